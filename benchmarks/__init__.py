@@ -1,0 +1,1 @@
+"""Paired timings of jaxmc against its peers. Run them with `make bench`."""

@@ -1,0 +1,11 @@
+"""Monte Carlo in pure JAX: variates, accept-reject, estimates and Markov chains."""
+
+from jaxmc import random
+from jaxmc._core.status import ReliabilityWarning
+from jaxmc.distributions import Normal
+
+__all__ = [
+    "Normal",
+    "ReliabilityWarning",
+    "random",
+]

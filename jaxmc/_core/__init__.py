@@ -1,0 +1,1 @@
+"""Mechanisms that every other layer shares. Nothing here is public."""

@@ -1,0 +1,170 @@
+"""Random bits addressed by counter: a draw depends on the key and its index alone.
+
+The cipher is Threefry-2x32 with all 20 rounds (Salmon et al., "Parallel random numbers: as
+easy as 1, 2, 3", 2011), unrolled so that it fuses with what follows. Its inputs are:
+
+    counter   low 32 bits of the draw's index | element within the draw
+    key       the user's key, forked by purpose, step and retry, plus the index's high bits
+"""
+
+import math
+import zlib
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.checks import check_key
+from jaxmc._core.types import Shape
+
+STREAM_VERSION = 1
+"""Goes up in any release that changes the draws for a given key."""
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+@jax.jit
+def threefry(key0: Array, key1: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
+    """Two random words for each counter (x0, x1)."""
+    schedule = (key0, key1, key0 ^ key1 ^ np.uint32(0x1BD11BDA))
+    x0, x1 = jnp.broadcast_arrays(x0 + key0, x1 + key1)
+    for group in range(1, 6):
+        for turn in _ROTATIONS[(group - 1) % 2]:
+            x0 = x0 + x1
+            x1 = ((x1 << np.uint32(turn)) | (x1 >> np.uint32(32 - turn))) ^ x0
+        x0 = x0 + schedule[group % 3]
+        x1 = x1 + (schedule[(group + 1) % 3] + np.uint32(group))
+    return x0, x1
+
+
+@jax.jit
+def _absorb(key0: Array, key1: Array, word: Array) -> tuple[Array, Array]:
+    """A new cipher key from an old one and a word.
+
+    The cipher makes streams with different keys independent, so this need only keep keys
+    apart. It is a bijection of the key: two Feistel steps of MurmurHash3's finaliser.
+    """
+
+    def scramble(x: Array) -> Array:
+        x = (x ^ (x >> np.uint32(16))) * np.uint32(0x85EBCA6B)
+        x = (x ^ (x >> np.uint32(13))) * np.uint32(0xC2B2AE35)
+        return x ^ (x >> np.uint32(16))
+
+    key0 = key0 + scramble(key1 + word + np.uint32(0x9E3779B9))
+    return key0, key1 + scramble(key0 ^ word)
+
+
+class Uniforms(NamedTuple):
+    """Uniforms u in (0, 1) together with 1 - u, each to full relative precision.
+
+    A quantile function inverts the smaller of the two, so both tails are resolved.
+    """
+
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def from_words(cls, high: Array, low: Array, dtype: Any) -> Self:
+        return cls(unit_interval(high, low, dtype), unit_interval(~high, ~low, dtype))
+
+    def mirrored(self) -> Self:
+        """The antithetic points 1 - u."""
+        return type(self)(self.upper, self.lower)
+
+
+def unit_interval(high: Array, low: Array, dtype: Any) -> Array:
+    """The middle of the cell of width 2^-64 that two words name, kept below 1."""
+    u = high.astype(dtype) * 2.0**-32 + (low.astype(dtype) * 2.0**-64 + 2.0**-65)
+    return jnp.minimum(u, 1 - np.finfo(dtype).epsneg)
+
+
+class Bits(NamedTuple):
+    """An array of addresses in a random stream. Reading one twice gives the same bits.
+
+    So a function that is handed `Bits` reads them once, and forks them for every further
+    independent use. The fields are uint32 and broadcast together.
+    """
+
+    key0: Array
+    key1: Array
+    draw_high: Array
+    draw: Array
+    element: Array
+
+    @classmethod
+    def from_key(cls, key: Array) -> Self:
+        """Draw 0 of a stream that no `split` or `fold_in` of the same key reaches."""
+        check_key(key)
+        words = key if key.dtype == np.uint32 else jax.random.key_data(key)
+        zero = jnp.uint32(0)
+        key0, key1 = words[0], words[1] if len(words) > 1 else zero
+        # Twice over, because the two halves of an `rbg` key start out equal.
+        for word in [*words[2:], *words[2:]] or [zero]:
+            key0, key1 = _absorb(key0, key1, word)
+        return cls(key0, key1, zero, zero, zero)
+
+    @property
+    def shape(self) -> Shape:
+        return np.broadcast_shapes(*map(jnp.shape, self))
+
+    def fork(self, tag: str | int | Array) -> Self:
+        """The same addresses in an independent stream: a named purpose, a step or a retry."""
+        word = np.uint32(zlib.crc32(tag.encode())) if isinstance(tag, str) else tag
+        key0, key1 = _absorb(self.key0, self.key1, jnp.asarray(word).astype(np.uint32))
+        return self._replace(key0=key0, key1=key1)
+
+    def at(self, draw: Any, high: Any = 0) -> Self:
+        """The draws with the 64-bit indices `high * 2^32 + draw`."""
+        return self._replace(
+            draw=jnp.asarray(draw).astype(np.uint32), draw_high=jnp.asarray(high).astype(np.uint32)
+        )
+
+    def first(self, shape: Shape) -> Self:
+        """The first draws of the stream, laid out in row-major order."""
+        return self.at(*_flat_index(shape))
+
+    def elements(self, shape: Shape, *, leading: bool = False) -> Self:
+        """An address for each element of each draw, on new trailing (or leading) axes."""
+        if not shape:
+            return self
+        offset, _ = _flat_index(shape)
+        if leading:
+            bits, offset = self, offset.reshape(shape + (1,) * len(self.shape))
+        else:
+            new_axes = (..., *[None] * len(shape))
+            bits = type(self)(*(x[new_axes] if jnp.ndim(x) else x for x in self))
+        return bits._replace(element=bits.element * np.uint32(math.prod(shape)) + offset)
+
+    def words(self) -> tuple[Array, Array]:
+        """64 random bits at each address, as two uint32 arrays."""
+        return threefry(self.key0, self.key1 + self.draw_high, self.draw, self.element)
+
+    def uniform(self, dtype: Any) -> Array:
+        """A uniform in (0, 1) at each address, fine near 0."""
+        return unit_interval(*self.words(), dtype)
+
+    def uniforms(self, dtype: Any) -> Uniforms:
+        """The same uniforms with their complements, fine near both ends."""
+        return Uniforms.from_words(*self.words(), dtype)
+
+    def keys(self) -> Array:
+        """A JAX key at each address, of the one type that all of `jax.random` accepts."""
+        return jax.random.wrap_key_data(jnp.stack(self.words(), axis=-1), impl="threefry2x32")
+
+
+def _flat_index(shape: Shape) -> tuple[Array, Array]:
+    """The low and high words of each position's row-major index."""
+    size = math.prod(shape)
+    if size < 2**32:
+        return lax.iota(np.uint32, size).reshape(shape), jnp.uint32(0)
+    low = high = jnp.zeros(shape, np.uint32)
+    for axis in range(len(shape)):
+        stride_high, stride_low = map(np.uint32, divmod(math.prod(shape[axis + 1 :]), 2**32))
+        position = lax.broadcasted_iota(np.uint32, shape, axis)
+        term = position * stride_low
+        low = low + term
+        carry = (low < term).astype(np.uint32)
+        high = high + position * stride_high + lax.mulhi(position, stride_low) + carry
+    return low, high

@@ -1,0 +1,174 @@
+"""Argument checks: an error for a concrete value, NaN or -1 for a traced one."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._core.types import Shape, Tree, default_float
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """`value` on the host, or None while it is traced. Under a bare `grad` it is known."""
+    if isinstance(value, jax.core.Tracer):
+        value = value.to_concrete_value()
+    if value is None or (isinstance(value, jax.Array) and not _is_readable(value)):
+        return None
+    return np.asarray(value)
+
+
+def _is_readable(array: Array) -> bool:
+    return array.is_fully_addressable or array.is_fully_replicated
+
+
+def require(holds: Any, name: str, value: Any, expected: str) -> None:
+    """Raise if `holds` is known and false anywhere. The caller poisons the traced case."""
+    known = concrete(holds)
+    if known is None or known.all():
+        return
+    found = concrete(value)
+    if found is not None and known.ndim and found.shape == known.shape:
+        where = tuple(int(i) for i in np.argwhere(~known)[0])
+        raise ValueError(f"`{name}` must be {expected}; got {found[where]} at index {where}.")
+    raise ValueError(f"`{name}` must be {expected}; got {value if found is None else found}.")
+
+
+class Constraint(NamedTuple):
+    """A set of valid values. `holds` takes NumPy and JAX arrays alike, and NaN fails it."""
+
+    expected: str
+    holds: Callable[[Any], Any]
+
+    def check(self, name: str, value: Any) -> None:
+        """Raise if `value` is known and invalid."""
+        known = concrete(value)
+        if known is not None:
+            with np.errstate(invalid="ignore"):
+                require(self.holds(known), name, known, self.expected)
+
+
+def _is_positive(x: Any) -> Any:
+    # XLA flushes subnormal numbers to zero.
+    return (x >= np.finfo(x.dtype).tiny) & (x < np.inf)
+
+
+NOT_NAN = Constraint("a number, not NaN", lambda x: x == x)
+FINITE = Constraint("finite", lambda x: abs(x) < np.inf)
+POSITIVE = Constraint("positive and finite", _is_positive)
+NON_NEGATIVE = Constraint("finite and at least 0", lambda x: (x >= 0) & (x < np.inf))
+PROBABILITY = Constraint("between 0 and 1", lambda x: (x >= 0) & (x <= 1))
+
+
+def poison(tree: Tree, valid: Any) -> Tree:
+    """`tree` with NaN, -1 or False where not `valid`, which broadcasts against each leaf.
+
+    Floats are multiplied by NaN, because the gradient of a selected NaN would be 0.
+    """
+
+    def spoil(x: Array) -> Array:
+        if jnp.issubdtype(x.dtype, jnp.inexact):
+            return x * jnp.where(valid, 1, jnp.nan).astype(x.dtype)
+        return jnp.where(valid, x, False if x.dtype == bool else ~jnp.zeros((), x.dtype))
+
+    return jax.tree.map(spoil, tree)
+
+
+def as_array(name: str, value: Any) -> Any:
+    """A real array. A host value stays on the host, where it can be checked even under `jit`."""
+    if not isinstance(value, jax.Array):
+        traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value))
+        try:
+            value = jnp.asarray(value) if traced else np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"`{name}` must be a rectangular array; got {value!r}.") from error
+    if not (value.dtype == bool or jnp.issubdtype(value.dtype, jnp.number)) or (
+        jnp.issubdtype(value.dtype, jnp.complexfloating)
+    ):
+        raise TypeError(f"`{name}` must be a real number or an array of them; got {value!r}.")
+    return value
+
+
+def as_floats(name: str, value: Any, dtype: Any = None) -> Any:
+    """`as_array` in `dtype`: by default the value's own if that is float32 or wider."""
+    array = as_array(name, value)
+    if dtype is None:
+        dtype = np.float32 if array.dtype == np.float32 else default_float()
+    if array.dtype == dtype:
+        return array
+    with np.errstate(over="ignore"):  # the constraint that follows reports it
+        return array.astype(dtype)
+
+
+def as_count(name: str, value: Any, *, least: int = 1) -> int:
+    """A static whole number, which may be typed as `1e6`."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(
+            f"`{name}` sets a shape or a length, so it cannot be traced. Pass a Python number, "
+            "or list the argument in `static_argnums`."
+        )
+    kind = np.asarray(value).dtype.kind
+    if type(value) is not int and (kind not in "iuf" or np.ndim(value)):
+        raise TypeError(f"`{name}` must be a whole number; got {value!r}.")
+    if not (math.isfinite(value) and value == int(value) and int(value) >= least):
+        raise ValueError(f"`{name}` must be a whole number, at least {least}; got {value}.")
+    return int(value)
+
+
+def as_shape(value: Any, name: str = "shape") -> Shape:
+    """A tuple of static lengths, from one count or a sequence of them."""
+    is_sequence = isinstance(value, tuple | list) or np.ndim(value) > 0
+    return tuple(as_count(name, n, least=0) for n in (value if is_sequence else (value,)))
+
+
+def broadcast_shapes(**shapes: Shape) -> Shape:
+    """The common shape of the named arguments."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"`{name}` {shape}" for name, shape in shapes.items())
+        raise ValueError(f"These shapes must broadcast together: {listed}.") from None
+
+
+def check_option(name: str, value: Any, options: tuple[Any, ...]) -> None:
+    if not isinstance(value, str | None) or value not in options:
+        raise ValueError(f"`{name}` must be one of {', '.join(map(repr, options))}; got {value!r}.")
+
+
+def check_callable(name: str, value: Any) -> None:
+    if not callable(value):
+        raise TypeError(
+            f"`{name}` must be a function; got {value!r}. Check the order of the arguments."
+        )
+
+
+def as_args(args: Any) -> tuple[Any, ...]:
+    """The user's extra inputs, with array-likes such as pandas columns made into arrays."""
+    if not isinstance(args, tuple):
+        raise TypeError(f"`args` must be a tuple; got {type(args).__name__}. Write `args=(x,)`.")
+
+    def convert(leaf: Any) -> Any:
+        foreign = hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array | type)
+        return np.asarray(leaf) if foreign else leaf
+
+    return jax.tree.map(convert, args)
+
+
+def check_key(key: Any) -> None:
+    """Accept one typed key, or one legacy `PRNGKey` array."""
+    dtype = getattr(key, "dtype", None)
+    typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (typed or (dtype == np.uint32 and key.shape[-1:] in ((2,), (4,)))):
+        raise TypeError(
+            f"`key` must be a JAX random key, and comes first; got {key!r}. "
+            "Make one with `jax.random.key(seed)`."
+        )
+    batch = key.shape if typed else key.shape[:-1]
+    if batch:
+        raise ValueError(
+            f"`key` must be a single key; got an array of shape {batch}. Map over it with "
+            "`jax.vmap`."
+        )

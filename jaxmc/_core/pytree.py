@@ -1,0 +1,70 @@
+"""The base of every distribution, kernel and result."""
+
+import inspect
+from typing import Any, ClassVar
+
+import jax
+
+from jaxmc._core.static import Static
+
+
+class Pytree:
+    """An immutable pytree whose fields are the annotated attributes of the class.
+
+    Each field is assigned once, in `__init__` (or by `dataclasses.dataclass(eq=False,
+    repr=False)`). The fields named in `_static` go in the tree's structure: shapes, names,
+    options and functions. The others are subtrees. Unflattening skips `__init__`, so its
+    checks never meet the placeholders that JAX puts in a tree.
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ()
+    _fields: ClassVar[tuple[str, ...]] = ()
+    _dynamic: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        fields, static = [], []
+        for base in reversed(cls.__mro__):
+            annotations = inspect.get_annotations(base)
+            fields += [name for name, kind in annotations.items() if "ClassVar" not in str(kind)]
+            static += vars(base).get("_static", ())
+        cls._fields = tuple(dict.fromkeys(fields))
+        cls._static = tuple(dict.fromkeys(static))
+        cls._dynamic = tuple(name for name in cls._fields if name not in static)
+        jax.tree_util.register_pytree_with_keys(
+            cls, cls._flatten_with_keys, cls._unflatten, cls._flatten
+        )
+
+    def _flatten(self) -> tuple[list[Any], tuple[Static, ...]]:
+        values = vars(self)
+        static = tuple(Static(values[name]) for name in self._static)
+        return [values[name] for name in self._dynamic], static
+
+    def _flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Static, ...]]:
+        children, static = self._flatten()
+        keys = map(jax.tree_util.GetAttrKey, self._dynamic)
+        return list(zip(keys, children, strict=True)), static
+
+    @classmethod
+    def _unflatten(cls, static: tuple[Static, ...], children: Any) -> Any:
+        instance = object.__new__(cls)
+        vars(instance).update(zip(cls._dynamic, children, strict=True))
+        vars(instance).update(zip(cls._static, (x.value for x in static), strict=True))
+        return instance
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self) or name not in self._fields:
+            raise AttributeError(
+                f"{type(self).__name__} is immutable, so `{name}` cannot be set. Build a new one."
+            )
+        vars(self)[name] = value
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={vars(self)[name]}" for name in self._fields if name[0] != "_")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def replace(tree: Any, **changes: Any) -> Any:
+    """A copy of a `Pytree` with some fields changed, and no checks run."""
+    copy = object.__new__(type(tree))
+    vars(copy).update(vars(tree), **changes)
+    return copy

@@ -1,0 +1,26 @@
+"""Type aliases and the default dtypes."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+
+Tree: TypeAlias = Any
+"""An array or a pytree of arrays."""
+
+Numbers: TypeAlias = jax.typing.ArrayLike | Sequence[Any]
+"""What a user may pass for an array: a number, a nested list, or a NumPy or JAX array."""
+
+Shape: TypeAlias = tuple[int, ...]
+ShapeLike: TypeAlias = int | float | Sequence[int | float]
+
+
+def default_float() -> np.dtype:
+    """float32, or float64 under `jax_enable_x64`."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def default_int() -> np.dtype:
+    """int32, or int64 under `jax_enable_x64`."""
+    return jax.dtypes.canonicalize_dtype(np.int64)

@@ -1,0 +1,252 @@
+"""What every distribution offers its users, and the drivers."""
+
+import functools
+import math
+import operator
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._core.bits import Bits, Uniforms
+from jaxmc._core.checks import (
+    PROBABILITY,
+    Constraint,
+    as_floats,
+    as_shape,
+    broadcast_shapes,
+    check_key,
+    poison,
+)
+from jaxmc._core.compiling import compiled
+from jaxmc._core.pytree import Pytree
+from jaxmc._core.types import Numbers, Shape, ShapeLike, Tree
+
+
+class Distribution(Pytree):
+    """A probability law, as an immutable pytree whose parameters are its leaves.
+
+    A subclass declares its parameters in `_constraints` and writes `_draw`, `_log_prob`,
+    `_mean` and `_variance` for valid parameters. This class checks, compiles and poisons.
+    """
+
+    _constraints: ClassVar[dict[str, Constraint]] = {}
+
+    def sample(self, key: Array, shape: ShapeLike = ()) -> Tree:
+        """Independent draws, of shape `shape + batch + event`.
+
+        >>> mc.Normal([0.0, 10.0]).sample(key, (3,)).shape
+        (3, 2)
+        """
+        check_key(key)
+        return _sample(self, key, shape=as_shape(shape))
+
+    def log_prob(self, x: Tree) -> Array:
+        """The log density, or the log probability of a discrete law. -inf off the support.
+
+        >>> print(f"{mc.Normal().log_prob(0.0):.4f}")
+        -0.9189
+        """
+        return _evaluate(self, self._as_value(x), method="_log_prob")
+
+    @property
+    def mean(self) -> Tree:
+        """The mean of each element."""
+        return _evaluate(self, method="_mean")
+
+    @property
+    def variance(self) -> Tree:
+        """The variance of each element."""
+        return _evaluate(self, method="_variance")
+
+    # For the drivers.
+
+    def _draw_at(self, bits: Bits) -> Tree:
+        """One draw at each address: `bits.shape + batch + event`."""
+        return self._poison(self._draw(bits))
+
+    def _draw_from(self, uniforms: Uniforms) -> Tree:
+        """One draw from each row of `_dimension` uniforms, monotone in each where it can be."""
+        return self._poison(self._map(uniforms))
+
+    @property
+    def _dimension(self) -> int | None:
+        """How many uniforms make one draw, batch included. None if uniforms cannot drive it."""
+        return None
+
+    @property
+    def _support(self) -> tuple[Tree, Tree]:
+        """The least and greatest value of each element, differentiable in the parameters."""
+        return -jnp.inf, jnp.inf
+
+    @property
+    def _discrete(self) -> bool:
+        """Whether every element of a draw is discrete, so that `log_prob` is a probability."""
+        return False
+
+    def _score(self, x: Tree) -> Array | None:
+        """The part of the law's derivative that a draw `x` does not carry, or None.
+
+        With x drawn pathwise, d E[f] = E[df + f * d(score)], where the score is summed over
+        the batch. Only its derivative has a meaning.
+        """
+        return self._log_prob(jax.lax.stop_gradient(x)) if self._discrete else None
+
+    @property
+    def _valid(self) -> Array:
+        """Whether the parameters are valid. It broadcasts against the batch."""
+        flags = (rule.holds(getattr(self, name)) for name, rule in self._constraints.items())
+        return functools.reduce(operator.and_, flags, jnp.array(True))
+
+    @property
+    def _batch_shape(self) -> Shape:
+        return jnp.broadcast_shapes(*(getattr(self, name).shape for name in self._constraints))
+
+    @property
+    def _event_shape(self) -> Shape:
+        return ()
+
+    @property
+    def _dtype(self) -> Any:
+        """The float type of the parameters, and so of densities and probabilities."""
+        return jnp.result_type(*(getattr(self, name) for name in self._constraints), float)
+
+    # For subclasses.
+
+    def _set_parameters(self, **values: Numbers) -> None:
+        """Check the values against `_constraints` and store them in one float type."""
+        arrays = {name: as_floats(name, value) for name, value in values.items()}
+        broadcast_shapes(**{name: array.shape for name, array in arrays.items()})
+        dtype = jnp.result_type(*arrays.values())
+        for name, array in arrays.items():
+            self._constraints[name].check(name, array)
+            setattr(self, name, jnp.asarray(array, dtype))
+
+    def _as_value(self, x: Tree) -> Tree:
+        return as_floats("x", x)
+
+    def _poison(self, draws: Tree) -> Tree:
+        valid = self._valid
+        return poison(draws, valid.reshape(valid.shape + (1,) * len(self._event_shape)))
+
+    def _draw(self, bits: Bits) -> Tree:
+        assert self._dimension is not None
+        return self._map(bits.elements((self._dimension,)).uniforms(self._dtype))
+
+    def _map(self, uniforms: Uniforms) -> Tree:
+        raise NotImplementedError
+
+    def _log_prob(self, x: Tree) -> Array:
+        raise NotImplementedError
+
+    def _mean(self) -> Tree:
+        raise NotImplementedError
+
+    def _variance(self) -> Tree:
+        raise NotImplementedError
+
+
+class ScalarDistribution(Distribution):
+    """A law on the real line, with both tails and their inverses.
+
+    A subclass also writes `_log_cdf`, `_log_sf` and `_quantile`.
+    """
+
+    def cdf(self, x: Numbers) -> Array:
+        """P(X ≤ x).
+
+        >>> print(f"{mc.Normal().cdf(1.96):.3f}")
+        0.975
+        """
+        return _evaluate(self, self._as_value(x), method="_cdf")
+
+    def sf(self, x: Numbers) -> Array:
+        """P(X > x), accurate where `1 - cdf(x)` rounds to 0.
+
+        >>> print(f"{mc.Normal().sf(10.0):.3e}")
+        7.620e-24
+        """
+        return _evaluate(self, self._as_value(x), method="_sf")
+
+    def log_cdf(self, x: Numbers) -> Array:
+        """log P(X ≤ x), accurate where `cdf(x)` underflows.
+
+        >>> print(f"{mc.Normal().log_cdf(-30.0):.2f}")
+        -454.32
+        """
+        return _evaluate(self, self._as_value(x), method="_log_cdf")
+
+    def log_sf(self, x: Numbers) -> Array:
+        """log P(X > x), accurate where `sf(x)` underflows.
+
+        >>> print(f"{mc.Normal().log_sf(30.0):.2f}")
+        -454.32
+        """
+        return _evaluate(self, self._as_value(x), method="_log_sf")
+
+    def icdf(self, p: Numbers) -> Array:
+        """The quantile: the least x with P(X ≤ x) ≥ p.
+
+        >>> print(f"{mc.Normal().icdf(0.975):.2f}")
+        1.96
+        """
+        return _invert(self, _as_probability(p), upper=False)
+
+    def isf(self, p: Numbers) -> Array:
+        """The upper quantile: the least x with P(X > x) ≤ p.
+
+        >>> print(f"{mc.Normal().isf(1e-20):.3f}")
+        9.262
+        """
+        return _invert(self, _as_probability(p), upper=True)
+
+    @property
+    def _dimension(self) -> int | None:
+        return math.prod(self._batch_shape)
+
+    def _draw(self, bits: Bits) -> Array:
+        return self._quantile(bits.elements(self._batch_shape).uniforms(self._dtype))
+
+    def _map(self, uniforms: Uniforms) -> Array:
+        shape = uniforms.lower.shape[:-1] + self._batch_shape
+        return self._quantile(Uniforms(*(u.reshape(shape) for u in uniforms)))
+
+    def _cdf(self, x: Array) -> Array:
+        return jnp.exp(self._log_cdf(x))
+
+    def _sf(self, x: Array) -> Array:
+        return jnp.exp(self._log_sf(x))
+
+    def _log_cdf(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _log_sf(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _quantile(self, u: Uniforms) -> Array:
+        """The x with `u.lower` below it and `u.upper` above. Only the smaller is exact."""
+        raise NotImplementedError
+
+
+def _as_probability(p: Numbers) -> Array:
+    array = as_floats("p", p)
+    PROBABILITY.check("p", array)
+    return array
+
+
+@compiled
+def _sample(law: Distribution, key: Array, *, shape: Shape) -> Tree:
+    return law._draw_at(Bits.from_key(key).first(shape))
+
+
+@compiled
+def _evaluate(law: Distribution, *x: Tree, method: str) -> Tree:
+    value = getattr(law, method)(*x)
+    return poison(value, law._valid) if x else law._poison(value)
+
+
+@compiled
+def _invert(law: ScalarDistribution, p: Array, *, upper: bool) -> Array:
+    u = Uniforms(p, 1 - p)
+    return poison(law._quantile(u.mirrored() if upper else u), law._valid & PROBABILITY.holds(p))
