@@ -98,10 +98,10 @@ class Bits(NamedTuple):
         """Draw 0 of a stream that no `split` or `fold_in` of the same key reaches."""
         check_key(key)
         words = key if key.dtype == np.uint32 else jax.random.key_data(key)
-        zero = jnp.uint32(0)
+        zero, version = jnp.uint32(0), jnp.uint32(STREAM_VERSION)
         key0, key1 = words[0], words[1] if len(words) > 1 else zero
         # Twice over, because the two halves of an `rbg` key start out equal.
-        for word in [*words[2:], *words[2:]] or [zero]:
+        for word in [*words[2:], *words[2:], version]:
             key0, key1 = _absorb(key0, key1, word)
         return cls(key0, key1, zero, zero, zero)
 

@@ -55,3 +55,16 @@ def compiled(function: Callable[P, R], *, donate: bool = False) -> Callable[P, R
         return run(args[:donate], arrays, skeleton, tuple(options.items()))
 
     return wrapper
+
+
+def is_traced(tree: Tree) -> bool:
+    """Whether a compiled call on `tree` would be staged or transformed, and not simply run."""
+    leaves = jax.tree.leaves(tree)
+    if any(isinstance(x, jax.core.Tracer) for x in leaves):
+        return True
+    # Under `jit`, even an operation on a constant gives a tracer.
+    staged = isinstance(_probe(0), jax.core.Tracer)
+    return staged or any(Static(x).holds_tracers for x in leaves if not isinstance(x, _ARRAYS))
+
+
+_probe = jax.jit(lambda x: x + 1)

@@ -1,7 +1,16 @@
-"""The run loop behind estimates and chains: steps of a job, on one device or a mesh."""
+"""The run loop behind estimates and chains: steps of a job, on one device or a mesh.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+A traced call is one compiled loop. An eager call runs that same loop in short segments, and
+between them shows progress, saves checkpoints and lets Ctrl-C through.
+"""
+
+import contextlib
+import functools
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,101 +19,146 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxmc._core import loops
-from jaxmc._core.compiling import combine, compiled, partition
-from jaxmc._core.pytree import Pytree
-from jaxmc._core.types import Tree
+from jaxmc._core.checkpoint import Checkpoint
+from jaxmc._core.compiling import combine, compiled, is_traced, partition
+from jaxmc._core.hosts import Hosts
+from jaxmc._core.job import Devices, Job, Outcome, Schedule, State
+from jaxmc._core.progress import Progress
+
+__all__ = ["Devices", "Job", "Outcome", "State", "run"]
+
+_SEGMENT_SECONDS = 0.25
+_MOST_GROWTH = 8  # from one segment to the next, since steps may grow costlier
 
 
-class Devices(NamedTuple):
-    """The devices that share a step. With no mesh there is one, and nothing is exchanged."""
-
-    axes: tuple[str, ...] = ()
-    size: int = 1
-
-    @property
-    def rank(self) -> Array:
-        """This device's position, from 0."""
-        return lax.axis_index(self.axes) if self.axes else jnp.int32(0)
-
-    def sum(self, tree: Tree) -> Tree:
-        return lax.psum(tree, self.axes) if self.axes else tree
-
-    def gather(self, tree: Tree) -> Tree:
-        """Every device's `tree`, stacked on a new leading axis in order of rank."""
-        if self.axes:
-            return lax.all_gather(tree, self.axes)
-        return jax.tree.map(lambda x: x[None], tree)
-
-
-class State(NamedTuple):
-    """What a job carries from step to step, as arrays (no typed keys).
-
-    `shared` is the same on every device. The leaves of `lanes` hold one independent lane
-    (a chain) for each position of their last axis, which is split across the devices.
-    """
-
-    shared: Tree
-    lanes: Tree = None
-
-
-class Job(Pytree):
-    """Work in numbered steps. What a step draws depends on its number, never on the devices."""
-
-    def start(self, devices: Devices) -> State:
-        """This device's state before step 0."""
-        raise NotImplementedError
-
-    def step(self, state: State, index: Array, devices: Devices) -> tuple[State, Tree]:
-        """The state after step `index`, and a record with lanes on its last axis, or None."""
-        raise NotImplementedError
-
-    def finished(self, state: State) -> Any:
-        """Whether to stop early, judged from `state.shared` alone."""
-        return False
-
-
-class Outcome(NamedTuple):
-    """The last state, the records stacked on a leading axis, and the number of steps taken."""
-
-    state: State
-    records: Tree
-    steps: Array
-
-
-_LAYOUT = Outcome(State(False, True), True, False)  # type: ignore[arg-type]
-
-
-def run(job: Job, steps: int, *, rows: int = 0, thin: int = 1, mesh: Mesh | None = None) -> Outcome:
+def run(
+    job: Job,
+    steps: int,
+    *,
+    rows: int = 0,
+    thin: int = 1,
+    mesh: Mesh | None = None,
+    progress: bool | None = False,
+    checkpoint: Checkpoint | None = None,
+) -> Outcome:
     """Take up to `steps` steps, and keep every `thin`-th record of the last `rows * thin`."""
-    return _run_whole(job, steps=steps, rows=rows, thin=thin, mesh=mesh)
+    schedule, mesh = Schedule(steps, rows, thin), as_mesh(mesh)
+    if steps >= 2**31:
+        raise ValueError(f"A run takes fewer than 2^31 steps; got {steps}. Split it into several.")
+    bar = Progress(progress, steps)
+    if is_traced(job):
+        if checkpoint is not None:
+            raise ValueError(
+                "`checkpoint` needs an eager call, since a traced one cannot write files. Call it "
+                "outside `jit` and `vmap`: it is compiled inside already."
+            )
+    elif steps > 1 or checkpoint is not None:
+        with contextlib.closing(bar), checkpoint or contextlib.nullcontext():
+            return _run_in_segments(job, schedule, mesh, bar, checkpoint)
+    return _run_whole(job, schedule=schedule, mesh=mesh)
+
+
+def as_mesh(mesh: Any) -> Mesh | None:
+    """The same devices under automatic axes, so that results need no sharding annotations."""
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
+        raise TypeError(
+            f"`mesh` must be a `jax.sharding.Mesh`; got {mesh!r}. For all devices, pass "
+            '`jax.make_mesh((jax.device_count(),), ("devices",))`.'
+        )
+    return Mesh(mesh.devices, mesh.axis_names)
+
+
+def _run_in_segments(
+    job: Job, schedule: Schedule, mesh: Mesh | None, bar: Progress, checkpoint: Checkpoint | None
+) -> Outcome:
+    hosts = Hosts(mesh)
+    outcome = _begin(job, rows=schedule.rows, mesh=mesh)
+    if checkpoint is not None:
+        outcome = checkpoint.resume(outcome, schedule, hosts)
+    done, length = int(outcome.steps), 1
+    with _deferred_interrupt(checkpoint is not None or hosts.several) as interrupt:
+        while True:
+            stop, began = min(done + length, schedule.steps), time.perf_counter()
+            limits = np.array([stop, schedule.first_kept, schedule.thin], np.int32)
+            outcome = _continue(outcome, job, limits, mesh=mesh)
+            if is_traced(outcome):  # a function hid a tracer, as in a list that it reads
+                return _run_whole(job, schedule=schedule, mesh=mesh)
+            done = int(outcome.steps)
+            over = done < stop or done == schedule.steps
+            seconds, interrupted, due = hosts.greatest(
+                time.perf_counter() - began, interrupt.is_set(), checkpoint and checkpoint.is_due
+            )
+            if checkpoint is not None and (over or interrupted or due):
+                checkpoint.save(outcome, schedule, hosts)
+            if interrupted:
+                raise KeyboardInterrupt
+            if hosts.leads:
+                bar.show(done, functools.partial(job.describe, outcome.state))
+            if over:
+                return outcome
+            length = max(1, int(length * min(_MOST_GROWTH, _SEGMENT_SECONDS / seconds)))
+
+
+@contextlib.contextmanager
+def _deferred_interrupt(wanted: bool) -> Iterator[threading.Event]:
+    """Note a first Ctrl-C, so that the segment can end and be saved. A second one goes through."""
+    pressed = threading.Event()
+    if not (
+        wanted
+        and threading.current_thread() is threading.main_thread()
+        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    ):
+        yield pressed
+        return
+
+    def note(*_: Any) -> None:
+        pressed.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield pressed
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    if pressed.is_set():  # during the last save
+        raise KeyboardInterrupt
 
 
 @compiled
-def _run_whole(job: Job, *, steps: int, rows: int, thin: int, mesh: Mesh | None) -> Outcome:
-    def whole(job: Job, devices: Devices) -> Outcome:
-        outcome = _start(job, devices, rows)
-        return _advance(job, devices, outcome, steps, steps - rows * thin, thin)
-
-    return _spread(whole, mesh, job)
+def _run_whole(job: Job, *, schedule: Schedule, mesh: Mesh | None) -> Outcome:
+    limits = np.array([schedule.steps, schedule.first_kept, schedule.thin], np.int32)
+    outcome = _begin.__wrapped__(job, rows=schedule.rows, mesh=mesh)  # type: ignore[attr-defined]
+    return _continue.__wrapped__(outcome, job, limits, mesh=mesh)  # type: ignore[attr-defined]
 
 
-def _start(job: Job, devices: Devices, rows: int) -> Outcome:
-    state, zero = job.start(devices), jnp.int32(0)
-    record = jax.eval_shape(lambda s: job.step(s, zero, devices)[1], state) if rows else None
-    return Outcome(
-        state, jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), record), zero
-    )
+@compiled
+def _begin(job: Job, *, rows: int, mesh: Mesh | None) -> Outcome:
+    def start(devices: Devices, job: Job, _: None) -> Outcome:
+        state, zero = job.start(devices), jnp.int32(0)
+        record = jax.eval_shape(lambda s: job.step(s, zero, devices)[1], state) if rows else None
+        records = jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), record)
+        # A weak type would differ from what a step returns, and compile the loop twice.
+        return Outcome(jax.tree.map(lambda x: jnp.array(x, x.dtype), state), records, zero)
+
+    return _spread(start, mesh, job, None)
 
 
-def _advance(
-    job: Job, devices: Devices, outcome: Outcome, stop: Any, first_kept: Any, thin: Any
-) -> Outcome:
+@functools.partial(compiled, donate=True)
+def _continue(outcome: Outcome, job: Job, limits: Any, *, mesh: Mesh | None) -> Outcome:
+    return _spread(_advance, mesh, (job, limits), outcome)
+
+
+def _advance(devices: Devices, inputs: tuple[Job, Array], outcome: Outcome) -> Outcome:
+    job, (stop, first_kept, thin) = inputs
+
     def step(outcome: Outcome) -> Outcome:
         state, record = job.step(outcome.state, outcome.steps, devices)
         records = outcome.records
         if records is not None:
             # Each step overwrites its row, so the row's last step is the one kept.
-            row = jnp.maximum(outcome.steps - first_kept, 0) // thin
+            row = lax.div(jnp.maximum(outcome.steps - first_kept, 0), thin)
             records = jax.tree.map(
                 lambda rows, x: lax.dynamic_update_index_in_dim(rows, x, row, 0), records, record
             )
@@ -116,26 +170,29 @@ def _advance(
     return loops.while_loop(unfinished, step, outcome)
 
 
-def _spread(work: Callable[[Job, Devices], Outcome], mesh: Mesh | None, job: Job) -> Outcome:
+def _spread(
+    work: Callable[[Devices, Any, Any], Outcome], mesh: Mesh | None, inputs: Any, outcome: Any
+) -> Outcome:
+    """Run `work` on each device, with all of `inputs` and its own lanes of `outcome`."""
     if mesh is None:
-        return work(job, Devices())
+        return work(Devices(), inputs, outcome)
     devices = Devices(mesh.axis_names, mesh.size)
-    arrays, skeleton = partition(job)
-
-    def local(arrays: list[Array]) -> Outcome:
-        return _move_lanes(work(combine(arrays, skeleton), devices), -1, 0)
-
-    specs = jax.tree.map(lambda split: PartitionSpec(devices.axes if split else None), _LAYOUT)
-    specs = jax.tree.map(lambda s: s if s[0] else PartitionSpec(), specs)
-    mesh = Mesh(np.asarray(mesh.devices), mesh.axis_names)
-    spread = jax.shard_map(
-        local, mesh=mesh, in_specs=PartitionSpec(), out_specs=specs, check_vma=False
-    )
-    return _move_lanes(spread(arrays), 0, -1)
-
-
-def _move_lanes(outcome: Outcome, source: int, destination: int) -> Outcome:
+    arrays, skeleton = partition(inputs)
+    like = outcome or jax.eval_shape(lambda: work(Devices(), inputs, None))
+    whole = PartitionSpec()
     lanes, records = jax.tree.map(
-        lambda x: jnp.moveaxis(x, source, destination), (outcome.state.lanes, outcome.records)
+        lambda x: PartitionSpec(*[None] * (x.ndim - 1), devices.axes),
+        (like.state.lanes, like.records),
     )
-    return Outcome(State(outcome.state.shared, lanes), records, outcome.steps)
+    layout = (State(whole, lanes), records, whole)
+    spread = jax.shard_map(
+        lambda arrays, parts: tuple(
+            work(devices, combine(arrays, skeleton), parts and Outcome(*parts))
+        ),
+        mesh=mesh,
+        in_specs=(whole, outcome and layout),
+        out_specs=layout,
+        check_vma=False,
+    )
+    parts: Any = spread(arrays, outcome and tuple(outcome))
+    return Outcome(*parts)

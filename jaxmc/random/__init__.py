@@ -1,1 +1,3 @@
 """Functional samplers."""
+
+__all__: list[str] = []

@@ -1,0 +1,102 @@
+"""Telling whether a call is the one that wrote a checkpoint."""
+
+import hashlib
+import json
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmc._core.bits import STREAM_VERSION
+from jaxmc._core.storage import Saved, named_arrays, unnamed_arrays
+from jaxmc._core.types import Tree, default_float
+
+_ROUNDINGS = 256  # by which a function's value may move, as after an upgrade of JAX
+
+
+class Identity(NamedTuple):
+    """What makes two calls the same run, by the names of the user's arguments.
+
+    `settings` are plain JSON values, and `data` are trees that must match exactly. A function
+    has no lasting name, so `values(points)` evaluates each at points that the checkpoint keeps.
+    `bit_dependent` names those that may themselves draw from our random stream.
+    """
+
+    settings: dict[str, Any]
+    data: dict[str, Tree]
+    points: Callable[[], Tree]
+    values: Callable[[Tree], dict[str, Tree]]
+    bit_dependent: tuple[str, ...] = ()
+
+    def record(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """The manifest entries and the arrays by which a later call is recognised."""
+        points = self.points()
+        arrays = named_arrays("points", points)
+        for name, values in self.values(points).items():
+            arrays |= named_arrays(f"values/{name}", values)
+        return self._description(), arrays
+
+    def differences(self, saved: Saved) -> list[str]:
+        """How this call differs from the saved one, in words."""
+        now, then = self._description(), saved.manifest
+        found = [
+            f"`{name}` was {then['settings'].get(name)!r} and is now {value!r}"
+            for name, value in now["settings"].items()
+            if then["settings"].get(name) != value
+        ]
+        found += [
+            f"`{name}` has other values"
+            for name, digest in now["data"].items()
+            if then["data"].get(name) != digest
+        ]
+        if found:
+            return found
+        points = unnamed_arrays("points", saved.arrays, jax.eval_shape(self.points))
+        if points is None:
+            return ["the draws have another shape or type"]
+        skipped = self.bit_dependent if then["stream"] != STREAM_VERSION else ()
+        return [
+            f"`{name}` gives other values"
+            for name, values in self.values(points).items()
+            if name not in skipped
+            and not _agree(values, unnamed_arrays(f"values/{name}", saved.arrays, values))
+        ]
+
+    def _description(self) -> dict[str, Any]:
+        settings = self.settings | {"precision": default_float().name}
+        return {
+            "stream": STREAM_VERSION,
+            "settings": json.loads(json.dumps(settings)),
+            "data": {name: _digest(tree) for name, tree in self.data.items()},
+        }
+
+
+def _digest(tree: Tree) -> str:
+    """A hash of the values, alike for a Python number, a NumPy array and a JAX array."""
+    digest = hashlib.sha256()
+    for name, array in named_arrays("", tree).items():
+        if array.dtype.hasobject:  # known by its effect on the functions' values
+            continue
+        array = array.astype(_traced_dtype(array.dtype))
+        digest.update(f"{name} {array.dtype.name} {array.shape} ".encode() + array.tobytes())
+    return digest.hexdigest()
+
+
+def _traced_dtype(dtype: np.dtype) -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(dtype) if dtype.kind in "iufc" else dtype
+
+
+def _agree(values: Tree, saved: Tree | None) -> bool:
+    if saved is None:
+        return False
+    return all(map(_close, jax.tree.leaves(values), jax.tree.leaves(saved)))
+
+
+def _close(value: Any, saved: np.ndarray) -> bool:
+    if saved.dtype.kind != "f":
+        return np.array_equal(value, saved)
+    tolerance = _ROUNDINGS * np.finfo(saved.dtype).eps
+    sizes = np.abs(saved[np.isfinite(saved) & (saved != 0)])
+    typical = np.median(sizes) if sizes.size else 0
+    return np.allclose(value, saved, rtol=tolerance, atol=tolerance * typical, equal_nan=True)
