@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -12,11 +12,12 @@ from jaxmc._core.types import Tree
 
 P = ParamSpec("P")
 R = TypeVar("R")
+Skeleton: TypeAlias = tuple[Any, tuple[Static | None, ...]]
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic, bool, int, float, complex)
 
 
-def partition(tree: Tree) -> tuple[list[Any], tuple[Any, tuple[Static | None, ...]]]:
+def partition(tree: Tree) -> tuple[list[Any], Skeleton]:
     """The array leaves of `tree`, and a hashable skeleton that holds all the rest."""
     leaves, structure = jax.tree.flatten(tree)
     arrays = [x for x in leaves if isinstance(x, _ARRAYS)]
@@ -24,7 +25,7 @@ def partition(tree: Tree) -> tuple[list[Any], tuple[Any, tuple[Static | None, ..
     return arrays, (structure, others)
 
 
-def combine(arrays: list[Any], skeleton: tuple[Any, tuple[Static | None, ...]]) -> Tree:
+def combine(arrays: list[Any], skeleton: Skeleton) -> Tree:
     """The inverse of `partition`."""
     structure, others = skeleton
     remaining = iter(arrays)
@@ -43,28 +44,40 @@ def compiled(function: Callable[P, R], *, donate: bool = False) -> Callable[P, R
         return function(*donated, *combine(arrays, skeleton), **dict(options))
 
     call.__name__ = function.__name__
-    jit = functools.partial(jax.jit, static_argnums=(2, 3), donate_argnums=0 if donate else ())
-    cached = jit(call)
+    jit = functools.partial(jax.jit, donate_argnums=0 if donate else ())
+    cached = jit(call, static_argnums=(2, 3))
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **options: P.kwargs) -> R:
         arrays, skeleton = partition(args[donate:])
-        leaks = any(x is not None and x.holds_tracers for x in skeleton[1])
-        # A new function object has a cache of its own, which dies with it.
-        run = jit(functools.partial(call)) if leaks else cached
-        return run(args[:donate], arrays, skeleton, tuple(options.items()))
+        static = (skeleton, tuple(options.items()))
+        if _hides_tracers(skeleton):  # JAX's caches would keep them alive
+            return jit(lambda *traced: call(traced[0], traced[1], *static))(args[:donate], arrays)
+        return cached(args[:donate], arrays, *static)
 
     return wrapper
 
 
 def is_traced(tree: Tree) -> bool:
     """Whether a compiled call on `tree` would be staged or transformed, and not simply run."""
-    leaves = jax.tree.leaves(tree)
-    if any(isinstance(x, jax.core.Tracer) for x in leaves):
+    arrays, skeleton = partition(tree)
+    if any(isinstance(x, jax.core.Tracer) for x in arrays) or _hides_tracers(skeleton):
         return True
     # Under `jit`, even an operation on a constant gives a tracer.
-    staged = isinstance(_probe(0), jax.core.Tracer)
-    return staged or any(Static(x).holds_tracers for x in leaves if not isinstance(x, _ARRAYS))
+    return isinstance(_probe(0), jax.core.Tracer)
 
 
 _probe = jax.jit(lambda x: x + 1)
+
+
+def _hides_tracers(skeleton: Skeleton) -> bool:
+    """Whether a function among the leaves, or in a `Pytree`'s static fields, reads a tracer."""
+    structure, others = skeleton
+    statics = list(others)
+
+    def collect(_: Any, node_data: Any) -> None:
+        if type(node_data) is tuple:
+            statics.extend(node_data)
+
+    structure.walk(collect, lambda leaf: leaf, others)
+    return any(isinstance(x, Static) and x.holds_tracers for x in statics)

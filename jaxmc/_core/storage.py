@@ -60,6 +60,9 @@ class Storage:
             return None
         try:
             with (self.path / _STATE).open("rb") as file:
+                if (member := zipfile.ZipFile(file).testzip()) is not None:
+                    raise ValueError(f"{member} does not match its checksum")
+                file.seek(0)
                 arrays = dict(np.load(file, allow_pickle=False))
             manifest = json.loads(arrays.pop("manifest", np.array("{}")).item())
         except PermissionError:
