@@ -1,0 +1,157 @@
+"""Variates as the textbooks first make them: approximate quantiles, a search and sums."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy import special
+
+from jaxmc._core import loops
+from jaxmc._core.bits import Bits
+from jaxmc._core.checks import (
+    PROBABILITY,
+    Constraint,
+    as_args,
+    as_floats,
+    as_shape,
+    broadcast_shapes,
+    check_callable,
+    check_key,
+    poison,
+    require,
+)
+from jaxmc._core.compiling import compiled
+from jaxmc._core.types import Numbers, Shape, ShapeLike, default_int
+from jaxmc.random._normal import draw_normal
+
+_LONGEST_SEARCH = 2**20
+_AT_LEAST_ONE = Constraint("finite and at least 1", lambda x: (x >= 1) & (x < np.inf))
+_HALVES = Constraint(
+    "a whole or half-integer from 0.5 to 10,000",
+    lambda x: (x > 0) & (x <= 10_000) & (2 * x % 1 == 0),
+)
+
+
+def normal_icdf(p: Numbers) -> Array:
+    """The standard normal quantile to within 0.003: Abramowitz and Stegun, 26.2.22.
+
+    With t = √(-2 ln p) and p ≤ ½, it is (2.30753 + 0.27061t) / (1 + 0.99229t + 0.04481t²) - t.
+
+    >>> print(f"{mc.classic.normal_icdf(0.975):.2f}")
+    1.96
+    """
+    return _normal_icdf(_checked("p", p, PROBABILITY))
+
+
+def beta_icdf(p: Numbers, a: Numbers, b: Numbers) -> Array:
+    """An approximate Beta(a, b) quantile, for a, b ≥ 1: Abramowitz and Stegun, 26.5.22.
+
+    It is a / (a + b exp(2w)), where w is a series in the exact normal quantile of p. The error
+    grows as either shape nears 1: it reaches 0.0009 for Beta(5, 5) and 0.07 for Beta(5, 1).
+
+    >>> print(f"{mc.classic.beta_icdf(0.9, 5, 5):.2f}")
+    0.70
+    """
+    p = _checked("p", p, PROBABILITY)
+    a, b = _checked("a", a, _AT_LEAST_ONE), _checked("b", b, _AT_LEAST_ONE)
+    broadcast_shapes(p=np.shape(p), a=np.shape(a), b=np.shape(b))
+    return _beta_icdf(p, a, b)
+
+
+def sequential_search(
+    u: Numbers, log_pmf: Callable[..., Array], *, args: tuple[Any, ...] = ()
+) -> Array:
+    """Discrete inversion: the least k in 0, 1, 2, ... at which the summed probabilities reach u.
+
+    `log_pmf(k, *args)` must be normalised; a sum above 1 cannot be detected. The search ends
+    at k = 2^20. A `u` that it has not reached by then is an error, or -1 when traced.
+
+    >>> log_pmf = lambda k: jax.scipy.stats.poisson.logpmf(k, 4.0)
+    >>> print(mc.classic.sequential_search(0.324, log_pmf))
+    3
+    """
+    check_callable("log_pmf", log_pmf)
+    u = _checked("u", u, PROBABILITY)
+    found = _sequential_search(u, log_pmf, as_args(args))
+    expected = "reached by the summed probabilities (is `log_pmf` normalised, and never NaN?)"
+    require(found >= 0, "u", u, expected)
+    return found
+
+
+def gamma_sum(key: Array, a: Numbers, shape: ShapeLike = ()) -> Array:
+    """Gamma(a, 1) draws as sums, of shape `shape + a.shape`. The cost grows with `a`.
+
+    A whole `a` sums `a` exponentials. A half-integer halves the sum of 2a squared normals.
+
+    >>> print(f"{mc.classic.gamma_sum(key, 2.5, 100_000).mean():.1f}")
+    2.5
+    """
+    check_key(key)
+    return _gamma_sum(key, _checked("a", a, _HALVES), shape=as_shape(shape))
+
+
+def _checked(name: str, value: Numbers, constraint: Constraint) -> Array:
+    array = as_floats(name, value)
+    constraint.check(name, array)
+    return array
+
+
+@jax.jit
+def _normal_icdf(p: Array) -> Array:
+    t = jnp.sqrt(-2 * jnp.log(jnp.where(p <= 0.5, p, 1 - p)))
+    correction = (2.30753 + 0.27061 * t) / (1 + (0.99229 + 0.04481 * t) * t)
+    upper = jnp.where(t == jnp.inf, t, t - correction)
+    return poison(jnp.where(p <= 0.5, -upper, upper), PROBABILITY.holds(p))
+
+
+@jax.jit
+def _beta_icdf(p: Array, a: Array, b: Array) -> Array:
+    at_end = (p == 0) | (p == 1)
+    z = -special.ndtri(jnp.where(at_end, 0.5, p))
+    lam, r, s = (z * z - 3) / 6, 1 / (2 * a - 1), 1 / (2 * b - 1)
+    h = 2 / (r + s)
+    w = z * jnp.sqrt(h + lam) / h - (s - r) * (lam + 5 / 6 - 2 / (3 * h))
+    valid = PROBABILITY.holds(p) & _AT_LEAST_ONE.holds(a) & _AT_LEAST_ONE.holds(b)
+    return poison(jnp.where(at_end, p, a / (a + b * jnp.exp(2 * w))), valid)
+
+
+@compiled
+def _sequential_search(u: Array, log_pmf: Callable[..., Array], args: tuple[Any, ...]) -> Array:
+    valid = PROBABILITY.holds(u)
+    highest = jnp.max(jnp.where(valid, u, 0), initial=0)
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        k, total, _ = state
+        return (k < _LONGEST_SEARCH) & ((total < highest) | (total == 0))
+
+    def add(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        k, total, found = state
+        term = lax.stop_gradient(jnp.exp(log_pmf(k, *args)))
+        if term.shape:
+            raise ValueError(f"`log_pmf` must return one number; got shape {term.shape}.")
+        total = total + term.astype(u.dtype)
+        return k + 1, total, jnp.where((found < 0) & (total >= u) & (total > 0), k, found)
+
+    start = jnp.zeros((), default_int()), jnp.zeros((), u.dtype)
+    found = jnp.full(u.shape, -1, default_int())
+    return poison(loops.while_loop(unfinished, add, (*start, found))[2], valid)
+
+
+@compiled
+def _gamma_sum(key: Array, a: Array, *, shape: Shape) -> Array:
+    bits = Bits.from_key(key).first(shape).elements(a.shape)
+    whole, valid = a % 1 == 0, _HALVES.holds(a)
+    terms = jnp.where(valid, jnp.where(whole, a, 2 * a), 0).astype(np.int32)
+
+    def add(index: Array, total: Array) -> Array:
+        fresh = bits.fork(index)
+        term = jnp.where(
+            whole, -jnp.log(fresh.uniform(a.dtype)), draw_normal(fresh, a.dtype) ** 2 / 2
+        )
+        return total + jnp.where(index < terms, term, 0)
+
+    zeros = jnp.zeros(bits.shape, a.dtype)
+    return poison(loops.fori_loop(np.int32(0), terms.max(initial=0), add, zeros), valid)
