@@ -54,12 +54,19 @@ def run(
             )
     elif steps > 1 or checkpoint is not None:
         with contextlib.closing(bar), checkpoint or contextlib.nullcontext():
-            return _run_in_segments(job, schedule, mesh, bar, checkpoint)
-    return _run_whole(job, schedule=schedule, mesh=mesh)
+            return _untyped(_run_in_segments(job, schedule, mesh, bar, checkpoint), mesh)
+    return _untyped(_run_whole(job, schedule=schedule, mesh=mesh), mesh)
+
+
+def _untyped(outcome: Outcome, mesh: Mesh | None) -> Outcome:
+    """Under explicit axes, whole on each device: each use of a split array needs annotations."""
+    if mesh is None or not mesh.explicit_axes:
+        return outcome
+    return jax.sharding.reshard(outcome, PartitionSpec())
 
 
 def as_mesh(mesh: Any) -> Mesh | None:
-    """The same devices under automatic axes, so that results need no sharding annotations."""
+    """The mesh to run on: with automatic axes, unless the user has set it as the current one."""
     if mesh is None:
         return None
     if not isinstance(mesh, Mesh):
@@ -67,7 +74,15 @@ def as_mesh(mesh: Any) -> Mesh | None:
             f"`mesh` must be a `jax.sharding.Mesh`; got {mesh!r}. For all devices, pass "
             '`jax.make_mesh((jax.device_count(),), ("devices",))`.'
         )
-    return Mesh(mesh.devices, mesh.axis_names)
+    current = jax.sharding.get_abstract_mesh()
+    if current.empty:
+        return Mesh(mesh.devices, mesh.axis_names)
+    if current != mesh.abstract_mesh:
+        raise ValueError(
+            f"`mesh` must be the one that `jax.set_mesh` has set, {current}; got {mesh}. Inside "
+            "`shard_map`, leave `mesh` out."
+        )
+    return mesh
 
 
 def _run_in_segments(
