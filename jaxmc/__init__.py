@@ -2,11 +2,35 @@
 
 from jaxmc import classic, random
 from jaxmc._core.status import ReliabilityWarning
-from jaxmc.distributions import Normal
+from jaxmc.distributions import (
+    Cauchy,
+    Exponential,
+    Gumbel,
+    HalfNormal,
+    Laplace,
+    Logistic,
+    LogNormal,
+    Normal,
+    Pareto,
+    Rayleigh,
+    Uniform,
+    Weibull,
+)
 
 __all__ = [
+    "Cauchy",
+    "Exponential",
+    "Gumbel",
+    "HalfNormal",
+    "Laplace",
+    "LogNormal",
+    "Logistic",
     "Normal",
+    "Pareto",
+    "Rayleigh",
     "ReliabilityWarning",
+    "Uniform",
+    "Weibull",
     "classic",
     "random",
 ]

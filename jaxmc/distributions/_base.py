@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc._core.bits import Bits, Uniforms
@@ -114,17 +115,28 @@ class Distribution(Pytree):
 
     # For subclasses.
 
-    def _set_parameters(self, **values: Numbers) -> None:
-        """Check the values against `_constraints` and store them in one float type."""
+    def _set_parameters(self, **values: Numbers) -> dict[str, Any]:
+        """Check the values against `_constraints` and store them in one float type.
+
+        Returns them as checked: a host value is still on the host, and known even under `jit`.
+        """
         arrays = {name: as_floats(name, value) for name, value in values.items()}
         broadcast_shapes(**{name: array.shape for name, array in arrays.items()})
-        dtype = jnp.result_type(*arrays.values())
+        typed = [arrays[name] for name, value in values.items() if not _is_weak(value)]
+        dtype = np.result_type(*(array.dtype for array in typed or arrays.values()))
+        arrays = {name: as_floats(name, array, dtype) for name, array in arrays.items()}
         for name, array in arrays.items():
             self._constraints[name].check(name, array)
             setattr(self, name, jnp.asarray(array, dtype))
+        return arrays
 
     def _as_value(self, x: Tree) -> Tree:
-        return as_floats("x", x)
+        return self._as_floats("x", x)
+
+    def _as_floats(self, name: str, value: Numbers) -> Array:
+        """`value` in the law's float type, or in its own if that is wider."""
+        array = as_floats(name, value, self._dtype if _is_weak(value) else None)
+        return as_floats(name, array, np.promote_types(array.dtype, self._dtype))
 
     def _poison(self, draws: Tree) -> Tree:
         valid = self._valid
@@ -191,7 +203,7 @@ class ScalarDistribution(Distribution):
         >>> print(f"{mc.Normal().icdf(0.975):.2f}")
         1.96
         """
-        return _invert(self, _as_probability(p), upper=False)
+        return _invert(self, self._as_probability(p), upper=False)
 
     def isf(self, p: Numbers) -> Array:
         """The upper quantile: the least x with P(X > x) ≤ p.
@@ -199,7 +211,12 @@ class ScalarDistribution(Distribution):
         >>> print(f"{mc.Normal().isf(1e-20):.3f}")
         9.262
         """
-        return _invert(self, _as_probability(p), upper=True)
+        return _invert(self, self._as_probability(p), upper=True)
+
+    def _as_probability(self, p: Numbers) -> Array:
+        array = self._as_floats("p", p)
+        PROBABILITY.check("p", array)
+        return array
 
     @property
     def _dimension(self) -> int | None:
@@ -224,15 +241,22 @@ class ScalarDistribution(Distribution):
     def _log_sf(self, x: Array) -> Array:
         raise NotImplementedError
 
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        """`_log_cdf` and `_log_sf`, which many laws get from one evaluation."""
+        return self._log_cdf(x), self._log_sf(x)
+
     def _quantile(self, u: Uniforms) -> Array:
         """The x with `u.lower` below it and `u.upper` above. Only the smaller is exact."""
         raise NotImplementedError
 
+    def _quantile_from_logs(self, log_lower: Array, log_upper: Array) -> Array:
+        """`_quantile` from the logs of the tails. Override it to reach where they underflow."""
+        return self._quantile(Uniforms(jnp.exp(log_lower), jnp.exp(log_upper)))
 
-def _as_probability(p: Numbers) -> Array:
-    array = as_floats("p", p)
-    PROBABILITY.check("p", array)
-    return array
+
+def _is_weak(value: Any) -> bool:
+    """Whether `value` is a Python number, traced or not, which takes the type of its company."""
+    return type(value) in (bool, int, float) or getattr(value, "weak_type", False)
 
 
 @compiled

@@ -9,16 +9,93 @@ from jax.scipy import special
 
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import FINITE, POSITIVE, Constraint
+from jaxmc._core.special.logs import LOG_HALF, complete_tails, smaller_tail
 from jaxmc._core.types import Numbers
-from jaxmc.distributions._base import ScalarDistribution
+from jaxmc.distributions._continuous import Continuous, Symmetric
 from jaxmc.random._normal import draw_normal
 
 
-class Normal(ScalarDistribution):
+class Normal(Symmetric):
     """The normal law, with density exp(-z²/2) / (scale √(2π)) at z = (x - loc) / scale.
 
     >>> print(mc.Normal(1.0, 2.0).variance)
     4.0
+    """
+
+    def __init__(self, loc: Numbers = 0, scale: Numbers = 1) -> None:
+        self._set_parameters(loc=loc, scale=scale)
+
+    def _draw(self, bits: Bits) -> Array:
+        return self.loc + self.scale * draw_normal(bits.elements(self._batch_shape), self._dtype)
+
+    def _standard_log_prob(self, z: Array) -> Array:
+        return -z / 2 * z - math.log(2 * math.pi) / 2
+
+    def _log_tail(self, z: Array) -> Array:
+        return special.log_ndtr(-z)
+
+    def _tail_quantile(self, log_tail: Array) -> Array:
+        return -special.ndtri(jnp.exp(log_tail))
+
+    def _inner_quantile(self, u: Uniforms) -> Array:
+        tail, below = smaller_tail(*u)
+        z = special.ndtri(tail)
+        return self.loc + self.scale * jnp.where(below, z, -z)
+
+    def _variance(self) -> Array:
+        return self.scale**2
+
+
+class HalfNormal(Continuous):
+    """The law of |X| for X ~ Normal(0, scale).
+
+    >>> print(f"{mc.HalfNormal().mean:.4f}")
+    0.7979
+    """
+
+    scale: Array
+    _constraints: ClassVar[dict[str, Constraint]] = {"scale": POSITIVE}
+
+    def __init__(self, scale: Numbers = 1) -> None:
+        self._set_parameters(scale=scale)
+
+    @property
+    def _unfolded(self) -> Normal:
+        return Normal(0, self.scale)
+
+    @property
+    def _support(self) -> tuple[float, float]:
+        return 0.0, math.inf
+
+    def _draw(self, bits: Bits) -> Array:
+        return abs(self._unfolded._draw(bits))
+
+    def _inner_log_prob(self, x: Array) -> Array:
+        return self._unfolded._inner_log_prob(x) - LOG_HALF
+
+    def _inner_log_tails(self, x: Array) -> tuple[Array, Array]:
+        z = x / self.scale
+        lower = special.erf(z * math.sqrt(0.5))
+        return complete_tails(jnp.log(lower), self._unfolded._log_tail(z) - LOG_HALF)
+
+    def _inner_quantile_from_logs(self, log_lower: Array, log_upper: Array) -> Array:
+        log_tail, is_lower = smaller_tail(log_lower, log_upper)
+        near = math.sqrt(2) * special.erfinv(jnp.exp(log_tail))
+        far = self._unfolded._tail_quantile(log_tail + LOG_HALF)
+        return self.scale * jnp.where(is_lower, near, far)
+
+    def _mean(self) -> Array:
+        return self.scale * math.sqrt(2 / math.pi)
+
+    def _variance(self) -> Array:
+        return self.scale**2 * (1 - 2 / math.pi)
+
+
+class LogNormal(Continuous):
+    """The law of exp(X) for X ~ Normal(loc, scale).
+
+    >>> print(f"{mc.LogNormal(0.0, 1.0).mean:.4f}")
+    1.6487
     """
 
     loc: Array
@@ -28,26 +105,32 @@ class Normal(ScalarDistribution):
     def __init__(self, loc: Numbers = 0, scale: Numbers = 1) -> None:
         self._set_parameters(loc=loc, scale=scale)
 
+    @property
+    def _logarithm(self) -> Normal:
+        return Normal(self.loc, self.scale)
+
+    @property
+    def _support(self) -> tuple[float, float]:
+        return 0.0, math.inf
+
     def _draw(self, bits: Bits) -> Array:
-        return self.loc + self.scale * draw_normal(bits.elements(self._batch_shape), self._dtype)
+        return jnp.exp(self._logarithm._draw(bits))
 
-    def _log_prob(self, x: Array) -> Array:
-        z = (x - self.loc) / self.scale
-        return -z * z / 2 - jnp.log(self.scale) - math.log(2 * math.pi) / 2
+    def _inner_log_prob(self, x: Array) -> Array:
+        log_x = jnp.log(x)
+        return jnp.where(x > 0, self._logarithm._inner_log_prob(log_x) - log_x, -jnp.inf)
 
-    def _log_cdf(self, x: Array) -> Array:
-        return special.log_ndtr((x - self.loc) / self.scale)
+    def _inner_log_tails(self, x: Array) -> tuple[Array, Array]:
+        return self._logarithm._inner_log_tails(jnp.log(x))
 
-    def _log_sf(self, x: Array) -> Array:
-        return special.log_ndtr((self.loc - x) / self.scale)
+    def _inner_quantile(self, u: Uniforms) -> Array:
+        return jnp.exp(self._logarithm._inner_quantile(u))
 
-    def _quantile(self, u: Uniforms) -> Array:
-        below = u.lower < u.upper
-        z = special.ndtri(jnp.where(below, u.lower, u.upper))
-        return self.loc + self.scale * jnp.where(below, z, -z)
+    def _inner_quantile_from_logs(self, log_lower: Array, log_upper: Array) -> Array:
+        return jnp.exp(self._logarithm._inner_quantile_from_logs(log_lower, log_upper))
 
     def _mean(self) -> Array:
-        return jnp.broadcast_to(self.loc, self._batch_shape)
+        return jnp.exp(self.loc + self.scale**2 / 2)
 
     def _variance(self) -> Array:
-        return jnp.broadcast_to(self.scale**2, self._batch_shape)
+        return (jnp.exp(self.loc + self.scale**2) * jnp.sqrt(-jnp.expm1(-(self.scale**2)))) ** 2

@@ -1,0 +1,57 @@
+"""Derivatives of elementwise functions that the branches not taken cannot spoil."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxmc._core.types import Tree
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def elementwise(function: F) -> F:
+    """Differentiate `function` by forward mode, whichever mode the caller asks for.
+
+    Reverse mode multiplies the NaN of a `where` branch not taken by zero and gets NaN, and it
+    cannot cross a `while_loop`. Forward mode selects, and one pass for each input gives that
+    input's whole diagonal Jacobian. The same holds for derivatives of any order.
+
+    The arguments are pytrees of arrays that broadcast together, and the outputs are floats.
+    `function` must not close over traced values.
+    """
+
+    @functools.wraps(function)
+    def wrapper(*args: Tree) -> Tree:
+        leaves, structure = jax.tree.flatten(args)
+        return _by_partials(lambda *x: function(*structure.unflatten(x)))(*leaves)
+
+    return cast(F, wrapper)
+
+
+def _by_partials(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    def partial(index: int, *x: Array) -> Tree:
+        def vary(value: Array) -> Tree:
+            return function(*x[:index], value, *x[index + 1 :])
+
+        return jax.jvp(vary, (x[index],), (jnp.ones_like(x[index]),))[1]
+
+    def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Tree, Tree]:
+        value = differentiable(*primals)
+        terms = [
+            jax.tree.map(
+                functools.partial(jnp.multiply, tangent),
+                _by_partials(functools.partial(partial, index))(*primals),
+            )
+            for index, tangent in enumerate(tangents)
+            if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+        ]
+        return value, jax.tree.map(lambda y, *dy: sum(dy, jnp.zeros_like(y)), value, *terms)
+
+    differentiable = jax.custom_jvp(function)
+    differentiable.defjvp(rule, symbolic_zeros=True)
+    return differentiable

@@ -1,0 +1,56 @@
+"""Arithmetic on logarithms, without cancellation or underflow."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._core.special.elementwise import elementwise
+
+LOG_HALF = -math.log(2)
+
+
+@elementwise
+def log1mexp(x: Array) -> Array:
+    """log(1 - eˣ) for x ≤ 0 (Mächler, "Accurately computing log(1 - exp(-|a|))", 2012)."""
+    return jnp.where(x > LOG_HALF, jnp.log(-jnp.expm1(x)), jnp.log1p(-jnp.exp(x)))
+
+
+@elementwise
+def log_difference(a: Array, b: Array) -> Array:
+    """log(eᵃ - eᵇ), and -inf where b ≥ a."""
+    return jnp.where(b >= a, -jnp.inf, a + log1mexp(b - a))
+
+
+@elementwise
+def log_ratio(x: Array, y: Array) -> Array:
+    """log(x / y), also where the ratio is near 1, or beyond the range of the floats."""
+    direct = jnp.log(x / y)
+    # As a difference, the derivative is also free of the square of y.
+    far = jnp.where(abs(direct) < 16, direct, jnp.log(x) - jnp.log(y))
+    return jnp.where(abs(direct) < 0.5, jnp.log1p((x - y) / y), far)
+
+
+def log1p_square(x: Array) -> Array:
+    """log(1 + x²), also where x² overflows."""
+    huge = abs(x) > 1e9
+    return jnp.where(
+        huge, 2 * jnp.log(jnp.where(huge, abs(x), 1)), jnp.log1p(jnp.where(huge, 0, x) ** 2)
+    )
+
+
+def both_tails(log_tail: Array, is_lower: Array | bool) -> tuple[Array, Array]:
+    """The logs of the lower and the upper tail, from the log of one of them."""
+    other = log1mexp(log_tail)
+    return jnp.where(is_lower, log_tail, other), jnp.where(is_lower, other, log_tail)
+
+
+def smaller_tail(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The smaller of two tails, or of their logs, and whether it is the lower one."""
+    is_lower = lower < upper
+    return jnp.where(is_lower, lower, upper), is_lower
+
+
+def complete_tails(log_lower: Array, log_upper: Array) -> tuple[Array, Array]:
+    """The logs of both tails to full precision, where only the smaller had it."""
+    return both_tails(*smaller_tail(log_lower, log_upper))

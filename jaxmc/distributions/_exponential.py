@@ -1,0 +1,244 @@
+"""The exponential law, and the laws that are monotone functions of it."""
+
+import math
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy import special
+
+from jaxmc._core.bits import Uniforms
+from jaxmc._core.checks import FINITE, POSITIVE, Constraint
+from jaxmc._core.special.elementwise import elementwise
+from jaxmc._core.special.logs import complete_tails, log1mexp, log_ratio
+from jaxmc._core.types import Numbers
+from jaxmc.distributions._continuous import Continuous
+
+# Below this logarithm, a hazard H and its tail 1 - exp(-H) agree to rounding.
+_LOG_NEGLIGIBLE = -40
+
+
+class _ByHazard(Continuous):
+    """A law given by its cumulative hazard H(x) = -log P(X > x), so that H(X) is exponential.
+
+    H travels with its logarithm, which stays finite where H underflows.
+    """
+
+    # Whether H is -log P(X ≤ x) instead, and falls as x grows.
+    _mirrored: ClassVar[bool] = False
+
+    def _hazard(self, x: Array) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+    def _from_hazard(self, hazard: Array, log_hazard: Array) -> Array:
+        raise NotImplementedError
+
+    @property
+    def _support(self) -> tuple[Numbers, Numbers]:
+        return 0.0, math.inf
+
+    def _ordered(self, a: Array, b: Array) -> tuple[Array, Array]:
+        return (b, a) if self._mirrored else (a, b)
+
+    def _inner_tails(self, x: Array) -> tuple[Array, Array]:
+        hazard, _ = self._hazard(x)
+        beyond = jnp.exp(-hazard)
+        return self._ordered(jnp.where(hazard < 1, -jnp.expm1(-hazard), 1 - beyond), beyond)
+
+    def _inner_log_tails(self, x: Array) -> tuple[Array, Array]:
+        hazard, log_hazard = self._hazard(x)
+        log_within = jnp.where(log_hazard < _LOG_NEGLIGIBLE, log_hazard, log1mexp(-hazard))
+        return self._ordered(log_within, -hazard)
+
+    def _inner_quantile(self, u: Uniforms) -> Array:
+        hazard = standard_exponential(Uniforms(*self._ordered(*u)))
+        return self._from_hazard(hazard, jnp.log(hazard))
+
+    @elementwise
+    def _inner_quantile_from_logs(self, log_lower: Array, log_upper: Array) -> Array:
+        log_within, log_beyond = self._ordered(*complete_tails(log_lower, log_upper))
+        log_hazard = jnp.where(log_within < _LOG_NEGLIGIBLE, log_within, jnp.log(-log_beyond))
+        return self._from_hazard(-log_beyond, log_hazard)
+
+
+def standard_exponential(u: Uniforms) -> Array:
+    below = u.lower < u.upper
+    return jnp.where(
+        below, -jnp.log1p(-jnp.where(below, u.lower, 0.5)), -jnp.log(jnp.where(below, 1, u.upper))
+    )
+
+
+class Exponential(_ByHazard):
+    """The exponential law, with P(X > x) = exp(-rate x) for x ≥ 0.
+
+    >>> print(mc.Exponential(4.0).mean)
+    0.25
+    """
+
+    rate: Array
+    _constraints: ClassVar[dict[str, Constraint]] = {"rate": POSITIVE}
+
+    def __init__(self, rate: Numbers = 1) -> None:
+        self._set_parameters(rate=rate)
+
+    def _inner_log_prob(self, x: Array) -> Array:
+        return jnp.log(self.rate) - self.rate * x
+
+    def _hazard(self, x: Array) -> tuple[Array, Array]:
+        return self.rate * x, jnp.log(self.rate) + jnp.log(x)
+
+    def _from_hazard(self, hazard: Array, log_hazard: Array) -> Array:
+        return hazard / self.rate
+
+    def _mean(self) -> Array:
+        return 1 / self.rate
+
+    def _variance(self) -> Array:
+        return self._mean() ** 2
+
+
+class Rayleigh(_ByHazard):
+    """The Rayleigh law, with P(X > x) = exp(-x² / (2 scale²)) for x ≥ 0.
+
+    >>> print(f"{mc.Rayleigh(2.0).sf(2.0):.4f}")
+    0.6065
+    """
+
+    scale: Array
+    _constraints: ClassVar[dict[str, Constraint]] = {"scale": POSITIVE}
+
+    def __init__(self, scale: Numbers = 1) -> None:
+        self._set_parameters(scale=scale)
+
+    def _inner_log_prob(self, x: Array) -> Array:
+        return log_ratio(x, self.scale) - jnp.log(self.scale) - self._hazard(x)[0]
+
+    def _hazard(self, x: Array) -> tuple[Array, Array]:
+        z = x / self.scale
+        return z / 2 * z, 2 * log_ratio(x, self.scale) - math.log(2)
+
+    def _from_hazard(self, hazard: Array, log_hazard: Array) -> Array:
+        root = jnp.where(log_hazard < _LOG_NEGLIGIBLE, jnp.exp(log_hazard / 2), jnp.sqrt(hazard))
+        return self.scale * math.sqrt(2) * root
+
+    def _inner_quantile(self, u: Uniforms) -> Array:
+        return self.scale * jnp.sqrt(2 * standard_exponential(u))
+
+    def _mean(self) -> Array:
+        return self.scale * math.sqrt(math.pi / 2)
+
+    def _variance(self) -> Array:
+        return self.scale**2 * (2 - math.pi / 2)
+
+
+class Weibull(_ByHazard):
+    """The Weibull law, with P(X > x) = exp(-(x / scale)^concentration) for x ≥ 0.
+
+    >>> print(f"{mc.Weibull(2.0, 0.5).mean:.3f}")
+    4.000
+    """
+
+    scale: Array
+    concentration: Array
+    _constraints: ClassVar[dict[str, Constraint]] = {"scale": POSITIVE, "concentration": POSITIVE}
+
+    def __init__(self, scale: Numbers, concentration: Numbers) -> None:
+        self._set_parameters(scale=scale, concentration=concentration)
+
+    def _inner_log_prob(self, x: Array) -> Array:
+        k = self.concentration
+        power = jnp.where((k == 1) & (x == 0), 0, (k - 1) * log_ratio(x, self.scale))
+        return log_ratio(k, self.scale) + power - jnp.where(x == 0, 0, self._hazard(x)[0])
+
+    def _hazard(self, x: Array) -> tuple[Array, Array]:
+        log_hazard = self.concentration * log_ratio(x, self.scale)
+        return jnp.exp(log_hazard), log_hazard
+
+    def _from_hazard(self, hazard: Array, log_hazard: Array) -> Array:
+        return self.scale * jnp.exp(log_hazard / self.concentration)
+
+    def _mean(self) -> Array:
+        return self.scale * jnp.exp(special.gammaln(1 + 1 / self.concentration))
+
+    def _variance(self) -> Array:
+        e = 1 / self.concentration
+        excess = special.gammaln(1 + 2 * e) - 2 * special.gammaln(1 + e)
+        return self._mean() ** 2 * jnp.expm1(excess)
+
+
+class Pareto(_ByHazard):
+    """The Pareto law, with P(X > x) = (scale / x)^alpha for x ≥ scale.
+
+    Its mean is infinite for alpha ≤ 1, and its variance for alpha ≤ 2.
+
+    >>> print(mc.Pareto(1.0, 3.0).mean)
+    1.5
+    """
+
+    scale: Array
+    alpha: Array
+    _constraints: ClassVar[dict[str, Constraint]] = {"scale": POSITIVE, "alpha": POSITIVE}
+
+    def __init__(self, scale: Numbers, alpha: Numbers) -> None:
+        self._set_parameters(scale=scale, alpha=alpha)
+
+    @property
+    def _support(self) -> tuple[Array, float]:
+        return self.scale, math.inf
+
+    def _inner_log_prob(self, x: Array) -> Array:
+        return log_ratio(self.alpha, x) - self._hazard(x)[0]
+
+    def _hazard(self, x: Array) -> tuple[Array, Array]:
+        hazard = self.alpha * log_ratio(x, self.scale)
+        return hazard, jnp.log(hazard)
+
+    def _from_hazard(self, hazard: Array, log_hazard: Array) -> Array:
+        return self.scale * jnp.exp(hazard / self.alpha)
+
+    @elementwise
+    def _mean(self) -> Array:
+        return jnp.where(self.alpha > 1, self.scale * (self.alpha / (self.alpha - 1)), jnp.inf)
+
+    @elementwise
+    def _variance(self) -> Array:
+        alpha = self.alpha
+        return jnp.where(alpha > 2, (self.scale / (alpha - 1)) ** 2 * alpha / (alpha - 2), jnp.inf)
+
+
+class Gumbel(_ByHazard):
+    """The law of maxima, with CDF exp(-exp(-z)) at z = (x - loc) / scale.
+
+    >>> print(f"{mc.Gumbel(0.0, 1.0).mean:.4f}")
+    0.5772
+    """
+
+    loc: Array
+    scale: Array
+    _constraints: ClassVar[dict[str, Constraint]] = {"loc": FINITE, "scale": POSITIVE}
+    _mirrored: ClassVar[bool] = True
+
+    def __init__(self, loc: Numbers = 0, scale: Numbers = 1) -> None:
+        self._set_parameters(loc=loc, scale=scale)
+
+    @property
+    def _support(self) -> tuple[float, float]:
+        return -math.inf, math.inf
+
+    def _inner_log_prob(self, x: Array) -> Array:
+        hazard, log_hazard = self._hazard(x)
+        return jnp.where(hazard == jnp.inf, -jnp.inf, log_hazard - hazard - jnp.log(self.scale))
+
+    def _hazard(self, x: Array) -> tuple[Array, Array]:
+        log_hazard = (self.loc - x) / self.scale
+        return jnp.exp(log_hazard), log_hazard
+
+    def _from_hazard(self, hazard: Array, log_hazard: Array) -> Array:
+        return self.loc - self.scale * log_hazard
+
+    def _mean(self) -> Array:
+        return self.loc + np.euler_gamma * self.scale
+
+    def _variance(self) -> Array:
+        return self.scale**2 * (math.pi**2 / 6)

@@ -1,0 +1,64 @@
+"""The uniform law on an interval."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._core.bits import Uniforms
+from jaxmc._core.checks import FINITE, POSITIVE, Constraint, concrete
+from jaxmc._core.special.logs import complete_tails
+from jaxmc._core.types import Numbers
+from jaxmc.distributions._continuous import Continuous
+
+
+class Uniform(Continuous):
+    """The uniform law, with density 1 / (high - low) between `low` and `high`.
+
+    >>> print(mc.Uniform(2.0, 6.0).icdf(0.25))
+    3.0
+    """
+
+    low: Array
+    high: Array
+    _constraints: ClassVar[dict[str, Constraint]] = {"low": FINITE, "high": FINITE}
+
+    def __init__(self, low: Numbers = 0, high: Numbers = 1) -> None:
+        values = self._set_parameters(low=low, high=high)
+        least, greatest = concrete(values["low"]), concrete(values["high"])
+        if least is not None and greatest is not None:
+            with np.errstate(over="ignore"):
+                POSITIVE.check("high - low", greatest - least)
+
+    @property
+    def _width(self) -> Array:
+        return self.high - self.low
+
+    @property
+    def _valid(self) -> Array:
+        return POSITIVE.holds(self._width)
+
+    @property
+    def _support(self) -> tuple[Array, Array]:
+        return self.low, self.high
+
+    def _inner_log_prob(self, x: Array) -> Array:
+        return -jnp.log(self._width)
+
+    def _inner_tails(self, x: Array) -> tuple[Array, Array]:
+        return (x - self.low) / self._width, (self.high - x) / self._width
+
+    def _inner_log_tails(self, x: Array) -> tuple[Array, Array]:
+        return complete_tails(*map(jnp.log, self._inner_tails(x)))
+
+    def _inner_quantile(self, u: Uniforms) -> Array:
+        return jnp.where(
+            u.lower < u.upper, self.low + self._width * u.lower, self.high - self._width * u.upper
+        )
+
+    def _mean(self) -> Array:
+        return self.low / 2 + self.high / 2
+
+    def _variance(self) -> Array:
+        return self._width * (self._width / 12)
