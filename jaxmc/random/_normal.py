@@ -1,5 +1,6 @@
 """Normal draws by the Box-Muller transform."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,19 +8,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits
+from jaxmc._core.special.series import polynomial
 
 
-def _sine(quarter_turns: Array) -> Array:
+def quarter_sine(x: Array) -> Array:
     """sin(πx/2) on [-1, 1] to rounding, by its Taylor series. XLA's sine is not vectorised."""
-    terms = 7 if quarter_turns.dtype == np.float32 else 11
-    orders = np.arange(1, 2 * terms, 2)
-    coefficients = (-1) ** np.arange(terms) * np.cumprod(np.pi / 2 / np.arange(1, 2 * terms))[
-        orders - 1
-    ]
-    square, total = quarter_turns * quarter_turns, jnp.zeros_like(quarter_turns)
-    for coefficient in coefficients[::-1]:
-        total = total * square + float(coefficient)
-    return total * quarter_turns
+    orders = range(1, 13 if x.dtype == np.float32 else 23, 2)
+    terms = [(-1) ** (n // 2) * (math.pi / 2) ** n / math.factorial(n) for n in orders]
+    return x * polynomial(terms, x * x)
 
 
 def draw_normal(bits: Bits, dtype: Any) -> Array:
@@ -34,4 +30,4 @@ def draw_normal(bits: Bits, dtype: Any) -> Array:
     else:
         u = bits.fork("radius").uniform(dtype)
         angle = 2 * bits.fork("angle").uniform(dtype) - 1
-    return jnp.sqrt(-2 * jnp.log(u)) * _sine(angle)
+    return jnp.sqrt(-2 * jnp.log(u)) * quarter_sine(angle)

@@ -1,0 +1,1 @@
+"""Special functions that keep their relative precision far into the tails."""

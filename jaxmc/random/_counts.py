@@ -1,0 +1,153 @@
+"""Poisson, binomial and geometric counts.
+
+Means below 10 are inverted. Larger ones use Hörmann's transformed rejection: "The transformed
+rejection method for generating Poisson random variables" and "The generation of binomial
+random variates" (1993). A count is an integer near the mean plus a float offset, and its
+probability is in deviance form, so float32 serves for every count that int32 can hold.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.bits import Bits
+from jaxmc._core.checks import Constraint
+from jaxmc._core.compact import retry_rejected
+from jaxmc._core.special.stirling import deviance, stirling_error
+from jaxmc._core.types import default_float, default_int
+from jaxmc.random._inversion import exponential_quantile
+
+_LEAST_FOR_REJECTION = 10
+_MOST_INVERTED = 50  # with a mean below 10, a larger count has probability below 2^-64
+
+
+def poisson_rate(dtype: Any) -> Constraint:
+    """The rates whose counts fit in an integer type, with ten standard deviations to spare."""
+    most = float((math.sqrt(np.iinfo(dtype).max + 25) - 5) ** 2)
+    expected = f"between 0 and {most:.4g}, so that the counts fit in {_remedy(dtype)}"
+    return Constraint(expected, lambda rate: (rate >= 0) & (rate <= most))
+
+
+def geometric_probability(dtype: Any) -> Constraint:
+    """The probabilities whose counts overflow an integer type at most once in e^20 draws."""
+    least = -math.expm1(-20 / np.iinfo(dtype).max)
+    expected = f"between {least:.3g} and 1, so that the counts fit in {_remedy(dtype)}"
+    return Constraint(expected, lambda p: (p >= least) & (p <= 1))
+
+
+def _remedy(dtype: Any) -> str:
+    wider = " (int64, under `jax_enable_x64`, holds more)" if np.dtype(dtype).itemsize < 8 else ""
+    return np.dtype(dtype).name + wider
+
+
+def draw_poisson(bits: Bits, rate: Array) -> Array:
+    rate = lax.stop_gradient(rate).astype(default_float())
+    fits = poisson_rate(default_int()).holds(rate)
+    large = fits & (rate >= _LEAST_FOR_REJECTION)
+    counts = _either(
+        large,
+        lambda: retry_rejected(_attempt_poisson, bits, jnp.where(large, rate, np.nan)),
+        lambda: _invert(bits, jnp.exp(-rate), lambda k: rate * (1 / k)),
+    )
+    return jnp.where(fits, counts, -1)
+
+
+def draw_binomial(bits: Bits, n: Array, p: Array) -> Array:
+    """The successes in `n` trials, where `n` is an integer array."""
+    n, p = n.astype(default_int()), lax.stop_gradient(p).astype(default_float())
+    rare, trials = jnp.minimum(p, 1 - p), n.astype(p.dtype)
+    large, odds = (trials * rare >= _LEAST_FOR_REJECTION) & (n > 0), rare / (1 - rare)
+    counts = _either(
+        large,
+        lambda: retry_rejected(_attempt_binomial, bits, trials, jnp.where(large, rare, np.nan)),
+        lambda: _invert(
+            bits, jnp.exp(trials * jnp.log1p(-rare)), lambda k: (trials - (k - 1)) * odds * (1 / k)
+        ),
+    )
+    return jnp.where(p > 0.5, n - counts, counts)
+
+
+def draw_geometric(bits: Bits, p: Array) -> Array:
+    """The trials up to and including the first success.
+
+    A float cannot count long waits to the unit. So the whole blocks of failures and the
+    remainder, which are independent, are drawn apart.
+    """
+    rate = -jnp.log1p(-lax.stop_gradient(p).astype(default_float()))
+    dtype, counts = rate.dtype, default_int()
+    block = jnp.maximum(jnp.floor(lax.rsqrt(rate)), 1)
+    blocks = jnp.floor(exponential_quantile(bits.uniforms(dtype)) / (rate * block))
+    within = bits.fork("remainder").uniform(dtype) * jnp.expm1(-rate * block)
+    remainder = jnp.minimum(-jnp.log1p(within) / rate, block - 1).astype(counts)
+    fits = (blocks + 1) * block < float(np.iinfo(counts).max)
+    return jnp.where(fits, blocks.astype(counts) * block.astype(counts) + remainder + 1, -1)
+
+
+def _either(first: Array, draw_first: Callable[[], Array], draw_rest: Callable[[], Array]) -> Array:
+    """`where(first, draw_first(), draw_rest())`, skipping a method that no element needs."""
+    if first.size == 1:
+        return lax.cond(first.reshape(()), draw_first, draw_rest)
+    return jnp.where(first, draw_first(), draw_rest())
+
+
+def _invert(bits: Bits, at_zero: Array, ratio: Callable[[int], Array]) -> Array:
+    """A count with P(0) = `at_zero` and P(k) = P(k - 1) ratio(k). Each tail is summed inwards."""
+    u = bits.uniforms(at_zero.dtype)
+    masses = [at_zero]
+    for k in range(1, _MOST_INVERTED + 1):
+        masses.append(masses[-1] * ratio(k))
+    counts = default_int()
+    cdf = itertools.accumulate(masses[: _LEAST_FOR_REJECTION + 1])
+    from_below = sum((total < u.lower).astype(counts) for total in cdf)
+    from_above = sum(
+        (total > u.upper).astype(counts) for total in itertools.accumulate(masses[:0:-1])
+    )
+    return jnp.where(u.lower < 0.5, from_below, from_above)
+
+
+def _propose(bits: Bits, a: Array, b: Array, shift: Array) -> tuple[Array, Array]:
+    """A whole offset from Hörmann's hat, and a uniform height under the hat there."""
+    u = bits.uniform(a.dtype) - 0.5
+    inverse = 1 / (0.5 - abs(u))
+    height = bits.fork("height").uniform(a.dtype) / (a * inverse**2 + b)
+    return jnp.floor((2 * a * inverse + b) * u + shift), height
+
+
+def _log_poisson(k: Array, mean: Array, gap: Array) -> Array:
+    """The Poisson log probability of k = mean + gap."""
+    some = jnp.maximum(k, 1)
+    log_root = jnp.log(2 * math.pi * some) / 2
+    return jnp.where(k > 0, -deviance(some, mean, gap) - stirling_error(some) - log_root, -mean)
+
+
+def _attempt_poisson(bits: Bits, rate: Array) -> tuple[Array, Array]:
+    b = 0.931 + 2.53 * jnp.sqrt(rate)
+    base = jnp.floor(rate)
+    offset, height = _propose(bits, 0.02483 * b - 0.059, b, rate - base + 0.43)
+    k = base + offset
+    log_mass = _log_poisson(k, rate, offset - (rate - base))
+    under = jnp.log(height * (1.1239 + 1.1328 / (b - 3.4))) <= log_mass
+    count = base.astype(default_int()) + offset.astype(default_int())
+    return count, (under & (k >= 0)) | jnp.isnan(rate)
+
+
+def _attempt_binomial(bits: Bits, n: Array, p: Array) -> tuple[Array, Array]:
+    mean = n * p
+    base, spread = jnp.floor(mean), jnp.sqrt(mean * (1 - p))
+    b, fraction = 1.15 + 2.53 * spread, mean - base
+
+    def log_mass(offset: Array) -> Array:
+        gap = offset - fraction
+        successes = _log_poisson(base + offset, mean, gap)
+        return successes + _log_poisson(n - base - offset, n - mean, -gap)
+
+    offset, height = _propose(bits, 0.0248 * b + 0.01 * p - 0.0873, b, fraction + 0.5)
+    log_ratio = log_mass(offset) - log_mass(jnp.floor(fraction + p))
+    under = jnp.log(height * (2.83 + 5.1 / b) * spread) <= log_ratio
+    count = base.astype(default_int()) + offset.astype(default_int())
+    return count, (under & (offset >= -base) & (offset <= n - base)) | jnp.isnan(p)

@@ -1,0 +1,123 @@
+"""Square roots of covariance matrices, singular ones included.
+
+Each matrix is first scaled to a correlation matrix, so that the tolerances do not depend on
+the units of its variables.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.checks import FINITE, concrete, poison
+
+_matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+
+class Factor(NamedTuple):
+    """`matrix @ matrix.T` is the covariance. The flags have the shape of the batch."""
+
+    matrix: Array
+    valid: Array
+    singular: Array
+
+
+def _tolerance(cov: Any) -> float:
+    """The asymmetry, and the negative eigenvalue beside the largest, that rounding explains."""
+    return 16 * cov.shape[-1] ** 0.5 * float(np.finfo(cov.dtype).eps)
+
+
+def _standardized(cov: Any, xp: Any) -> tuple[Any, Any, Any]:
+    """The standard deviations, the correlation matrix, and the asymmetry that was removed."""
+    variance = xp.diagonal(cov, axis1=-2, axis2=-1)
+    largest = abs(variance).max(-1, keepdims=True)
+    scale = xp.sqrt(xp.where(variance > 0, variance, xp.where(largest > 0, largest, 1)))
+    scaled = cov / scale[..., None] / scale[..., None, :]
+    deviation = xp.where(variance > 0, scale, 0)
+    return deviation, (scaled + scaled.mT) / 2, abs(scaled - scaled.mT).max((-2, -1))
+
+
+def check_covariance(name: str, cov: Any) -> None:
+    """Raise if `cov` is not square, or is known not to be symmetric and semidefinite."""
+    if cov.ndim < 2 or cov.shape[-1] != cov.shape[-2] or cov.shape[-1] == 0:
+        raise ValueError(
+            f"`{name}` must be a square matrix or a batch of them; got shape {cov.shape}. "
+            "For independent variables, use `jnp.diag(variances)`."
+        )
+    known = concrete(cov)
+    if known is None or known.size == 0:
+        return
+    FINITE.check(name, known)
+    _, correlation, asymmetry = _standardized(known.astype(np.float64), np)
+    tolerance = _tolerance(known) / 2  # so that whatever passes here passes in `factorize`
+    if not (asymmetry <= tolerance).all():
+        raise ValueError(
+            f"`{name}` must be symmetric; got {known}. If the difference is rounding, pass "
+            f"`({name} + {name}.mT) / 2`."
+        )
+    values = np.linalg.eigvalsh(correlation)
+    if not (values[..., 0] >= -tolerance * values[..., -1]).all():
+        raise ValueError(
+            f"`{name}` must be positive semidefinite; got {known}, whose correlation matrix has "
+            f"the eigenvalue {values.min():.3g}. If that is rounding, add a little to the diagonal."
+        )
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def factorize(cov: Array, method: str = "cholesky") -> Factor:
+    """The Cholesky factor, or scaled eigenvectors for "eigh", "svd" and singular matrices.
+
+    The factor is NaN where `cov` is not valid, and its derivative is NaN where it is singular.
+    """
+    matrix, valid, singular = _factorize(cov, method == "cholesky")
+    return Factor(poison(matrix, valid[..., None, None]), valid, singular)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _factorize(cov: Array, triangular: bool) -> tuple[Array, Array, Array]:
+    deviation, correlation, asymmetry = _standardized(cov, jnp)
+    rounding = 4 * float(np.finfo(cov.dtype).eps)
+
+    def by_eigenvectors() -> tuple[Array, Array, Array]:
+        values, vectors = jnp.linalg.eigh(correlation, symmetrize_input=False)
+        kept = values > rounding * values[..., -1:]
+        root = vectors * jnp.sqrt(jnp.where(kept, values, 0))[..., None, :]
+        return root, values[..., 0] >= -_tolerance(cov) * values[..., -1], ~kept.all(-1)
+
+    if triangular:
+        lower = jnp.linalg.cholesky(correlation, symmetrize_input=False)
+        definite = (jnp.diagonal(lower, axis1=-2, axis2=-1) ** 2 > 2 * rounding).all(-1)
+        root, valid, _ = lax.cond(
+            definite.all(), lambda: (lower, definite, definite), by_eigenvectors
+        )
+        root = jnp.where(definite[..., None, None], lower, root)
+        valid, singular = valid | definite, ~definite
+    else:
+        root, valid, singular = by_eigenvectors()
+    return deviation[..., None] * root, valid & (asymmetry <= _tolerance(cov)), singular
+
+
+@_factorize.defjvp
+def _factorize_jvp(triangular: bool, primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    """Cholesky's rule. It moves any invertible factor to a factor of the moved matrix.
+
+    So expectations get the right derivative where eigenvectors have none, as at the identity.
+    """
+    matrix, valid, singular = _factorize(primals[0], triangular)
+    inverse = jnp.linalg.inv(poison(matrix, ~singular[..., None, None]))
+    change = _matmul(_matmul(inverse, (tangents[0] + tangents[0].mT) / 2), inverse.mT)
+    half = np.tri(matrix.shape[-1], dtype=matrix.dtype) - np.eye(matrix.shape[-1], dtype=bool) / 2
+    flag = np.zeros(valid.shape, jax.dtypes.float0)
+    return (matrix, valid, singular), (
+        _matmul(matrix, change * half.astype(matrix.dtype)),
+        flag,
+        flag,
+    )
+
+
+def correlate(matrix: Array, z: Array) -> Array:
+    """`matrix @ z` for each vector along the last axis of `z`."""
+    return jnp.einsum("...ij,...j->...i", matrix, z, precision=lax.Precision.HIGHEST)

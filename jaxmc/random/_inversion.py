@@ -1,0 +1,59 @@
+"""Standard quantiles in closed form. Each works from the smaller tail, so both are exact."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._core.bits import Uniforms
+from jaxmc._core.special import normal
+from jaxmc.random._normal import quarter_sine
+
+
+def _smaller(u: Uniforms) -> tuple[Array, Array]:
+    """The smaller tail, and whether it is the lower one."""
+    below = u.lower < u.upper
+    return jnp.where(below, u.lower, u.upper), below
+
+
+def log_lower(u: Uniforms) -> Array:
+    """log u, to full relative precision near 1 too."""
+    tail, below = _smaller(u)
+    rounded = jnp.where(below, tail, 1 - tail)
+    # 1 - rounded is exact, so the last term restores what rounding took from 1 - tail.
+    return jnp.log(rounded) - jnp.where(below, 0, (u.upper - (1 - rounded)) * (2 - rounded))
+
+
+def uniform_quantile(u: Uniforms, low: Array, high: Array) -> Array:
+    tail, below = _smaller(u)
+    step = 2 * tail * (high / 2 - low / 2)  # the width itself may overflow
+    return jnp.where(below, low + step, high - step)
+
+
+def normal_quantile(u: Uniforms) -> Array:
+    return normal.quantile(u.lower, u.upper)
+
+
+def exponential_quantile(u: Uniforms) -> Array:
+    return -log_lower(u.mirrored())
+
+
+def rayleigh_quantile(u: Uniforms) -> Array:
+    return jnp.sqrt(2 * exponential_quantile(u))
+
+
+def gumbel_quantile(u: Uniforms) -> Array:
+    return -jnp.log(-log_lower(u))
+
+
+def laplace_quantile(u: Uniforms) -> Array:
+    tail, below = _smaller(u)
+    return jnp.where(below, 1, -1) * jnp.log(2 * tail)
+
+
+def logistic_quantile(u: Uniforms) -> Array:
+    tail, below = _smaller(u)
+    return jnp.where(below, -1, 1) * jnp.log1p((1 - 2 * tail) / tail)
+
+
+def cauchy_quantile(u: Uniforms) -> Array:
+    tail, below = _smaller(u)
+    return jnp.where(below, -1, 1) * quarter_sine(1 - 2 * tail) / quarter_sine(2 * tail)

@@ -1,0 +1,73 @@
+"""Unsigned numbers of two words, for sums and products that must be exact."""
+
+import math
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+class Wide(NamedTuple):
+    """The number `high + low / 2^w`, for unsigned words of w bits."""
+
+    high: Array
+    low: Array
+
+    @classmethod
+    def from_floats(cls, x: Array, word: Any) -> Self:
+        whole = jnp.floor(x)
+        return cls(whole.astype(word), jnp.round((x - whole) * _base(word)).astype(word))
+
+    def floats(self, dtype: Any) -> Array:
+        return self.high.astype(dtype) + self.low.astype(dtype) / _base(self.low.dtype)
+
+    def plus(self, other: Self) -> Self:
+        low = self.low + other.low
+        return type(self)(self.high + other.high + (low < self.low), low)
+
+    def minus(self, other: Self) -> Self:
+        return type(self)(self.high - other.high - (self.low < other.low), self.low - other.low)
+
+    def below(self, other: Self) -> Array:
+        return (self.high < other.high) | ((self.high == other.high) & (self.low < other.low))
+
+    def times(self, factor: Array) -> tuple[Array, Self]:
+        """The product with a word: the word that overflows, and the two that remain."""
+        carried = lax.mulhi(self.low, jnp.broadcast_to(factor, self.low.shape))
+        middle = self.high * factor + carried
+        top = lax.mulhi(self.high, jnp.broadcast_to(factor, self.high.shape)) + (middle < carried)
+        return top, type(self)(middle, self.low * factor)
+
+    def running_sum(self) -> Self:
+        """Along the last axis."""
+        low = jnp.cumsum(self.low, -1, self.low.dtype)
+        return type(self)(jnp.cumsum(self.high + (low < self.low), -1, low.dtype), low)
+
+    def last(self) -> Self:
+        return type(self)(self.high[..., -1], self.low[..., -1])
+
+    def take(self, index: Array) -> Self:
+        return type(self)(take(self.high, index), take(self.low, index))
+
+    def first_above(self, points: Self) -> Array:
+        """Where each point is first exceeded along the sorted last axis, or else the last index."""
+        index, remaining = jnp.zeros(points.high.shape, np.int32), self.high.shape[-1]
+        while remaining > 1:
+            half = remaining // 2
+            index = jnp.where(points.below(self.take(index + (half - 1))), index, index + half)
+            remaining -= half
+        return index
+
+
+def take(table: Array, index: Array) -> Array:
+    """`table[..., index]`. The leading axes broadcast against `index`, which is in range."""
+    batch, length = table.shape[:-1], table.shape[-1]
+    if batch:
+        kind = np.int32 if table.size < 2**31 else int
+        index = index + jnp.arange(math.prod(batch), dtype=kind).reshape(batch) * length
+    return table.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _base(word: Any) -> float:
+    return 2.0 ** np.iinfo(word).bits
