@@ -1,6 +1,6 @@
 """Monte Carlo in pure JAX: variates, accept-reject, estimates and Markov chains."""
 
-from jaxmc import classic, random
+from jaxmc import classic, mcmc, random
 from jaxmc._core.status import ReliabilityWarning
 from jaxmc.distributions import (
     Cauchy,
@@ -32,5 +32,6 @@ __all__ = [
     "Uniform",
     "Weibull",
     "classic",
+    "mcmc",
     "random",
 ]

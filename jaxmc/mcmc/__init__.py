@@ -1,0 +1,23 @@
+"""Markov chains: from a log density to checked draws in one call."""
+
+from jaxmc.mcmc._chains import Chains
+from jaxmc.mcmc._diagnostics import autocorrelation, ess, mcse, nested_rhat, rhat
+from jaxmc.mcmc._foreign import from_blackjax
+from jaxmc.mcmc._gibbs import Gibbs
+from jaxmc.mcmc._hmc import HMC
+from jaxmc.mcmc._random_walk import RandomWalk
+from jaxmc.mcmc._sample import sample
+
+__all__ = [
+    "HMC",
+    "Chains",
+    "Gibbs",
+    "RandomWalk",
+    "autocorrelation",
+    "ess",
+    "from_blackjax",
+    "mcse",
+    "nested_rhat",
+    "rhat",
+    "sample",
+]

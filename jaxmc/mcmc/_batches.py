@@ -1,0 +1,124 @@
+"""Each chain cut into a few consecutive batches, of which only the moments are kept.
+
+They judge a run in one pass with no sorting, and they are all that a running mean stores.
+"""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.types import Tree
+from jaxmc.mcmc._positions import is_float
+
+_BATCHES = 64  # at least, in all chains together
+_MOST_JUDGED = 2**15  # draws of each scalar; a longer run is thinned to be judged
+_LEAST_JUDGED = 32  # draws of each chain
+_LEVELS = 16
+
+
+def batches_per_chain(chains: int, draws: int) -> int:
+    """An even number, so that the batches make up each chain's two halves."""
+    return 2 * max(1, min(-(-_BATCHES // (2 * chains)), draws // 4))
+
+
+class Batches(NamedTuple):
+    """The mean and the mean squared deviation of each batch, shaped [batch, ..., chain]."""
+
+    mean: Array
+    variance: Array
+
+    @classmethod
+    def of_ranks(cls, draws: Array) -> tuple[Self, int]:
+        """The batches of coarse ranks and of their distance from the middle, and their length.
+
+        `draws` is [draw, scalar, chain], and the moments are [batch, 2, scalar, chain].
+        """
+        chains = draws.shape[-1]
+        draws = draws[:: max(1, len(draws) // max(_LEAST_JUDGED, _MOST_JUDGED // chains))]
+        count = batches_per_chain(chains, len(draws))
+        length = max(len(draws) // count, 1)
+        places = np.arange(_LEVELS**2)
+        pilot = draws[places * len(draws) // _LEVELS**2, :, places * 1021 % chains]
+        cuts = jnp.sort(pilot, axis=0, stable=False)[_LEVELS::_LEVELS, :, None]
+        draws = jnp.broadcast_to(draws[-count * length :], (count * length, *draws.shape[1:]))
+        ranks = sum(jnp.sign(draws - cut) for cut in cuts).reshape(count, length, *draws.shape[1:])
+        both = jnp.stack([ranks, jnp.abs(ranks)], axis=2)
+        return cls(both.mean(1), both.var(1)), length
+
+    def pooled(self) -> tuple[Array, Array]:
+        """The mean and the variance over all batches and chains."""
+        between = self.mean.var((0, -1))
+        return self.mean.mean((0, -1)), self.variance.mean((0, -1)) + between
+
+    def standard_error(self) -> Array:
+        return jnp.sqrt(self.mean.var((0, -1), ddof=1) / (len(self.mean) * self.mean.shape[-1]))
+
+    def ess(self) -> Array:
+        return self.pooled()[1] / self.standard_error() ** 2
+
+    def rhat(self, length: int) -> Array:
+        """Split R-hat, if each batch holds `length` draws."""
+        halves = self.mean.reshape(2, -1, *self.mean.shape[1:])
+        count, draws = 2 * halves.shape[-1], length * halves.shape[1]
+        within = self.variance.mean((0, -1)) + halves.var(1).mean((0, -1))
+        between = halves.mean(1).var((0, -1)) * count / (count - 1)
+        return jnp.sqrt((draws - 1) / draws * (1 + between / within))
+
+    def farthest_chain(self) -> Array:
+        """The greatest distance of a chain's mean from that of all, in standard deviations."""
+        mean, variance = self.pooled()
+        return jnp.max(jnp.abs(self.mean.mean(0) - mean[..., None]), -1) / jnp.sqrt(variance)
+
+
+class Sum(NamedTuple):
+    """Kahan's compensated sum, which float32 needs beyond a few million terms."""
+
+    total: Array
+    lost: Array
+
+    @classmethod
+    def zeros(cls, shape: tuple[int, ...], dtype: np.dtype) -> Self:
+        return cls(jnp.zeros(shape, dtype), jnp.zeros(shape, dtype))
+
+    def plus(self, term: Array) -> Self:
+        term = term + self.lost
+        total = self.total + term
+        return type(self)(total, term - (total - self.total))
+
+
+class Running(NamedTuple):
+    """Sums that grow into `Batches`: of the values, and their squares, less each batch's first."""
+
+    first: Array
+    values: Sum
+    squares: Sum
+
+    @classmethod
+    def zeros(cls, count: int, like: Array) -> Self:
+        shape, dtype = (count, *like.shape), like.dtype if is_float(like) else float
+        return cls(jnp.zeros(shape, dtype), Sum.zeros(shape, dtype), Sum.zeros(shape, dtype))
+
+    def added(self, x: Array, index: Array, steps: int) -> Self:
+        """With the value of step `index` of `steps`. A negative index is warm-up, and ignored."""
+        batch = jnp.searchsorted(self._edges(steps)[1:-1], index, "right", method="compare_all")
+        old = jax.tree.map(lambda a: a[batch], self)
+        x = x.astype(old.first.dtype)
+        first = jnp.where(index == jnp.asarray(self._edges(steps))[batch], x, old.first)
+        term = jnp.where(index >= 0, x - first, 0)
+        new = type(self)(first, old.values.plus(term), old.squares.plus(term**2))
+        return jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, batch, 0), self, new)
+
+    def batches(self, steps: int) -> Batches:
+        lengths = np.diff(self._edges(steps)).reshape(-1, *[1] * (self.first.ndim - 1))
+        shift, squares = (x.total / lengths.astype(x.total.dtype) for x in self[1:])
+        return Batches(self.first + shift, jnp.maximum(squares - shift**2, 0))
+
+    def _edges(self, steps: int) -> np.ndarray:
+        return (np.arange(len(self.first) + 1) * steps // len(self.first)).astype(np.int32)
+
+
+def is_batches(node: Tree) -> bool:
+    return isinstance(node, Batches | Running)

@@ -1,0 +1,161 @@
+"""A set of chains as a job for the run loop."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core import run
+from jaxmc._core.bits import Bits
+from jaxmc._core.compiling import compiled
+from jaxmc._core.pytree import Pytree
+from jaxmc._core.types import Tree
+from jaxmc.mcmc._batches import Running, Sum, batches_per_chain, is_batches
+from jaxmc.mcmc._bounds import Bounds
+from jaxmc.mcmc._kernel import Kernel, State, per_chain
+from jaxmc.mcmc._positions import each_chain, flatten, select
+from jaxmc.mcmc._target import Target
+from jaxmc.mcmc._warmup import Warmup
+
+_RESCUES = (0.15, 0.25, 0.4)  # shares of warm-up
+
+
+class Problem(Pytree):
+    """What the user asked to sample, and how."""
+
+    kernel: Kernel
+    log_density: Callable[..., Any] | None
+    args: tuple[Any, ...]
+    bounds: Bounds
+    keep: Callable[[Tree], Tree] | None
+
+    def __init__(self, kernel: Kernel, log_density: Any, args: Any, bounds: Bounds, keep: Any):
+        self.kernel, self.log_density, self.args = kernel, log_density, args
+        self.bounds, self.keep = bounds, keep
+
+    @property
+    def target(self) -> Target:
+        return Target(self.log_density, self.args, self.bounds)
+
+    def kept(self, values: Tree) -> Tree:
+        """What is stored of one position in the user's coordinates."""
+        return values if self.keep is None else jax.tree.map(jnp.asarray, self.keep(values))
+
+
+class Snapshot(NamedTuple):
+    """Chains between two steps: all that a run starts from, or goes on from."""
+
+    state: State
+    tuning: Tree
+    steps: Array
+
+
+class Lanes(NamedTuple):
+    """Each chain's state, and its totals since warm-up. `events` counts the rest of `Info`."""
+
+    state: State
+    accepted: Sum
+    events: Array
+    running: Tree
+
+
+class Sampling(run.Job):
+    """`warmup` steps and `steps` more. Unless it `stores`, it keeps running moments instead."""
+
+    problem: Problem
+    bits: Bits
+    origin: Snapshot
+    warmup: int | None
+    steps: int
+    stores: bool
+    _static = ("steps", "stores")
+
+    def __init__(
+        self, problem: Problem, bits: Bits, origin: Snapshot, warmup: int, steps: int, stores: bool
+    ) -> None:
+        self.problem, self.bits, self.origin = problem, bits, origin
+        self.warmup, self.steps, self.stores = warmup or None, steps, stores
+
+    @property
+    def chains(self) -> int:
+        return jax.tree.leaves(self.origin.state.position)[0].shape[-1]
+
+    def start(self, devices: run.Devices) -> run.State:
+        state, numbers = self.origin.state, self._numbers(devices)
+        if devices.size > 1:
+            state = jax.tree.map(lambda x: x[..., numbers % self.chains], state)
+        running = None
+        if not self.stores:
+            count = batches_per_chain(self.chains, self.steps)
+            record = jax.eval_shape(self.record, state)
+            running = jax.tree.map(lambda x: Running.zeros(count, x), record)
+        accepted = Sum.zeros(numbers.shape, jnp.float32)
+        lanes = Lanes(state, accepted, jnp.zeros((3, *numbers.shape), jnp.int32), running)
+        return run.State({"tuning": self.origin.tuning, "steps": jnp.int32(0)}, lanes)
+
+    def step(self, state: run.State, index: Array, devices: run.Devices) -> tuple[run.State, Tree]:
+        # The run loop traces a step twice, and the second trace then comes from the cache.
+        return _step(self, state, index, devices=devices)
+
+    def describe(self, state: run.State) -> str:
+        counted = int(state.shared["steps"]) - (self.warmup or 0)
+        if counted <= 0:
+            return "warm-up"
+        accepted = jax.device_get(state.lanes.accepted.total.addressable_data(0))
+        return f"acceptance rate {accepted.mean() / counted:.2f}"
+
+    def record(self, state: State) -> Tree:
+        problem = self.problem
+        return each_chain(lambda x: problem.kept(problem.target.values(x)))(state.position)
+
+    def _numbers(self, devices: run.Devices) -> Array:
+        """The chains on this device. Numbers past the last are padding."""
+        width = -(-self.chains // devices.size)
+        return devices.rank * width + jnp.arange(width, dtype=jnp.int32)
+
+
+@compiled
+def _step(
+    job: Sampling, state: run.State, index: Array, *, devices: run.Devices
+) -> tuple[run.State, Tree]:
+    lanes, numbers = state.lanes, job._numbers(devices)
+    bits = job.bits.fork(job.origin.steps + index).at(numbers)
+    warmup, counted = None, index
+    if job.warmup is not None:
+        length = jnp.int32(job.warmup)
+        warmup, counted = (
+            Warmup(index, length, numbers < job.chains, job.chains, devices),
+            index - length,
+        )
+    moved, tuning, info = job.problem.kernel._step(
+        bits, lanes.state, state.shared["tuning"], job.problem.target, warmup
+    )
+    if warmup is not None and moved.log_density is not None:
+        moved = lax.cond(warmup.reaches(_RESCUES), lambda: _rescued(moved, warmup), lambda: moved)
+    info = per_chain(info, bits)
+    accepted = lanes.accepted.plus(jnp.where(counted >= 0, jnp.float32(info.accepted), 0))
+    events = lanes.events + ((counted >= 0) & jnp.stack(info[1:]))
+    record, running = job.record(moved), lanes.running
+    if not job.stores:
+        running = jax.tree.map(
+            lambda sums, x: sums.added(x, counted, job.steps), running, record, is_leaf=is_batches
+        )
+    shared = {"tuning": tuning, "steps": index + 1}
+    return run.State(shared, Lanes(moved, accepted, events, running)), record
+
+
+def _rescued(state: State, warmup: Warmup) -> State:
+    """Chains stranded where the density is negligible, moved to where the best one is.
+
+    A region so far below the best would have to be 150 times wider in every direction to hold
+    as much mass. While most chains lag, they are still on their way, and none is moved.
+    """
+    assert state.log_density is not None
+    best = jnp.argmax(jnp.where(warmup.real, state.log_density, -jnp.inf))
+    leaders = warmup.devices.gather(jax.tree.map(lambda x: x[..., best, None], state))
+    leader = jax.tree.map(lambda x: x[jnp.argmax(leaders.log_density)], leaders)
+    margin = 50 + 5 * len(flatten(state.position))
+    stranded = state.log_density < leader.log_density - margin
+    return select(stranded & (warmup.mean(stranded) <= 0.75), leader, state)

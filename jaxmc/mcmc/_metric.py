@@ -1,0 +1,146 @@
+"""The scales and correlations of the target, pooled from all chains over windows of warm-up.
+
+A metric is a matrix `factor` such that `x = factor @ y` makes y roughly standard. Each window
+measures y and corrects the factor, so float32 never meets the target's full condition number.
+
+Given gradients too, the metric is the geometric mean of the covariance of the positions and the
+inverse covariance of the gradients. That minimises the Fisher divergence to a standard normal,
+and is exact for a normal target even while the chains are far from equilibrium.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc.mcmc._positions import select
+from jaxmc.mcmc._warmup import Warmup
+
+_MOST_DENSE = 200  # beyond this many dimensions a dense metric costs more than most densities
+_LEAST_MOVES = 10
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+class Metric(NamedTuple):
+    """`factor` and its `inverse` are matrices, or vectors that stand for diagonal ones.
+
+    `count`, `mean` and `scatter` are the window's moments of y, and of its gradient if stacked
+    beneath. `variance` is that of y along its widest direction, for which a diagonal metric
+    keeps a running guess, `widest`.
+    """
+
+    factor: Array
+    inverse: Array
+    count: Array
+    mean: Array
+    scatter: Array
+    variance: Array
+    widest: Array | None
+
+    @classmethod
+    def unit(cls, columns: Array, *, dense: bool | None = None, gradients: bool = False) -> Self:
+        size, dtype = len(columns), columns.dtype
+        dense = 1 < size <= _MOST_DENSE if dense is None else dense
+        one = jnp.eye(size, dtype=dtype) if dense else jnp.ones(size, dtype)
+        mean, scatter = (jnp.zeros((1 + gradients, *s), dtype) for s in ((size,), one.shape))
+        widest = one if gradients and not dense else None
+        return cls(one, one, jnp.zeros((), dtype), mean, scatter, jnp.ones((), dtype), widest)
+
+    @property
+    def dense(self) -> bool:
+        return self.factor.ndim == 2
+
+    def colour(self, y: Array) -> Array:
+        """A displacement of the position, from one in standard coordinates."""
+        return self._apply(self.factor, y)
+
+    def pull(self, gradient: Array) -> Array:
+        """A gradient in standard coordinates."""
+        return self._apply(self.factor.T, gradient)
+
+    def learned(
+        self, warmup: Warmup, moved: Array, position: Array, gradient: Array | None = None
+    ) -> tuple[Self, Array]:
+        """The metric after one more step, and whether its factor has changed.
+
+        Only chains that `moved` count, since a stuck one may sit at an enormous gradient.
+        """
+        metric = self._observed(warmup, moved & warmup.real, position, gradient)
+
+        def at_end() -> tuple[Self, Array]:
+            enough = metric.count >= _LEAST_MOVES
+            return select(enough, metric._refitted(warmup.progress), metric), enough
+
+        return lax.cond(warmup.ends_window, at_end, lambda: (metric, jnp.array(False)))
+
+    def _apply(self, matrix: Array, columns: Array) -> Array:
+        return _dot(matrix, columns) if self.dense else matrix[:, None] * columns
+
+    def _observed(self, warmup: Warmup, moved: Array, x: Array, gradient: Array | None) -> Self:
+        rows = [self._apply(self.inverse, x), *([] if gradient is None else [self.pull(gradient)])]
+        before = jnp.where(moved, jnp.stack(rows) - self.mean[..., None], 0)
+        count = self.count + warmup.sum(moved)
+        shift = warmup.sum(before) / jnp.maximum(count, 1)
+        after = jnp.where(moved, before - shift[..., None], 0)
+        products = _dot(before, after.mT) if self.dense else jnp.sum(before * after, -1)
+        scatter = self.scatter + warmup.devices.sum(products)
+        metric = self._replace(count=count, mean=self.mean + shift, scatter=scatter)
+        if self.widest is None:
+            return metric
+        # One step of power iteration on this step's chains (Oja's rule).
+        along = _dot(self.widest / jnp.linalg.norm(self.widest), after[0])
+        rate = jnp.minimum(0.002 * warmup.sum(moved), 0.05)
+        weight = rate / jnp.maximum(warmup.sum(moved), 1)
+        widest = (1 - rate) * self.widest + weight * warmup.sum(after[0] * along)
+        variance = (1 - rate) * self.variance + weight * warmup.sum(along**2)
+        return metric._replace(widest=widest, variance=variance)
+
+    def _refitted(self, progress: Array) -> Self:
+        size, has_gradients = len(self.factor), len(self.scatter) == 2
+        covariances = self.scatter / self.count
+        # In equilibrium, the two covariances multiply to at least 1, unless the density is flat
+        # or ends at a wall. Before it, a small product shows a wide direction not yet explored.
+        least = jnp.where(progress < 0.25, 1e-4, 0.25)
+        if self.dense:
+            # A walk without gradients takes about `size` moves to make one independent draw.
+            prior = size if has_gradients else size**2
+            kept = jnp.maximum(jnp.eye(size, dtype=bool), self.count / (self.count + prior))
+            factor, inverse, variance = self._dense_fit(covariances * kept, least)
+        else:
+            scale = jnp.sqrt(covariances[0])
+            if has_gradients:
+                scale *= jnp.maximum(covariances[0] * covariances[1], least) ** -0.25
+            scale = jnp.where((scale > 0) & (scale < jnp.inf), scale, 1)
+            factor, inverse = self.factor * scale, self.inverse / scale
+            variance = jnp.max(covariances[0] / scale**2)
+            variance = jnp.where(progress < 0.25, variance, self.variance)
+        sound = jnp.isfinite(jnp.sum(factor) + jnp.sum(inverse) + variance)
+        factor, inverse, variance = select(
+            sound, (factor, inverse, variance), (self.factor, self.inverse, 1)
+        )
+        count, mean, scatter = map(jnp.zeros_like, (self.count, self.mean, self.scatter))
+        widest = self.widest
+        if widest is not None:
+            widest = jnp.where(jnp.isfinite(jnp.linalg.norm(widest)), widest, 1)
+        return type(self)(factor, inverse, count, mean, scatter, variance, widest)
+
+    def _dense_fit(self, covariances: Array, least: Array) -> tuple[Array, Array, Any]:
+        # The correlation matrix is decomposed, so that unequal scales cost no precision.
+        scale = jnp.sqrt(jnp.diagonal(covariances[0]))
+        scale = jnp.where(scale > 0, scale, 1)
+        values, vectors = _eigen(covariances[0] / scale / scale[:, None], 1e-6)
+        root = scale[:, None] * vectors * jnp.sqrt(values)
+        inverse, variance = (vectors / scale[:, None] / jnp.sqrt(values)).T, 1
+        if len(covariances) == 2:
+            values, vectors = _eigen(_dot(root.T, _dot(covariances[1], root)), least)
+            root = _dot(root, vectors * values**-0.25)
+            inverse, variance = _dot((vectors * values**0.25).T, inverse), jnp.sqrt(values[-1])
+        return _dot(self.factor, root), _dot(inverse, self.inverse), variance
+
+
+def _eigen(matrix: Array, least: Any) -> tuple[Array, Array]:
+    vectors, values = lax.linalg.eigh(matrix, symmetrize_input=False)
+    return jnp.maximum(values, least), vectors
