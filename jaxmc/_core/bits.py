@@ -125,6 +125,10 @@ class Bits(NamedTuple):
         """The first draws of the stream, laid out in row-major order."""
         return self.at(*_flat_index(shape))
 
+    def block(self, shape: Shape, positions: list[Array]) -> Self:
+        """The part of `first(shape)` at the given positions along each axis."""
+        return self.at(*_index_of(shape, jnp.ix_(*(x.astype(np.uint32) for x in positions))))
+
     def elements(self, shape: Shape, *, leading: bool = False) -> Self:
         """An address for each element of each draw, on new trailing (or leading) axes."""
         if not shape:
@@ -159,12 +163,16 @@ def _flat_index(shape: Shape) -> tuple[Array, Array]:
     size = math.prod(shape)
     if size < 2**32:
         return lax.iota(np.uint32, size).reshape(shape), jnp.uint32(0)
-    low = high = jnp.zeros(shape, np.uint32)
-    for axis in range(len(shape)):
+    return _index_of(shape, jnp.ix_(*(lax.iota(np.uint32, n) for n in shape)))
+
+
+def _index_of(shape: Shape, positions: tuple[Array, ...]) -> tuple[Array, Array]:
+    low = high = jnp.uint32(0)
+    for axis, position in enumerate(positions):
         stride_high, stride_low = map(np.uint32, divmod(math.prod(shape[axis + 1 :]), 2**32))
-        position = lax.broadcasted_iota(np.uint32, shape, axis)
         term = position * stride_low
         low = low + term
-        carry = (low < term).astype(np.uint32)
-        high = high + position * stride_high + lax.mulhi(position, stride_low) + carry
+        if math.prod(shape) >= 2**32:
+            carry = (low < term).astype(np.uint32)
+            high = high + position * stride_high + lax.mulhi(position, stride_low) + carry
     return low, high

@@ -50,6 +50,18 @@ class Marks(NamedTuple):
         return row * _WORD + bit.astype(np.int32)
 
 
+def overwrite(values: Array, mask: Array, compute: Callable[[], Array]) -> Array:
+    """`where(mask, compute(), values)`, at no cost if nothing is marked. It has no derivative.
+
+    A loop of at most one turn is skipped under `vmap` too, where `lax.cond` runs both branches.
+    """
+    return loops.while_loop(
+        lambda state: state[0],
+        lambda state: (jnp.array(False), jnp.where(mask, compute(), state[1])),
+        (mask.any(), values),
+    )[1]
+
+
 def retry_rejected(
     attempt: Callable[..., tuple[Array, Array]], bits: Bits, *parameters: Array
 ) -> Array:

@@ -6,6 +6,7 @@ random variates" (1993). A count is an integer near the mean plus a float offset
 probability is in deviance form, so float32 serves for every count that int32 can hold.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -26,6 +27,7 @@ _LEAST_FOR_REJECTION = 10
 _MOST_INVERTED = 50  # with a mean below 10, a larger count has probability below 2^-64
 
 
+@functools.cache
 def poisson_rate(dtype: Any) -> Constraint:
     """The rates whose counts fit in an integer type, with ten standard deviations to spare."""
     most = float((math.sqrt(np.iinfo(dtype).max + 25) - 5) ** 2)
@@ -33,6 +35,7 @@ def poisson_rate(dtype: Any) -> Constraint:
     return Constraint(expected, lambda rate: (rate >= 0) & (rate <= most))
 
 
+@functools.cache
 def geometric_probability(dtype: Any) -> Constraint:
     """The probabilities whose counts overflow an integer type at most once in e^20 draws."""
     least = -math.expm1(-20 / np.iinfo(dtype).max)
@@ -58,16 +61,22 @@ def draw_poisson(bits: Bits, rate: Array) -> Array:
 
 
 def draw_binomial(bits: Bits, n: Array, p: Array) -> Array:
-    """The successes in `n` trials, where `n` is an integer array."""
-    n, p = n.astype(default_int()), lax.stop_gradient(p).astype(default_float())
+    """The successes in `n` trials: integers if `n` is one, and otherwise floats."""
+    kind = default_int() if n.dtype.kind in "iu" else default_float()
+    n, p = lax.stop_gradient((n.astype(kind), p.astype(default_float())))
     rare, trials = jnp.minimum(p, 1 - p), n.astype(p.dtype)
     large, odds = (trials * rare >= _LEAST_FOR_REJECTION) & (n > 0), rare / (1 - rare)
     counts = _either(
         large,
-        lambda: retry_rejected(_attempt_binomial, bits, trials, jnp.where(large, rare, np.nan)),
+        lambda: (
+            jnp.floor(trials * rare).astype(kind)
+            + retry_rejected(
+                _attempt_binomial, bits, trials, jnp.where(large, rare, np.nan)
+            ).astype(kind)
+        ),
         lambda: _invert(
             bits, jnp.exp(trials * jnp.log1p(-rare)), lambda k: (trials - (k - 1)) * odds * (1 / k)
-        ),
+        ).astype(kind),
     )
     return jnp.where(p > 0.5, n - counts, counts)
 
@@ -149,5 +158,4 @@ def _attempt_binomial(bits: Bits, n: Array, p: Array) -> tuple[Array, Array]:
     offset, height = _propose(bits, 0.0248 * b + 0.01 * p - 0.0873, b, fraction + 0.5)
     log_ratio = log_mass(offset) - log_mass(jnp.floor(fraction + p))
     under = jnp.log(height * (2.83 + 5.1 / b) * spread) <= log_ratio
-    count = base.astype(default_int()) + offset.astype(default_int())
-    return count, (under & (offset >= -base) & (offset <= n - base)) | jnp.isnan(p)
+    return offset, (under & (offset >= -base) & (offset <= n - base)) | jnp.isnan(p)

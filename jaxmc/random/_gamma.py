@@ -13,11 +13,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits
+from jaxmc._core.checks import Constraint
 from jaxmc._core.compact import retry_rejected
 from jaxmc._core.special.gamma_slope import log_quantile_slope
 from jaxmc._core.special.series import polynomial
 from jaxmc.random._inversion import log_lower
 from jaxmc.random._normal import draw_normal
+
+SHAPE = Constraint("finite and at least 1e-36", lambda a: (a >= 1e-36) & (a < np.inf))
+"""Below this, even the log of a draw overflows float32."""
 
 
 def _attempt(bits: Bits, d: Array, c: Array) -> tuple[Array, Array]:

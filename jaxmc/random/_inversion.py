@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxmc._core.bits import Uniforms
 from jaxmc._core.special import normal
-from jaxmc.random._normal import quarter_sine
+from jaxmc._core.special.series import log, quarter_sine
 
 
 def _smaller(u: Uniforms) -> tuple[Array, Array]:
@@ -19,7 +19,7 @@ def log_lower(u: Uniforms) -> Array:
     tail, below = _smaller(u)
     rounded = jnp.where(below, tail, 1 - tail)
     # 1 - rounded is exact, so the last term restores what rounding took from 1 - tail.
-    return jnp.log(rounded) - jnp.where(below, 0, (u.upper - (1 - rounded)) * (2 - rounded))
+    return log(rounded) - jnp.where(below, 0, (u.upper - (1 - rounded)) * (2 - rounded))
 
 
 def uniform_quantile(u: Uniforms, low: Array, high: Array) -> Array:
@@ -41,12 +41,12 @@ def rayleigh_quantile(u: Uniforms) -> Array:
 
 
 def gumbel_quantile(u: Uniforms) -> Array:
-    return -jnp.log(-log_lower(u))
+    return -log(-log_lower(u))
 
 
 def laplace_quantile(u: Uniforms) -> Array:
     tail, below = _smaller(u)
-    return jnp.where(below, 1, -1) * jnp.log(2 * tail)
+    return jnp.where(below, 1, -1) * log(2 * tail)
 
 
 def logistic_quantile(u: Uniforms) -> Array:

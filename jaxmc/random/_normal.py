@@ -1,6 +1,5 @@
 """Normal draws by the Box-Muller transform."""
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,14 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.special.series import polynomial
-
-
-def quarter_sine(x: Array) -> Array:
-    """sin(πx/2) on [-1, 1] to rounding, by its Taylor series. XLA's sine is not vectorised."""
-    orders = range(1, 13 if x.dtype == np.float32 else 23, 2)
-    terms = [(-1) ** (n // 2) * (math.pi / 2) ** n / math.factorial(n) for n in orders]
-    return x * polynomial(terms, x * x)
+from jaxmc._core.special.series import log, quarter_sine
 
 
 def draw_normal(bits: Bits, dtype: Any) -> Array:
@@ -30,4 +22,4 @@ def draw_normal(bits: Bits, dtype: Any) -> Array:
     else:
         u = bits.fork("radius").uniform(dtype)
         angle = 2 * bits.fork("angle").uniform(dtype) - 1
-    return jnp.sqrt(-2 * jnp.log(u)) * quarter_sine(angle)
+    return jnp.sqrt(-2 * log(u)) * quarter_sine(angle)

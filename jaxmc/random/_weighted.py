@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import NON_NEGATIVE, Constraint, concrete, require
+from jaxmc._core.compact import overwrite
 from jaxmc.random._inversion import gumbel_quantile
 from jaxmc.random._wide import Wide
 
@@ -22,17 +23,21 @@ def valid_logits(logits: Any) -> Any:
     return _LOGIT.holds(logits).all(-1) & (logits > -np.inf).any(-1)
 
 
+def check_classes(name: str, values: Any) -> None:
+    if values.ndim == 0 or values.shape[-1] == 0:
+        raise ValueError(f"`{name}` needs an entry for each class; got shape {values.shape}.")
+
+
 def check_weights(name: str, weights: Any) -> None:
-    _check_classes(name, weights, NON_NEGATIVE, valid_weights, "positive for at least one class")
+    _check(name, weights, NON_NEGATIVE, valid_weights, "positive for at least one class")
 
 
 def check_logits(name: str, logits: Any) -> None:
-    _check_classes(name, logits, _LOGIT, valid_logits, "above -inf for at least one class")
+    _check(name, logits, _LOGIT, valid_logits, "above -inf for at least one class")
 
 
-def _check_classes(name: str, values: Any, each: Constraint, valid: Any, expected: str) -> None:
-    if values.ndim == 0 or values.shape[-1] == 0:
-        raise ValueError(f"`{name}` needs an entry for each class; got shape {values.shape}.")
+def _check(name: str, values: Any, each: Constraint, valid: Any, expected: str) -> None:
+    check_classes(name, values)
     known = concrete(values)
     if known is not None and not valid(known).all():
         each.check(name, known)
@@ -79,7 +84,25 @@ def draw_without_replacement(bits: Bits, logits: Array, n: int) -> Array:
     They have the largest logits after Gumbel noise: Efraimidis and Spirakis, "Weighted random
     sampling with a reservoir" (2006).
     """
-    logits = lax.stop_gradient(logits - logits.max(-1, keepdims=True))
+    logits = lax.stop_gradient(logits)
     noise = gumbel_quantile(bits.elements(logits.shape[-1:]).uniforms(logits.dtype))
-    scores, classes = lax.top_k(logits + noise, n)
+    scores, classes = lax.top_k(logits - logits.max(-1, keepdims=True) + noise, n)
+
+    def sort_exactly() -> Array:
+        rounded = logits + noise
+        lost = noise - (lax.optimization_barrier(rounded) - logits)
+        order = lax.broadcasted_iota(np.int32, rounded.shape, rounded.ndim - 1)
+        return lax.sort((-rounded, -lost, order), num_keys=2)[2][..., :n]
+
+    # Far below the largest logit, rounding takes the noise away and would leave ties.
+    coarse = (scores < -256) & (scores > -np.inf)
+    classes = overwrite(classes, coarse.any(-1, keepdims=True), sort_exactly)
     return jnp.where(scores > -np.inf, classes, -1)
+
+
+def draw_distinct(bits: Bits, population: int, n: int) -> Array:
+    """`n` distinct, equally likely indices: those of the least uniforms, in order."""
+    bits = bits.elements((population,))
+    if n <= 1024:  # the least few are far enough apart for float32 to order them
+        return lax.top_k(-bits.uniform(np.float32), n)[1]
+    return lax.sort((*bits.words(), lax.iota(np.int32, population)), num_keys=2)[2][:n]

@@ -1,15 +1,16 @@
 """The standard normal law's tails and their inverses, in logs where they would underflow."""
 
 import functools
+import itertools
 import math
+import statistics
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy import special
+from jax import Array, lax
 
-from jaxmc._core.special.series import polynomial
+from jaxmc._core.special.series import log, polynomial
 
 _LOG_ROOT_TAU = math.log(2 * math.pi) / 2
 
@@ -54,12 +55,62 @@ def log_cdf(z: Array) -> Array:
     return jnp.where(jnp.isinf(z), jnp.where(z < 0, -np.inf, 0), value)
 
 
+@functools.cache
+def _quantile_piece(start: float, end: float, degree: int) -> tuple[list[float], float, float]:
+    """An interpolant for `quantile`, and the scale and shift that map its variable to [-1, 1]."""
+
+    def ratio(w: float) -> float:
+        p = math.exp(-w) / (2 + 2 * math.sqrt(-math.expm1(-w)))
+        return statistics.NormalDist().inv_cdf(p) / (2 * p - 1)
+
+    low, high = (end**-0.5, start**-0.5) if start else (0, end)
+    function = np.vectorize(lambda t: ratio(t**-2) * t if start else ratio(t))
+    series = np.polynomial.Chebyshev.interpolate(function, degree, (low, high))
+    powers = np.polynomial.chebyshev.cheb2poly(series.coef).tolist()
+    return powers, 2 / (high - low), (low + high) / (low - high)
+
+
+@jax.custom_jvp
 @jax.jit
-def quantile(lower: Array, upper: Array) -> Array:
-    """The z with `lower` below it and `upper` above. Only the smaller need be exact."""
+def _quantile(lower: Array, upper: Array, difference: Array) -> Array:
+    """z / difference is a polynomial in w = -log(4 lower upper) near the middle.
+
+    Further out it is √w times a polynomial in 1 / √w. Giles, "Approximating the erfinv
+    function" (2012).
+    """
+    edges, degree = ((5, 88), 9) if lower.dtype == np.float32 else ((4.5, 16, 80, 710), 18)
+    w = -log(4 * lower * upper)
+    root, middle = jnp.sqrt(w), w < edges[0]
+    powers, *mapping = _quantile_piece(0, edges[0], degree)
+    chosen = [*mapping, *powers]
+    for start, end in itertools.pairwise(edges):
+        powers, *mapping = _quantile_piece(start, end, degree)
+        beyond = w >= start
+        chosen = [
+            lax.select(beyond, *(jnp.full_like(w, x) for x in pair))
+            for pair in zip([*mapping, *powers], chosen, strict=True)
+        ]
+    ratio = polynomial(chosen[2:], chosen[0] * jnp.where(middle, w, 1 / root) + chosen[1])
+    return difference * jnp.where(middle, 1, root) * ratio
+
+
+@_quantile.defjvp
+def _quantile_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    z = _quantile(*primals)
+    slope = jnp.where(jnp.isinf(z), 0, jnp.exp(-log_pdf(jnp.where(jnp.isinf(z), 0, z))))
+    return z, slope * jnp.where(z < 0, tangents[0], -tangents[1])
+
+
+def quantile(lower: Array, upper: Array, difference: Array | None = None) -> Array:
+    """The z with `lower` below it and `upper` above. Only the smaller need be exact.
+
+    Pass `lower - upper` if it is known more exactly, to resolve z near 0.
+    """
     below = lower < upper
-    z = special.ndtri(jnp.where(below, lower, upper))
-    return jnp.where(below, z, -z)
+    lower, upper = jnp.where(below, lower, 1 - upper), jnp.where(below, 1 - lower, upper)
+    if difference is None:
+        difference = jnp.where(below, 2 * lower - 1, 1 - 2 * upper)
+    return _quantile(lower, upper, difference)
 
 
 @jax.custom_jvp

@@ -1,0 +1,141 @@
+"""What every public sampler does around its draw: check, compile, shard and poison."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._core.bits import Bits
+from jaxmc._core.checks import (
+    Constraint,
+    as_floats,
+    as_shape,
+    broadcast_shapes,
+    check_key,
+    concrete,
+    poison,
+    require,
+)
+from jaxmc._core.types import Numbers, Shape, ShapeLike
+from jaxmc.random._sharded import Sharding, as_sharding, draw_sharded
+
+Draw = Callable[..., Array]
+"""`draw(bits, dtype, *parameters)`. Its output is converted to `dtype` afterwards."""
+
+
+MODES = (None, "low", "high", "highest")
+"""`jax.random`'s choices of range. These samplers have the widest, whichever is asked for."""
+
+
+@functools.cache
+def untyped(draw: Callable[..., Array]) -> Draw:
+    """The `Draw` for a function that takes its type from its parameters."""
+    return lambda bits, dtype, *parameters: draw(bits, *parameters)
+
+
+class Parameter(NamedTuple):
+    """An argument of a sampler. Its last `rank` axes belong to one draw, and do not broadcast."""
+
+    name: str
+    value: Any
+    constraint: Constraint | None = None
+    rank: int = 0
+
+
+def real(name: str, value: Numbers, constraint: Constraint, dtype: Any, rank: int = 0) -> Parameter:
+    """A checked real parameter, in the float type in which draws of `dtype` are computed."""
+    array = as_floats(name, value, working(dtype))
+    constraint.check(name, array)
+    return Parameter(name, array, constraint, rank)
+
+
+def check_order(low: Parameter, high: Parameter, *, strict: bool) -> None:
+    """Raise if the limits are known to be the wrong way round."""
+    draws_shape(None, low, high)
+    least, most = concrete(low.value), concrete(high.value)
+    if least is None or most is None:
+        return
+    ordered = least < most if strict else least <= most
+    if not ordered.all():
+        expected = f"{'above' if strict else 'at least'} `{low.name}`, which is {least}"
+        require(ordered, high.name, most, expected)
+
+
+def working(dtype: Any) -> type:
+    """Narrow floats have too few bits to compute in, so their draws are rounded from float32."""
+    return np.float64 if dtype in (np.float64, np.complex128) else np.float32
+
+
+def as_dtype(dtype: Any, default: type = float, *also: type) -> np.dtype:
+    """A type of the same kind as `default` (`float` or `int`), or of a kind in `also`."""
+    if dtype is None:
+        return jax.dtypes.canonicalize_dtype(default)
+    kinds = {float: jnp.floating, int: jnp.integer, complex: jnp.complexfloating}
+    try:
+        asked = np.dtype(dtype)
+    except TypeError:
+        raise TypeError(
+            f"`dtype` must be a type such as `jnp.{default.__name__}32`; got {dtype!r}. Check the "
+            "order of the arguments."
+        ) from None
+    if not any(jnp.issubdtype(asked, kinds[kind]) for kind in (default, *also)):
+        names = " or ".join(kind.__name__ for kind in (default, *also))
+        raise ValueError(f"`dtype` must be a kind of {names}; got {asked}.")
+    if jax.dtypes.canonicalize_dtype(asked) == asked:
+        return asked
+    return jax.eval_shape(lambda: jnp.zeros((), dtype)).dtype  # with JAX's warning of the loss
+
+
+def draws_shape(shape: ShapeLike | None, *parameters: Parameter) -> Shape:
+    """`shape`, to which the parameters must broadcast; by default, their own."""
+    batches = {x.name: x.value.shape[: x.value.ndim - x.rank] for x in parameters}
+    batch = broadcast_shapes(**batches) if any(batches.values()) else ()
+    if shape is None:
+        return batch
+    shape = as_shape(shape)
+    if batch and broadcast_shapes(shape=shape, **batches) != shape:
+        listed = " and ".join(f"`{name}` {sizes}" for name, sizes in batches.items() if sizes)
+        raise ValueError(
+            f"`shape` is that of all the draws, so {listed} must broadcast to it; got {shape}. "
+            f"For that many draws of each, pass {shape + batch}."
+        )
+    return shape
+
+
+def sample(
+    draw: Draw,
+    key: Array,
+    shape: ShapeLike | None,
+    dtype: Any,
+    out_sharding: Sharding,
+    *parameters: Parameter,
+) -> Array:
+    """The first draws of the key's stream; NaN or -1 where a traced parameter is invalid."""
+    check_key(key)
+    shape = draws_shape(shape, *parameters)
+    rules = tuple((x.constraint, x.rank) for x in parameters)
+    values = [x.value for x in parameters]
+    return _sample(key, values, (draw, rules, shape, dtype, as_sharding(out_sharding)))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _sample(key: Array, values: list[Array], plan: tuple[Any, ...]) -> Array:
+    draw, rules, shape, dtype, sharding = plan
+
+    def checked(bits: Bits, *values: Array) -> Array:
+        draws = draw(bits, dtype, *values).astype(dtype)
+        event = (1,) * (draws.ndim - len(shape))
+        for value, (constraint, rank) in zip(values, rules, strict=True):
+            if constraint is not None:
+                valid = constraint.holds(value).all(tuple(range(-rank, 0)))
+                draws = poison(draws, valid.reshape(valid.shape + event))
+        return draws
+
+    ranks = [rank for _, rank in rules]
+    # The samplers broadcast and mix types on purpose, whatever the user's program allows.
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        return draw_sharded(checked, Bits.from_key(key), shape, values, ranks, sharding)

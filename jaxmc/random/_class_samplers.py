@@ -1,0 +1,182 @@
+"""Public samplers that choose among classes or items."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._core.bits import Bits
+from jaxmc._core.checks import (
+    as_array,
+    as_count,
+    as_floats,
+    as_shape,
+    check_key,
+    check_option,
+    concrete,
+    poison,
+)
+from jaxmc._core.types import Numbers, Shape, ShapeLike, default_int
+from jaxmc.random._call import MODES, Draw, Parameter, draws_shape, sample
+from jaxmc.random._integers import draw_randint
+from jaxmc.random._sharded import Sharding, as_sharding, placed
+from jaxmc.random._weighted import (
+    Cumulative,
+    check_logits,
+    check_weights,
+    draw_distinct,
+    draw_without_replacement,
+    valid_logits,
+    valid_weights,
+    weights_from_logits,
+)
+
+
+def categorical(
+    key: Array,
+    logits: Numbers,
+    axis: int = -1,
+    shape: ShapeLike | None = None,
+    replace: bool = True,
+    mode: str | None = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Classes along `axis`, with probabilities proportional to exp(logits).
+
+    Without replacement, the draws along the axes that `shape` adds to the batch are distinct.
+    Every `mode` has the full range. To draw often from the same classes, `mc.Categorical`
+    keeps a table and is faster.
+
+    >>> x = mc.random.categorical(key, jnp.log(jnp.array([1, 0, 4])), shape=(100_000,))
+    >>> print(f"{(x == 2).mean():.1f}")
+    0.8
+    """
+    check_option("mode", mode, MODES)
+    values = as_floats("logits", logits)
+    if values.ndim and _as_axis(axis, "logits", values.ndim) != values.ndim - 1:
+        values = (jnp if isinstance(values, jax.Array) else np).moveaxis(values, axis, -1)
+    check_logits("logits", values)
+    parameter = Parameter("logits", values, rank=1)
+    if replace:
+        return sample(_categorical, key, shape, default_int(), out_sharding, parameter)
+    shape = draws_shape(shape, parameter)
+    leading = len(shape) - (values.ndim - 1)
+    n = math.prod(shape[:leading])
+    _check_enough(n, values.shape[-1], "logits", values, -np.inf)
+    draws = sample(_distinct_categorical(n), key, shape[leading:], np.int32, None, parameter)
+    return _draws_first(draws, shape, as_sharding(out_sharding))
+
+
+def _categorical(bits: Bits, dtype: Any, logits: Array) -> Array:
+    classes = Cumulative.from_weights(weights_from_logits(logits)).draw(bits)
+    return poison(classes, valid_logits(logits))
+
+
+@functools.cache
+def _distinct_categorical(n: int) -> Draw:
+    def draw(bits: Bits, dtype: Any, logits: Array) -> Array:
+        return poison(draw_without_replacement(bits, logits, n), valid_logits(logits)[..., None])
+
+    return draw
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _draws_first(draws: Array, shape: Shape, sharding: Any) -> Array:
+    return placed(jnp.moveaxis(draws, -1, 0).reshape(shape), sharding)
+
+
+def choice(
+    key: Array,
+    a: Numbers,
+    shape: ShapeLike = (),
+    replace: bool = True,
+    p: Numbers | None = None,
+    axis: int = 0,
+    mode: str | None = None,
+) -> Array:
+    """Items of `a` along `axis`, or of `range(a)` for a number, with the weights `p`.
+
+    The weights need not sum to 1. Every `mode` has the full range.
+
+    >>> x = mc.random.choice(key, jnp.array([10, 20, 30]), (2,), replace=False, p=[1, 0, 3])
+    >>> print(x.sort())
+    [10 30]
+    """
+    check_key(key)
+    check_option("mode", mode, MODES)
+    shape, items = as_shape(shape), a if isinstance(a, jax.Array | np.ndarray) else as_array("a", a)
+    n = math.prod(shape)
+    if items.ndim:
+        axis = _as_axis(axis, "a", items.ndim)
+        population = items.shape[axis]
+    else:
+        items, population = None, as_count("a", a, least=0)
+    if n and not 0 < population <= np.iinfo(default_int()).max:
+        raise ValueError(
+            f"`a` must have from 1 to {np.iinfo(default_int()).max} items; got {population}."
+        )
+    weights = None if p is None else as_floats("p", p)
+    if weights is not None:
+        if weights.shape != (population,):
+            raise ValueError(
+                f"`p` must have one weight for each of the {population} items; got shape "
+                f"{weights.shape}."
+            )
+        check_weights("p", weights)
+    if not replace:
+        _check_enough(n, population, "a" if weights is None else "p", weights, 0)
+    return _choice(key, items, weights, shape, population, bool(replace), axis)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
+def _choice(
+    key: Array,
+    items: Array | None,
+    weights: Array | None,
+    shape: Shape,
+    population: int,
+    replace: bool,
+    axis: int,
+) -> Array:
+    bits, n, kind = Bits.from_key(key), math.prod(shape), default_int()
+    if weights is None and replace:
+        index = draw_randint(bits.first(shape), jnp.zeros((), kind), jnp.array(population, kind))
+    elif weights is None:
+        index = draw_distinct(bits, population, n)
+    elif replace:
+        index = Cumulative.from_weights(weights).draw(bits.first(shape))
+    else:
+        index = draw_without_replacement(bits, jnp.log(weights), n)
+    index = index.astype(kind).reshape(shape)
+    if weights is not None:
+        index = poison(index, valid_weights(weights))
+    if items is None:
+        return index
+    chosen = jnp.take(items, index, axis, mode="clip")
+    if weights is None or jax.dtypes.issubdtype(items.dtype, jax.dtypes.prng_key):
+        return chosen
+    return poison(chosen, (index >= 0).reshape(shape + (1,) * (items.ndim - axis - 1)))
+
+
+def _as_axis(axis: int, name: str, rank: int) -> int:
+    if not isinstance(axis, int | np.integer) or not -rank <= axis < rank:
+        raise ValueError(
+            f"`axis` must be one of the {rank} axes of `{name}`; got {axis!r}. If that is a "
+            "shape, write `shape=`."
+        )
+    return int(axis) % rank
+
+
+def _check_enough(n: int, classes: int, name: str, values: Any, impossible: float) -> None:
+    known = concrete(values)
+    possible = classes if known is None else (known > impossible).sum(-1).min(initial=classes)
+    if n > possible:
+        raise ValueError(
+            f"`shape` asks for {n} draws without replacement, but `{name}` allows only {possible}. "
+            "Draw fewer, or pass `replace=True`."
+        )

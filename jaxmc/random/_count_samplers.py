@@ -1,0 +1,204 @@
+"""Public samplers of coin flips, integers and counts."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._core.bits import Bits
+from jaxmc._core.checks import (
+    PROBABILITY,
+    Constraint,
+    as_array,
+    as_floats,
+    check_option,
+    concrete,
+    poison,
+    require,
+)
+from jaxmc._core.types import Numbers, ShapeLike, default_float, default_int
+from jaxmc.random._call import MODES, Parameter, as_dtype, draws_shape, real, sample, untyped
+from jaxmc.random._counts import (
+    draw_binomial,
+    draw_geometric,
+    draw_poisson,
+    geometric_probability,
+    poisson_rate,
+)
+from jaxmc.random._integers import draw_bernoulli, draw_randint
+from jaxmc.random._sharded import Sharding
+
+_TRIALS = Constraint(
+    "a whole number, at least 0", lambda n: (n >= 0) & (n < np.inf) & (n == n.round())
+)
+
+
+def bernoulli(
+    key: Array,
+    p: Numbers = 0.5,
+    shape: ShapeLike | None = None,
+    mode: str = "low",
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Booleans that are true with probability `p`. Every `mode` resolves `p` down to 1e-19.
+
+    An invalid traced `p` gives False.
+
+    >>> x = mc.random.bernoulli(key, 0.3, (100_000,))
+    >>> print(f"{x.mean():.1f}")
+    0.3
+    """
+    check_option("mode", mode, MODES)
+    chance = as_floats("p", p)
+    chance = real("p", chance, PROBABILITY, chance.dtype)
+    return sample(untyped(draw_bernoulli), key, shape, bool, out_sharding, chance)
+
+
+def randint(
+    key: Array,
+    shape: ShapeLike,
+    minval: Numbers,
+    maxval: Numbers,
+    dtype: Any = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Equally likely integers in [minval, maxval), a range that `dtype` must hold.
+
+    >>> x = mc.random.randint(key, (1000,), 1, 7)
+    >>> print(x.min(), x.max())
+    1 6
+    """
+    dtype = as_dtype(dtype, int)
+    first, first_fits = _integer("minval", minval, dtype, 0)
+    last, last_fits = _integer("maxval", maxval, dtype, 1)
+    draws_shape(None, first, last)
+    least, most = concrete(first.value), concrete(last.value)
+    if least is not None and most is not None and not (least <= most).all():
+        require(least <= most, "maxval", maxval, f"above `minval`, which is {least}")
+    return sample(_randint, key, shape, dtype, out_sharding, first, last, first_fits, last_fits)
+
+
+def _randint(bits: Bits, dtype: Any, first: Array, last: Array, *fits: Array) -> Array:
+    wide = dtype if dtype.itemsize >= 4 else np.int32
+    draws = draw_randint(bits, first.astype(wide), last.astype(wide) + 1)
+    return poison(draws, fits[0] & fits[1] & (first <= last))
+
+
+def _integer(name: str, value: Numbers, dtype: Any, less: int) -> tuple[Parameter, Parameter]:
+    """`value - less` in an integer type, and whether that is exact."""
+    array, owed = (
+        (as_array(name, value - less), 0) if type(value) is int else (as_array(name, value), less)
+    )
+    convert = _convert_on_device if isinstance(array, jax.Array) else _convert
+    with np.errstate(invalid="ignore", over="ignore"):
+        converted, exact = convert(array, dtype, owed)
+    known = concrete(exact)
+    if known is not None and not known.all():
+        least, most = np.iinfo(dtype).min + less, np.iinfo(dtype).max + less
+        require(
+            known, name, value, f"a whole number from {least} to {most}, to fit `dtype` {dtype}"
+        )
+    return Parameter(name, converted), Parameter(f"{name} fits", exact)
+
+
+def _convert(x: Any, dtype: Any, less: int) -> tuple[Any, Any]:
+    xp = jnp if isinstance(x, jax.Array) else np
+    least, most = np.iinfo(dtype).min, np.iinfo(dtype).max
+    if x.dtype.kind in "iu":
+        own, typed = np.iinfo(x.dtype), x.dtype.type
+        exact = (x >= typed(max(least, own.min) + less)) & (x <= typed(min(most + less, own.max)))
+        return (x - typed(less)).astype(dtype), exact
+    x = x if x.dtype == np.float64 else x.astype(np.float32)
+    start, end = float(least), float(most + 1)
+    inside = (x > start) & (x <= end) if less else (x >= start) & (x < end)
+    converted = xp.where(x == end, dtype.type(most), x.astype(dtype) - dtype.type(less))
+    return converted, inside & (x == x.round())
+
+
+_convert_on_device = jax.jit(_convert, static_argnums=(1, 2))
+
+
+def geometric(
+    key: Array,
+    p: Numbers,
+    shape: ShapeLike | None = None,
+    dtype: Any = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """The trials up to and including the first success: P(k) = p (1 - p)^(k - 1), from k = 1.
+
+    >>> x = mc.random.geometric(key, 0.5, (100_000,))
+    >>> print(f"{x.mean():.1f}")
+    2.0
+    """
+    dtype = as_dtype(dtype, int)
+    chance = real("p", p, geometric_probability(_counted_in(dtype)), default_float())
+    return sample(_narrowed(draw_geometric), key, shape, dtype, out_sharding, chance)
+
+
+def poisson(
+    key: Array,
+    lam: Numbers,
+    shape: ShapeLike | None = None,
+    dtype: Any = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Counts with P(k) = exp(-lam) lamᵏ / k!, for any rate whose counts `dtype` can hold.
+
+    >>> x = mc.random.poisson(key, 1e8, (100_000,))
+    >>> print(f"{(x - 10**8).var() / 1e8:.1f}")
+    1.0
+    """
+    dtype = as_dtype(dtype, int, float)
+    rate = real("lam", lam, poisson_rate(_counted_in(dtype)), default_float())
+    return sample(_narrowed(draw_poisson), key, shape, dtype, out_sharding, rate)
+
+
+def _counted_in(dtype: np.dtype) -> np.dtype:
+    """The narrower of `dtype` and the type in which counts are drawn."""
+    return (
+        dtype if dtype.kind in "iu" and dtype.itemsize < default_int().itemsize else default_int()
+    )
+
+
+@functools.cache
+def _narrowed(draw: Any) -> Any:
+    def narrowed(bits: Bits, dtype: Any, parameter: Array) -> Array:
+        counts = draw(bits, parameter)
+        return poison(counts, counts <= np.iinfo(_counted_in(dtype)).max)
+
+    return narrowed
+
+
+def binomial(
+    key: Array, n: Numbers, p: Numbers, shape: ShapeLike | None = None, dtype: Any = None
+) -> Array:
+    """The successes in `n` trials of probability `p`.
+
+    They are floats by default, as in `jax.random`, and float32 rounds those above 2^24. An
+    integer `dtype` keeps them exact.
+
+    >>> x = mc.random.binomial(key, 10, 0.3, (100_000,))
+    >>> print(f"{x.mean():.1f}")
+    3.0
+    """
+    dtype = as_dtype(dtype, float, int)
+    chance = real("p", p, PROBABILITY, default_float())
+    if dtype.kind not in "iu":
+        trials = real("n", n, _TRIALS, default_float())
+        return sample(untyped(draw_binomial), key, shape, dtype, None, trials, chance)
+    trials, fits = _integer("n", n, _counted_in(dtype), 0)
+    _TRIALS.check("n", trials.value)
+    trials = trials._replace(constraint=_TRIALS)
+    return sample(_exact_binomial, key, shape, dtype, None, trials, chance, fits)
+
+
+def _exact_binomial(bits: Bits, dtype: Any, n: Array, p: Array, fits: Array) -> Array:
+    return poison(draw_binomial(bits, n, p), fits)

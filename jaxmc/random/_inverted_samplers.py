@@ -1,0 +1,208 @@
+"""Public samplers that invert a closed-form distribution function."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._core.bits import Bits, Uniforms
+from jaxmc._core.checks import (
+    FINITE,
+    NON_NEGATIVE,
+    POSITIVE,
+    as_shape,
+    broadcast_shapes,
+    check_option,
+    poison,
+)
+from jaxmc._core.special.series import log
+from jaxmc._core.types import Numbers, ShapeLike
+from jaxmc.random._call import (
+    MODES,
+    Draw,
+    as_dtype,
+    check_order,
+    real,
+    sample,
+    working,
+)
+from jaxmc.random._inversion import (
+    cauchy_quantile,
+    exponential_quantile,
+    gumbel_quantile,
+    laplace_quantile,
+    logistic_quantile,
+    rayleigh_quantile,
+    uniform_quantile,
+)
+from jaxmc.random._sharded import Sharding
+from jaxmc.random._truncated import confined, next_float
+
+
+def uniform(
+    key: Array,
+    shape: ShapeLike = (),
+    dtype: Any = None,
+    minval: Numbers = 0.0,
+    maxval: Numbers = 1.0,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Uniform draws in [minval, maxval). By default they are never 0, and are fine near it.
+
+    >>> x = mc.random.uniform(key, (100_000,), minval=2, maxval=4)
+    >>> print(f"{x.mean():.1f}")
+    3.0
+    """
+    dtype = as_dtype(dtype)
+    limits = real("minval", minval, FINITE, dtype), real("maxval", maxval, FINITE, dtype)
+    check_order(*limits, strict=False)
+    return sample(_uniform, key, shape, dtype, out_sharding, *limits)
+
+
+def _uniform(bits: Bits, dtype: Any, low: Array, high: Array) -> Array:
+    x = uniform_quantile(bits.uniforms(low.dtype), low, high).astype(dtype)
+    x = confined(x, low.astype(dtype), next_float(high.astype(dtype), -np.inf))
+    return poison(x, low <= high)
+
+
+@functools.cache
+def _inverted(quantile: Callable[[Uniforms], Array]) -> Draw:
+    return lambda bits, dtype: quantile(bits.uniforms(working(dtype)))
+
+
+def exponential(
+    key: Array, shape: ShapeLike = (), dtype: Any = None, *, out_sharding: Sharding = None
+) -> Array:
+    """Draws with density exp(-x) on x > 0. They reach 45.
+
+    >>> x = mc.random.exponential(key, (100_000,))
+    >>> print(f"{x.mean():.1f}")
+    1.0
+    """
+    return sample(_inverted(exponential_quantile), key, shape, as_dtype(dtype), out_sharding)
+
+
+def laplace(
+    key: Array, shape: ShapeLike = (), dtype: Any = None, *, out_sharding: Sharding = None
+) -> Array:
+    """Draws with density exp(-|x|) / 2.
+
+    >>> x = mc.random.laplace(key, (100_000,))
+    >>> print(f"{abs(x).mean():.1f}")
+    1.0
+    """
+    return sample(_inverted(laplace_quantile), key, shape, as_dtype(dtype), out_sharding)
+
+
+def cauchy(
+    key: Array, shape: ShapeLike = (), dtype: Any = None, *, out_sharding: Sharding = None
+) -> Array:
+    """Draws with density 1 / (π (1 + x²)).
+
+    >>> x = mc.random.cauchy(key, (1_000_000,))
+    >>> print(f"{(x > 1).mean():.2f}")
+    0.25
+    """
+    return sample(_inverted(cauchy_quantile), key, shape, as_dtype(dtype), out_sharding)
+
+
+def logistic(
+    key: Array, shape: ShapeLike = (), dtype: Any = None, *, out_sharding: Sharding = None
+) -> Array:
+    """Draws with distribution function 1 / (1 + exp(-x)).
+
+    >>> x = mc.random.logistic(key, (100_000,))
+    >>> print(f"{x.std():.1f}")
+    1.8
+    """
+    return sample(_inverted(logistic_quantile), key, shape, as_dtype(dtype), out_sharding)
+
+
+def gumbel(
+    key: Array,
+    shape: ShapeLike = (),
+    dtype: Any = None,
+    mode: str | None = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Draws with distribution function exp(-exp(-x)). Every `mode` has the full range.
+
+    >>> x = mc.random.gumbel(key, (100_000,))
+    >>> print(f"{x.mean():.1f}")
+    0.6
+    """
+    check_option("mode", mode, MODES)
+    return sample(_inverted(gumbel_quantile), key, shape, as_dtype(dtype), out_sharding)
+
+
+def rayleigh(
+    key: Array,
+    scale: Numbers,
+    shape: ShapeLike | None = None,
+    dtype: Any = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Draws with P(X > x) = exp(-x² / (2 scale²)).
+
+    >>> x = mc.random.rayleigh(key, 0.5, (100_000,))
+    >>> print(f"{(x**2).mean():.1f}")
+    0.5
+    """
+    dtype = as_dtype(dtype)
+    return sample(
+        _rayleigh, key, shape, dtype, out_sharding, real("scale", scale, NON_NEGATIVE, dtype)
+    )
+
+
+def _rayleigh(bits: Bits, dtype: Any, scale: Array) -> Array:
+    return scale * rayleigh_quantile(bits.uniforms(scale.dtype))
+
+
+def pareto(
+    key: Array,
+    b: Numbers,
+    shape: ShapeLike | None = None,
+    dtype: Any = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Draws with P(X > x) = x⁻ᵇ on x ≥ 1.
+
+    >>> x = mc.random.pareto(key, 6.0, (100_000,))
+    >>> print(f"{x.mean():.1f}")
+    1.2
+    """
+    dtype = as_dtype(dtype)
+    return sample(_pareto, key, shape, dtype, out_sharding, real("b", b, POSITIVE, dtype))
+
+
+def _pareto(bits: Bits, dtype: Any, b: Array) -> Array:
+    return jnp.exp(exponential_quantile(bits.uniforms(b.dtype)) / b)
+
+
+def weibull_min(
+    key: Array, scale: Numbers, concentration: Numbers, shape: ShapeLike = (), dtype: Any = None
+) -> Array:
+    """Draws with P(X > x) = exp(-(x / scale)^concentration), in `shape` broadcast with both.
+
+    >>> x = mc.random.weibull_min(key, 1.0, 2.0, (100_000,))
+    >>> print(f"{x.mean():.1f}")
+    0.9
+    """
+    dtype = as_dtype(dtype)
+    parameters = (
+        real("scale", scale, NON_NEGATIVE, dtype),
+        real("concentration", concentration, POSITIVE, dtype),
+    )
+    shape = broadcast_shapes(shape=as_shape(shape), **{x.name: x.value.shape for x in parameters})
+    return sample(_weibull, key, shape, dtype, None, *parameters)
+
+
+def _weibull(bits: Bits, dtype: Any, scale: Array, concentration: Array) -> Array:
+    return scale * jnp.exp(log(exponential_quantile(bits.uniforms(scale.dtype))) / concentration)

@@ -1,0 +1,169 @@
+"""Public samplers of the normal law and its relatives."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.bits import Bits
+from jaxmc._core.checks import (
+    FINITE,
+    NON_NEGATIVE,
+    NOT_NAN,
+    PROBABILITY,
+    as_floats,
+    broadcast_shapes,
+    check_option,
+    poison,
+)
+from jaxmc._core.types import Numbers, ShapeLike
+from jaxmc.random._call import Draw, Parameter, as_dtype, check_order, real, sample, working
+from jaxmc.random._covariance import check_covariance, correlate, factorize
+from jaxmc.random._normal import draw_normal
+from jaxmc.random._sharded import Sharding
+from jaxmc.random._truncated import confined, next_float, truncated_normal_quantile
+
+
+def normal(
+    key: Array, shape: ShapeLike = (), dtype: Any = None, *, out_sharding: Sharding = None
+) -> Array:
+    """Standard normal draws by Box-Muller. They reach 7.5 in float32 and 9.4 in float64.
+
+    Complex draws have independent parts of variance ½.
+
+    >>> x = mc.random.normal(key, (100_000,))
+    >>> print(f"{x.std():.1f}")
+    1.0
+    """
+    return sample(_normal, key, shape, as_dtype(dtype, float, complex), out_sharding)
+
+
+def _normal(bits: Bits, dtype: Any) -> Array:
+    z = draw_normal(bits, working(dtype))
+    if dtype.kind != "c":
+        return z
+    return lax.complex(z, draw_normal(bits.fork("imaginary"), z.dtype)) * math.sqrt(0.5)
+
+
+def box_muller(u1: Numbers, u2: Numbers) -> tuple[Array, Array]:
+    """Two independent normals from two uniforms: √(-2 log u1) times (cos 2πu2, sin 2πu2).
+
+    A `u1` of 0 counts as the least positive float, so the result is finite.
+
+    >>> z1, z2 = mc.random.box_muller(jnp.exp(-2.0), 1 / 12)
+    >>> print(f"{z1:.3f} {z2:.3f}")
+    1.732 1.000
+    """
+    first, second = as_floats("u1", u1), as_floats("u2", u2)
+    broadcast_shapes(u1=first.shape, u2=second.shape)
+    PROBABILITY.check("u1", first)
+    PROBABILITY.check("u2", second)
+    return _box_muller(first, second)
+
+
+@jax.jit
+def _box_muller(u1: Array, u2: Array) -> tuple[Array, Array]:
+    radius = jnp.sqrt(-2 * jnp.log(jnp.maximum(u1, np.finfo(u1.dtype).tiny)))
+    radius = poison(radius, PROBABILITY.holds(u1) & PROBABILITY.holds(u2))
+    return radius * jnp.cos(2 * math.pi * u2), radius * jnp.sin(2 * math.pi * u2)
+
+
+def lognormal(
+    key: Array,
+    sigma: Numbers = 1.0,
+    shape: ShapeLike | None = None,
+    dtype: Any = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Draws of exp(sigma Z), for a standard normal Z.
+
+    >>> x = mc.random.lognormal(key, 0.5, (100_000,))
+    >>> print(f"{jnp.log(x).std():.1f}")
+    0.5
+    """
+    dtype = as_dtype(dtype, float, complex)
+    return sample(
+        _lognormal, key, shape, dtype, out_sharding, real("sigma", sigma, NON_NEGATIVE, dtype)
+    )
+
+
+def _lognormal(bits: Bits, dtype: Any, sigma: Array) -> Array:
+    return jnp.exp(sigma * _normal(bits, dtype))
+
+
+def truncated_normal(
+    key: Array,
+    lower: Numbers,
+    upper: Numbers,
+    shape: ShapeLike | None = None,
+    dtype: Any = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Standard normal draws confined to (lower, upper), however narrow or remote that is.
+
+    Either limit may be infinite. The draws are differentiable in both.
+
+    >>> x = mc.random.truncated_normal(key, 100, jnp.inf, (100_000,))
+    >>> print(f"{x.mean():.2f}")
+    100.01
+    """
+    dtype = as_dtype(dtype)
+    limits = real("lower", lower, NOT_NAN, dtype), real("upper", upper, NOT_NAN, dtype)
+    check_order(*limits, strict=True)
+    return sample(_truncated_normal, key, shape, dtype, out_sharding, *limits)
+
+
+def _truncated_normal(bits: Bits, dtype: Any, low: Array, high: Array) -> Array:
+    z = truncated_normal_quantile(bits.uniforms(low.dtype), low, high).astype(dtype)
+    inside = next_float(low.astype(dtype), np.inf), next_float(high.astype(dtype), -np.inf)
+    return poison(confined(z, *inside), low < high)
+
+
+def multivariate_normal(
+    key: Array,
+    mean: Numbers,
+    cov: Numbers,
+    shape: ShapeLike | None = None,
+    dtype: Any = None,
+    method: str = "cholesky",
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Normal vectors, of shape `shape + (n,)`, for `mean` [..., n] and `cov` [..., n, n].
+
+    `method` chooses the factor of `cov`: "cholesky", or its eigenvectors for "eigh" and "svd".
+    Each accepts a singular `cov`, though the derivative in it is then NaN.
+
+    >>> x = mc.random.multivariate_normal(key, [0, 5], [[1, 1], [1, 1]], (1000,))
+    >>> print(f"{abs(x[:, 1] - x[:, 0] - 5).max():.4f}")
+    0.0000
+    """
+    check_option("method", method, ("cholesky", "eigh", "svd"))
+    if dtype is None:
+        given = (x if hasattr(x, "dtype") else float for x in (mean, cov))
+        dtype = jnp.result_type(*given, float)
+    dtype = as_dtype(dtype)
+    centre, matrix = real("mean", mean, FINITE, dtype, 1), as_floats("cov", cov, working(dtype))
+    check_covariance("cov", matrix)
+    if centre.value.shape[-1:] != matrix.shape[-1:]:
+        raise ValueError(
+            f"`mean` must have a last axis of length {matrix.shape[-1]}, to match `cov`; got shape "
+            f"{centre.value.shape}."
+        )
+    draw = _multivariate_normal(method)
+    return sample(draw, key, shape, dtype, out_sharding, centre, Parameter("cov", matrix, rank=2))
+
+
+@functools.cache
+def _multivariate_normal(method: str) -> Draw:
+    def draw(bits: Bits, dtype: Any, mean: Array, cov: Array) -> Array:
+        z = draw_normal(bits.elements(mean.shape[-1:]), mean.dtype)
+        return mean + correlate(factorize(cov, method).matrix, z)
+
+    return draw
