@@ -1,6 +1,6 @@
 """Monte Carlo in pure JAX: variates, accept-reject, estimates and Markov chains."""
 
-from jaxmc import classic, mcmc, random
+from jaxmc import classic, estimators, mcmc, random
 from jaxmc._core.status import ReliabilityWarning
 from jaxmc.distributions import (
     Cauchy,
@@ -16,9 +16,11 @@ from jaxmc.distributions import (
     Uniform,
     Weibull,
 )
+from jaxmc.estimators._estimate import Estimate
 
 __all__ = [
     "Cauchy",
+    "Estimate",
     "Exponential",
     "Gumbel",
     "HalfNormal",
@@ -32,6 +34,7 @@ __all__ = [
     "Uniform",
     "Weibull",
     "classic",
+    "estimators",
     "mcmc",
     "random",
 ]

@@ -1,0 +1,163 @@
+"""The result of every estimator."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._core.checks import Constraint, as_floats, concrete, poison
+from jaxmc._core.status import Check, Result
+from jaxmc._core.types import Numbers, Tree
+from jaxmc.estimators._moments import Count
+
+INSIDE_UNIT = Constraint("above 0 and below 1", lambda x: (x > 0) & (x < 1))
+
+
+class Estimate(Result):
+    """A Monte Carlo estimate, with its error and a verdict on whether to believe that error.
+
+    Attributes:
+        value: the estimate, shaped like what was averaged.
+        stderr: its standard error, element by element.
+        n: the number of evaluations behind it.
+        variance: `n * stderr**2`, the figure by which methods are compared.
+        ok, warnings: whether every check passed, and what to do if not.
+        ess, pareto_k, log_normalizer: with importance weights w, their effective sample size
+            (Σw)² / Σw², the shape of their tail, and the log of their mean. Otherwise None.
+
+    >>> estimate = mc.estimators.mean(jnp.array([9.0, 10.0, 12.0, 13.0]))
+    >>> print(estimate)
+    11.00 ± 0.91 (n = 4)
+    >>> print("{:.1f} to {:.1f}".format(*estimate.interval()))
+    8.1 to 13.9
+    """
+
+    value: Tree
+    stderr: Tree
+    ess: Array | None
+    pareto_k: Array | None
+    log_normalizer: Array | None
+    _count: Count
+    _freedom: Array
+
+    @property
+    def n(self) -> Any:
+        """An exact Python int; an array of them after `vmap`; a float while it is traced."""
+        high, low = map(concrete, self._count)
+        if high is None or low is None:
+            return self._count.to_float(float)
+        n = high.astype(np.int64) * 2**32 + low
+        return n if n.ndim else int(n)
+
+    @property
+    def variance(self) -> Tree:
+        """`n * stderr**2`: the variance of one evaluation, had they been independent."""
+        return _variance(self.stderr, self._count)
+
+    def interval(self, level: Numbers = 0.95) -> tuple[Tree, Tree]:
+        """The two ends of Student's confidence interval."""
+        level = as_floats("level", level)
+        INSIDE_UNIT.check("level", level)
+        return _interval(self.value, self.stderr, self._freedom, level)
+
+    def __repr__(self) -> str:
+        leaves = jax.tree.leaves((self.value, self.stderr, self._count, self._checks))
+        if not all(
+            isinstance(x, jax.Array | np.ndarray) and concrete(x) is not None for x in leaves
+        ):
+            return super().__repr__()
+        text = repr(jax.tree.map(_Written, self.value, self.stderr))
+        least, most = np.min(self.n), np.max(self.n)
+        notes = f"n = {least:,}" + (f" to {most:,}" if most > least else "")
+        return f"{text} ({notes}{'' if np.all(self.ok) else ', not ok'})"
+
+
+def build_estimate(
+    value: Tree,
+    stderr: Tree,
+    count: int | Array | Count,
+    checks: tuple[Check, ...] = (),
+    *,
+    freedom: Any = math.inf,
+    ess: Array | None = None,
+    pareto_k: Array | None = None,
+    log_normalizer: Array | None = None,
+) -> Estimate:
+    """An `Estimate` whose standard error has `freedom` degrees of freedom."""
+    estimate = Estimate()
+    estimate.value, estimate.stderr, estimate._checks = value, stderr, checks
+    estimate.ess, estimate.pareto_k, estimate.log_normalizer = ess, pareto_k, log_normalizer
+    estimate._count = count if isinstance(count, Count) else Count.of(count)
+    estimate._freedom = jax.lax.stop_gradient(jnp.asarray(freedom, np.float32))
+    return estimate
+
+
+def half_width(value: Array, stderr: Array, freedom: Array, level: Any = 0.95) -> Array:
+    """Half the interval. An error that is not zero is at least the rounding of the value."""
+    quantile = _student((1 - jnp.asarray(level, value.dtype)) / 2, freedom.astype(value.dtype))
+    width = _leading(quantile, stderr) * stderr
+    return jnp.maximum(width, (stderr > 0) * np.finfo(value.dtype).eps * jnp.abs(value))
+
+
+def _student(p: Array, freedom: Array) -> Array:
+    z = -jax.scipy.special.ndtri(p)
+    return (
+        z
+        + (z**3 + z) / (4 * freedom)
+        + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * freedom**2)
+        + (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / (384 * freedom**3)
+        + (79 * z**9 + 776 * z**7 + 1482 * z**5 - 1920 * z**3 - 945 * z) / (92160 * freedom**4)
+    )
+
+
+def _leading(x: Array, like: Array) -> Array:
+    """`x`, which has only the axes that `vmap` added, ready to broadcast against `like`."""
+    return x.reshape(x.shape + (1,) * (like.ndim - x.ndim))
+
+
+@jax.jit
+def _variance(stderr: Tree, count: Count) -> Tree:
+    return jax.tree.map(lambda x: _leading(count.to_float(x.dtype), x) * x * x, stderr)
+
+
+@jax.jit
+def _interval(value: Tree, stderr: Tree, freedom: Array, level: Array) -> tuple[Tree, Tree]:
+    widths = jax.tree.map(lambda x, error: half_width(x, error, freedom, level), value, stderr)
+    widths = poison(widths, INSIDE_UNIT.holds(level))
+    return jax.tree.map(jnp.subtract, value, widths), jax.tree.map(jnp.add, value, widths)
+
+
+class _Written:
+    """An array that prints each element beside its error."""
+
+    def __init__(self, value: Array, stderr: Array) -> None:
+        self._value, self._stderr = concrete(value), concrete(stderr)
+
+    def __repr__(self) -> str:
+        assert self._value is not None
+        assert self._stderr is not None
+        values, errors = self._value.ravel(), self._stderr.ravel()
+        return np.array2string(
+            np.arange(values.size).reshape(self._value.shape),
+            separator=", ",
+            formatter={"int": lambda i: write(values[i], errors[i])},
+        )
+
+
+def write(value: np.floating, stderr: np.floating) -> str:
+    """`value ± stderr`, to the second digit of the error or the last that the type holds."""
+    if not (np.isfinite(value) and 0 < stderr < np.inf):
+        return f"{value!s} ± {stderr:g}"
+
+    def magnitude(x: float) -> int:
+        return int(f"{x:.1e}".partition("e")[2])
+
+    lead = magnitude(max(abs(float(value)), float(stderr)))
+    last = max(magnitude(stderr) - 1, lead - np.finfo(value.dtype).precision - 1)
+    power = 0 if lead >= -4 and last <= 0 else lead
+    shown = (float(value), max(float(stderr), 10.0**last))
+    text = " ± ".join(f"{x / 10.0**power:z.{power - last}f}" for x in shown)
+    return f"({text})e{power:+03d}" if power else text

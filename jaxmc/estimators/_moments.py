@@ -1,0 +1,210 @@
+"""Means and co-moments of a stream, in a state of fixed size that merges.
+
+Arrays hold one quantity (a column of the usual table) in each row, with the draws along the
+last axis. The first few quantities may be regressors, on which all later ones are fitted.
+Co-moments are kept as the triangular factor of a QR decomposition, so a variance is always a
+sum of squares and never a difference (Chan, Golub and LeVeque, 1983; Björck, 1967).
+"""
+
+import math
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core import loops
+
+_COLLINEAR = 32  # roundings, below which what is left of a regressor is noise
+_MOST_LOG_WEIGHT = 60.0
+
+
+class Count(NamedTuple):
+    """A whole number below 2^64, in two uint32 words."""
+
+    high: Array
+    low: Array
+
+    @classmethod
+    def of(cls, n: int | Array) -> Self:
+        high, low = divmod(n, 2**32) if isinstance(n, int) else (0, n)
+        return cls(jnp.uint32(high), jnp.uint32(low))
+
+    def plus(self, other: Self) -> Self:
+        low = self.low + other.low
+        return type(self)(self.high + other.high + (low < self.low), low)
+
+    def below(self, other: Self) -> Array:
+        return (self.high < other.high) | ((self.high == other.high) & (self.low < other.low))
+
+    def to_float(self, dtype: Any) -> Array:
+        return self.high.astype(dtype) * 2.0**32 + self.low.astype(dtype)
+
+
+class Moments(NamedTuple):
+    """Each quantity is held in units of 2^exponent, so that its square stays in range."""
+
+    count: Count
+    exponent: Array  # [quantities], whole numbers
+    centre: Array  # [quantities], near the mean
+    offsets: Array  # [quantities, replicates]: each replicate's mean less `centre`
+    factor: Array  # [regressors, quantities]
+    squares: Array  # [quantities]: the sum of squared residuals
+    hits: Array  # [quantities]: how many values were not zero
+    tail: Array  # [quantities - regressors, lanes]: each lane's largest absolute residual
+
+    @property
+    def mean(self) -> Array:
+        return self.centre + self.offsets.mean(-1)
+
+    def merge(self, other: Self) -> Self:
+        """The moments of both streams together."""
+        # A quantity that has only been zero has no scale to defend.
+        exponent = jnp.maximum(
+            jnp.where(self.hits > 0, self.exponent, other.exponent),
+            jnp.where(other.hits > 0, other.exponent, self.exponent),
+        )
+        a, b = self._in_units(exponent), other._in_units(exponent)
+        n_a, n_b = a.count.to_float(exponent.dtype), b.count.to_float(exponent.dtype)
+        share = n_b / jnp.maximum(n_a + n_b, 1)
+        gap, offset_gaps = b.centre - a.centre, b.offsets - a.offsets
+        centre = a.centre + gap * share
+        lost = gap * share - (centre - a.centre)
+        between = (gap + offset_gaps.mean(-1)) * jnp.sqrt(n_a * share)
+        rows = jnp.concatenate([a.factor.T, b.factor.T, between[:, None]], axis=1)
+        factor, residuals = _orthogonalize(rows, len(a.factor), n_a + n_b, centre)
+        return type(self)(
+            count=a.count.plus(b.count),
+            exponent=exponent,
+            centre=centre,
+            offsets=a.offsets + (offset_gaps * share + lost[:, None]),
+            factor=factor,
+            squares=a.squares + b.squares + jnp.sum(residuals**2, -1),
+            hits=a.hits + b.hits,
+            tail=jnp.maximum(a.tail, b.tail),
+        )
+
+    def _in_units(self, exponent: Array) -> Self:
+        ratio = power_of_two(jnp.minimum(self.exponent - exponent, 0))
+        return self._replace(
+            centre=self.centre * ratio,
+            offsets=self.offsets * ratio[:, None],
+            factor=self.factor * ratio,
+            squares=self.squares * ratio**2,
+            tail=self.tail * ratio[len(self.factor) :, None].astype(self.tail.dtype),
+        )
+
+
+class Layout(NamedTuple):
+    """How a stream is summarised.
+
+    Draw i belongs to replicate `i % replicates` and to lane `i % lanes` of the tail. If
+    `paired`, the two halves of each block are averaged, and a pair counts as one draw.
+    """
+
+    regressors: int = 0
+    replicates: int = 1
+    paired: bool = False
+    lanes: int = 0
+
+
+def summarize(
+    layout: Layout,
+    values: Array,
+    log_weights: Array | None = None,
+    live: Array | None = None,
+    first: Any = 0,
+) -> Moments:
+    """The moments of `values * exp(log_weights)` over the `live` draws, which begin at `first`."""
+    dtype = values.dtype
+    if live is not None:
+        values = jnp.where(jnp.tile(live, 1 + layout.paired), values, 0)
+    terms, shift = (values, 0) if log_weights is None else _weigh(values, log_weights)
+    hits = jnp.sum(terms != 0, -1, dtype=dtype)
+    size = lax.stop_gradient(jnp.abs(terms)).max(-1)
+    limit = -np.finfo(dtype).minexp
+    exponent = jnp.clip(jnp.frexp(size)[1], -limit, limit).astype(dtype)
+    terms = terms * power_of_two(-exponent)[:, None]
+    if layout.paired:
+        terms = terms.reshape(len(terms), 2, -1).mean(1)
+
+    def masked(x: Array) -> Array:
+        return x if live is None else jnp.where(live, x, 0)
+
+    count = Count.of(terms.shape[1] if live is None else live.sum())
+    n = jnp.maximum(count.to_float(dtype), 1)
+    centre = terms.sum(-1) / n
+    deviations = masked(terms - centre[:, None])
+    offsets = deviations.reshape(len(terms), -1, layout.replicates).sum(1) * (layout.replicates / n)
+    deviations = masked(deviations - offsets.mean(-1, keepdims=True))
+    factor, residuals = _orthogonalize(deviations, layout.regressors, n, centre)
+    sizes = lax.stop_gradient(jnp.abs(residuals[layout.regressors :])).astype(np.float32)
+    return Moments(
+        count=count,
+        exponent=exponent + shift,
+        centre=centre,
+        offsets=offsets,
+        factor=factor,
+        squares=jnp.sum(residuals**2, -1),
+        hits=hits,
+        tail=lane_maxima(sizes, layout.lanes, first, 0),
+    )
+
+
+def _weigh(values: Array, log_weights: Array) -> tuple[Array, Array]:
+    """The weighted values in units of 2^shift, which follows the heaviest non-zero value."""
+    values = jnp.where(log_weights == -jnp.inf, 0, values)
+    fixed = lax.stop_gradient(log_weights)
+    heaviest = jnp.where(values != 0, fixed, -jnp.inf).max(-1)
+    shift = jnp.round(jnp.where(heaviest > -jnp.inf, heaviest, 0) / math.log(2))
+    relative = log_weights - (shift * math.log(2))[:, None]
+    return values * jnp.exp(jnp.minimum(relative, _MOST_LOG_WEIGHT)), shift
+
+
+def _orthogonalize(rows: Array, regressors: int, n: Array, centre: Array) -> tuple[Array, Array]:
+    """Modified Gram-Schmidt: the factor, and the residuals. A collinear regressor gets zeros."""
+    if not regressors:
+        return jnp.zeros((0, len(rows)), rows.dtype), rows
+    rounding = (_COLLINEAR * np.finfo(rows.dtype).eps) ** 2
+    noise = rounding * (jnp.sum(rows[:regressors] ** 2, -1) + n * centre[:regressors] ** 2)
+
+    def project(rows: Array, index: Array) -> tuple[Array, Array]:
+        squares = jnp.sum(rows[index] ** 2)
+        collinear = squares <= noise[index]
+        direction = rows[index] * jnp.where(
+            collinear, 0, lax.rsqrt(jnp.where(collinear, 1, squares))
+        )
+        lengths = jnp.sum(rows * direction, -1)
+        own = (jnp.arange(len(rows)) == index)[:, None]
+        return jnp.where(own, 0, rows - lengths[:, None] * direction), lengths
+
+    residuals, factor = loops.scan(project, rows, jnp.arange(regressors))
+    return factor, residuals
+
+
+def lane_maxima(x: Array, lanes: int, first: Any, least: float) -> Array:
+    """The largest entry of the last axis in each lane. The upper few are nearly all the largest.
+
+    An axis shorter than `lanes` must not wrap around when it is put at `first`.
+    """
+    *batch, size = x.shape
+    if lanes in (0, size):
+        return x[..., :lanes]
+    if size < lanes:
+        empty = jnp.full((*batch, lanes), least, x.dtype)
+        return lax.dynamic_update_slice_in_dim(empty, x, first % lanes, -1)
+    padded = jnp.pad(x, [(0, 0)] * len(batch) + [(0, -size % lanes)], constant_values=least)
+    return padded.reshape(*batch, -1, lanes).max(-2)
+
+
+def power_of_two(exponent: Array) -> Array:
+    """2^exponent exactly, for whole numbers: 0 or infinity beyond the type's range."""
+    info = np.finfo(exponent.dtype)
+    biased = jnp.clip(exponent + (info.maxexp - 1), 0, 2 * info.maxexp - 1)
+    return lax.bitcast_convert_type(biased.astype(f"int{info.bits}") << info.nmant, info.dtype)
+
+
+def times_power_of_two(x: Array, exponent: Array) -> Array:
+    """x 2^exponent, even where the power alone is out of range."""
+    half = jnp.floor(exponent / 2)
+    return x * power_of_two(half) * power_of_two(exponent - half)

@@ -1,0 +1,173 @@
+"""From an accumulator to an `Estimate`, with the checks on whether its error bar holds."""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.status import Check
+from jaxmc._core.types import Tree
+from jaxmc.estimators._accumulator import Accumulator, Estimator, Fit
+from jaxmc.estimators._estimate import Estimate, build_estimate
+from jaxmc.estimators._moments import Moments
+from jaxmc.estimators._tails import fit_pareto, hill, tail_depth
+
+FEWEST_HITS = 10
+_FEWEST_FOR_TAIL = 100  # draws
+_LEADING_TERMS = 5
+_ROUNDINGS = 256  # a spread within which residuals are noise, whatever their shape
+_MOST_CONTROL_ERRORS = 8
+_LEAST_ESS = 20
+
+NOT_FINITE = (
+    "A value or a weight was NaN or infinite, or an argument was invalid. Evaluate the function "
+    "and the densities on a few draws to find which."
+)
+_OUT_OF_RANGE = (
+    "The estimate is too large or too small for its float type. Rescale the function, or turn "
+    "on `jax_enable_x64`."
+)
+_TOO_FEW = "There are too few draws to estimate an error. Raise `n`."
+_FEW_HITS = (
+    "Only {:.0f} draws hit a rare event, too few for an error bar. Raise `n`, or pass a "
+    "`proposal` that makes the event common."
+)
+_HEAVY_TAIL = (
+    "The variance looks infinite: the terms have a tail of shape {:.2f}, and from 0.5 up an error "
+    "bar means little. Pass a `proposal` that is close to abs(f) × density, with tails at least "
+    "as heavy. If the terms are bounded, raise `n`."
+)
+_DOMINATED = (
+    "A few terms dominate: the largest five make {:.0%} of the variance. Raise `n`, or pass a "
+    "`proposal` that draws more often where abs(f) × density is large."
+)
+_WRONG_CONTROL = (
+    "A control's average is {:.0f} standard errors from its known mean. Check that mean, which "
+    "is under the target and never the proposal."
+)
+_HEAVY_WEIGHTS = (
+    "A few weights dominate: their Pareto k is {:.2f}. Use a proposal that is closer to the "
+    "target, with heavier tails."
+)
+_LOW_ESS = (
+    "A few weights dominate: their effective sample size is {:.1f}. Use a proposal that is "
+    "closer to the target, or more draws."
+)
+_COARSE_WEIGHTS = (
+    "The log weights are near {:.3g}, where the float type cannot resolve their differences. "
+    "Drop the constant from the log density, or turn on `jax_enable_x64`."
+)
+
+
+def conclude(
+    estimator: Estimator,
+    accumulator: Accumulator,
+    known: Array,
+    unravel: Callable[[Array], Tree],
+    is_event: np.ndarray,
+) -> Estimate:
+    """The estimate, shaped by `unravel`. `is_event` marks the outputs that were booleans."""
+    fit, terms = estimator.fit(accumulator, known), accumulator.terms
+    checks = _term_checks(estimator, *lax.stop_gradient((terms, fit)), is_event)
+    count = terms.count.plus(terms.count) if estimator.paired else terms.count
+    ess = pareto_k = log_normalizer = None
+    if (weights := accumulator.weights) is not None:
+        log_normalizer = jnp.log(weights.mean[0]) + weights.exponent[0] * math.log(2)
+        ess, pareto_k, weight_checks = judge_weights(estimator, accumulator)
+        checks += weight_checks if estimator.self_normalized else ()
+    return build_estimate(
+        unravel(fit.value),
+        unravel(fit.stderr),
+        count,
+        checks,
+        freedom=fit.freedom,
+        ess=ess,
+        pareto_k=pareto_k,
+        log_normalizer=log_normalizer,
+    )
+
+
+def judge_weights(
+    estimator: Estimator, accumulator: Accumulator
+) -> tuple[Array, Array, tuple[Check, ...]]:
+    """The effective sample size and Pareto k of the weights, and the checks on them."""
+    weights, heaviest = accumulator.weights, accumulator.heaviest
+    assert weights is not None
+    assert heaviest is not None
+    n = weights.count.to_float(heaviest.dtype)
+    ess = n / (1 + weights.squares[0] / (n * weights.mean[0] ** 2))
+    depth, bound = tail_depth(n, len(heaviest), estimator.draws * (1 + estimator.paired))
+    largest = lax.top_k(heaviest, bound + 1)[0]
+    shape = jnp.where(ess == ess, fit_pareto(largest, depth).shape, jnp.nan)
+    # A fit to few weights is noisy, and no tail matters while the weights are nearly equal.
+    light = (shape <= 0.7) | (ess > 0.5 * n)
+    resolved = jnp.abs(largest[0]) * np.finfo(largest.dtype).eps < 0.05
+    unknown = ~jnp.isfinite(ess)
+    checks = (
+        Check(
+            ~unknown, "The weights are all zero, or one is NaN or infinite. Check the densities."
+        ),
+        Check(light | unknown, _HEAVY_WEIGHTS, shape),
+        Check((ess >= jnp.minimum(_LEAST_ESS, n / 4)) | unknown, _LOW_ESS, ess),
+        Check(resolved | unknown, _COARSE_WEIGHTS, largest[0]),
+    )
+    return ess, shape, checks
+
+
+def rare_hits(estimator: Estimator, moments: Moments, is_event: np.ndarray) -> Array:
+    """For each output, how often the rarer of zero and not zero was seen; infinity if common."""
+    n = moments.count.to_float(moments.hits.dtype) * (1 + estimator.paired)
+    hits = moments.hits[len(moments.factor) :]
+    hits = jnp.where(is_event, jnp.minimum(hits, n - hits), hits)
+    return jnp.where(hits < n / 4, hits, jnp.inf)
+
+
+def _term_checks(
+    estimator: Estimator, moments: Moments, fit: Fit, is_event: np.ndarray
+) -> tuple[Check, ...]:
+    """A fault that explains the later ones silences them, so that the message is to the point."""
+    first = len(moments.factor)
+    finite = jnp.isfinite(moments.centre).all()
+    vanished = (fit.value == 0) & (fit.stderr == 0) & (moments.mean[first:] != 0)
+    in_range = jnp.all(~jnp.isinf(fit.value) & ~vanished)
+    hits = rare_hits(estimator, moments, is_event)
+    errors = jnp.abs(fit.control_errors).max(initial=0)
+    checks: tuple[Check, ...] = (
+        Check(finite & ~jnp.isnan(fit.value).any(), NOT_FINITE),
+        Check(in_range | ~finite, _OUT_OF_RANGE),
+        Check(fit.freedom > 0, _TOO_FEW),
+        Check((hits.min() >= FEWEST_HITS) | ~finite, _FEW_HITS, hits.min()),
+    )
+    if len(fit.control_errors):
+        sure = moments.count.to_float(errors.dtype) >= _FEWEST_FOR_TAIL
+        checks += (Check(~(sure & (errors > _MOST_CONTROL_ERRORS)), _WRONG_CONTROL, errors),)
+    if estimator.draws >= _FEWEST_FOR_TAIL:
+        checks += _tail_checks(estimator, moments, finite & (hits >= FEWEST_HITS))
+    return checks
+
+
+def _tail_checks(estimator: Estimator, moments: Moments, wanted: Array) -> tuple[Check, ...]:
+    first, dtype = len(moments.factor), moments.centre.dtype
+    n, squares = moments.count.to_float(dtype), moments.squares[first:]
+    spread, mean = jnp.sqrt(squares / n), jnp.abs(moments.mean[first:])
+    wanted &= spread > _ROUNDINGS * np.finfo(dtype).eps * jnp.maximum(mean, lax.rsqrt(n))
+    depth, bound = tail_depth(
+        jnp.minimum(moments.hits[first:], n), estimator.lanes, estimator.draws
+    )
+    largest = lax.top_k(moments.tail, bound + 1)[0].astype(dtype)
+    share = jnp.sum(largest[:, :_LEADING_TERMS] ** 2, -1) / squares
+    dominated = wanted & (share > 0.95)
+
+    # A power law is one in the distance from zero, which residuals understate by the mean.
+    distances = largest + jnp.minimum(mean, spread)[:, None]
+    shape = hill(distances, depth)
+    # The bar stands clear of a shape of 0.4, and higher when many outputs each have a try. The
+    # very top must agree, since a light tail can look heavy lower down.
+    bar = 0.41 + (1.75 + 0.15 * math.log(len(squares))) * lax.rsqrt(depth.astype(dtype))
+    heavy = wanted & (shape > bar) & (hill(distances, depth // 8) > 0.37)
+    return (
+        Check(~heavy.any(), _HEAVY_TAIL, jnp.where(heavy, shape, 0).max()),
+        Check(~(dominated & ~heavy).any(), _DOMINATED, jnp.where(dominated, share, 0).max()),
+    )
