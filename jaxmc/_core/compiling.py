@@ -1,12 +1,14 @@
 """`jit` for functions whose arguments mix arrays with users' functions and objects."""
 
 import functools
+import types
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 
+from jaxmc._core.pytree import Pytree
 from jaxmc._core.static import Static
 from jaxmc._core.types import Tree
 
@@ -20,9 +22,20 @@ _ARRAYS = (jax.Array, np.ndarray, np.generic, bool, int, float, complex)
 def partition(tree: Tree) -> tuple[list[Any], Skeleton]:
     """The array leaves of `tree`, and a hashable skeleton that holds all the rest."""
     leaves, structure = jax.tree.flatten(tree)
+    if any(map(_is_method, leaves)):
+        return partition(structure.unflatten(map(_unbound, leaves)))
     arrays = [x for x in leaves if isinstance(x, _ARRAYS)]
     others = tuple(None if isinstance(x, _ARRAYS) else Static(x) for x in leaves)
     return arrays, (structure, others)
+
+
+def _is_method(leaf: Any) -> bool:
+    return type(leaf) is types.MethodType and isinstance(leaf.__self__, Pytree)
+
+
+def _unbound(leaf: Any) -> Any:
+    """A method such as `law.log_prob` as a pytree, so that new parameters do not recompile."""
+    return jax.tree_util.Partial(leaf.__func__, leaf.__self__) if _is_method(leaf) else leaf
 
 
 def combine(arrays: list[Any], skeleton: Skeleton) -> Tree:

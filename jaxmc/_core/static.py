@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-_BY_VALUE = (bool, int, float, complex, str, bytes, type(None))
+_BY_VALUE = (bool, int, float, complex, str, bytes, range, type(None))
 
 
 class Static:

@@ -80,3 +80,13 @@ def test_tracing_is_seen_even_with_constant_inputs():
 def test_distributions_are_immutable():
     with pytest.raises(AttributeError, match="immutable"):
         mc.Normal().loc = 1
+
+
+def test_the_method_of_a_law_traces_its_parameters():
+    at_zero = compiled(lambda log_density: log_density(0.0))
+    first = at_zero(mc.Exponential(1.0).log_prob)
+    other = mc.Exponential(2.0)
+    with compilations() as seen:
+        second = at_zero(other.log_prob)
+    assert not seen
+    np.testing.assert_allclose([first, second], np.log([1, 2]), atol=1e-6)
