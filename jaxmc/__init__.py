@@ -1,6 +1,6 @@
 """Monte Carlo in pure JAX: variates, accept-reject, estimates and Markov chains."""
 
-from jaxmc import classic, estimators, mcmc, random
+from jaxmc import classic, lattice, estimators, mcmc, random
 from jaxmc._core.status import ReliabilityWarning
 from jaxmc.distributions import (
     Cauchy,
@@ -35,6 +35,7 @@ __all__ = [
     "Weibull",
     "classic",
     "estimators",
+    "lattice",
     "mcmc",
     "random",
 ]

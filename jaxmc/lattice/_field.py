@@ -1,0 +1,126 @@
+"""A Markov random field on any graph."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._core import loops
+from jaxmc._core.bits import Bits
+from jaxmc._core.checks import Constraint, as_floats, require
+from jaxmc._core.types import Numbers
+from jaxmc.lattice._graph import Classes, as_edges
+from jaxmc.lattice._model import Model
+from jaxmc.mcmc._kernel import accept
+from jaxmc.random._integers import draw_randint
+
+_ENERGY = Constraint("a number, or inf to forbid a state", lambda x: x > -np.inf)
+
+
+class MarkovRandomField(Model):
+    """Sites with states 0 to k - 1 on a graph, with density ∝ exp(-energy / temperature).
+
+        energy = Σ pairwise[sᵢ, sⱼ] over the edges (i, j) + Σ unary[i, sᵢ]
+
+    `edges` lists pairs of site numbers. `pairwise` is one k × k table, or one for each edge.
+    `unary` is one row of k energies, or one for each site; without such rows, the last site is
+    the greatest in `edges`. An energy of inf forbids a state. An array of temperatures makes an
+    independent field for each. The Potts model has `pairwise = -jnp.eye(k)`:
+
+    >>> triangle = mc.lattice.MarkovRandomField([(0, 1), (1, 2), (2, 0)], -jnp.eye(3))
+    >>> print(triangle.energy([2, 2, 0]))
+    -1.0
+    """
+
+    edges: Array
+    pairwise: Array
+    unary: Array
+    _classes: Classes
+
+    def __init__(
+        self,
+        edges: Numbers,
+        pairwise: Numbers,
+        temperature: Numbers = 1.0,
+        *,
+        unary: Numbers | None = None,
+    ) -> None:
+        pairs, tables = as_edges(edges), as_floats("pairwise", pairwise)
+        k = tables.shape[-1] if tables.ndim else 0
+        if k < 2 or tables.shape not in ((k, k), (len(pairs), k, k)):
+            raise ValueError(
+                f"`pairwise` must have the shape (k, k) or ({len(pairs)}, k, k), for k ≥ 2 states; "
+                f"got {tables.shape}."
+            )
+        rows = as_floats("unary", np.zeros(k, tables.dtype) if unary is None else unary)
+        if rows.ndim not in (1, 2) or rows.shape[-1] != k:
+            raise ValueError(
+                f"`unary` must have the shape ({k},) or (sites, {k}); got {rows.shape}."
+            )
+        size = len(rows) if rows.ndim == 2 else int(pairs.max()) + 1
+        require(pairs < size, "edges", pairs, f"below the number of rows of `unary`, {size}")
+        _ENERGY.check("pairwise", tables)
+        _ENERGY.check("unary", rows)
+        self._set_temperature(temperature)
+        self.shape, self._classes = (size,), jax.tree.map(jnp.asarray, Classes.of(pairs, size))
+        self.edges, self.pairwise, self.unary = map(jnp.asarray, (pairs, tables, rows))
+
+    @property
+    def _states(self) -> range:
+        return range(self.unary.shape[-1])
+
+    @property
+    def _valid(self) -> Array:
+        return super()._valid & _ENERGY.holds(self.pairwise).all() & _ENERGY.holds(self.unary).all()
+
+    def _tables(self) -> tuple[Array, Array]:
+        """The energies of each edge and of each site."""
+        k = len(self._states)
+        pairwise = jnp.broadcast_to(self.pairwise, (len(self.edges), k, k))
+        return pairwise, jnp.broadcast_to(self.unary, (*self.shape, k))
+
+    def _energy(self, states: Array) -> Array:
+        (pairwise, unary), index = self._tables(), states.astype(int)
+        first, second = (index[..., end] for end in self.edges.T)
+        bonds = pairwise[jnp.arange(len(pairwise)), first, second]
+        return bonds.sum(-1) + self._or_nan(unary[jnp.arange(len(unary)), index], states).sum(-1)
+
+    def _magnetization(self, states: Array) -> Array:
+        k, (size,) = len(self._states), self.shape
+        held = (states[..., None] == jnp.arange(k)).astype(float)
+        commonest = self._or_nan(held, states[..., None]).sum(-2).max(-1)
+        return (k * commonest - size) / ((k - 1) * size)
+
+    def _sweep(self, bits: Bits, states: Array, coldness: Array, move: str) -> Array:
+        pairwise, unary = self._tables()
+        # The energy of a link, by [own state, link, neighbour's state].
+        links = jnp.concatenate([pairwise, pairwise.swapaxes(1, 2)]).swapaxes(0, 1)
+        k, own = len(links), jnp.arange(len(links)).reshape(-1, 1, 1, 1)
+        choose = _heat_bath if move == "heat-bath" else _metropolis
+
+        def update(states: Array, row: tuple[Array, Classes]) -> tuple[Array, None]:
+            colour, members = row
+            old, around = (states[:, i].astype(int) for i in (members.sites, members.neighbour))
+            # The energy of each state of each member: [state, copy, member, chain].
+            energies = jnp.broadcast_to(unary.T[:, None, members.sites, None], (k, *old.shape))
+            bonds = links[own, members.link[:, None], around]
+            energies = energies.at[:, :, members.slot].add(bonds, mode="drop")
+            at_members = bits.fork(colour).elements(old.shape[:2], leading=True)
+            new = choose(at_members, coldness * (energies.min(0) - energies), old)
+            return states.at[:, members.sites].set(new.astype(states.dtype), mode="drop"), None
+
+        return loops.scan(update, states, (jnp.arange(len(self._classes.sites)), self._classes))[0]
+
+
+def _heat_bath(bits: Bits, logits: Array, old: Array) -> Array:
+    """Inversion. A forbidden state adds exactly nothing to the sum, so it is never drawn."""
+    zero, weights = jnp.zeros_like(logits[0]), jnp.exp(logits)
+    total, partial = loops.scan(lambda total, x: (total + x, total + x), zero, weights)
+    return jnp.sum(partial < bits.uniform(logits.dtype) * total, 0)
+
+
+def _metropolis(bits: Bits, logits: Array, old: Array) -> Array:
+    """The state offered may be the old one, so that a whole class cannot cycle in step."""
+    new = draw_randint(bits.fork("offer"), jnp.int32(0), jnp.int32(len(logits)))
+    after, before = (jnp.take_along_axis(logits, x[None], 0)[0] for x in (new, old))
+    return jnp.where(accept(bits, after - before).accepted, new, old)

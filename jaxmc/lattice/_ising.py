@@ -1,0 +1,137 @@
+"""The Ising model on a grid."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core import loops
+from jaxmc._core.bits import Bits
+from jaxmc._core.checks import FINITE, as_floats, as_shape, require
+from jaxmc._core.types import Numbers, ShapeLike
+from jaxmc.lattice._model import Model
+
+# Metropolis always flips a spin that costs nothing to flip, and whole colour classes that do so
+# in step can cycle for ever. Passing over a few sites breaks those cycles.
+_SHARE_TRIED = 0.9
+
+
+class Ising(Model):
+    """Spins of ±1 on a grid of one to three axes, with density ∝ exp(-energy / temperature).
+
+        energy = -coupling × Σ sᵢ sⱼ over neighbouring pairs - Σ fieldᵢ sᵢ
+
+    A negative `coupling` is an antiferromagnet. `field` is a number or has a value for each site.
+    `periodic` joins opposite edges. An array of temperatures makes an independent grid for each.
+
+    >>> model = mc.lattice.Ising((16, 16), temperature=[1.5, 5.0])
+    >>> order = lambda spins: abs(model.magnetization(spins))
+    >>> chains = mc.mcmc.sample(
+    ...     key, model.log_density, jnp.ones((2, 16, 16), int), kernel=mc.lattice.Sweep(), keep=order
+    ... )
+    >>> print(chains.draws.mean((0, 1)).round(1))
+    [1.  0.1]
+    """
+
+    coupling: Array
+    field: Array
+    periodic: bool
+    _static = ("periodic",)
+
+    def __init__(
+        self,
+        shape: ShapeLike,
+        temperature: Numbers = 1.0,
+        *,
+        coupling: Numbers = 1.0,
+        field: Numbers = 0.0,
+        periodic: bool = True,
+    ) -> None:
+        if not isinstance(periodic, bool):
+            raise TypeError(f"`periodic` must be True or False; got {periodic!r}.")
+        self.shape, self.periodic = as_shape(shape), periodic
+        sound = 1 <= len(self.shape) <= 3 and min(self.shape) >= 2
+        require(sound, "shape", self.shape, "one to three lengths, each at least 2")
+        self._set_temperature(temperature)
+        couplings, fields = as_floats("coupling", coupling), as_floats("field", field)
+        FINITE.check("coupling", couplings)
+        FINITE.check("field", fields)
+        if couplings.ndim:
+            raise ValueError(
+                f"`coupling` must be one number; got shape {couplings.shape}. For a coupling on "
+                "each edge, use `mc.lattice.MarkovRandomField`."
+            )
+        if fields.shape not in ((), self.shape):
+            raise ValueError(
+                f"`field` must be one number, or have the shape {self.shape}; got {fields.shape}."
+            )
+        self.coupling, self.field = jnp.asarray(couplings), jnp.asarray(fields)
+
+    @property
+    def _states(self) -> range:
+        return range(-1, 2, 2)
+
+    @property
+    def _valid(self) -> Array:
+        return super()._valid & FINITE.holds(self.coupling) & FINITE.holds(self.field).all()
+
+    def _energy(self, states: Array) -> Array:
+        spins, axes = states.astype(jnp.int8), self._site_axes
+        ahead = sum(self._shifted(spins, axis, 1) for axis in axes)
+        terms = self.coupling * (spins * ahead) + self.field * spins
+        return -jnp.sum(self._or_nan(terms, states), axes)
+
+    def _magnetization(self, states: Array) -> Array:
+        return jnp.mean(self._or_nan(states.astype(float), states), self._site_axes)
+
+    def _shifted(self, spins: Array, axis: int, by: int) -> Array:
+        """The spins `by` places along `axis`, with 0 beyond an open edge."""
+        if self.periodic:
+            return jnp.roll(spins, -by, axis)
+        padding = [(0, 0, 0)] * spins.ndim
+        padding[axis] = (-by, by, 0)
+        return lax.pad(spins, jnp.int8(0), padding)
+
+    def _sweep(self, bits: Bits, states: Array, coldness: Array, move: str) -> Array:
+        # With a few chains on the last axis, XLA could not vectorise along the rows.
+        spins, coldness = (jnp.moveaxis(x, -1, 0) for x in (states.astype(jnp.int8), coldness))
+        limit = self._limits(bits.elements(spins.shape[1:]), spins, coldness, move)
+        spins, limit = (x.reshape(-1, *self.shape) for x in (spins, limit))
+        colours, sign = self._colours(), jnp.where(self.coupling < 0, -1, 1).astype(jnp.int8)
+
+        def update(colour: Array, spins: Array) -> Array:
+            around = sum(
+                self._shifted(spins, axis, by) for axis in self._site_axes for by in (1, -1)
+            )
+            flips = (sign * spins * around < limit) & (colours == jnp.int8(colour))
+            return jnp.where(flips, -spins, spins)
+
+        # Unrolled, XLA would fuse the cipher into each colour's pass and run it many times.
+        spins = loops.fori_loop(0, int(colours.max()) + 1, update, spins)
+        return jnp.moveaxis(spins.reshape(-1, *states.shape[:2]), 0, -1).astype(states.dtype)
+
+    def _limits(self, bits: Bits, spins: Array, coldness: Array, move: str) -> Array:
+        """A spin flips if the number of its satisfied bonds, less the others, is below its limit.
+
+        It changes only on its own turn, so all else in the test is known before the sweep.
+        """
+        u = bits.uniforms(coldness.dtype)
+        # The greatest rise in energy / temperature that the move accepts.
+        if move == "heat-bath":
+            budget = jnp.log(u.upper / u.lower)
+        else:
+            budget = math.log(_SHARE_TRIED) - jnp.log(u.lower)
+            budget = jnp.where(budget > 0, budget, -jnp.inf)
+        room = budget * (0.5 / coldness) - self.field.ravel() * spins
+        most = 2 * len(self.shape) + 1
+        return jnp.clip(jnp.ceil(room * (1 / jnp.abs(self.coupling))), -most, most).astype(jnp.int8)
+
+    def _colours(self) -> np.ndarray:
+        """A checkerboard, with a third colour where an odd axis wraps round."""
+        along = [np.arange(length) % 2 for length in self.shape]
+        odd = [axis for axis in along if self.periodic and len(axis) % 2]
+        for axis in odd:
+            axis[-1] = 2
+        total = np.sum(np.meshgrid(*along, indexing="ij"), axis=0, dtype=np.int8)
+        return total % (3 if odd else 2)
