@@ -1,17 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --dist loadfile
 
-.PHONY: demo test test-all lint bench
+.PHONY: demo test test-all lint bench docs
 
 demo: $(VENV)/.library
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/.tools
-	$(BIN)/python -m pytest -q -n auto --dist loadfile
+	$(PYTEST)
 
 test-all: $(VENV)/.tools
-	$(BIN)/python -m pytest -q -n auto --dist loadfile -m ""
+	$(PYTEST) -m ""
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .
@@ -20,6 +21,9 @@ lint: $(VENV)/.tools
 
 bench: $(VENV)/.tools
 	$(BIN)/python -m benchmarks $(ONLY)
+
+docs: $(VENV)/.tools
+	$(BIN)/python docs/build.py
 
 $(VENV)/.library: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
