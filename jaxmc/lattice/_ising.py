@@ -27,9 +27,8 @@ class Ising(Model):
 
     >>> model = mc.lattice.Ising((16, 16), temperature=[1.5, 5.0])
     >>> order = lambda spins: abs(model.magnetization(spins))
-    >>> chains = mc.mcmc.sample(
-    ...     key, model.log_density, jnp.ones((2, 16, 16), int), kernel=mc.lattice.Sweep(), keep=order
-    ... )
+    >>> start, kernel = jnp.ones((2, 16, 16), int), mc.lattice.Sweep()
+    >>> chains = mc.mcmc.sample(key, model.log_density, start, kernel=kernel, keep=order)
     >>> print(chains.draws.mean((0, 1)).round(1))
     [1.  0.1]
     """
@@ -94,27 +93,35 @@ class Ising(Model):
         return lax.pad(spins, jnp.int8(0), padding)
 
     def _sweep(self, bits: Bits, states: Array, coldness: Array, move: str) -> Array:
-        # With a few chains on the last axis, XLA could not vectorise along the rows.
-        spins, coldness = (jnp.moveaxis(x, -1, 0) for x in (states.astype(jnp.int8), coldness))
-        limit = self._limits(bits.elements(spins.shape[1:]), spins, coldness, move)
-        spins, limit = (x.reshape(-1, *self.shape) for x in (spins, limit))
-        colours, sign = self._colours(), jnp.where(self.coupling < 0, -1, 1).astype(jnp.int8)
+        # XLA vectorises the last axis alone, so the longer of the chains and the rows goes there.
+        chain_axis = -1 if states.shape[-1] >= self.shape[-1] else 0
+        axes = [axis + chain_axis for axis in self._site_axes]
+
+        def as_grid(x: Any) -> Array:
+            x = jnp.broadcast_to(x, jnp.broadcast_shapes(jnp.shape(x), (1, 1, 1)))
+            sites = self.shape if x.shape[1] > 1 else (1,) * len(axes)
+            return jnp.moveaxis(x.reshape(len(x), *sites, -1), -1, chain_axis)
+
+        addresses = Bits(*map(as_grid, bits.elements(states.shape[:2], leading=True)))
+        spins, colours = as_grid(states.astype(jnp.int8)), self._colours()
+        aligned = as_grid(self.field.reshape(-1, 1)) * spins
+        limit = self._limits(addresses, aligned, as_grid(coldness), move)
+        turns, sign = as_grid(colours.reshape(-1, 1)), jnp.int8(jnp.where(self.coupling < 0, -1, 1))
 
         def update(colour: Array, spins: Array) -> Array:
-            around = sum(
-                self._shifted(spins, axis, by) for axis in self._site_axes for by in (1, -1)
-            )
-            flips = (sign * spins * around < limit) & (colours == jnp.int8(colour))
+            around = sum(self._shifted(spins, axis, by) for axis in axes for by in (1, -1))
+            flips = (sign * spins * around < limit) & (turns == jnp.int8(colour))
             return jnp.where(flips, -spins, spins)
 
         # Unrolled, XLA would fuse the cipher into each colour's pass and run it many times.
         spins = loops.fori_loop(0, int(colours.max()) + 1, update, spins)
-        return jnp.moveaxis(spins.reshape(-1, *states.shape[:2]), 0, -1).astype(states.dtype)
+        return jnp.moveaxis(spins, chain_axis, -1).reshape(states.shape).astype(states.dtype)
 
-    def _limits(self, bits: Bits, spins: Array, coldness: Array, move: str) -> Array:
+    def _limits(self, bits: Bits, aligned: Array, coldness: Array, move: str) -> Array:
         """A spin flips if the number of its satisfied bonds, less the others, is below its limit.
 
         It changes only on its own turn, so all else in the test is known before the sweep.
+        `aligned` is each spin times its field.
         """
         u = bits.uniforms(coldness.dtype)
         # The greatest rise in energy / temperature that the move accepts.
@@ -123,7 +130,7 @@ class Ising(Model):
         else:
             budget = math.log(_SHARE_TRIED) - jnp.log(u.lower)
             budget = jnp.where(budget > 0, budget, -jnp.inf)
-        room = budget * (0.5 / coldness) - self.field.ravel() * spins
+        room = budget * (0.5 / coldness) - aligned
         most = 2 * len(self.shape) + 1
         return jnp.clip(jnp.ceil(room * (1 / jnp.abs(self.coupling))), -most, most).astype(jnp.int8)
 
