@@ -5,14 +5,22 @@ from jaxmc.mcmc._diagnostics import autocorrelation, ess, mcse, nested_rhat, rha
 from jaxmc.mcmc._foreign import from_blackjax
 from jaxmc.mcmc._gibbs import Gibbs
 from jaxmc.mcmc._hmc import HMC
+from jaxmc.mcmc._independence import Independence
+from jaxmc.mcmc._metropolis import Metropolis
 from jaxmc.mcmc._random_walk import RandomWalk
 from jaxmc.mcmc._sample import sample
+from jaxmc.mcmc._slice import Slice
+from jaxmc.mcmc._tempering import Tempering
 
 __all__ = [
     "HMC",
     "Chains",
     "Gibbs",
+    "Independence",
+    "Metropolis",
     "RandomWalk",
+    "Slice",
+    "Tempering",
     "autocorrelation",
     "ess",
     "from_blackjax",

@@ -2,62 +2,167 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxmc._core.checks import poison
+from jaxmc._core.checks import check_callable, concrete, poison
 from jaxmc._core.compiling import compiled
 from jaxmc._core.run import Outcome
-from jaxmc._core.status import Check, Result
+from jaxmc._core.status import Check, Result, reported
 from jaxmc._core.types import Tree
-from jaxmc.mcmc import _diagnostics
+from jaxmc.estimators._estimate import Estimate
+from jaxmc.estimators._tilt import guarded
+from jaxmc.mcmc import _diagnostics, _summary
 from jaxmc.mcmc._batches import Batches, is_batches
 from jaxmc.mcmc._bounds import Bounds
+from jaxmc.mcmc._expect import running_mean, stored_mean
 from jaxmc.mcmc._job import Sampling, Snapshot
-from jaxmc.mcmc._positions import is_float
+from jaxmc.mcmc._positions import is_float, named_entries
 from jaxmc.mcmc._start import Start
 from jaxmc.mcmc._verdict import kernel_checks, mixing_checks
+
+_RAW_DRAWS = (
+    "The `draws` of a chain have no derivative, since an accept test is a jump. Differentiate "
+    "`chains.expect(f).value`. To treat the draws as constants, pass the parameters to `sample` "
+    "through `jax.lax.stop_gradient`."
+)
+_NO_DERIVATIVE = (
+    "`Chains.expect` has no derivative with respect to `bounds`, nor any in a run with "
+    "`log_density=None` or `store=False`. Pass the log density, store the draws, and write the "
+    "model in a variable whose bounds are fixed."
+)
+
+
+class Sensitivity(NamedTuple):
+    """Zeros that carry derivatives: of each draw's log density, and of the run's inputs.
+
+    `unfollowed` stands for those inputs whose effect the log densities do not show.
+    """
+
+    log_densities: Array
+    inputs: Array
+    unfollowed: Array
 
 
 @dataclasses.dataclass(eq=False, repr=False)
 class Chains(Result):
     """The draws of `sample`, and whether they can be trusted.
 
-    `draws` is shaped [chain, draw, ...], like the position or what `keep` made of it.
-    `acceptance_rate`, `divergences` and `nan_proposals` cover all chains after warm-up.
+    Attributes:
+        draws: shaped [chain, draw, ...], like the position or what `keep` made of it.
+        acceptance_rate: the share of proposals accepted, in all chains after warm-up.
+        divergences, nan_proposals: how many of those steps diverged, or proposed a NaN density.
+        rhat, ess: diagnostics of each scalar, computed when they are read.
+        ok, warnings: whether every check passed, and what to try if not.
 
     >>> chains = mc.mcmc.sample(key, lambda p: -(p["mu"] - 3)**2 / 2, {"mu": 0.0}, chains=8)
     >>> print(chains.ok, chains.draws["mu"].shape, f"{chains.rhat['mu']:.1f}")
     True (8, 2000) 1.0
+    >>> print(f"{chains.expect(lambda p: p['mu'] > 3).value:.1f}")
+    0.5
     """
 
     _checks: tuple[Check, ...]
-    draws: Tree
+    _draws: Tree
     acceptance_rate: Array
     divergences: Array
     nan_proposals: Array
     _batches: Tree
+    _sensitivity: Sensitivity
     _last: Snapshot
     _bounds: Bounds
+    _kernel: str
     _steps: int
-    _static = ("_steps",)
+    _static = ("_kernel", "_steps")
+
+    @property
+    def draws(self) -> Tree:
+        """The stored draws, or None after `store=False`."""
+        return guarded(self._draws, self._sensitivity.inputs, _RAW_DRAWS)
 
     @property
     def rhat(self) -> Tree:
         """Each scalar's rank-normalised split R-hat; of a running mean, its plain split R-hat."""
-        if self.draws is None:
+        if self._draws is None:
             return self._from_batches(lambda b: b.rhat(self._steps // len(b.mean)))
-        return self._each_run(_diagnostics.rhat)(self.draws)
+        return self._each_run(_diagnostics.rhat)(self._draws)
 
     @property
     def ess(self) -> Tree:
         """Each scalar's bulk effective sample size; of a running mean, that of the mean."""
-        if self.draws is None:
+        if self._draws is None:
             return self._from_batches(Batches.ess)
-        return self._each_run(_diagnostics.ess)(self.draws)
+        return self._each_run(_diagnostics.ess)(self._draws)
+
+    def expect(self, f: Callable[[Tree], Tree] | None = None) -> Estimate:
+        """The mean of `f(draw)`, or of the draws themselves, with its Monte Carlo error.
+
+        `jax.grad` of the value estimates d E[f] = E[df] + Cov(f, d log_density), with any kernel.
+        That needs a support that does not move with the parameter, which `log_density` can hide.
+        """
+        if f is not None:
+            check_callable("f", f)
+            if self._draws is None:
+                raise ValueError(
+                    "A run with `store=False` has no draws for `f`. Pass `keep=f` to `sample`, "
+                    "and call `expect()`."
+                )
+        return reported(_expect(self, f))
+
+    def summary(self) -> str:
+        """A table of each scalar's mean, spread, quantiles and diagnostics, and any warnings."""
+        self._require_one_run("summary")
+        if self._draws is None:
+            shapes, columns = _summary.of_batches(self._batches, self._steps)
+        else:
+            shapes, columns = _summary.of_draws(self._draws)
+        return _summary.written(shapes, columns, [repr(self), *self.warnings])
+
+    def to_arviz(self) -> Any:
+        """The draws as the `posterior` group of ArviZ's `InferenceData`, or `DataTree` from 1.0."""
+        self._require_one_run("to_arviz")
+        if self._draws is None:
+            raise ValueError("A run with `store=False` has no draws to give to ArviZ.")
+        try:
+            import arviz
+        except ImportError as error:
+            raise ImportError("`to_arviz` needs ArviZ. Run `pip install arviz`.") from error
+        posterior = {name: np.asarray(x) for name, x in named_entries(self._draws).items()}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=posterior)
+        return arviz.from_dict({"posterior": posterior})
+
+    def __repr__(self) -> str:
+        rate = self.acceptance_rate
+        if not isinstance(rate, jax.Array | np.ndarray) or concrete(rate) is None:
+            return super().__repr__()
+        length = f"{self._steps:,} steps averaged"
+        if self._draws is not None:
+            length = f"{self._sensitivity.log_densities.shape[-1]:,} draws"
+        return (
+            f"Chains({self._count:,} chains × {length}, acceptance rate {np.mean(rate):.2f}, "
+            f"{np.sum(self.divergences):,} divergences, {'ok' if np.all(self.ok) else 'not ok'})"
+        )
+
+    @property
+    def _count(self) -> int:
+        return self._sensitivity.log_densities.shape[-2]
+
+    def _require_unbatched(self, method: str) -> None:
+        if self.acceptance_rate.ndim:
+            raise ValueError(
+                f"`{method}` needs one run; got {self.acceptance_rate.shape} from `vmap`. Pick one "
+                "with `jax.tree.map(lambda x: x[0], chains)`."
+            )
+
+    def _require_one_run(self, method: str) -> None:
+        self._require_unbatched(method)
+        if concrete(self.acceptance_rate) is None:
+            raise TypeError(f"`{method}` needs concrete draws. Call it outside `jit` and `vmap`.")
 
     def _each_run(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function` of one run, mapped over the axes that a `vmap` of `sample` added."""
@@ -70,6 +175,19 @@ class Chains(Result):
 
 
 @compiled
+def _expect(chains: Chains, f: Callable[[Tree], Tree] | None) -> Estimate:
+    def of_one(run: Chains) -> Estimate:
+        log_densities, _, unfollowed = run._sensitivity
+        if run._draws is None:
+            batches = guarded(run._batches, unfollowed, _NO_DERIVATIVE)
+            return running_mean(batches, run._steps, run._checks)
+        log_densities = guarded(log_densities, unfollowed, _NO_DERIVATIVE)
+        return stored_mean(f, run._draws, log_densities, run._checks)
+
+    return chains._each_run(of_one)(chains)
+
+
+@compiled
 def conclude(job: Sampling, start: Start, outcome: Outcome) -> Chains:
     """The result, from what the run loop left."""
     lanes, records = jax.tree.map(
@@ -78,7 +196,7 @@ def conclude(job: Sampling, start: Start, outcome: Outcome) -> Chains:
     accepted = lanes.accepted.total / job.steps
     invalid, divergent, failed = lanes.events / job.steps
     # A kernel with an invalid parameter proposes nothing but NaN.
-    valid = start.valid & (invalid.min() < 1)
+    valid = start.valid & ((invalid < 1) | (accepted > 0)).any()
     draws = running = None
     if job.stores:
         draws = poison(jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), records), valid)
@@ -91,6 +209,7 @@ def conclude(job: Sampling, start: Start, outcome: Outcome) -> Chains:
         parts = jax.tree.leaves(running, is_leaf=is_batches)
         batches = Batches(*(_table(moments)[:, None] for moments in zip(*parts, strict=True)))
         length, finite = job.steps // len(batches.mean), jnp.isfinite(batches.variance).all()
+    tuning = outcome.state.shared["tuning"]
     density = start.log_density if lanes.state.log_density is None else lanes.state.log_density
     checks = (
         Check(
@@ -99,10 +218,13 @@ def conclude(job: Sampling, start: Start, outcome: Outcome) -> Chains:
             "the start, `bounds`, the kernel's parameters, and the data in `args`.",
         ),
         *kernel_checks(accepted, divergent, failed, density),
+        *job.problem.kernel._checks(tuning),
         *mixing_checks(batches, length, finite),
     )
-    last = Snapshot(lanes.state, outcome.state.shared["tuning"], job.origin.steps + outcome.steps)
+    last = Snapshot(lanes.state, tuning, job.origin.steps + outcome.steps)
     nans, divergences, _ = lanes.events.sum(-1)
+    rows = jax.tree.leaves(records)[0].shape[0] if job.stores else 0
+    zeros = jnp.zeros((job.chains, rows), density.dtype)
     return Chains(
         checks,
         draws,
@@ -110,8 +232,10 @@ def conclude(job: Sampling, start: Start, outcome: Outcome) -> Chains:
         divergences,
         nans,
         running,
+        Sensitivity(zeros, jnp.float32(0), jnp.float32(0)),
         last,
         job.problem.bounds,
+        job.problem.outline,
         job.steps,
     )
 

@@ -221,6 +221,11 @@ def standard_error(x: Array) -> Array:
     return scale * jnp.sqrt(y.var(ddof=1) / _mean_size(x))
 
 
+def overview(x: Array) -> Array:
+    """The standard error, bulk ESS, tail ESS and R-hat."""
+    return jnp.stack([standard_error(x), _ESS["bulk"](x), _tail_size(x), _rhat(x)])
+
+
 _ESS: dict[str, Callable[[Array], Array]] = {
     "bulk": lambda x: _effective_size(_normal_scores(_split(x))),
     "tail": _tail_size,

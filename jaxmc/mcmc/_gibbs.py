@@ -11,9 +11,10 @@ from jax import Array, lax
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import check_option
+from jaxmc._core.status import Check
 from jaxmc._core.types import Tree
 from jaxmc.mcmc._foreign import as_kernel, is_kernel
-from jaxmc.mcmc._kernel import Info, Kernel, State, per_chain
+from jaxmc.mcmc._kernel import Info, Kernel, State, metropolis_hastings, per_chain
 from jaxmc.mcmc._positions import conform, each_chain
 from jaxmc.mcmc._target import Target
 from jaxmc.mcmc._warmup import Warmup
@@ -26,7 +27,7 @@ class _Conditional(Kernel):
 
     draw: Callable[..., Tree]
     label: str
-    _static = ("label",)
+    _static = ("draw", "label")
 
     def __init__(self, draw: Callable[..., Tree], label: str) -> None:
         self.draw, self.label = draw, label
@@ -42,11 +43,13 @@ class _Conditional(Kernel):
             return conform(self.label, value, block)
 
         block = each_chain(draw)(bits.keys(), state.position, target.given)
-        return State(block), None, Info(jnp.array(True))
-
-    @property
-    def _follows_target(self) -> bool:
-        return False
+        if not target.is_heated:
+            return State(block), None, Info(jnp.array(True))
+        # The conditional is that of the cold law, so here it is only a proposal.
+        old, new = (State(x, target.log_density(x)) for x in (state.position, block))
+        correction = (old.log_density - new.log_density) / target.power  # type: ignore[operator]
+        moved, info = metropolis_hastings(bits, old, new, correction)
+        return State(moved.position), None, info
 
 
 class Gibbs(Kernel):
@@ -96,9 +99,17 @@ class Gibbs(Kernel):
             freed = _merged(name, jax.tree.map(min, wanted, _part(name, freed)), freed)
         return freed
 
-    @property
-    def _follows_target(self) -> bool:
-        return all(kernel._follows_target for kernel in self.kernels)
+    def _flaws(self, state: State, target: Target) -> dict[str, Array]:
+        flaws: dict[str, Array] = {}
+        for name, (kernel, part) in zip(self.names, self._parts(state.position), strict=True):
+            conditional = target.of_block(state.position, functools.partial(_merged, name))
+            found = kernel._flaws(kernel._init(part, conditional), conditional)
+            flaws |= {f"In block {name!r}: {message}": x for message, x in found.items()}
+        return flaws
+
+    def _checks(self, tuning: Tree) -> tuple[Check, ...]:
+        pairs = zip(self.kernels, tuning, strict=True)
+        return tuple(check for kernel, learned in pairs for check in kernel._checks(learned))
 
     def _step(
         self, bits: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup | None

@@ -87,6 +87,14 @@ class HMC(ContinuousKernel):
             ) from error
         return State(position, log_density, flatten(gradient))
 
+    def _flaws(self, state: State, target: Target) -> dict[str, Array]:
+        message = (
+            "The gradient of `log_density` is not finite at or around `initial`. Look for a "
+            "`jnp.where` whose unused branch is NaN, or use `kernel=mc.mcmc.RandomWalk()` or "
+            "`mc.mcmc.Slice()`, which need no gradient."
+        )
+        return {message: ~jnp.isfinite(state.memory).all(0)}
+
     def _tuning(self, position: Tree) -> _Tuning:
         x = flatten(position)
         fixed = self.step_size is not None

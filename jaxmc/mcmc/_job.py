@@ -1,5 +1,6 @@
 """A set of chains as a job for the run loop."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,25 +16,25 @@ from jaxmc._core.types import Tree
 from jaxmc.mcmc._batches import Running, Sum, batches_per_chain, is_batches
 from jaxmc.mcmc._bounds import Bounds
 from jaxmc.mcmc._kernel import Kernel, State, per_chain
-from jaxmc.mcmc._positions import each_chain, flatten, select
+from jaxmc.mcmc._plan import Plan
+from jaxmc.mcmc._positions import as_position, each_chain, flatten, select
 from jaxmc.mcmc._target import Target
 from jaxmc.mcmc._warmup import Warmup
 
 _RESCUES = (0.15, 0.25, 0.4)  # shares of warm-up
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class Problem(Pytree):
-    """What the user asked to sample, and how."""
+    """What the user asked to sample, and how. `outline` names the kernel."""
 
     kernel: Kernel
     log_density: Callable[..., Any] | None
     args: tuple[Any, ...]
     bounds: Bounds
     keep: Callable[[Tree], Tree] | None
-
-    def __init__(self, kernel: Kernel, log_density: Any, args: Any, bounds: Bounds, keep: Any):
-        self.kernel, self.log_density, self.args = kernel, log_density, args
-        self.bounds, self.keep = bounds, keep
+    outline: str
+    _static = ("outline",)
 
     @property
     def target(self) -> Target:
@@ -41,7 +42,11 @@ class Problem(Pytree):
 
     def kept(self, values: Tree) -> Tree:
         """What is stored of one position in the user's coordinates."""
-        return values if self.keep is None else jax.tree.map(jnp.asarray, self.keep(values))
+        return values if self.keep is None else as_position("keep", self.keep(values))
+
+    def record(self, batch: Tree) -> Tree:
+        """What is stored of a batch of positions in the kernel's coordinates."""
+        return each_chain(lambda x: self.kept(self.target.values(x)))(batch)
 
 
 class Snapshot(NamedTuple):
@@ -72,11 +77,13 @@ class Sampling(run.Job):
     stores: bool
     _static = ("steps", "stores")
 
-    def __init__(
-        self, problem: Problem, bits: Bits, origin: Snapshot, warmup: int, steps: int, stores: bool
-    ) -> None:
+    def __init__(self, problem: Problem, bits: Bits, origin: Snapshot, plan: Plan) -> None:
         self.problem, self.bits, self.origin = problem, bits, origin
-        self.warmup, self.steps, self.stores = warmup or None, steps, stores
+        self.warmup, self.steps, self.stores = plan.warmup or None, plan.steps, plan.store
+
+    def finish(self, plan: Plan, **options: Any) -> run.Outcome:
+        rows = plan.draws * plan.store
+        return run.run(self, plan.warmup + plan.steps, rows=rows, thin=plan.thin, **options)
 
     @property
     def chains(self) -> int:
@@ -89,7 +96,7 @@ class Sampling(run.Job):
         running = None
         if not self.stores:
             count = batches_per_chain(self.chains, self.steps)
-            record = jax.eval_shape(self.record, state)
+            record = jax.eval_shape(self.problem.record, state.position)
             running = jax.tree.map(lambda x: Running.zeros(count, x), record)
         accepted = Sum.zeros(numbers.shape, jnp.float32)
         lanes = Lanes(state, accepted, jnp.zeros((3, *numbers.shape), jnp.int32), running)
@@ -105,10 +112,6 @@ class Sampling(run.Job):
             return "warm-up"
         accepted = jax.device_get(state.lanes.accepted.total.addressable_data(0))
         return f"acceptance rate {accepted.mean() / counted:.2f}"
-
-    def record(self, state: State) -> Tree:
-        problem = self.problem
-        return each_chain(lambda x: problem.kept(problem.target.values(x)))(state.position)
 
     def _numbers(self, devices: run.Devices) -> Array:
         """The chains on this device. Numbers past the last are padding."""
@@ -137,7 +140,7 @@ def _step(
     info = per_chain(info, bits)
     accepted = lanes.accepted.plus(jnp.where(counted >= 0, jnp.float32(info.accepted), 0))
     events = lanes.events + ((counted >= 0) & jnp.stack(info[1:]))
-    record, running = job.record(moved), lanes.running
+    record, running = job.problem.record(moved.position), lanes.running
     if not job.stores:
         running = jax.tree.map(
             lambda sums, x: sums.added(x, counted, job.steps), running, record, is_leaf=is_batches

@@ -11,6 +11,7 @@ from jaxmc._core.bits import Bits
 from jaxmc._core.checks import check_callable, check_key
 from jaxmc._core.compiling import compiled
 from jaxmc._core.pytree import Pytree
+from jaxmc._core.status import Check
 from jaxmc._core.types import Tree
 from jaxmc.mcmc._positions import as_position, is_float, named_entries, select
 from jaxmc.mcmc._target import Target
@@ -87,10 +88,13 @@ class Kernel(Pytree):
         """For each entry, whether its bounds should be removed by a change of variable."""
         return jax.tree.map(lambda _: False, position)
 
-    @property
-    def _follows_target(self) -> bool:
-        """Whether the moves follow `target`, its `power` included, and not a law of their own."""
-        return True
+    def _flaws(self, state: State, target: Target) -> dict[str, Array]:
+        """Reasons, other than their density, why chains cannot start here: flags by message."""
+        return {}
+
+    def _checks(self, tuning: Tree) -> tuple[Check, ...]:
+        """What warm-up found out about whether this kernel suits the target."""
+        return ()
 
 
 class ContinuousKernel(Kernel):

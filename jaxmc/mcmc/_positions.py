@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core.checks import POSITIVE, as_array, as_floats
+from jaxmc._core.checks import POSITIVE, Constraint, as_array, as_floats
 from jaxmc._core.types import Tree
 
 
@@ -92,14 +92,16 @@ def conform(source: str, value: Any, like: Tree) -> Tree:
     return jax.tree.map(cast, value, like)
 
 
+def as_numbers(name: str, value: Any, rule: Constraint) -> Tree:
+    """Floats that keep to `rule`, for `spread`."""
+    numbers = jax.tree.map(lambda x: as_floats(name, x), as_position(name, value))
+    for x in jax.tree.leaves(numbers):
+        rule.check(name, x)
+    return numbers
+
+
 def as_scales(name: str, value: Any) -> Tree:
-    """None, or positive numbers for `spread`."""
-    if value is None:
-        return None
-    scales = jax.tree.map(lambda x: as_floats(name, x), as_position(name, value))
-    for scale in jax.tree.leaves(scales):
-        POSITIVE.check(name, scale)
-    return scales
+    return None if value is None else as_numbers(name, value, POSITIVE)
 
 
 def spread(name: str, values: Tree, batch: Tree) -> Array:

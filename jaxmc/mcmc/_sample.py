@@ -1,24 +1,34 @@
 """From a log density to checked draws."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax import Array
+from jax.sharding import Mesh
 
-from jaxmc._core.checks import as_args, as_count, check_callable, check_key
-from jaxmc._core.run import as_mesh, run
+from jaxmc._core.checkpoint import Checkpoint
+from jaxmc._core.checks import as_args, check_callable, check_key
+from jaxmc._core.compiling import compiled, is_traced
+from jaxmc._core.run import as_mesh
 from jaxmc._core.status import reported
 from jaxmc._core.types import Tree
-from jaxmc.mcmc._bounds import as_bounds
+from jaxmc.distributions._foreign import is_distribution
+from jaxmc.mcmc._bounds import Bounds, as_bounds
 from jaxmc.mcmc._chains import Chains, conclude
 from jaxmc.mcmc._foreign import as_kernel
+from jaxmc.mcmc._gradients import sample_traced
 from jaxmc.mcmc._hmc import HMC
+from jaxmc.mcmc._identity import identity, outline
 from jaxmc.mcmc._job import Problem, Sampling
+from jaxmc.mcmc._kernel import Kernel
+from jaxmc.mcmc._plan import as_plan, check_memory
 from jaxmc.mcmc._start import begin, check_position, check_start, one_position
 
 
 def sample(
-    key: jax.Array,
+    key: Array,
     log_density: Callable[..., Any] | None,
     initial: Any,
     *,
@@ -31,33 +41,97 @@ def sample(
     bounds: Any = None,
     keep: Callable[[Tree], Tree] | None = None,
     store: bool = True,
-    mesh: Any = None,
+    mesh: Mesh | None = None,
     progress: bool | None = None,
-    checkpoint: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Chains:
-    """Draws from the law whose density is proportional to `exp(log_density(position, *args))`."""
+    """Draw from the law whose density is proportional to `exp(log_density(position, *args))`.
+
+    Args:
+        key: a JAX random key.
+        log_density: the *log* of the density at one position, up to a constant. The density
+            itself, given by mistake, is sampled without complaint inside finite `bounds`. It may
+            be None if every block of a `Gibbs` kernel is an exact conditional.
+        initial: a position (an array or a pytree), around which the chains are dispersed; or a
+            function that draws one from a key; or an earlier result, to go on from where it
+            ended, with its tuning and its `bounds`.
+        kernel: how the chains move. The default is `HMC()`.
+        chains: how many run together: by default 16 on a CPU, and up to 512 on an accelerator.
+        warmup: the steps that tune the kernel and are discarded: 1,000, or 0 when going on.
+        draws: how many draws each chain stores.
+        thin: the number of steps to each stored draw.
+        args: further inputs of `log_density` and of Gibbs conditionals. They are traced, so new
+            data does not recompile.
+        bounds: `(low, high)` for the whole position, or a dict of such pairs for its entries.
+        keep: what to store of a position; by default all of it.
+        store: if False, keep only a running mean of `draws * thin` steps, for `Chains.expect()`.
+        mesh: devices to spread the chains over.
+        progress: whether to show a bar; by default only for a long run in a terminal or notebook.
+        checkpoint: a folder to save to every few seconds. The same call resumes from it.
+
+    >>> def log_posterior(p, y):
+    ...     return jax.scipy.stats.norm.logpdf(y, p["mu"], p["sd"]).sum()
+    >>> y = 5 + 2 * jnp.tile(jnp.array([-1.0, 1.0]), 500)
+    >>> start = {"mu": 0.0, "sd": 1.0}
+    >>> chains = mc.mcmc.sample(key, log_posterior, start, args=(y,), bounds={"sd": (0, None)})
+    >>> print(chains.ok, "{mu:.1f} {sd:.1f}".format(**chains.expect().value))
+    True 5.0 2.0
+    """
     check_key(key)
+    if is_distribution(log_density):
+        raise TypeError(
+            f"`log_density` must be a function; got {log_density}. Pass its `log_prob`."
+        )
     if log_density is not None:
         check_callable("log_density", log_density)
+    if keep is not None:
+        check_callable("keep", keep)
     kernel = HMC() if kernel is None else as_kernel("kernel", kernel)
-    draws, thin = as_count("draws", draws), as_count("thin", thin)
-    warmup = as_count("warmup", 1000 if warmup is None else warmup, least=0)
-    chains = as_count("chains", 16 if chains is None else chains)
+    earlier, running = None, None
+    if isinstance(initial, Chains):
+        initial._require_unbatched("initial")
+        earlier, initial, running = initial, initial._last, initial._count
     position = one_position(initial)
     limits = as_bounds(bounds, position, kernel._frees(position))
-    problem = Problem(kernel, log_density, as_args(args), limits, keep)
-    if not callable(initial):
+    if earlier is not None:
+        limits = _bounds_to_go_on(earlier, kernel, limits)
+    problem = Problem(kernel, log_density, as_args(args), limits, keep, outline(kernel))
+    if earlier is None and not callable(initial):
         initial = position
         check_position(problem, position)
-    start = begin(problem, key, initial, chains=chains)
-    check_start(start, initial)
-    job = Sampling(problem, start.bits, start.snapshot, warmup, draws * thin, store)
-    outcome = run(
-        job,
-        warmup + draws * thin,
-        rows=draws * store,
-        thin=thin,
-        mesh=as_mesh(mesh),
-        progress=progress,
-    )
-    return reported(conclude(job, start, outcome))
+    plan = as_plan(position, running, chains, warmup, draws, thin, store)
+    mesh = as_mesh(mesh)
+    check_memory(plan, jax.eval_shape(lambda: _kept(problem, position)), mesh)
+
+    # A function may hide a tracer, which then shows only in what the function returns.
+    if checkpoint is not None or not is_traced((problem, key, initial)):
+        start = begin(problem, key, initial, chains=plan.chains)
+        check_start(start, initial)
+        if checkpoint is not None or not is_traced(start):
+            saves = None
+            if checkpoint is not None:
+                saves = Checkpoint(
+                    checkpoint, identity(problem, key, initial, plan, start.snapshot)
+                )
+            job = Sampling(problem, start.bits, start.snapshot, plan)
+            outcome = job.finish(plan, mesh=mesh, progress=progress, checkpoint=saves)
+            if not is_traced(outcome):
+                return reported(conclude(job, start, outcome))
+    return reported(sample_traced(problem, key, initial, plan=plan, mesh=mesh))
+
+
+@compiled
+def _kept(problem: Problem, position: Tree) -> Tree:
+    return problem.kept(position)
+
+
+def _bounds_to_go_on(earlier: Chains, kernel: Kernel, bounds: Bounds) -> Bounds:
+    """The earlier run's state is in its kernel's coordinates, so neither may change in kind."""
+    if outline(kernel) != earlier._kernel:
+        raise ValueError(
+            f"`kernel` must be that of the run that goes on, {earlier._kernel}; got "
+            f"{outline(kernel)}. Pass it again, or start afresh from one of the draws."
+        )
+    if bounds and jax.tree.structure(bounds) != jax.tree.structure(earlier._bounds):
+        raise ValueError("`bounds` must be those of the run that goes on. Leave them out.")
+    return bounds or earlier._bounds

@@ -13,7 +13,6 @@ from jaxmc._core.checks import concrete
 from jaxmc._core.compiling import compiled
 from jaxmc._core.types import Tree
 from jaxmc.mcmc._bounds import free
-from jaxmc.mcmc._hmc import HMC
 from jaxmc.mcmc._job import Problem, Snapshot
 from jaxmc.mcmc._kernel import State
 from jaxmc.mcmc._positions import as_position, each_chain, is_float, named_entries, select
@@ -28,20 +27,30 @@ class Start(NamedTuple):
     snapshot: Snapshot
     bits: Bits
     log_density: Array
-    usable: Array
+    flaws: dict[str, Array]
 
     @property
     def valid(self) -> Array:
-        return jnp.all(jnp.isfinite(self.log_density) & self.usable)
+        return _usable(self.log_density, self.flaws).all()
+
+
+class _Placed(NamedTuple):
+    state: State
+    log_density: Array
+    flaws: dict[str, Array]
 
 
 def one_position(initial: Any) -> Tree:
     """A position with the structure, shapes and types of those that `initial` stands for."""
-    if not callable(initial):
+    if isinstance(initial, Snapshot):
+        batch = initial.state.position
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), batch)
+    elif callable(initial):
+        shapes = jax.eval_shape(
+            lambda: as_position("initial", initial(jax.random.key(0, impl="threefry2x32")))
+        )
+    else:
         return as_position("initial", initial)
-    shapes = jax.eval_shape(
-        lambda: as_position("initial", initial(jax.random.key(0, impl="threefry2x32")))
-    )
     return jax.tree.map(lambda x: np.broadcast_to(np.zeros((), x.dtype), x.shape), shapes)
 
 
@@ -59,28 +68,27 @@ def check_position(problem: Problem, position: Tree) -> None:
 
 
 def check_start(start: Start, initial: Any) -> None:
-    density, usable = concrete(start.log_density), concrete(start.usable)
-    if density is None or usable is None:
-        return
-    if not np.isfinite(density).all():
+    density = concrete(start.log_density)
+    if density is not None and not np.isfinite(density).all():
         where = f"at `initial` = {initial}"
-        if callable(initial):
+        if isinstance(initial, Snapshot):
+            where = "where the run in `initial` ended"
+        elif callable(initial):
             where = f"at each of {_ATTEMPTS} positions drawn from `initial`"
         raise ValueError(
             f"The log density is {density[~np.isfinite(density)][0]} {where}. Start where it is "
             "finite, and check the data in `args` for NaN."
         )
-    if not usable.all():
-        raise ValueError(
-            "The gradient of `log_density` is not finite at or around `initial`. Look for a "
-            "`jnp.where` whose unused branch is NaN, or use `kernel=mc.mcmc.RandomWalk()` or "
-            "`mc.mcmc.Slice()`, which need no gradient."
-        )
+    for message, flags in start.flaws.items():
+        if np.any(concrete(flags)):
+            raise ValueError(message)
 
 
 @compiled
 def begin(problem: Problem, key: Array, initial: Any, *, chains: int) -> Start:
-    """Chains at `initial`, each of which then tries other points until one has a finite density."""
+    """Chains at `initial`, each of which then tries other points until it can start from one."""
+    if isinstance(initial, Snapshot):
+        return _resumed(problem, key, initial)
     stream = Bits.from_key(key)
     bits = stream.fork("start").first((chains,))
 
@@ -97,36 +105,34 @@ def begin(problem: Problem, key: Array, initial: Any, *, chains: int) -> Start:
             for i, x in enumerate(leaves)
         )
 
-    def attempt_again(carry: tuple[Array, State, Array, Array, Array]) -> Any:
-        attempt, state, density, usable, placed = carry
+    def attempt_again(carry: tuple[Array, _Placed, Array]) -> tuple[Array, _Placed, Array]:
+        attempt, best, settled = carry
         new = _placed(problem, candidates(attempt))
-        better = (attempt == 0) | (~placed & new[2])
+        usable = _usable(new.log_density, new.flaws)
         if not callable(initial):  # the position itself is judged, and its dispersal only sought
-            new = (new[0], jnp.where(attempt == 0, new[1], density), new[2])
-        state, density, usable = select(better, new, (state, density, usable))
-        placed |= new[2] & (callable(initial) | (attempt > 0))
-        return attempt + 1, state, density, usable, placed
+            new = new._replace(log_density=select(attempt == 0, new.log_density, best.log_density))
+        best = select((attempt == 0) | (usable & ~settled), new, best)
+        return attempt + 1, best, settled | (usable & (callable(initial) | (attempt > 0)))
 
     zero = jnp.int32(0)
     if problem.log_density is None:
-        state, density, usable = _placed(problem, candidates(zero))
+        best = _placed(problem, candidates(zero))
     else:
         like = jax.eval_shape(lambda: _placed(problem, candidates(zero)))
-        carry = (zero, *jax.tree.map(jnp.zeros_like, like), jnp.zeros(chains, bool))
-        _, state, density, usable, _ = loops.while_loop(
-            lambda carry: (carry[0] < _ATTEMPTS) & ~carry[-1].all(), attempt_again, carry
+        carry = (zero, jax.tree.map(jnp.zeros_like, like), jnp.zeros(chains, bool))
+        _, best, _ = loops.while_loop(
+            lambda carry: (carry[0] < _ATTEMPTS) & ~carry[2].all(), attempt_again, carry
         )
-    snapshot = Snapshot(state, problem.kernel._tuning(state.position), zero)
-    return Start(snapshot, stream.fork("steps"), density, usable)
+    snapshot = Snapshot(best.state, problem.kernel._tuning(best.state.position), zero)
+    return Start(snapshot, stream.fork("steps"), best.log_density, best.flaws)
 
 
-@compiled
-def resume(problem: Problem, key: Array, last: Snapshot) -> Start:
+def _resumed(problem: Problem, key: Array, last: Snapshot) -> Start:
     """Chains where they ended, with their density computed afresh in case the data is new."""
-    state, density, usable = _placed(problem, last.state.position)
+    state, density, flaws = _placed(problem, last.state.position)
     if not problem.kernel._restarts:
         state = state._replace(memory=last.state.memory)
-    return Start(last._replace(state=state), Bits.from_key(key).fork("steps"), density, usable)
+    return Start(last._replace(state=state), Bits.from_key(key).fork("steps"), density, flaws)
 
 
 def _dispersed(bits: Bits, x: Array, radius: Array, problem: Problem) -> Array:
@@ -137,15 +143,16 @@ def _dispersed(bits: Bits, x: Array, radius: Array, problem: Problem) -> Array:
     return batch + radius.astype(x.dtype) * offset
 
 
-def _placed(problem: Problem, position: Tree) -> tuple[State, Array, Array]:
-    """The state at these positions, their log density, and whether a chain can start there."""
+@compiled  # so that it is traced once, for its shapes and for the loop
+def _placed(problem: Problem, position: Tree) -> _Placed:
     state = problem.kernel._init(position, problem.target)
     density = state.log_density
     if density is None and problem.log_density is not None:
         density = problem.target.log_density(position)
     elif density is None:
         density = jnp.zeros(jax.tree.leaves(position)[0].shape[-1])
-    usable = jnp.isfinite(density)
-    if isinstance(problem.kernel, HMC):
-        usable &= jnp.isfinite(state.memory).all(0)
-    return state, density, usable
+    return _Placed(state, density, problem.kernel._flaws(state, problem.target))
+
+
+def _usable(log_density: Array, flaws: dict[str, Array]) -> Array:
+    return ~jnp.stack([~jnp.isfinite(log_density), *flaws.values()]).any(0)

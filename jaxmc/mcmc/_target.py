@@ -30,6 +30,10 @@ class Target(NamedTuple):
     given: Tree = None
     whole: Callable[[Tree, Tree], Tree] = _itself
 
+    @property
+    def is_heated(self) -> bool:
+        return not isinstance(self.power, int)
+
     def log_density(self, batch: Tree) -> Array:
         """The log density of every chain."""
         return each_chain(self.at)(batch, self.given)

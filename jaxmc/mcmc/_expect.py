@@ -1,0 +1,97 @@
+"""The mean of a function along chains, with an error that allows for their autocorrelation."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.status import Check
+from jaxmc._core.types import Tree
+from jaxmc.estimators._estimate import Estimate, build_estimate
+from jaxmc.estimators._tilt import tilt
+from jaxmc.mcmc._batches import Batches, is_batches
+from jaxmc.mcmc._diagnostics import LEAST_DRAWS, each_scalar, standard_error
+from jaxmc.mcmc._positions import as_position, is_float
+
+_LEAST_ESS = 100
+_FEWEST_VISITS = 10
+_STRETCHES = 64
+_FEWEST_STRETCHES = 3.0  # that share the variance; a Cauchy law's falls in about two
+
+
+def stored_mean(
+    f: Callable[[Tree], Tree] | None, draws: Tree, log_densities: Array, checks: tuple[Check, ...]
+) -> Estimate:
+    """The mean of `f` over draws shaped [chain, draw, ...]."""
+    values = draws if f is None else jax.vmap(jax.vmap(lambda x: as_position("f", f(x))))(draws)
+    leaves, structure = jax.tree.flatten(values)
+    floats = [x if is_float(x) else x.astype(float) for x in leaves]
+    means, errors, *figures = zip(
+        *(
+            _judged(lax.stop_gradient(x), original.dtype == bool)
+            for x, original in zip(floats, leaves, strict=True)
+        ),
+        strict=True,
+    )
+    ess, visits, stretches = (jnp.stack([x.min() for x in figure]).min() for figure in figures)
+    finite = jnp.stack([jnp.isfinite(x).all() for x in means + errors]).all()
+    # Each fault is reported only if none before it explains it.
+    judged = jnp.stack([check.passed for check in checks]).all()
+    common, light = visits >= _FEWEST_VISITS, stretches >= _FEWEST_STRETCHES
+    checks += (
+        Check(finite | ~judged, "`f` is NaN or infinite at some draws. Evaluate it on `draws`."),
+        Check(
+            common | ~(judged & finite),
+            "The chains met a rare event only about {:.0f} times, too few for an error bar. Ask "
+            "for more `draws`, or use `mc.expect` with a `proposal` that makes it common.",
+            visits,
+        ),
+        Check(
+            light | ~(judged & finite & common),
+            "A few draws make most of the variance, which may be infinite, so the error bar means "
+            "little. Ask for more `draws`, or estimate a quantile or a bounded function.",
+        ),
+        Check(
+            (ess >= _LEAST_ESS) | ~(judged & finite & common & light),
+            "The effective sample size of `f` is only about {:.0f}. Ask for more `draws`.",
+            ess,
+        ),
+    )
+    value = structure.unflatten(tilt(list(means), floats, log_densities))
+    return build_estimate(value, structure.unflatten(errors), log_densities.size, checks)
+
+
+def _judged(x: Array, is_event: bool) -> tuple[Array, ...]:
+    """The mean, its error, and how many effective draws, visits and stretches lie behind them."""
+    chains, draws = x.shape[:2]
+    mean = x[0, 0] + (x - x[0, 0]).mean(1).mean(0)
+    scale = jnp.abs(x - mean).max((0, 1))
+    squares, constant = ((x - mean) / scale) ** 2, scale == 0
+    if draws >= LEAST_DRAWS:
+        error = each_scalar(x, statistic=standard_error)
+    else:
+        error = x.mean(1).std(0, ddof=1) / chains**0.5
+    error = jnp.where(constant, 0, error)
+    ess = jnp.where(constant, jnp.inf, squares.mean((0, 1)) * (scale / error) ** 2)
+    visits = jnp.full_like(mean, jnp.inf)
+    if is_event:
+        visits = jnp.minimum(mean, 1 - mean) * jnp.minimum(ess, chains * draws)
+    count = min(_STRETCHES, chains * draws)
+    squares = squares.reshape(-1, *mean.shape)[: chains * draws // count * count]
+    shares = squares.reshape(count, -1, *mean.shape).sum(1)
+    stretches = jnp.where(constant, jnp.inf, shares.sum(0) ** 2 / (shares**2).sum(0))
+    return mean, error, ess, visits, stretches
+
+
+def running_mean(batches: Tree, steps: int, checks: tuple[Check, ...]) -> Estimate:
+    """The mean of a run that stored no draws, with the error of its batch means."""
+    parts, structure = jax.tree.flatten(batches, is_leaf=is_batches)
+    count, chains = len(parts[0].mean), parts[0].mean.shape[-1]
+    return build_estimate(
+        structure.unflatten(part.pooled()[0] for part in parts),
+        structure.unflatten(map(Batches.standard_error, parts)),
+        chains * steps,
+        checks,
+        freedom=count * chains - 1,
+    )

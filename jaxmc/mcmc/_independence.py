@@ -1,0 +1,86 @@
+"""Metropolis-Hastings with a proposal that ignores the current position."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._core.bits import Bits
+from jaxmc._core.status import Check
+from jaxmc._core.types import Tree
+from jaxmc.distributions._base import Distribution
+from jaxmc.distributions._foreign import as_distribution
+from jaxmc.mcmc._kernel import Info, Kernel, State, metropolis_hastings
+from jaxmc.mcmc._positions import conform, each_chain, is_float
+from jaxmc.mcmc._target import Target
+from jaxmc.mcmc._warmup import Warmup, learn
+
+_NEGLIGIBLE = 10.0  # a fall in the log density
+
+
+class Independence(Kernel):
+    """Propose from one distribution q, and accept with probability min(1, w(new) / w(old)).
+
+    Here w = p / q (Tierney, 1994). A draw of `proposal` has the structure of the position. Its
+    tails must be at least as heavy as the target's. Warm-up looks for places where the target
+    has mass and the proposal has none, and finding one makes the result not ok.
+
+    >>> kernel = mc.mcmc.Independence(mc.Cauchy(3.0))
+    >>> chains = mc.mcmc.sample(key, lambda x: -(x - 3)**2 / 2, 0.0, kernel=kernel)
+    >>> print(f"{chains.draws.std():.1f} {chains.acceptance_rate:.1f}")
+    1.0 0.7
+    """
+
+    proposal: Distribution
+
+    def __init__(self, proposal: Any) -> None:
+        self.proposal = as_distribution("proposal", proposal)
+
+    def _init(self, position: Tree, target: Target) -> State:
+        jax.eval_shape(self._drawn, Bits.from_key(jax.random.key(0)).first((1,)), position)
+        return State(position, target.log_density(position), self._log_proposal(position))
+
+    def _tuning(self, position: Tree) -> Array:
+        """Whether the proposal has been seen to miss a part of the target."""
+        return jnp.array(False)
+
+    def _flaws(self, state: State, target: Target) -> dict[str, Array]:
+        message = "`proposal` has no density at or around `initial`. Start inside its support."
+        return {message: ~jnp.isfinite(state.memory)}
+
+    def _checks(self, tuning: Tree) -> tuple[Check, ...]:
+        message = (
+            "The target has mass where `proposal` has none, and the draws miss that part. Use a "
+            "proposal with a wider support, or declare the target's own limits in `bounds`."
+        )
+        return (Check(~jnp.any(tuning), message),)
+
+    def _step(
+        self, bits: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup | None
+    ) -> tuple[State, Tree, Info]:
+        proposal = self._init(self._drawn(bits, state.position), target)
+
+        def look_beyond(warmup: Warmup) -> Array:
+            probe = self._init(jax.tree.map(_beyond, state.position, proposal.position), target)
+            matters = probe.log_density + _NEGLIGIBLE > state.log_density  # type: ignore[operator]
+            return tuning | (warmup.sum(matters & jnp.isneginf(probe.memory)) > 0)
+
+        moved, info = metropolis_hastings(bits, state, proposal, state.memory - proposal.memory)
+        return moved, learn(warmup, tuning, look_beyond), info
+
+    def _drawn(self, bits: Bits, like: Tree) -> Tree:
+        one = jax.tree.map(lambda x: x[..., 0], like)
+        draws = self.proposal._draw_at(bits.fork("proposal"))
+        return jax.vmap(lambda x: conform("proposal", x, one), out_axes=-1)(draws)
+
+    def _log_proposal(self, position: Tree) -> Array:
+        return each_chain(lambda x: jnp.sum(self.proposal.log_prob(x)))(position)
+
+
+def _beyond(x: Array, other: Array) -> Array:
+    """A point near `x` that may lie outside the proposal's support.
+
+    An integer only steps down towards 0, since a table would clamp an index past its ends.
+    """
+    return 2 * x - other if is_float(x) else jnp.where(x > 0, x - 1, x).astype(x.dtype)

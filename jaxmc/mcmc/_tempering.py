@@ -1,0 +1,141 @@
+"""Parallel tempering, for targets with several modes."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._core.bits import Bits
+from jaxmc._core.checks import as_count
+from jaxmc._core.status import Check
+from jaxmc._core.types import Tree
+from jaxmc.mcmc._foreign import as_kernel
+from jaxmc.mcmc._kernel import Info, Kernel, State, accept, per_chain
+from jaxmc.mcmc._positions import flatten
+from jaxmc.mcmc._target import Target
+from jaxmc.mcmc._warmup import Dial, Warmup, learn
+
+_SWAP_RATE = 0.5
+_MOST_REPLICAS = 32
+_WIDEST_GAP = math.log(10)
+_LEAST_POWER = 1e-6
+
+
+class _Tuning(NamedTuple):
+    """The gaps between the logs of neighbouring powers, and each replica's own tuning."""
+
+    gaps: Dial
+    replicas: Tree
+
+
+class Tempering(Kernel):
+    """Run `kernel` on p^β for a ladder of powers β from 1 down, and swap neighbours (Geyer, 1991).
+
+    The hot replicas cross between modes, and swaps carry their positions to the cold one, whose
+    draws are the result. Even and odd pairs swap in turn. Warm-up tunes `kernel` on every rung,
+    and spaces the rungs so that half of the swaps succeed (Miasojedow, Moulines and Vihola, 2013).
+
+    A step costs `replicas` steps of `kernel`. More replicas reach a hotter top rung, and so cross
+    deeper valleys. The default is 2 + 5√d in d dimensions, and at most 32.
+
+    >>> far_modes = lambda x: jnp.logaddexp(-x**2 / 2, -(x - 30)**2 / 2)
+    >>> kernel = mc.mcmc.Tempering(mc.mcmc.RandomWalk())
+    >>> chains = mc.mcmc.sample(key, far_modes, 0.0, kernel=kernel)
+    >>> print(f"{jnp.mean(chains.draws > 15):.1f}")
+    0.5
+    """
+
+    kernel: Kernel
+    replicas: int | None
+    _static = ("replicas",)
+    _restarts = False
+
+    def __init__(self, kernel: Any, *, replicas: int | None = None) -> None:
+        self.kernel = as_kernel("kernel", kernel)
+        if not self.kernel._restarts:
+            raise ValueError("`kernel` is tempered already. Raise its `replicas` instead.")
+        self.replicas = None if replicas is None else as_count("replicas", replicas, least=2)
+
+    def _count(self, position: Tree) -> int:
+        usual = 2 + math.ceil(5 * math.sqrt(len(flatten(position))))
+        return self.replicas or min(usual, _MOST_REPLICAS)
+
+    def _init(self, position: Tree, target: Target) -> State:
+        """`memory` holds the positions of the hot replicas, on a leading axis."""
+        hot = _repeated(position, self._count(position) - 1)
+        return State(position, target.log_density(position), hot)
+
+    def _tuning(self, position: Tree) -> _Tuning:
+        count, size = self._count(position), len(flatten(position))
+        gaps = Dial.at(jnp.full(count - 1, 1.5 / math.sqrt(size)), jnp.float32)
+        return _Tuning(gaps, _repeated(self.kernel._tuning(position), count))
+
+    def _frees(self, position: Tree) -> Tree:
+        return self.kernel._frees(position)
+
+    def _flaws(self, state: State, target: Target) -> dict[str, Array]:
+        return self.kernel._flaws(self.kernel._init(state.position, target), target)
+
+    def _checks(self, tuning: Tree) -> tuple[Check, ...]:
+        return self.kernel._checks(jax.tree.map(lambda x: x[0], tuning.replicas))
+
+    def _step(
+        self, bits: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup | None
+    ) -> tuple[State, Tree, Info]:
+        assert state.log_density is not None
+        dtype, gaps = state.log_density.dtype, tuning.gaps.value
+        powers = jnp.exp(-jnp.cumulative_sum(gaps, include_initial=True)).astype(dtype)
+        powers, rungs = jnp.maximum(powers, _LEAST_POWER), jnp.arange(len(powers))
+
+        def move(rung: Array, power: Array, position: Tree, tuning: Tree) -> Tree:
+            heated = target._replace(power=power)
+            moved, tuning, info = self.kernel._step(
+                bits.fork(rung), self.kernel._init(position, heated), tuning, heated, warmup
+            )
+            if moved.log_density is None:
+                density = target.log_density(moved.position)
+            else:
+                density = moved.log_density / power
+            return (moved.position, density.astype(dtype)), tuning, per_chain(info, bits)
+
+        positions = jax.tree.map(
+            lambda cold, hot: jnp.concatenate([cold[None], hot]), state.position, state.memory
+        )
+        ladder, learned, info = jax.vmap(move)(rungs, powers, positions, tuning.replicas)
+        log_ratios = _log_ratios(powers, ladder[1])
+        for parity in (0, 1):
+            ladder = _swapped(bits.fork("swap").fork(parity), ladder, powers, parity)
+
+        def spaced(warmup: Warmup) -> Dial:
+            chances = jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratios, 0)))
+            return tuning.gaps.turned((warmup.mean(chances) - _SWAP_RATE) / 2, most=_WIDEST_GAP)
+
+        cold, info = jax.tree.map(lambda x: x[0], (ladder, info))
+        hot = jax.tree.map(lambda x: x[1:], ladder[0])
+        return State(*cold, hot), _Tuning(learn(warmup, tuning.gaps, spaced), learned), info
+
+
+def _log_ratios(powers: Array, log_densities: Array) -> Array:
+    """The log of the Metropolis ratio for a swap of each rung with the next."""
+    return -jnp.diff(powers)[:, None] * jnp.diff(log_densities, axis=0)
+
+
+def _swapped(bits: Bits, ladder: tuple[Tree, Array], powers: Array, parity: int) -> Tree:
+    """Positions and log densities, after the even or the odd pairs of rungs try a swap."""
+    log_ratios = _log_ratios(powers, ladder[1])
+    swaps = accept(bits.elements((len(log_ratios),), leading=True), log_ratios).accepted
+    swaps &= (jnp.arange(len(swaps)) % 2 == parity)[:, None]
+    up, down = jnp.pad(swaps, ((0, 1), (0, 0))), jnp.pad(swaps, ((1, 0), (0, 0)))
+
+    def exchange(x: Array) -> Array:
+        others = tuple(range(1, x.ndim - 1))
+        x_or_below = jnp.where(jnp.expand_dims(down, others), jnp.roll(x, 1, 0), x)
+        return jnp.where(jnp.expand_dims(up, others), jnp.roll(x, -1, 0), x_or_below)
+
+    return jax.tree.map(exchange, ladder)
+
+
+def _repeated(tree: Tree, count: int) -> Tree:
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), tree)
