@@ -1,6 +1,6 @@
 """Monte Carlo in pure JAX: variates, accept-reject, estimates and Markov chains."""
 
-from jaxmc import classic, lattice, estimators, mcmc, random
+from jaxmc import classic, estimators, lattice, mcmc, qmc, random
 from jaxmc._core.status import ReliabilityWarning
 from jaxmc.distributions import (
     Cauchy,
@@ -17,6 +17,7 @@ from jaxmc.distributions import (
     Weibull,
 )
 from jaxmc.estimators._estimate import Estimate
+from jaxmc.integration import expect, integrate, simulate
 
 __all__ = [
     "Cauchy",
@@ -35,7 +36,11 @@ __all__ = [
     "Weibull",
     "classic",
     "estimators",
+    "expect",
+    "integrate",
     "lattice",
     "mcmc",
+    "qmc",
     "random",
+    "simulate",
 ]

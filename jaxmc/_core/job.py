@@ -53,6 +53,10 @@ class Job(Pytree):
         """The state after step `index`, and a record with lanes on its last axis, or None."""
         raise NotImplementedError
 
+    def stride(self, index: Array, devices: Devices) -> Any:
+        """How many steps `step` takes at once from `index`. A job with records takes one."""
+        return 1
+
     def finished(self, state: State) -> Any:
         """Whether to stop early, judged from `state.shared` alone."""
         return False

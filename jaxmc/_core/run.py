@@ -177,7 +177,7 @@ def _advance(devices: Devices, inputs: tuple[Job, Array], outcome: Outcome) -> O
             records = jax.tree.map(
                 lambda rows, x: lax.dynamic_update_index_in_dim(rows, x, row, 0), records, record
             )
-        return Outcome(state, records, outcome.steps + 1)
+        return Outcome(state, records, outcome.steps + job.stride(outcome.steps, devices))
 
     def unfinished(outcome: Outcome) -> Array:
         return (outcome.steps < stop) & jnp.logical_not(job.finished(outcome.state))

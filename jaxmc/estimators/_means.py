@@ -139,11 +139,11 @@ def average(
     if smooth:  # the diagnostics stay those of the raw tail
         terms = terms._replace(log_weights=smoothed(terms.log_weights))
         accumulator = estimator.summarize(terms, means)._replace(heaviest=accumulator.heaviest)
-    return conclude(estimator, accumulator, means, elements.unravel, elements.is_event)
+    return conclude(estimator, accumulator, means, elements)
 
 
 def weight_diagnostics(log_weights: Array) -> tuple[Array, Array, tuple[Check, ...]]:
-    """The effective sample size and Pareto k of weights, and a self-normalised estimate's checks."""
+    """The effective sample size and Pareto k of weights, and the checks on them."""
     n, ones = len(log_weights), jnp.ones_like(log_weights)[None]
     estimator = Estimator(n, min(n, _MOST_LANES), reports_weights=True)
     accumulator = estimator.summarize(Terms(ones, ones[:0], log_weights), ones[:0, 0])

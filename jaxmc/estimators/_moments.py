@@ -98,8 +98,9 @@ class Moments(NamedTuple):
 class Layout(NamedTuple):
     """How a stream is summarised.
 
-    Draw i belongs to replicate `i % replicates` and to lane `i % lanes` of the tail. If
-    `paired`, the two halves of each block are averaged, and a pair counts as one draw.
+    A block holds an equal run of draws from each replicate in turn, and draw i belongs to lane
+    `i % lanes` of the tail. If `paired`, the two halves of each block are averaged, and a pair
+    counts as one draw.
     """
 
     regressors: int = 0
@@ -135,7 +136,9 @@ def summarize(
     n = jnp.maximum(count.to_float(dtype), 1)
     centre = terms.sum(-1) / n
     deviations = masked(terms - centre[:, None])
-    offsets = deviations.reshape(len(terms), -1, layout.replicates).sum(1) * (layout.replicates / n)
+    offsets = deviations.reshape(len(terms), layout.replicates, -1).sum(-1) * (
+        layout.replicates / n
+    )
     deviations = masked(deviations - offsets.mean(-1, keepdims=True))
     factor, residuals = _orthogonalize(deviations, layout.regressors, n, centre)
     sizes = lax.stop_gradient(jnp.abs(residuals[layout.regressors :])).astype(np.float32)
@@ -183,18 +186,15 @@ def _orthogonalize(rows: Array, regressors: int, n: Array, centre: Array) -> tup
 
 
 def lane_maxima(x: Array, lanes: int, first: Any, least: float) -> Array:
-    """The largest entry of the last axis in each lane. The upper few are nearly all the largest.
+    """The largest entry of the last axis in each lane, counting from lane `first`.
 
-    An axis shorter than `lanes` must not wrap around when it is put at `first`.
+    The upper few of all lanes are nearly all the largest entries.
     """
     *batch, size = x.shape
-    if lanes in (0, size):
-        return x[..., :lanes]
-    if size < lanes:
-        empty = jnp.full((*batch, lanes), least, x.dtype)
-        return lax.dynamic_update_slice_in_dim(empty, x, first % lanes, -1)
+    if not lanes:
+        return x[..., :0]
     padded = jnp.pad(x, [(0, 0)] * len(batch) + [(0, -size % lanes)], constant_values=least)
-    return padded.reshape(*batch, -1, lanes).max(-2)
+    return jnp.roll(padded.reshape(*batch, -1, lanes).max(-2), first, -1)
 
 
 def power_of_two(exponent: Array) -> Array:

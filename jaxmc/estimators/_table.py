@@ -67,7 +67,8 @@ def as_draws(name: str, tree: Any, length: int | None = None) -> tuple[Tree, int
     if len(lengths) != 1 or not shapes or not all(map(math.prod, shapes)) or 0 in lengths:
         wanted = f"{length} draws" if length else "the same number of draws, at least one,"
         raise ValueError(
-            f"`{name}` must have {wanted} along the leading axis of each array; got shapes {shapes}."
+            f"`{name}` must have {wanted} along the leading axis of each array; got shapes "
+            f"{shapes}."
         )
     return draws, lengths.pop()
 

@@ -1,17 +1,16 @@
 """From an accumulator to an `Estimate`, with the checks on whether its error bar holds."""
 
 import math
-from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.status import Check
-from jaxmc._core.types import Tree
 from jaxmc.estimators._accumulator import Accumulator, Estimator, Fit
 from jaxmc.estimators._estimate import Estimate, build_estimate
 from jaxmc.estimators._moments import Moments
+from jaxmc.estimators._table import Elements
 from jaxmc.estimators._tails import fit_pareto, hill, tail_depth
 
 FEWEST_HITS = 10
@@ -62,15 +61,11 @@ _COARSE_WEIGHTS = (
 
 
 def conclude(
-    estimator: Estimator,
-    accumulator: Accumulator,
-    known: Array,
-    unravel: Callable[[Array], Tree],
-    is_event: np.ndarray,
+    estimator: Estimator, accumulator: Accumulator, known: Array, elements: Elements
 ) -> Estimate:
-    """The estimate, shaped by `unravel`. `is_event` marks the outputs that were booleans."""
+    """The estimate, shaped like one draw of `elements`."""
     fit, terms = estimator.fit(accumulator, known), accumulator.terms
-    checks = _term_checks(estimator, *lax.stop_gradient((terms, fit)), is_event)
+    checks = _term_checks(estimator, *lax.stop_gradient((terms, fit)), elements.is_event)
     count = terms.count.plus(terms.count) if estimator.paired else terms.count
     ess = pareto_k = log_normalizer = None
     if (weights := accumulator.weights) is not None:
@@ -78,8 +73,8 @@ def conclude(
         ess, pareto_k, weight_checks = judge_weights(estimator, accumulator)
         checks += weight_checks if estimator.self_normalized else ()
     return build_estimate(
-        unravel(fit.value),
-        unravel(fit.stderr),
+        elements.unravel(fit.value),
+        elements.unravel(fit.stderr),
         count,
         checks,
         freedom=fit.freedom,

@@ -1,0 +1,152 @@
+"""The three ways to ask for a mean: under a law, over a box, or of a simulation."""
+
+from collections.abc import Callable
+from os import PathLike
+from typing import Any
+
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxmc._core.checks import as_args, check_callable, check_key
+from jaxmc._core.types import Numbers, Tree
+from jaxmc.distributions._foreign import as_distribution, is_distribution
+from jaxmc.estimators._estimate import Estimate
+from jaxmc.estimators._table import as_arrays
+from jaxmc.integration._box import Box
+from jaxmc.integration._problem import Problem
+from jaxmc.integration._solve import solve
+
+Function = Callable[..., Tree]
+
+
+def expect(
+    key: Array,
+    f: Function,
+    dist: Any,
+    n: int | float | None = None,
+    *,
+    args: tuple[Any, ...] = (),
+    proposal: Any = None,
+    controls: tuple[Function, Tree] | None = None,
+    method: str = "iid",
+    rtol: float | Array | None = None,
+    atol: float | Array | None = None,
+    gradient: str = "auto",
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+) -> Estimate:
+    """E f(X) for X drawn from `dist`, with its error, in memory that does not grow with `n`.
+
+    Args:
+        f: `f(x, *args)` takes **one** draw, and returns an array or a pytree. So a `sum` or a
+            `mean` inside it is over the elements of that draw.
+        dist: a distribution. With `proposal` it may be a function, `dist(x, *args)`: the **log**
+            of a density that needs no constant. A density passed by mistake cannot be detected.
+        n: the number of evaluations, 2^20 by default. With a tolerance it is the cap, 2^32 by
+            default. A method may round it down; `Estimate.n` is the count used.
+        args: extra inputs, which are traced, so new data does not compile again.
+        proposal: a distribution to draw from instead, with importance weights. It should be
+            close to abs(f) × density, with tails at least as heavy.
+        controls: `(g, known_mean)`, for a function `g(x, *args)` whose mean under `dist` is
+            known. It may return several controls. Their coefficients are fitted.
+        method: "iid", "antithetic", "stratified", "lhs" or "sobol".
+        rtol, atol: stop once each 95% half-width is within `atol + rtol * abs(value)`.
+        gradient: how JAX differentiates `value`. "pathwise" moves the draws, "score" reweights
+            them, and "auto" picks one that is valid. `stderr` is held constant.
+        mesh: devices to share the draws. The estimate is the same to rounding.
+        progress: whether to show a bar. By default a long eager call shows one in a terminal.
+        checkpoint: a folder in which an eager call saves its work, and from which it resumes.
+
+    >>> estimate = mc.expect(key, lambda x: x**2, mc.Normal(), rtol=0.01)
+    >>> print(f"{estimate.value:.1f}", estimate.ok)
+    1.0 True
+    """
+    problem, known = pose(key, f, dist, args, proposal, controls)
+    return solve(
+        problem, known, n, method=method, rtol=rtol, atol=atol, gradient=gradient,
+        mesh=mesh, progress=progress, checkpoint=checkpoint,
+    )  # fmt: skip
+
+
+def integrate(
+    key: Array,
+    f: Function,
+    low: Numbers,
+    high: Numbers,
+    n: int | float | None = None,
+    **options: Any,
+) -> Estimate:
+    """The integral of `f` over the box from `low` to `high`, with the options of `expect`.
+
+    `f` takes one point, shaped like the limits, and the known mean of a control is its integral.
+    Limits may be infinite. The points then have unit scale, about the finite limit or about 0:
+    for mass that lies far from there, pass a `proposal`.
+
+    >>> print(f"{mc.integrate(key, jnp.sin, 0, jnp.pi, 2**12, method='sobol').value:.3f}")
+    2.000
+    """
+    check_key(key)
+    check_callable("f", f)
+    return expect(key, f, Box(low, high), n, **options)
+
+
+def simulate(
+    key: Array, simulator: Function, n: int | float | None = None, **options: Any
+) -> Estimate:
+    """The mean of `simulator(key, *args)` over independent keys, with the options of `expect`.
+
+    The simulator makes **one** run. A control gets the same key, so it can repeat part of that
+    run. There is no law to replace or to spread evenly, so there is no `proposal` or `method`.
+
+    >>> def two_sixes(key):
+    ...     return jnp.all(mc.random.randint(key, (2,), 1, 7) == 6)
+    >>> print(f"{mc.simulate(key, two_sixes, 2**16).value:.2f}")
+    0.03
+    """
+    check_key(key)
+    check_callable("simulator", simulator)
+    if options.get("proposal") is not None:
+        raise ValueError(
+            "`proposal` needs a law to replace, and a simulator draws for itself. Call `expect` "
+            "on the noise instead."
+        )
+    return expect(key, simulator, _KEYS, n, **options)
+
+
+_KEYS = object()  # in place of a law, when each draw is a key
+
+
+def pose(
+    key: Array, f: Function, dist: Any, args: Any, proposal: Any = None, controls: Any = None
+) -> tuple[Problem, Tree]:
+    """The checked problem, and the known means of its controls."""
+    check_key(key)
+    check_callable("f", f)
+    if is_distribution(f) or hasattr(f, "rvs"):
+        raise TypeError(f"`f` must be a function; got {f!r}. The distribution comes after it.")
+    is_density = callable(dist) and not (
+        is_distribution(dist) or isinstance(dist, type) or hasattr(dist, "rvs")
+    )
+    if is_density and proposal is None:
+        raise TypeError(
+            f"`dist` must be a distribution; got the function {dist!r}. For a log density, pass a "
+            "`proposal` too, or build a law with `mc.from_density`."
+        )
+    law, target = None, None
+    if proposal is not None:
+        law = as_distribution("proposal", proposal)
+        target = dist if is_density else as_distribution("dist", dist)
+    elif dist is not _KEYS:
+        law = as_distribution("dist", dist)
+    control = known = None
+    if controls is not None:
+        if not (isinstance(controls, tuple | list) and len(controls) == 2) or not (
+            callable(controls[0]) and controls[1] is not None
+        ):
+            raise TypeError(
+                f"`controls` must be a pair `(g, known_mean)`; got {controls!r}. For several "
+                "controls, let `g` return an array or a pytree."
+            )
+        control, known = controls[0], as_arrays("controls[1]", controls[1])
+    return Problem(key, f, control, as_args(args), law, target), known

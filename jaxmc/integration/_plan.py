@@ -1,0 +1,124 @@
+"""How the draws of an estimate are cut into chunks, and which points each chunk holds.
+
+A chunk's points depend on its number alone, so any device can compute any chunk.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.bits import Bits, Uniforms
+from jaxmc.qmc import _sobol, _strata
+
+METHODS = ("iid", "antithetic", "stratified", "lhs", "sobol")
+_REPLICATES = 32  # fewer give an error bar that covers too seldom
+_LARGEST_DESIGN = 2**24
+_MOST_CHUNKS = 2**31 - 2**20
+
+
+class Plan(NamedTuple):
+    """Each replicate has `designs` independent point sets of `size`, cut into rows of `width`.
+
+    A chunk is one row of every replicate. An antithetic pair counts as one point.
+    """
+
+    method: str
+    replicates: int
+    designs: int
+    size: int
+    width: int
+
+    @classmethod
+    def of(cls, method: str, n: int, chunk: int, *, stops_early: bool = False) -> Self:
+        """At most `n` evaluations, in chunks of about `chunk`, which is a power of two."""
+        if method in ("iid", "antithetic"):
+            paired = method == "antithetic"
+            size, width = max(n >> paired, 1), max(chunk >> paired, 1)
+            # A power of two keeps a chunk from straddling a multiple of 2^32.
+            plan = cls(method, 1, 1, size, width if size > 2**32 else _balanced(size, width))
+        elif method == "sobol":
+            size = min(power_below(n // _REPLICATES), _sobol.MOST_POINTS)
+            replicates = n // size
+            plan = cls(method, replicates, 1, size, min(size, power_below(chunk // replicates)))
+        else:
+            choices = (r for r in range(_REPLICATES, 2 * _REPLICATES) if n % r == 0)
+            replicates = min(next(choices, _REPLICATES), n)
+            points, width = n // replicates, max(chunk // replicates, 1)
+            # A design is of no use until it is whole, so a run that may stop takes small ones.
+            designs = -(-points // (width if stops_early else _LARGEST_DESIGN))
+            size = points // designs
+            plan = cls(method, replicates, designs, size, _balanced(size, width))
+        if plan.chunks > _MOST_CHUNKS:
+            raise ValueError(
+                f"`n` must be at most {_MOST_CHUNKS * plan.draws:.1e} for this function; got {n}. "
+                "Average several runs with different keys."
+            )
+        return plan
+
+    @property
+    def paired(self) -> bool:
+        return self.method == "antithetic"
+
+    @property
+    def rows(self) -> int:
+        return -(-self.size // self.width)
+
+    @property
+    def chunks(self) -> int:
+        return self.designs * self.rows
+
+    @property
+    def draws(self) -> int:
+        """The points in one chunk."""
+        return self.replicates * self.width
+
+    @property
+    def total(self) -> int:
+        return self.replicates * self.designs * self.size
+
+    def live(self, chunk: Array) -> Array | None:
+        """Which points of the chunk count. None if all points of all chunks do."""
+        if self.size % self.width == 0:
+            return None
+        inside = lax.iota(np.int32, self.width) < self.size % self.width
+        return jnp.tile(inside | (chunk % self.rows < self.rows - 1), self.replicates)
+
+    def next_review(self, chunk: Array) -> Array:
+        """The number of chunks, above `chunk`, at which a run may next stop."""
+        power = jnp.int32(1) << jnp.maximum(31 - lax.clz(chunk), 0)
+        spacing = power if self.method == "sobol" else jnp.maximum(power >> 3, 1)
+        return chunk + jnp.minimum(spacing - chunk % spacing, self.chunks - chunk)
+
+    def addresses(self, bits: Bits, chunk: Array) -> Bits:
+        """The chunk's share of one stream of independent draws."""
+        chunk, width = chunk.astype(np.uint32), jnp.uint32(self.width)
+        return bits.at(chunk * width + lax.iota(np.uint32, self.width), lax.mulhi(chunk, width))
+
+    def uniforms(self, bits: Bits, chunk: Array, dimension: int, dtype: Any) -> Uniforms:
+        """`[evaluations, dimension]`, replicate after replicate, or the mirrored half last."""
+        if self.paired:
+            u = self.addresses(bits, chunk).elements((dimension,)).uniforms(dtype)
+            return jax.tree.map(lambda *halves: jnp.concatenate(halves), u, u.mirrored())
+        if self.method == "sobol":
+            seeds = _sobol.scramble_seeds(bits, self.replicates, dimension)
+            u = _sobol.sobol_block(seeds, chunk, self.width, dtype)
+        else:
+            streams = bits.fork(chunk // self.rows).fork(np.arange(self.replicates)[:, None])
+            position = chunk % self.rows * self.width + lax.iota(np.int32, self.width)
+            position = jnp.minimum(position, self.size - 1).astype(np.uint32)[None]
+            points = _strata.latin_at if self.method == "lhs" else _strata.stratified_at
+            u = points(streams, position, self.size, dimension, dtype)
+        return jax.tree.map(lambda x: x.reshape(dimension, -1).T, u)
+
+
+def power_below(x: float) -> int:
+    """The greatest power of two that is at most `x`, or 1."""
+    return 1 << max(int(x).bit_length() - 1, 0)
+
+
+def _balanced(size: int, width: int) -> int:
+    """The narrowest rows that hold `size` in as few rows as `width` does."""
+    return -(-size // -(-size // width))

@@ -1,0 +1,222 @@
+"""What `expect`, `integrate` and `simulate` average, in one form."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._core.bits import Bits
+from jaxmc._core.pytree import Pytree
+from jaxmc._core.types import Tree
+from jaxmc.distributions._base import Distribution
+from jaxmc.distributions._foreign import Foreign
+from jaxmc.integration._box import Box
+from jaxmc.integration._plan import Plan
+from jaxmc.qmc._sobol import MOST_DIMENSIONS
+
+_TRACING_ERRORS = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+class Problem(Pytree):
+    """The mean of `f` under `target`, from draws of `law`.
+
+    With no `law`, the draws are keys. With no `target`, it is the law itself. A `Box` stands for
+    plain volume, and a function for a log density with no constant.
+    """
+
+    key: Array
+    f: Callable[..., Tree]
+    control: Callable[..., Tree] | None
+    args: tuple[Any, ...]
+    law: Distribution | None
+    target: Distribution | Callable[..., Array] | None
+
+    def __init__(self, key: Any, f: Any, control: Any, args: Any, law: Any, target: Any) -> None:
+        self.key, self.f, self.control, self.args = key, f, control, args
+        self.law, self.target = law, target
+
+    @property
+    def self_normalized(self) -> bool:
+        return not isinstance(self.target, Distribution | None)
+
+    @property
+    def name(self) -> str:
+        """What the user calls `f`."""
+        return "simulator" if self.law is None else "f"
+
+    def draw_at(self, bits: Bits) -> Tree:
+        return bits.keys() if self.law is None else self.law._draw_at(bits)
+
+    def draw(self, plan: Plan, chunk: Array) -> Tree:
+        bits = Bits.from_key(self.key)
+        if plan.method == "iid":
+            return self.draw_at(plan.addresses(bits, chunk))
+        dimension = None if self.law is None else self.law._dimension
+        if self.law is None or dimension is None:
+            source = "a simulator" if self.law is None else f"this {type(self.law).__name__} law"
+            raise ValueError(
+                f"`method` {plan.method!r} needs draws that are a function of uniforms, and those "
+                f'of {source} are not. Use `method="iid"`, or call `expect` on the noise itself, '
+                "such as `mc.Normal(jnp.zeros(d))`."
+            )
+        if plan.method == "sobol" and dimension > MOST_DIMENSIONS:
+            raise ValueError(
+                f"`method` 'sobol' reaches {MOST_DIMENSIONS} dimensions; got {dimension}. "
+                'Use `method="lhs"`.'
+            )
+        return self.law._draw_from(plan.uniforms(bits, chunk, dimension, self.law._dtype))
+
+    def values(self, x: Tree) -> Tree:
+        return self._per_volume(_call(self.name, self.f, x, self.args), x)
+
+    def controls(self, x: Tree) -> Tree:
+        if self.control is None:
+            return None
+        return self._per_volume(_call("controls", self.control, x, self.args), x)
+
+    def _per_volume(self, values: Tree, x: Tree) -> Tree:
+        if not isinstance(self.law, Box):
+            return values
+        volume = self.law.volume(x)
+        if self.law.bounded:
+            return jax.tree.map(lambda y: y * volume, values)
+        # Far out, the volume can overflow where the integrand has already vanished.
+        return jax.tree.map(
+            lambda y: y * jnp.where(jnp.isinf(volume) & (y == 0), 0, volume), values
+        )
+
+    def log_target(self, x: Tree) -> Array | None:
+        if self.target is None:
+            return None
+        if isinstance(self.target, Box):
+            return self.target.log_indicator(x)
+        if isinstance(self.target, Distribution):
+            return jnp.sum(self.target.log_prob(x))
+        log_density = _call("dist", self.target, x, self.args)
+        if not isinstance(log_density, jax.Array) or log_density.shape:
+            raise ValueError(
+                "`dist` must return one number, the log density of one draw; got shape "
+                f"{jax.tree.map(jnp.shape, log_density)}. Sum it over the elements of the draw."
+            )
+        return log_density.astype(jnp.result_type(log_density, float))
+
+    def log_law(self, x: Tree) -> Array | None:
+        return None if self.law is None else jnp.sum(self.law.log_prob(x))
+
+    def score(self, x: Tree) -> Array | None:
+        score = None if self.law is None else self.law._score(x)
+        return None if score is None else jnp.sum(score)
+
+    def supports(self) -> tuple[Tree, Tree]:
+        """The ends of the supports of the law and of the target."""
+        return _support(self.law), _support(self.target)
+
+    def valid(self) -> Array:
+        laws = [x for x in (self.law, self.target) if isinstance(x, Distribution)]
+        return jnp.array([jnp.all(law._valid) for law in laws], bool).all()
+
+    def check_proposal(self, x: Tree) -> None:
+        """Refuse a proposal whose draws `x` are of another kind than the target's."""
+        if not isinstance(self.target, Distribution) or self.law is None:
+            return
+        own = jax.eval_shape(self.target._draw_at, Bits.from_key(self.key))
+        shapes = [jax.tree.map(lambda leaf: leaf.shape, tree) for tree in (own, x)]
+        if shapes[0] != shapes[1]:
+            raise ValueError("`proposal` must draw the target's shape, {}; got {}.".format(*shapes))
+        if self.target._discrete != self.law._discrete:
+            kind = "discrete" if self.target._discrete else "continuous"
+            raise ValueError(f"`proposal` must be {kind}, as the target is; got {self.law}.")
+
+    def missed(self, count: int) -> Tree:
+        """An estimate from `count` probes of what lies where the proposal never goes.
+
+        That is the log of the mean of abs(f) there, or of the mass of an unnormalised density.
+        """
+        bits = Bits.from_key(self.key).fork("probe").first((count,))
+        if isinstance(self.target, Distribution):
+            x, measure = self.target._draw_at(bits), jax.vmap(self._measure)
+            outside = jax.vmap(self.log_law)(x) == -jnp.inf
+
+            def log_mean(y: Array) -> Array:
+                return jnp.log(jnp.where(outside & (y.T == y.T), jnp.abs(y.T), 0).mean(-1).T)
+
+            return jax.tree.map(log_mean, measure(x))
+        inside = self.draw_at(bits)
+        probes, choices = _reflected(self.law, inside)
+        if not choices:
+            return jnp.array(-jnp.inf)
+        terms = jax.vmap(self.log_target)(probes) - jax.vmap(self.log_law)(inside)
+        counted = (jax.vmap(self.log_law)(probes) == -jnp.inf) & ~jnp.isnan(terms)
+        return jax.nn.logsumexp(terms, where=counted) + math.log(choices / count)
+
+    def _measure(self, x: Tree) -> Tree:
+        volume = self.target.volume(x) if isinstance(self.target, Box) else 1.0
+        return jax.tree.map(lambda y: y * volume, self.values(x))
+
+
+def _support(law: Any) -> Tree:
+    if isinstance(law, Foreign):
+        support = getattr(law.law, "support", None)
+        support = getattr(support, "base_constraint", support)
+        return getattr(support, "lower_bound", -jnp.inf), getattr(support, "upper_bound", jnp.inf)
+    return law._support if isinstance(law, Distribution) else None
+
+
+def _reflected(law: Any, draws: Tree) -> tuple[Tree, int]:
+    """Each draw with one element mirrored in one end of its support, and the number of choices."""
+    leaves, structure = jax.tree.flatten(draws)
+    is_array = structure.num_nodes == 1
+    ends = [
+        jax.tree.leaves(end) if jax.tree.structure(end) == structure else [end] * len(leaves)
+        for end in _support(law)
+    ]
+    # The elements of an event may be tied together, as a Dirichlet's are.
+    mirrors = [
+        (place, end)
+        for place, x in enumerate(leaves)
+        for end in (ends[0][place], ends[1][place])
+        if jnp.issubdtype(x.dtype, jnp.floating)
+        and (x.ndim == 1 or (is_array and not law._event_shape))
+        and not (isinstance(end, float) and math.isinf(end))
+    ]
+    choices, first, probes = sum(leaves[place][0].size for place, _ in mirrors), 0, list(leaves)
+    for place, end in mirrors:
+        x = leaves[place]
+        number = first + np.arange(x[0].size).reshape(x.shape[1:])
+        chosen = np.equal.outer(np.arange(len(x)) % choices, number) & jnp.isfinite(end)
+        probes[place], first = jnp.where(chosen, 2 * end - x, probes[place]), first + x[0].size
+    return structure.unflatten(probes), choices
+
+
+def _call(name: str, function: Callable[..., Tree], x: Tree, args: tuple[Any, ...]) -> Tree:
+    """The user's function on one draw, as a pytree of real arrays."""
+    try:
+        values = function(x, *args)
+    except _TRACING_ERRORS as error:
+        raise TypeError(
+            f"`{name}` is traced by JAX, so it cannot use NumPy, SciPy, `math`, `float()`, `max()` "
+            "or a Python `if` on a draw or on `args`. Use `jax.numpy`, and `jnp.where` to branch."
+        ) from error
+    leaves = jax.tree.leaves(values)
+    kinds = (jax.Array, np.ndarray, np.generic, int, float)
+    if not leaves or not all(isinstance(y, kinds) and _is_real(y) for y in leaves):
+        raise TypeError(
+            f"`{name}` must return real numbers, alone or in a pytree; got {values!r}. Look for a "
+            "missing `return`. Return the two parts of a complex number as a pair."
+        )
+    if not all(np.size(y) for y in leaves):
+        raise ValueError(f"`{name}` must not return an empty array; got {values!r}.")
+    return jax.tree.map(jnp.asarray, values)
+
+
+def _is_real(value: Any) -> bool:
+    dtype = value.dtype if hasattr(value, "dtype") else np.dtype(type(value))
+    return any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_))
