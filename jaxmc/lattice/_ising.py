@@ -1,6 +1,7 @@
 """The Ising model on a grid."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
