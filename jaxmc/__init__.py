@@ -1,6 +1,7 @@
 """Monte Carlo in pure JAX: variates, accept-reject, estimates and Markov chains."""
 
 from jaxmc import classic, estimators, lattice, mcmc, qmc, random
+from jaxmc import classic, estimators, lattice, mcmc, random
 from jaxmc._core.status import ReliabilityWarning
 from jaxmc.distributions import (
     Cauchy,
@@ -18,6 +19,7 @@ from jaxmc.distributions import (
 )
 from jaxmc.estimators._estimate import Estimate
 from jaxmc.integration import expect, integrate, simulate
+from jaxmc.sampling import find_bound, find_proposal, rejection_sample, resample, sir
 
 __all__ = [
     "Cauchy",
@@ -38,9 +40,14 @@ __all__ = [
     "estimators",
     "expect",
     "integrate",
+    "find_bound",
+    "find_proposal",
     "lattice",
     "mcmc",
     "qmc",
     "random",
     "simulate",
+    "rejection_sample",
+    "resample",
+    "sir",
 ]

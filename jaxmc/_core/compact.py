@@ -37,6 +37,12 @@ class Marks(NamedTuple):
     def total(self) -> Array:
         return self.ends[-1]
 
+    def ranks(self, first: Array, unmarked: int) -> Array:
+        """The inverse of `slots`: for each slot, its rank counted from `first`, or `unmarked`."""
+        rest = self.words[:, None] >> jnp.arange(_WORD, dtype=np.uint32)
+        ranks = first + self.ends[:, None] - lax.population_count(rest).astype(np.int32)
+        return jnp.where(rest & 1 == 1, ranks, unmarked).ravel()
+
     def slots(self, ranks: Array) -> Array:
         """The position of each `rank`-th marked slot; past the end if there are too few."""
         row = jnp.searchsorted(self.ends, ranks, side="right").astype(np.int32)

@@ -46,11 +46,7 @@ class Estimate(Result):
     @property
     def n(self) -> Any:
         """An exact Python int; an array of them after `vmap`; a float while it is traced."""
-        high, low = map(concrete, self._count)
-        if high is None or low is None:
-            return self._count.to_float(float)
-        n = high.astype(np.int64) * 2**32 + low
-        return n if n.ndim else int(n)
+        return self._count.value
 
     @property
     def variance(self) -> Tree:

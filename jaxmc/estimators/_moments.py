@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core import loops
+from jaxmc._core.checks import concrete
 
 _COLLINEAR = 32  # roundings, below which what is left of a regressor is noise
 _MOST_LOG_WEIGHT = 60.0
@@ -36,6 +37,15 @@ class Count(NamedTuple):
 
     def below(self, other: Self) -> Array:
         return (self.high < other.high) | ((self.high == other.high) & (self.low < other.low))
+
+    @property
+    def value(self) -> Any:
+        """An exact Python int; an array of them after `vmap`; a float while it is traced."""
+        high, low = map(concrete, self)
+        if high is None or low is None:
+            return self.to_float(float)
+        n = high.astype(np.int64) * 2**32 + low
+        return n if n.ndim else int(n)
 
     def to_float(self, dtype: Any) -> Array:
         return self.high.astype(dtype) * 2.0**32 + self.low.astype(dtype)

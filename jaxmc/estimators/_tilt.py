@@ -16,13 +16,14 @@ from jax import Array, lax
 from jaxmc._core.types import Tree
 
 
-def tilt(value: Tree, values: Tree, log_densities: Array) -> Tree:
+def tilt(value: Tree, values: Tree, log_densities: Array, *, where: Array | bool = True) -> Tree:
     """`value`, the mean of `values`, with the derivatives of the expectation, to any order.
 
     The draws lie on the leading axes of `values` that `log_densities` has. They are reweighted
-    by exp(ℓ - ℓ held fixed), which is 1 and has the derivative dℓ.
+    by exp(ℓ - ℓ held fixed), which is 1 and has the derivative dℓ. Only draws marked in `where`
+    count.
     """
-    weights = jnp.exp(log_densities - lax.stop_gradient(log_densities))
+    weights = where * jnp.exp(log_densities - lax.stop_gradient(log_densities))
     axes = tuple(range(weights.ndim))
 
     def attach(mean: Array, x: Array) -> Array:

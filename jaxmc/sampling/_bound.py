@@ -1,0 +1,206 @@
+"""The search for the least bound of a target over a proposal, and for the best proposal."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core import loops
+from jaxmc._core.checks import as_args, as_floats, check_callable, poison
+from jaxmc._core.compiling import compiled
+from jaxmc._core.minimize import minimize
+from jaxmc._core.status import Check
+from jaxmc._core.types import Tree
+from jaxmc.distributions._foreign import as_distribution
+from jaxmc.sampling._coverage import Space, coverage_check, fixed_bits
+from jaxmc.sampling._refusal import refuse, verdict
+from jaxmc.sampling._target import Function, Problem, Ratio, check_function, ratio_of
+
+_DRAWS = 4096
+_CLIMBERS = 8
+_TRIALS = 16  # by each climber in each round
+_ROUNDS = 64
+_MARGIN = 2e-3  # for a supremum that is approached and not reached
+
+_NOTHING = (
+    "`log_density` is NaN or -inf wherever the proposal was tried, or the proposal's parameters "
+    "are invalid. Move the proposal to the target."
+)
+_UNBOUNDED = (
+    "No bound exists: `log_density - proposal.log_prob` grows without limit. Use a proposal whose "
+    "tails are at least as heavy as the target's and which has the target's poles, or in one "
+    "dimension `mc.from_density`. Check also that it is a log density, and not a density."
+)
+
+
+def find_bound(log_density: Function, proposal: Any, *, args: tuple[Any, ...] = ()) -> Array:
+    """The supremum of `log_density - proposal.log_prob`, plus a margin of 0.2% in the ratio.
+
+    This is a search and not a proof. It tries 4,096 of the proposal's draws and as many points
+    further out, and climbs from the best, so it can miss a peak narrower than their spacing.
+    `rejection_sample` reports any draw that it finds above the bound.
+
+    Raises:
+        ValueError: if the ratio is unbounded, or the proposal misses part of the target. When
+            traced, the result is NaN instead.
+
+    >>> log_bound = mc.find_bound(mc.Normal().log_prob, mc.Cauchy())
+    >>> print(f"{jnp.exp(log_bound):.2f}")  # √(2π/e)
+    1.52
+    """
+    log_bound, checks = search(Problem.checked(log_density, proposal, args))
+    refuse(checks)
+    return log_bound
+
+
+class BestProposal(NamedTuple):
+    """What `find_proposal` returns: `proposal` is `family(parameters)`."""
+
+    proposal: Any
+    parameters: Tree
+    log_bound: Array
+
+
+def find_proposal(
+    log_density: Function,
+    family: Callable[[Tree], Any],
+    initial: Tree,
+    *,
+    args: tuple[Any, ...] = (),
+) -> BestProposal:
+    """The member of a family with the least bound, and so the greatest acceptance rate.
+
+    `family(parameters)` builds a proposal from a pytree of floats. The search is local: it
+    starts from `initial`, which must itself have a bound, and it avoids invalid parameters.
+    Returns `(proposal, parameters, log_bound)`, which are constants to `jax.grad`.
+
+    >>> best = mc.find_proposal(mc.HalfNormal().log_prob, mc.Exponential, 3.0)
+    >>> print(f"{best.parameters:.2f} {jnp.exp(best.log_bound):.2f}")
+    1.00 1.32
+    """
+    check_function("log_density", log_density)
+    check_callable("family", family)
+    initial = jax.tree.map(lambda x: as_floats("initial", x), initial)
+    as_distribution("family(initial)", family(initial))
+    parameters, log_bound, checks = _minimize_bound(log_density, family, initial, as_args(args))
+    refuse(checks)
+    return BestProposal(family(parameters), parameters, log_bound)
+
+
+@compiled
+def _minimize_bound(
+    log_density: Function, family: Callable[[Tree], Any], initial: Tree, args: tuple[Any, ...]
+) -> tuple[Tree, Array, tuple[Check, ...]]:
+    # By Danskin's theorem, the bound has the gradient of the ratio at its peak.
+    def log_bound(parameters: Tree) -> Array:
+        return search(Problem(log_density, as_distribution("family", family(parameters)), args))[0]
+
+    best = minimize(log_bound, initial, evaluations=100)
+    found = jnp.isfinite(best.value)
+    message = "`family(initial)` has no bound. `mc.find_bound` says why; start where it has one."
+    return *poison((best.position, best.value), found), (Check(found, message),)
+
+
+@compiled
+def search(problem: Problem) -> tuple[Array, tuple[Check, ...]]:
+    """The log bound, and the checks whose failure makes it NaN."""
+    space = Space.of(problem.proposal, _DRAWS)
+    peak = lax.stop_gradient(_polish(problem, space, _climb(problem, space)))
+    draw = space.unflatten(space.confined(peak[None]))
+    log_density, log_proposal = problem.log_density(draw)[0], problem.log_proposal(draw)[0]
+    ratio, covered = ratio_of(log_density, log_proposal), coverage_check(problem)
+    found = ratio.value > -np.inf
+    bounded = (ratio.value < np.inf) & ~_diverges(problem, space, peak, ratio)
+    checks = (covered, Check(found, _NOTHING), Check(bounded | ~found, _UNBOUNDED))
+    log_bound = log_density - log_proposal + (_MARGIN + ratio.rounding(8))
+    return poison(log_bound, verdict(checks)), checks
+
+
+def _height(problem: Problem, space: Space, rows: Array) -> Array:
+    """The least that the ratio can be, given its rounding, so that noise is never climbed."""
+    draws = space.unflatten(rows)
+    log_proposal = problem.log_proposal(draws)
+    ratio = ratio_of(problem.log_density(draws), log_proposal)
+    usable = (ratio.value > -np.inf) & (log_proposal > -np.inf)
+    return jnp.where(usable, ratio.value - ratio.rounding(4), -np.inf)
+
+
+def _climb(problem: Problem, space: Space) -> Array:
+    """The highest row that a random search finds. It needs no gradient, so jumps do no harm.
+
+    A step is a multiple of the difference of two draws, which has the proposal's own shape.
+    """
+    turn = np.arange(_DRAWS)
+    far = space.stretched((-1) ** turn * 2 ** (20 * (turn / _DRAWS) ** 3))
+    rows = lax.stop_gradient(space.confined(jnp.concatenate([space.rows, far])))
+    heights = _height(problem, space, rows)
+    starts = heights.reshape(_CLIMBERS, -1).argmax(1) + np.arange(_CLIMBERS) * len(rows) // 8
+    each, shape = np.arange(_CLIMBERS), (_CLIMBERS, _TRIALS)
+    factors = jnp.asarray(2 ** np.linspace(-4, 4, _TRIALS), rows.dtype)
+
+    def advance(turn: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        best, height, length = state
+        bits = fixed_bits().fork(turn).first(shape)
+        first, second = (space.rows[word % _DRAWS] for word in bits.words())
+        lengths = length[:, None] * factors
+        dither = bits.fork("dither").elements(best.shape[1:]).uniform(best.dtype)
+        trials = space.rounded(best[:, None] + lengths[..., None] * (first - second), dither)
+        trials = lax.stop_gradient(space.confined(trials))
+        heights = _height(problem, space, trials.reshape(-1, best.shape[1])).reshape(shape)
+        winner = (each, heights.argmax(1))
+        higher = heights[winner] > height
+        # Among integers, a step that is too short goes nowhere.
+        shorter = jnp.maximum(length / 4, space.whole.any() * (turn % 2) / best.shape[1])
+        return (
+            jnp.where(higher[:, None], trials[winner], best),
+            jnp.maximum(heights[winner], height),
+            jnp.where(higher, lengths[winner], shorter).astype(best.dtype),
+        )
+
+    state = (rows[starts], heights[starts], jnp.full(_CLIMBERS, 0.1, rows.dtype))
+    best, height, _ = loops.fori_loop(0, _ROUNDS, advance, state)
+    return best[height.argmax()]
+
+
+def _polish(problem: Problem, space: Space, row: Array) -> Array:
+    """`row` after an ascent by gradients, which in many dimensions is far the quicker."""
+    if np.sum(~space.whole) < 2:
+        return row
+
+    def moved(offset: Array) -> Array:
+        return space.confined(row + space.spread * offset * ~space.whole)
+
+    def depth(offset: Array) -> Array:
+        draw = space.unflatten(moved(offset)[None])
+        log_density, log_proposal = problem.log_density(draw)[0], problem.log_proposal(draw)[0]
+        rounding = ratio_of(log_density, log_proposal).rounding(4)
+        return jnp.where(log_proposal > -np.inf, log_proposal - log_density + rounding, np.inf)
+
+    try:
+        jax.eval_shape(jax.grad(depth), row)
+    except (ValueError, NotImplementedError):  # the target has no reverse-mode derivative
+        return row
+    return moved(minimize(depth, jnp.zeros_like(row)).position)
+
+
+def _diverges(problem: Problem, space: Space, peak: Array, ratio: Ratio) -> Array:
+    """Whether the floats alone ended the climb, far out in a tail or beside a pole."""
+    offset = peak - space.centre
+    distance = jnp.abs(offset) / space.spread
+    outward = jnp.where(distance >= distance.max() / 4, offset, 0)
+    hair = jnp.maximum(32 * np.finfo(peak.dtype).eps * jnp.abs(peak), 1e-9 * space.spread)
+    hair = jnp.where(offset < 0, -hair, hair) * ~space.whole
+    rows = space.rounded(peak + jnp.stack([-0.75 * outward, outward, -hair, hair]))
+    near = problem.ratio(space.unflatten(lax.stop_gradient(space.confined(rows))))
+    slack = near.rounding(4)
+    inward_drop, outward_drop = ratio.value - near.value[:2]
+
+    remote = distance.max() > 1e9
+    room = jnp.all(rows[1] == space.confined(rows[1])) & (distance.max() > 30)
+    in_tail = (inward_drop > 0.02 + slack[0]) & (remote | (room & (outward_drop <= slack[1])))
+    inside = jnp.all(rows[2:] == space.confined(rows[2:]), axis=1) & jnp.isfinite(near.value[2:])
+    beside = jnp.max(near.value[2:] + slack[2:], where=inside, initial=-np.inf)
+    return in_tail | (inside.any() & (ratio.value - beside > 0.1))

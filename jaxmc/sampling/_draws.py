@@ -1,0 +1,106 @@
+"""What the results of accept-reject and of resampling share: their draws, and means over them."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.checks import check_callable, poison
+from jaxmc._core.compiling import compiled
+from jaxmc._core.status import Result, reported
+from jaxmc._core.types import Tree
+from jaxmc.estimators._estimate import Estimate, build_estimate
+from jaxmc.estimators._means import average
+from jaxmc.estimators._table import as_arrays
+from jaxmc.estimators._tilt import guarded, tilt, with_derivatives
+from jaxmc.sampling._target import Problem
+
+NAN_DENSITY = (
+    "The log density was NaN at some proposals, which were left out. If they are outside the "
+    "support, return -inf there, as in `jnp.where(x > 0, ..., -jnp.inf)`."
+)
+_RAW = (
+    "`samples` have no derivative, because they came through an accept test or a resampling. "
+    "Differentiate `result.expect(f).value`, or draw from `mc.from_density`."
+)
+_MOVING_SUPPORT = (
+    "The proposal's support moves with what is being differentiated, and `expect` cannot follow "
+    "that. If the target's own support is fixed, wrap the proposal in `jax.lax.stop_gradient`. If "
+    "not, use `mc.from_density`."
+)
+
+
+@dataclasses.dataclass(eq=False, repr=False)
+class Draws(Result):
+    """Draws from a target. Each carries the derivative of its log density, with itself fixed."""
+
+    _samples: Tree
+    _copies: Array  # how many slots hold the same draw as this one; 0 if this one is empty
+    _tilts: Array
+    _support: Array
+
+    @property
+    def samples(self) -> Tree:
+        """The draws, along the leading axis. Under `jax.grad`, use `expect` instead."""
+        return guarded(self._samples, (self._tilts, self._support), _RAW)
+
+    def expect(self, f: Callable[[Tree], Tree]) -> Estimate:
+        """The mean of `f(draw)` with its error, and the gradient E[df] + Cov(f, d log density).
+
+        That gradient leaves out any jump of the density, or of `f`, that moves.
+        """
+        check_callable("f", f)
+        return reported(_expect(self, f))
+
+
+def derivatives(problem: Problem, samples: Tree, filled: Array) -> tuple[Array, Array]:
+    """`_tilts` and `_support`: zeros with derivatives, which cost nothing until those are taken."""
+    log_densities = problem.log_density(_first_where_empty(samples, filled))
+    ends = sum(jnp.sum(end, dtype=float) for end in jax.tree.leaves(problem.proposal._support))
+    return tuple(with_derivatives(jnp.zeros_like(x), x) for x in (log_densities, ends))
+
+
+def blank(samples: Tree, filled: Array) -> Tree:
+    """`samples` with no plausible value in an empty slot."""
+    return jax.tree.map(lambda x: poison(x, _along(filled, x)), samples)
+
+
+def _along(flags: Array, x: Array) -> Array:
+    return flags.reshape(flags.shape + (1,) * (x.ndim - flags.ndim))
+
+
+def _first_where_empty(samples: Tree, filled: Array) -> Tree:
+    return jax.tree.map(lambda x: jnp.where(_along(filled, x), x, x[0]), samples)
+
+
+@compiled
+def _expect(draws: Draws, f: Callable[[Tree], Tree]) -> Estimate:
+    if draws._tilts.ndim > 1:  # the result of a `vmap`
+        return jax.vmap(lambda one: _expect(one, f))(draws)
+    filled = draws._copies > 0
+    count = filled.sum()
+    samples = _first_where_empty(guarded(draws._samples, draws._support, _MOVING_SUPPORT), filled)
+    values = jax.vmap(lambda x: as_arrays("f(x)", f(x)))(samples)
+    plain = average(lax.stop_gradient(values))
+
+    def mean(x: Array, guess: Array) -> Array:
+        return guess + jnp.mean(x.astype(guess.dtype) - guess, 0, where=_along(filled, x))
+
+    # Copies of one draw share their error (Chan and Lai, "A general theory of particle filters
+    # in hidden Markov models and some applications", 2013).
+    def stderr(x: Array, mean: Array, error: Array) -> Array:
+        unit = jnp.where(error > 0, error, 1)
+        squares = _along(draws._copies, x) * ((x.astype(mean.dtype) - mean) / unit) ** 2
+        return unit * jnp.sqrt(squares.sum(0) / count / (count - 1))
+
+    fixed = lax.stop_gradient(values)
+    value = poison(jax.tree.map(mean, fixed, plain.value), count > 0)
+    return build_estimate(
+        tilt(value, values, draws._tilts, where=filled),
+        jax.tree.map(stderr, fixed, value, plain.stderr),
+        count,
+        draws._checks + plain._checks,
+        freedom=count / jnp.mean(draws._copies, where=filled) - 1,
+    )

@@ -1,0 +1,283 @@
+"""Accept-reject sampling (von Neumann, 1951), with Marsaglia's squeeze (1977)."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core import loops
+from jaxmc._core.bits import Bits
+from jaxmc._core.checks import FINITE, as_count, as_floats, check_key, poison
+from jaxmc._core.compact import Marks
+from jaxmc._core.compiling import compiled
+from jaxmc._core.status import Check, reported
+from jaxmc._core.types import Numbers, Tree
+from jaxmc.estimators._moments import Count
+from jaxmc.sampling._bound import search
+from jaxmc.sampling._coverage import coverage_check
+from jaxmc.sampling._draws import NAN_DENSITY, Draws, blank, derivatives
+from jaxmc.sampling._refusal import refuse, verdict
+from jaxmc.sampling._target import (
+    Function,
+    Problem,
+    Ratio,
+    check_function,
+    evaluate,
+    ratio_of,
+    resolution_check,
+    take,
+)
+
+_BATCH_ELEMENTS = 2**15
+_AUDITED = 32  # first proposals on which a squeeze is checked, whether or not it accepts them
+_ROUNDINGS = 64  # by which a ratio may pass its bound
+
+_SHORT = (
+    "The budget ran out with slots unfilled, at an acceptance rate of {:.2g}. Use `mask`, and "
+    "raise `budget` or use a proposal that is closer to the target."
+)
+_ABOVE = (
+    "A draw was above `log_bound`, so the samples follow the wrong law. The log bound must be at "
+    "least {:.7g}. Pass a higher one, or leave it out to have it searched for."
+)
+_UNDER = (
+    "`log_squeeze` was above `log_density` or the envelope, so the samples follow the wrong law. "
+    "It must be a lower bound on `log_density`, with the same constant."
+)
+
+
+@dataclasses.dataclass(eq=False, repr=False)
+class Accepted(Draws):
+    """The result of `rejection_sample`, which describes its attributes."""
+
+    acceptance_rate: Array
+    violations: Array
+    _evaluations: Count
+    _checks: tuple[Check, ...]
+
+    @property
+    def mask(self) -> Array:
+        """Which slots hold a draw. They come first."""
+        return self._copies > 0
+
+    @property
+    def evaluations(self) -> Any:
+        """How many proposals needed `log_density`, up to the last one accepted."""
+        return self._evaluations.value
+
+
+def rejection_sample(
+    key: Array,
+    log_density: Function,
+    proposal: Any,
+    n: int | float,
+    *,
+    log_bound: Numbers | None = None,
+    budget: int | float | None = None,
+    log_squeeze: Function | None = None,
+    args: tuple[Any, ...] = (),
+) -> Accepted:
+    """Exact, independent draws: the first `n` proposals x with u · bound · q(x) < p(x).
+
+    Args:
+        log_density: log p at one draw, with no need of its constant; -inf off its support.
+        proposal: the law q. Its draws may be arrays or pytrees, continuous or discrete.
+        log_bound: at least the supremum of `log_density - proposal.log_prob`: a logarithm, like
+            them. By default `find_bound` searches for it.
+        budget: the most proposals to make. By default the run gives up only when its acceptance
+            rate proves hopeless: below n / 2^33, held between 1e-6 and 1e-3.
+        log_squeeze: a cheap lower bound on `log_density`. A proposal that it accepts is never
+            passed to `log_density`.
+        args: further arguments to both functions.
+
+    Returns:
+        `samples`, and `expect(f)` for their mean; `mask`, false at a slot that the budget did
+        not fill, which holds NaN, -1 or False; `acceptance_rate`; `evaluations`; `violations`,
+        the number of draws seen above the bound or under the squeeze; `ok` and `warnings`.
+
+    >>> half_normal = lambda x: jnp.where(x > 0, -x**2 / 2, -jnp.inf)
+    >>> result = mc.rejection_sample(key, half_normal, mc.Exponential(), 10**6, log_bound=0.5)
+    >>> print(result.ok, f"{result.acceptance_rate:.2f} {result.samples.mean():.2f}")
+    True 0.76 0.80
+    """
+    check_key(key)
+    problem, n = Problem.checked(log_density, proposal, args), as_count("n", n)
+    if n > 2**30:
+        raise ValueError(f"`n` must be at most 2^30; got {n}. Split the key, and call again.")
+    budget = None if budget is None else as_count("budget", budget)
+    if log_squeeze is not None:
+        check_function("log_squeeze", log_squeeze)
+    checks = None
+    if log_bound is None:
+        log_bound, checks = search(problem)
+        refuse(checks)
+    else:
+        log_bound = as_floats("log_bound", log_bound)
+        if log_bound.ndim:
+            raise ValueError(f"`log_bound` must be one number; got shape {log_bound.shape}.")
+        FINITE.check("log_bound", log_bound)
+    return reported(_sample(key, problem, log_bound, log_squeeze, checks, n=n, budget=budget))
+
+
+class _Stream(NamedTuple):
+    """The state between batches of proposals."""
+
+    start: Count
+    samples: Tree
+    filled: Array
+    proposals: Count
+    evaluations: Count
+    violations: Array  # [2]: above the bound, and under the squeeze
+    highest: Array  # the greatest ratio seen above the bound
+    has_nan: Array
+
+
+@compiled
+def _sample(
+    key: Array,
+    problem: Problem,
+    log_bound: Array,
+    log_squeeze: Function | None,
+    checks: tuple[Check, ...] | None,
+    *,
+    n: int,
+    budget: int | None,
+) -> Accepted:
+    if checks is None:
+        valid = FINITE.holds(log_bound) & jnp.all(problem.proposal._valid)
+        message = "`log_bound` or a parameter of the proposal is invalid."
+        checks = (Check(valid, message), coverage_check(problem))
+    else:
+        valid = verdict(checks)
+    log_bound = lax.stop_gradient(log_bound)
+    end = _run(Bits.from_key(key), problem, log_bound, log_squeeze, valid, n, budget)
+    filled = jnp.arange(n) < end.filled
+    rate = poison(end.filled / end.proposals.to_float(log_bound.dtype), valid)
+    checks += (
+        Check((end.filled == n) | ~valid, _SHORT, rate),
+        Check(end.violations[0] == 0, _ABOVE, end.highest),
+        Check(end.violations[1] == 0, _UNDER),
+        Check(~end.has_nan, NAN_DENSITY),
+        resolution_check(log_bound),
+    )
+    return Accepted(
+        end.samples,
+        filled.astype(np.int8),
+        *derivatives(problem, end.samples, filled),
+        rate,
+        end.violations.sum(dtype=np.int32),
+        end.evaluations,
+        checks,
+    )
+
+
+def _run(
+    bits: Bits,
+    problem: Problem,
+    log_bound: Array,
+    log_squeeze: Function | None,
+    valid: Array,
+    n: int,
+    budget: int | None,
+) -> _Stream:
+    one = jax.eval_shape(problem.proposal._draw_at, bits)
+    elements = sum(x.size for x in jax.tree.leaves(one))
+    size = min(max(n // 4, 64), max(_BATCH_ELEMENTS // elements, 64), max(budget or n * 64, 64))
+    size = 1 << (size.bit_length() - 1)  # so that no batch straddles a multiple of 2^32
+    lanes = jnp.arange(size, dtype=np.int32)
+
+    def unfinished(stream: _Stream) -> Array:
+        if budget is not None:
+            return valid & (stream.filled < n) & stream.start.below(Count.of(budget))
+        patience = float(np.clip(2**33 / n, 2**10, 2**20))
+        hopeful = stream.start.to_float(np.float32) < (stream.filled + 32) * patience
+        return valid & (stream.filled < n) & hopeful
+
+    def advance(stream: _Stream) -> _Stream:
+        start, allowed = stream.start, jnp.int32(size)
+        if budget is not None:
+            in_last = ~start.below(Count.of(budget - budget % size))
+            allowed = jnp.where(in_last, budget % size, allowed)
+        addresses = bits.at(start.low + lanes.astype(np.uint32), start.high)
+        draws = lax.stop_gradient(problem.proposal._draw_at(addresses.fork("proposal")))
+        level = log_bound + jnp.log(addresses.fork("accept").uniform(log_bound.dtype))
+        if log_squeeze is None:
+            ratio, under, needed = problem.ratio(draws), jnp.zeros(size, bool), None
+        else:
+            audited = (lanes < _AUDITED) & (start.high == 0) & (start.low == 0)
+            ratio, under, needed = _squeezed(problem, log_squeeze, draws, level, audited)
+        above = ratio.value > log_bound + ratio.rounding(_ROUNDINGS)
+
+        marks = Marks.from_mask((level < ratio.value) & (lanes < allowed))
+        places = marks.ranks(stream.filled, n)[:size]
+        filled = jnp.minimum(stream.filled + marks.total, n)
+        used = jnp.minimum(marks.slots(n - 1 - stream.filled) + 1, allowed)
+        evaluated = used if needed is None else jnp.sum(needed & (lanes < used))
+
+        def inspect() -> tuple[Array, Array, Array]:
+            seen = lanes < used
+            faults = jnp.stack([above & ~under, under]) & seen
+            return (
+                jnp.minimum(stream.violations + faults.sum(1, dtype=np.int32), 2**29),
+                jnp.max(ratio.value, where=faults[0], initial=stream.highest),
+                stream.has_nan | jnp.any(jnp.isnan(ratio.value) & seen),
+            )
+
+        return _Stream(
+            start.plus(Count.of(size)),
+            jax.tree.map(
+                lambda x, y: x.at[places].set(y, mode="drop", wrap_negative_indices=False),
+                stream.samples,
+                draws,
+            ),
+            filled,
+            stream.proposals.plus(Count.of(used)),
+            stream.evaluations.plus(Count.of(evaluated)),
+            *inspect(),
+        )
+
+    empty = jax.tree.map(lambda x: jnp.zeros((n, *x.shape), x.dtype), one)
+    dtype = jax.eval_shape(problem.ratio, empty).value.dtype
+    zero = Count.of(0)
+    return loops.while_loop(
+        unfinished,
+        advance,
+        _Stream(
+            zero,
+            blank(empty, jnp.array(False)),
+            jnp.int32(0),
+            zero,
+            zero,
+            jnp.zeros(2, np.int32),
+            jnp.full((), -np.inf, dtype),
+            jnp.array(False),
+        ),
+    )
+
+
+def _squeezed(
+    problem: Problem, log_squeeze: Function, draws: Tree, level: Array, audited: Array
+) -> tuple[Ratio, Array, Array]:
+    """The ratio, with the squeeze in the place of the target wherever that settles the test.
+
+    Also which draws were under their squeeze, and which needed the target.
+    """
+    log_proposal = problem.log_proposal(draws)
+    floor = jax.vmap(lambda x: evaluate("log_squeeze", log_squeeze, x, problem.args))(draws)
+    squeeze = ratio_of(floor, log_proposal)
+    needed = ~(level < squeeze.value) | audited
+    marks, capacity = Marks.from_mask(needed), max(len(level) // 32, 8)
+
+    def evaluate_batch(batch: Array, log_density: Array) -> Array:
+        slots = marks.slots(batch * capacity + jnp.arange(capacity, dtype=np.int32))
+        found = lax.stop_gradient(problem.log_density(take(draws, slots)))
+        return log_density.at[slots].set(found, mode="drop")
+
+    dtype = jax.eval_shape(problem.log_density, draws).dtype
+    known = lax.stop_gradient(floor).astype(dtype)
+    log_density = loops.fori_loop(np.int32(0), -(-marks.total // capacity), evaluate_batch, known)
+    ratio = ratio_of(log_density, log_proposal)
+    return ratio, squeeze.value > ratio.value + ratio.rounding(_ROUNDINGS), needed

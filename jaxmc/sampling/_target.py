@@ -1,0 +1,104 @@
+"""The user's functions, called on one draw at a time and checked."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.checks import as_args, check_callable
+from jaxmc._core.status import Check
+from jaxmc._core.types import Tree
+from jaxmc.distributions._base import Distribution
+from jaxmc.distributions._foreign import as_distribution, is_distribution, total_log_prob
+
+Function: TypeAlias = Callable[..., Any]
+
+
+def check_function(name: str, function: Any) -> None:
+    """`check_callable`, which also catches a distribution in the place of its method."""
+    if hasattr(function, "rvs"):
+        raise TypeError(f"`{name}` must be a function; got a SciPy law. Use `mc.from_scipy`.")
+    if is_distribution(function):
+        raise TypeError(
+            f"`{name}` must be a function; got the distribution {type(function).__name__}. Pass "
+            "one of its methods, such as `log_prob`, or check the order of the arguments."
+        )
+    check_callable(name, function)
+
+
+def evaluate(name: str, function: Function, x: Tree, args: tuple[Any, ...]) -> Array:
+    """`function` at one draw, as one float."""
+    try:
+        value = function(x, *args)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"`{name}` is traced by JAX, so it cannot use NumPy, SciPy, `math` or a Python `if` on "
+            "its arguments. Use `jax.numpy`, `jax.scipy` and `jnp.where`."
+        ) from error
+    if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float) or (
+        jnp.result_type(value).kind in "bc"
+    ):
+        raise TypeError(f"`{name}` must return a real number; got {value!r}.")
+    if jnp.size(value) != 1:
+        raise ValueError(
+            f"`{name}` must return one number for one draw; got shape {jnp.shape(value)}. Add up "
+            "its terms with `jnp.sum`."
+        )
+    return jnp.asarray(value, jnp.result_type(value, jnp.float32)).reshape(())
+
+
+def resolution_check(log_density: Array) -> Check:
+    """Whether floats of this size can tell one density from another."""
+    return Check(
+        ~(jnp.abs(log_density) * np.finfo(log_density.dtype).eps > 0.05) | jnp.isinf(log_density),
+        "The log density is near {:.3g}, where the float type cannot resolve its differences. "
+        "Drop its constant, or turn on `jax_enable_x64`.",
+        log_density,
+    )
+
+
+class Ratio(NamedTuple):
+    """The log of target over proposal, and the size of the two terms that it was taken from."""
+
+    value: Array
+    size: Array
+
+    def rounding(self, units: float) -> Array:
+        return units * np.finfo(self.value.dtype).eps * jnp.where(self.size < np.inf, self.size, 0)
+
+
+class Problem(NamedTuple):
+    """A target with its proposal. The methods take draws along a leading axis."""
+
+    function: Function
+    proposal: Distribution
+    args: tuple[Any, ...]
+
+    @classmethod
+    def checked(cls, log_density: Function, proposal: Any, args: Any) -> Self:
+        check_function("log_density", log_density)
+        return cls(log_density, as_distribution("proposal", proposal), as_args(args))
+
+    def log_density(self, draws: Tree) -> Array:
+        return jax.vmap(lambda x: evaluate("log_density", self.function, x, self.args))(draws)
+
+    def log_proposal(self, draws: Tree) -> Array:
+        return total_log_prob(self.proposal, draws)
+
+    def ratio(self, draws: Tree) -> Ratio:
+        """It has no derivative, and is -inf where the target is zero."""
+        return ratio_of(self.log_density(draws), self.log_proposal(draws))
+
+
+def ratio_of(log_density: Array, log_proposal: Array) -> Ratio:
+    log_density, log_proposal = lax.stop_gradient((log_density, log_proposal))
+    value = jnp.where(log_density == -np.inf, -np.inf, log_density - log_proposal)
+    return Ratio(value, 1 + jnp.abs(log_density) + jnp.abs(log_proposal))
+
+
+def take(draws: Tree, index: Any) -> Tree:
+    """The draws at `index` on the leading axis. An index past the end gives the last."""
+    return jax.tree.map(lambda x: x.at[index].get(mode="clip"), draws)
