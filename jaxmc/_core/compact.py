@@ -1,5 +1,6 @@
 """Masked accept and compact: find the marked slots of an array, and work on those alone."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -11,10 +12,11 @@ from jax import Array, lax
 
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import poison
 
 _WORD = 32
 _MOST_ROUNDS = 128  # at an acceptance rate of 1/2, a slot outlasts them once in 2^128
+_RETRY = 0x5EED0000  # keeps the rounds' streams apart from a caller's numbered forks
+_SLOTS_FOR_A_WORD, _MOST_WORDS = 2**15, 8  # longer lanes share the work more evenly
 _COMPACT_FROM = 1024  # below this many slots, whole-array rounds cost less
 
 
@@ -73,62 +75,89 @@ def retry_rejected(
 ) -> Array:
     """For each address, the first value that `attempt(bits, *parameters)` accepts.
 
-    `attempt` is elementwise and returns `(value, accepted)`. Round r reads `bits.fork(r)`, so
-    the draws are those of whole-array rounds, whatever the array's size. It must accept at
-    least half the time, and at once for invalid parameters. There is no derivative: give the
-    caller a `custom_jvp`.
+    `attempt` is elementwise and returns `(value, accepted)`. Each round reads its own fork of
+    `bits`, so the draws are those of whole-array rounds, whatever the array's size. It must
+    accept at least half the time, and at once for invalid parameters; a slot that outlasts
+    the rounds is NaN or -1. There is no derivative: give the caller a `custom_jvp`.
     """
     shape = bits.shape
-    size = math.prod(shape)
     inputs: tuple[Any, ...] = (bits, *lax.stop_gradient(parameters))
 
     # XLA would run the cipher twice for two outputs, so a rejection is stored as a value.
+    @jax.jit
     def try_round(index: Array, bits: Bits, *parameters: Array) -> Array:
-        value, accepted = attempt(bits.fork(index), *parameters)
-        return jnp.where(accepted, value, _rejected(value.dtype))
-
-    def pending(values: Array) -> Array:
-        return values == _rejected(values.dtype)
+        value, accepted = attempt(bits.fork(index + _RETRY), *parameters)
+        failed = np.array(-1 if value.dtype.kind == "i" else np.nan, value.dtype)
+        rejected = jnp.where(index < _MOST_ROUNDS - 1, _marker(value.dtype), failed)
+        return jnp.where(accepted, value, rejected)
 
     def whole_round(state: tuple[Array, Array]) -> tuple[Array, Array]:
         index, values = state
-        return index + 1, jnp.where(pending(values), try_round(index, *inputs), values)
+        return index + 1, jnp.where(_pending(values), try_round(index, *inputs), values)
 
-    def compact_round(state: tuple[Array, Array, Marks]) -> tuple[Array, Array, Marks]:
-        index, values, marks = state
-        capacity = min(size // 16, 2**13)
+    def inputs_at(slots: Array) -> Any:
+        return jax.tree.map(lambda x: _take(x, shape, slots), inputs)
 
-        def retry_batch(batch: Array, values: Array) -> Array:
-            slots = marks.slots(batch * capacity + jnp.arange(capacity, dtype=np.int32))
-            taken = jax.tree.map(lambda x: _take(x, shape, slots), inputs)
-            return values.at[slots].set(try_round(index, *taken), mode="drop")
+    zero = jnp.int32(0)
+    if _COMPACT_FROM <= math.prod(shape) <= 2**30:
+        values = try_round(zero, *inputs).ravel()
+        return _retry_in_lanes(values, try_round, inputs_at).reshape(shape)
+    values = jnp.full(shape, _marker(try_round.eval_shape(zero, *inputs).dtype))
+    return loops.while_loop(lambda state: _pending(state[1]).any(), whole_round, (zero, values))[1]
 
-        values = loops.fori_loop(np.int32(0), -(-marks.total // capacity), retry_batch, values)
-        return index + 1, values, Marks.from_mask(pending(values))
 
-    if _COMPACT_FROM <= size < 2**31 - _WORD:
-        values = try_round(jnp.int32(0), *inputs).ravel()
-        _, values, _ = loops.while_loop(
-            lambda state: (state[0] < _MOST_ROUNDS) & (state[2].total > 0),
-            compact_round,
-            (jnp.int32(1), values, Marks.from_mask(pending(values))),
+def _retry_in_lanes(
+    values: Array, try_round: Callable[..., Array], inputs_at: Callable[[Array], Any]
+) -> Array:
+    """Deal the slots to lanes. In each turn, each lane retries its first pending slot.
+
+    No lane looks at another, so there is no running sum, no search and no buffer to overflow.
+    """
+    doublings = min(max(values.size // _SLOTS_FOR_A_WORD, 1), _MOST_WORDS).bit_length() - 1
+    depth = 2**doublings
+    lanes = -(-values.size // (_WORD * depth))
+    rows = jnp.pad(values, (0, _WORD * depth * lanes - values.size)).reshape(_WORD, depth, lanes)
+    marks = sum(_pending(row).astype(np.uint32) << np.uint32(i) for i, row in enumerate(rows))
+    word_numbers = np.arange(depth, dtype=np.int32)[:, None]
+
+    def turn(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        values, marks, places, rounds = state
+        slots = places * lanes + lax.iota(np.int32, lanes)  # past the end if the lane is done
+        inputs = inputs_at(slots)
+        # Only the first turn has no places. The branch also keeps XLA from fusing the lookups
+        # with the attempt, which would then not be vectorised.
+        tried = lax.cond(
+            places[0] < 0, lambda: slots.astype(values.dtype), lambda: try_round(rounds, *inputs)
         )
-    else:
-        dtype = jax.eval_shape(attempt, *inputs)[0].dtype
-        _, values = loops.while_loop(
-            lambda state: (state[0] < _MOST_ROUNDS) & pending(state[1]).any(),
-            whole_round,
-            (jnp.int32(0), jnp.full(shape, _rejected(dtype))),
+        values = values.at[slots].set(tried, mode="drop", wrap_negative_indices=False)
+        settled = (places & (depth - 1) == word_numbers) & ~_pending(tried) & (places >= 0)
+        marks = jnp.where(settled, marks & (marks - 1), marks)
+        firsts = [
+            lax.population_count((word - 1) & ~word).astype(np.int32) * depth + number
+            for number, word in enumerate(marks)
+        ]
+        return (
+            values,
+            marks,
+            functools.reduce(jnp.minimum, firsts),
+            jnp.where(_pending(tried), rounds + 1, 1),
         )
-    return poison(values, ~pending(values)).reshape(shape)
+
+    state = values, marks, jnp.full(lanes, -1, np.int32), jnp.ones(lanes, np.int32)
+    return loops.while_loop(lambda state: state[2].min() < _WORD * depth, turn, state)[0]
 
 
-def _rejected(dtype: np.dtype) -> np.ndarray:
+def _marker(dtype: np.dtype) -> np.ndarray:
     return np.array(np.iinfo(dtype).min if dtype.kind == "i" else -np.inf, dtype)
+
+
+def _pending(values: Array) -> Array:
+    return values == _marker(values.dtype)
 
 
 def _take(x: Array, shape: tuple[int, ...], slots: Array) -> Array:
     """`x`, broadcast to `shape`, at flat positions. One shared value stays a scalar."""
     if x.size == 1:
         return x.reshape(())
-    return jnp.broadcast_to(x, shape).ravel().at[slots].get(mode="clip")
+    flat = jnp.broadcast_to(x, shape).ravel()
+    return flat.at[slots].get(mode="clip", wrap_negative_indices=False)

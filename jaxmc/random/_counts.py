@@ -19,7 +19,8 @@ from jax import Array, lax
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import Constraint
 from jaxmc._core.compact import retry_rejected
-from jaxmc._core.special.stirling import deviance, stirling_error
+from jaxmc._core.special.series import finite_log, polynomial
+from jaxmc._core.special.stirling import BERNOULLI, odd_terms
 from jaxmc._core.types import default_float, default_int
 from jaxmc.random._inversion import exponential_quantile
 
@@ -121,41 +122,52 @@ def _invert(bits: Bits, at_zero: Array, ratio: Callable[[int], Array]) -> Array:
 
 def _propose(bits: Bits, a: Array, b: Array, shift: Array) -> tuple[Array, Array]:
     """A whole offset from Hörmann's hat, and a uniform height under the hat there."""
-    u = bits.uniform(a.dtype) - 0.5
-    inverse = 1 / (0.5 - abs(u))
-    height = bits.fork("height").uniform(a.dtype) / (a * inverse**2 + b)
-    return jnp.floor((2 * a * inverse + b) * u + shift), height
+    if a.dtype == np.float32:
+        first, second = (lax.bitcast_convert_type(x | 1, np.int32) for x in bits.words())
+        u, v = first.astype(a.dtype) * 2.0**-32, abs(second).astype(a.dtype) * 2.0**-31
+    else:
+        u, v = bits.uniform(a.dtype) - 0.5, bits.fork("height").uniform(a.dtype)
+    gap = 0.5 - abs(u)
+    offset = jnp.floor((2 * a / gap + b) * u + shift)
+    return offset, v * (gap * gap) / (a + b * (gap * gap))
 
 
 def _log_poisson(k: Array, mean: Array, gap: Array) -> Array:
-    """The Poisson log probability of k = mean + gap."""
-    some = jnp.maximum(k, 1)
-    log_root = jnp.log(2 * math.pi * some) / 2
-    return jnp.where(k > 0, -deviance(some, mean, gap) - stirling_error(some) - log_root, -mean)
+    """log(P(k) √(2π mean)) for the Poisson count k = mean + gap.
+
+    Stirling's series is taken about k + ½, which leaves a deviance and no other logarithm.
+    """
+    y, gap = k + 0.5, gap + 0.5
+    v = gap * (1 / (y + mean))
+    deviance = jnp.where(abs(v) < 1 / 3, gap * v + y * odd_terms(v), y * finite_log(y / mean) - gap)
+    tabulated, terms = (3, 3) if k.dtype == np.float32 else (9, 8)
+    orders, inverse = np.arange(2, 2 * terms + 1, 2), 1 / y
+    coefficients = BERNOULLI[:terms] * (2.0 ** (1 - orders) - 1) / (orders * (orders - 1))
+    remainder = inverse * polynomial(coefficients, inverse * inverse)
+    for j in range(tabulated):
+        exact = math.lgamma(j + 1) - (j + 0.5) * (math.log(j + 0.5) - 1) - math.log(2 * math.pi) / 2
+        remainder = jnp.where(k == j, exact, remainder)
+    return -deviance - remainder
 
 
 def _attempt_poisson(bits: Bits, rate: Array) -> tuple[Array, Array]:
-    b = 0.931 + 2.53 * jnp.sqrt(rate)
-    base = jnp.floor(rate)
+    base, spread = jnp.floor(rate), jnp.sqrt(rate)
+    b = 0.931 + 2.53 * spread
     offset, height = _propose(bits, 0.02483 * b - 0.059, b, rate - base + 0.43)
-    k = base + offset
-    log_mass = _log_poisson(k, rate, offset - (rate - base))
-    under = jnp.log(height * (1.1239 + 1.1328 / (b - 3.4))) <= log_mass
+    # The published hat dips up to 0.6% below the law near a rate of 12, so it is raised.
+    height *= (1.1239 + 1.1328 / (b - 3.4)) * (math.sqrt(2 * math.pi) * (1.001 * spread + 0.03))
+    under = height < jnp.exp(_log_poisson(base + offset, rate, offset - (rate - base)))
     count = base.astype(default_int()) + offset.astype(default_int())
-    return count, (under & (k >= 0)) | jnp.isnan(rate)
+    return count, (under & (offset >= -base)) | jnp.isnan(rate)
 
 
 def _attempt_binomial(bits: Bits, n: Array, p: Array) -> tuple[Array, Array]:
     mean = n * p
     base, spread = jnp.floor(mean), jnp.sqrt(mean * (1 - p))
     b, fraction = 1.15 + 2.53 * spread, mean - base
-
-    def log_mass(offset: Array) -> Array:
-        gap = offset - fraction
-        successes = _log_poisson(base + offset, mean, gap)
-        return successes + _log_poisson(n - base - offset, n - mean, -gap)
-
     offset, height = _propose(bits, 0.0248 * b + 0.01 * p - 0.0873, b, fraction + 0.5)
-    log_ratio = log_mass(offset) - log_mass(jnp.floor(fraction + p))
-    under = jnp.log(height * (2.83 + 5.1 / b) * spread) <= log_ratio
-    return offset, (under & (offset >= -base) & (offset <= n - base)) | jnp.isnan(p)
+    gap, rest = offset - fraction, n - base
+    log_mass = _log_poisson(base + offset, mean, gap) + _log_poisson(rest - offset, n - mean, -gap)
+    # Hörmann scales the hat by the mode's mass. It has room enough to use the normal law's.
+    under = height * ((2.83 + 5.1 / b) * spread) < jnp.exp(log_mass)
+    return offset, (under & (offset >= -base) & (offset <= rest)) | jnp.isnan(p)

@@ -5,6 +5,8 @@ in the shape is implicit: Figurnov, Mohamed and Mnih, "Implicit reparameterizati
 (2018).
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,71 +18,98 @@ from jaxmc._core.bits import Bits
 from jaxmc._core.checks import Constraint
 from jaxmc._core.compact import retry_rejected
 from jaxmc._core.special.gamma_slope import log_quantile_slope
-from jaxmc._core.special.series import polynomial
-from jaxmc.random._inversion import log_lower
-from jaxmc.random._normal import draw_normal
+from jaxmc._core.special.series import estrin, finite_log, log
+from jaxmc.random._inversion import draw_exponential
+from jaxmc.random._normal import draw_normal, draw_normal_and_uniform
 
 SHAPE = Constraint("finite and at least 1e-36", lambda a: (a >= 1e-36) & (a < np.inf))
 """Below this, even the log of a draw overflows float32."""
 
+_WORTH_A_BRANCH = 2**16  # for fewer draws, compiling it costs more than it is likely to save
 
-def _attempt(bits: Bits, d: Array, c: Array) -> tuple[Array, Array]:
-    t = c * draw_normal(bits.fork("normal"), d.dtype)
+
+def _attempt(bits: Bits, a: Array) -> tuple[Array, Array]:
+    z, height = draw_normal_and_uniform(bits, a.dtype)
+    d = jnp.where(a < 1, a + 2 / 3, a - 1 / 3)
+    t = z * (lax.rsqrt(d) * (1 / 3))
     root, square = 1 + t, t * t
     # The log of the acceptance ratio is 3d times what log(1 + t) has beyond its cubic.
     near = abs(t) < 1 / 8
     orders = np.arange(4, 10 if d.dtype == np.float32 else 20)
-    series = square * square * polynomial(-((-1.0) ** orders) / orders, t)
-    remainder = jnp.where(near, series, jnp.log(root) - t + square * (1 / 2 - t / 3))
+    series = square * square * estrin(-((-1.0) ** orders) / orders, t)
+    remainder = jnp.where(near, series, finite_log(root) + (square * (1 / 2 - t * (1 / 3)) - t))
     value = jnp.where(near, d + d * (t * (3 + 3 * t + square)), d * root**3)
-    return value, ~((root <= 0) | (jnp.log(bits.uniform(d.dtype)) >= d * (3 * remainder)))
+    return value, ~((root <= 0) | (finite_log(height) >= d * (3 * remainder)))
 
 
 @jax.custom_jvp
-def _draw_parts(bits: Bits, a: Array) -> tuple[Array, Array]:
-    """A gamma draw as `core * exp(exponent)`, where the core is far from underflow."""
-    small = a < 1
-    d = jnp.where(small, a + 2 / 3, a - 1 / 3)
-    core = retry_rejected(_attempt, bits.fork("core"), d, lax.rsqrt(d) / 3)
-    return core, jnp.where(small, log_lower(bits.uniforms(a.dtype)) / a, 0)
+def _core(bits: Bits, a: Array) -> Array:
+    """A gamma draw is `core * exp(exponent)`. The core is far from underflow."""
+    return retry_rejected(_attempt, bits, a)
 
 
-@_draw_parts.defjvp
-def _draw_parts_jvp(primals: tuple[Bits, Array], tangents: tuple[Any, Array]) -> tuple[Any, Any]:
-    core, exponent = _draw_parts(*primals)
-    slope = log_quantile_slope(primals[1], jnp.log(core) + exponent)
-    return (core, exponent), (jnp.zeros_like(core), slope * tangents[1])
+@_core.defjvp
+def _core_jvp(primals: tuple[Bits, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
+    """The core carries the whole draw's relative change."""
+    core = _core(*primals)
+    slope = log_quantile_slope(primals[1], log(core) + _exponent(*primals))
+    return core, core * slope * tangents[1]
+
+
+def _exponent(bits: Bits, a: Array) -> Array:
+    """Gamma(a) is Gamma(a + 1) U^(1/a), which serves for shapes below 1."""
+    a = lax.stop_gradient(a)
+    return -draw_exponential(bits, a.dtype) * jnp.where(a < 1, 1 / a, 0)
+
+
+def _combined(combine: Callable[..., Array], *draws: tuple[Bits, Array]) -> Array:
+    """`combine(core, exponent, ...)`, with no work for exponents that are all 0."""
+    cores = [_core(*draw) for draw in draws]
+
+    def finish(exponent: Callable[[Bits, Array], Array]) -> Array:
+        pairs = zip(cores, draws, strict=True)
+        return combine(*(x for core, draw in pairs for x in (core, exponent(*draw))))
+
+    if cores[0].size < _WORTH_A_BRANCH or any(a.size != 1 for _, a in draws):
+        return finish(_exponent)
+    small = functools.reduce(jnp.logical_or, [a.reshape(()) < 1 for _, a in draws])
+    return lax.cond(
+        small, lambda: finish(_exponent), lambda: finish(lambda _, a: np.zeros((), a.dtype))
+    )
 
 
 def draw_gamma(bits: Bits, a: Array) -> Array:
     """A Gamma(a, 1) draw at each address. Parameters broadcast against `bits`."""
-    core, exponent = _draw_parts(bits, a)
-    return core * jnp.exp(exponent)
+    return _combined(lambda core, exponent: core * jnp.exp(exponent), (bits, a))
 
 
 def draw_log_gamma(bits: Bits, a: Array) -> Array:
     """The log of `draw_gamma`, finite where that underflows."""
-    core, exponent = _draw_parts(bits, a)
-    return jnp.log(core) + exponent
+    return _combined(lambda core, exponent: log(core) + exponent, (bits, a))
 
 
 def draw_beta(bits: Bits, a: Array, b: Array) -> Array:
-    x, x_exponent = _draw_parts(bits.fork("a"), a)
-    y, y_exponent = _draw_parts(bits.fork("b"), b)
-    gap = x_exponent - y_exponent
-    shrink = jnp.exp(jnp.where(gap < 0, gap, -gap))
-    x, y = jnp.where(gap < 0, x * shrink, x), jnp.where(gap < 0, y, y * shrink)
-    smaller = jnp.where(x < y, x, y) / 2 / (x / 2 + y / 2)
-    return jnp.where(x < y, smaller, 1 - smaller)
+    def share(x: Array, x_exponent: Array, y: Array, y_exponent: Array) -> Array:
+        gap = x_exponent - y_exponent
+        shrink = jnp.exp(-abs(gap))
+        x, y = jnp.where(gap < 0, x * shrink, x), jnp.where(gap < 0, y, y * shrink)
+        smaller = jnp.where(x < y, x, y) / 2 / (x / 2 + y / 2)
+        return jnp.where(x < y, smaller, 1 - smaller)
+
+    return _combined(share, (bits, a), (bits.fork("b"), b))
 
 
 def draw_dirichlet(bits: Bits, alpha: Array) -> Array:
     """A point of the simplex at each address, on a new last axis."""
-    core, exponent = _draw_parts(bits.elements(alpha.shape[-1:]), alpha)
-    shares = core * jnp.exp(exponent - lax.stop_gradient(exponent.max(-1, keepdims=True)))
+    bits = bits.elements(alpha.shape[-1:])
+    exponent = _exponent(bits, alpha)
+    shares = _core(bits, alpha) * jnp.exp(exponent - exponent.max(-1, keepdims=True))
     return shares / shares.sum(-1, keepdims=True)
 
 
 def draw_t(bits: Bits, df: Array) -> Array:
-    core, exponent = _draw_parts(bits.fork("variance"), df / 2)
-    return draw_normal(bits, df.dtype) * jnp.sqrt(df / 2 / core) * jnp.exp(-exponent / 2)
+    def ratio(core: Array, exponent: Array) -> Array:
+        z = draw_normal(bits.fork("numerator"), df.dtype)
+        return z * jnp.sqrt(df / 2 / core) * jnp.exp(-exponent / 2)
+
+    return _combined(ratio, (bits, df / 2))

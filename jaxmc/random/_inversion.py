@@ -1,11 +1,14 @@
 """Standard quantiles in closed form. Each works from the smaller tail, so both are exact."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.bits import Uniforms
+from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.special import normal
-from jaxmc._core.special.series import log, quarter_sine
+from jaxmc._core.special.series import finite_log, log, quarter_sine
 
 
 def _smaller(u: Uniforms) -> tuple[Array, Array]:
@@ -14,7 +17,7 @@ def _smaller(u: Uniforms) -> tuple[Array, Array]:
     return jnp.where(below, u.lower, u.upper), below
 
 
-def log_lower(u: Uniforms) -> Array:
+def log_lower(u: Uniforms, log: Callable[[Array], Array] = log) -> Array:
     """log u, to full relative precision near 1 too."""
     tail, below = _smaller(u)
     rounded = jnp.where(below, tail, 1 - tail)
@@ -34,6 +37,11 @@ def normal_quantile(u: Uniforms) -> Array:
 
 def exponential_quantile(u: Uniforms) -> Array:
     return -log_lower(u.mirrored())
+
+
+def draw_exponential(bits: Bits, dtype: Any) -> Array:
+    """`exponential_quantile(bits.uniforms(dtype))`, faster because no uniform is 0."""
+    return -log_lower(bits.uniforms(dtype).mirrored(), finite_log)
 
 
 def rayleigh_quantile(u: Uniforms) -> Array:

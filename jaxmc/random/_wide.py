@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._core import loops
+
 
 class Wide(NamedTuple):
     """The number `high + low / 2^w`, for unsigned words of w bits."""
@@ -52,12 +54,16 @@ class Wide(NamedTuple):
 
     def first_above(self, points: Self) -> Array:
         """Where each point is first exceeded along the sorted last axis, or else the last index."""
-        index, remaining = jnp.zeros(points.high.shape, np.int32), self.high.shape[-1]
-        while remaining > 1:
-            half = remaining // 2
-            index = jnp.where(points.below(self.take(index + (half - 1))), index, index + half)
-            remaining -= half
-        return index
+        length = self.high.shape[-1]
+        steps = (length - 1).bit_length()
+
+        def step(turn: Array, index: Array) -> Array:
+            further = jnp.minimum(index + (np.int32(1 << steps >> 1) >> turn), length - 1)
+            return jnp.where(points.below(self.take(jnp.maximum(further - 1, 0))), index, further)
+
+        # As a loop, since XLA would repeat the earlier steps of an unrolled search in each later one.
+        start = jnp.zeros(points.high.shape, np.int32)
+        return loops.fori_loop(np.int32(0), np.int32(steps), step, start)
 
 
 def take(table: Array, index: Array) -> Array:

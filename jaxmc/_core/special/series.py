@@ -1,5 +1,6 @@
 """Polynomials, and the elementary functions that XLA leaves unvectorised on a CPU."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -19,6 +20,15 @@ def polynomial(coefficients: Sequence[Any] | np.ndarray, x: Array) -> Array:
     return jnp.asarray(total, x.dtype)
 
 
+def estrin(coefficients: Sequence[float] | np.ndarray, x: Array) -> Array:
+    """`polynomial` for |x| ≤ 1 by Estrin's scheme, whose steps a processor can overlap."""
+    terms: list[Any] = [float(c) for c in coefficients]
+    while len(terms) > 1:
+        paired = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = paired + terms[2 * len(paired) :], x * x
+    return terms[0]
+
+
 def quarter_sine(x: Array) -> Array:
     """sin(πx/2) on [-1, 1], to rounding."""
     orders = range(1, 13 if x.dtype == np.float32 else 23, 2)
@@ -31,17 +41,33 @@ def log(x: Array) -> Array:
     return jnp.log(x) if x.dtype == np.float32 else _log64(x)
 
 
+@jax.jit
+def finite_log(x: Array) -> Array:
+    """log x in half the operations, if x is positive and finite. It has no derivative."""
+    kind, places = np.dtype(f"i{x.dtype.itemsize}"), int(np.finfo(x.dtype).nmant)
+    word = lax.bitcast_convert_type(x, kind)
+    exponent = (word - np.array(math.sqrt(0.5), x.dtype).view(kind)) >> places
+    f = lax.bitcast_convert_type(word - (exponent << places), x.dtype) - 1
+    whole = exponent.astype(np.int32).astype(x.dtype) * math.log(2)
+    if x.dtype == np.float32:
+        return (whole + f) + (f * f) * estrin(_log1p_terms(), f)
+    v = f * (1 / (2 + f))  # a quotient with many users would not be fused
+    return whole + (f - v * (f - v * v * estrin(2 / np.arange(3, 23, 2), v * v)))
+
+
+@functools.cache
+def _log1p_terms() -> np.ndarray:
+    """(log(1 + f) - f) / f², to float32's precision, for 1 + f between √½ and √2."""
+    domain = np.sqrt([0.5, 2]) - 1
+    series = np.polynomial.Chebyshev.interpolate(lambda f: (np.log1p(f) - f) / f**2, 7, domain)
+    return series.convert(kind=np.polynomial.Polynomial).coef
+
+
 @jax.custom_jvp
 @jax.jit
 def _log64(x: Array) -> Array:
-    word = lax.bitcast_convert_type(x, np.int64)
-    exponent = (word - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
-    f = lax.bitcast_convert_type(word - (exponent << 52), np.float64) - 1
-    v = f * (1 / (2 + f))
-    log1p = f - v * (f - v * v * polynomial(2 / np.arange(3, 23, 2), v * v))
-    value = exponent.astype(np.int32).astype(x.dtype) * math.log(2) + log1p
     special = jnp.where(x == 0, -np.inf, jnp.where(x > 0, x, np.nan))
-    return jnp.where((x > 0) & (x < np.inf), value, special)
+    return jnp.where((x > 0) & (x < np.inf), finite_log(x), special)
 
 
 _log64.defjvps(lambda tangent, _, x: tangent / x)

@@ -16,7 +16,7 @@ BERNOULLI = np.array([1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 
 """The Bernoulli numbers B₂, B₄, ..."""
 
 
-def _odd_terms(v: Array) -> Array:
+def odd_terms(v: Array) -> Array:
     """2 artanh(v) - 2v, for |v| ≤ 1/3."""
     orders = np.arange(3, 17 if v.dtype == np.float32 else 37, 2)
     return v * v * v * polynomial(2 / orders, v * v)
@@ -28,7 +28,7 @@ def log1pmx(x: Array) -> Array:
     near = (x > -0.5) & (x < 1)
     small = jnp.where(near, x, 0)
     v = small / (2 + small)
-    return jnp.where(near, _odd_terms(v) - small * v, jnp.log(1 + x) - x)
+    return jnp.where(near, odd_terms(v) - small * v, jnp.log(1 + x) - x)
 
 
 def stirling_series(x: Array) -> Array:
@@ -63,4 +63,4 @@ def deviance(x: Array, mean: Array, difference: Array | None = None) -> Array:
     in_range = (ratio > 0) & (ratio < np.inf)
     log_ratio = jnp.log(jnp.where(in_range, top / jnp.where(in_range, bottom, 1), top))
     log_ratio -= jnp.log(jnp.where(in_range, 1, bottom))
-    return jnp.where(near, gap * v + x * _odd_terms(v), x * log_ratio - gap)
+    return jnp.where(near, gap * v + x * odd_terms(v), x * log_ratio - gap)
