@@ -272,5 +272,7 @@ def _evaluate(law: Distribution, *x: Tree, method: str) -> Tree:
 
 @compiled
 def _invert(law: ScalarDistribution, p: Array, *, upper: bool) -> Array:
-    u = Uniforms(p, 1 - p)
+    # A step of the CDF that rounds to p counts as reaching it, so that `icdf` inverts `cdf`.
+    rounding = jnp.where((p > 0.5) & (p < 1), np.finfo(p.dtype).epsneg / 2, 0) * law._discrete
+    u = Uniforms(p, 1 - p + (-rounding if upper else rounding))
     return poison(law._quantile(u.mirrored() if upper else u), law._valid & PROBABILITY.holds(p))

@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.bits import Uniforms
+from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import FINITE, POSITIVE, Constraint, poison
 from jaxmc._core.special.elementwise import elementwise
 from jaxmc._core.special.logs import LOG_HALF, both_tails, smaller_tail
@@ -63,6 +63,10 @@ class Continuous(ScalarDistribution):
     def _sf(self, x: Array) -> Array:
         return self._tails(x)[1]
 
+    def _draw(self, bits: Bits) -> Array:
+        # Random uniforms are never 0 or 1.
+        return self._inner_quantile(bits.elements(self._batch_shape).uniforms(self._dtype))
+
     def _quantile(self, u: Uniforms) -> Array:
         at_low, at_high = u.lower <= 0, u.upper <= 0
         inner = Uniforms(*(jnp.where(at_low | at_high, 0.5, p) for p in u))
@@ -105,6 +109,10 @@ class Symmetric(Continuous):
         """The inverse of `_log_tail`."""
         raise NotImplementedError
 
+    def _standard_quantile(self, u: Uniforms) -> Array:
+        tail, below = smaller_tail(*u)
+        return jnp.where(below, -1, 1) * self._tail_quantile(jnp.log(tail))
+
     def _fold(self, x: Array) -> tuple[Array, Array]:
         z = (x - self.loc) / self.scale
         return jnp.where(z < 0, -z, z), z < 0
@@ -115,6 +123,9 @@ class Symmetric(Continuous):
     def _inner_log_tails(self, x: Array) -> tuple[Array, Array]:
         z, below = self._fold(x)
         return both_tails(self._log_tail(z), below)
+
+    def _inner_quantile(self, u: Uniforms) -> Array:
+        return self.loc + self.scale * self._standard_quantile(u)
 
     def _inner_quantile_from_logs(self, log_lower: Array, log_upper: Array) -> Array:
         log_tail, below = smaller_tail(log_lower, log_upper)

@@ -12,8 +12,10 @@ from jaxmc._core.bits import Uniforms
 from jaxmc._core.checks import FINITE, POSITIVE, Constraint
 from jaxmc._core.special.elementwise import elementwise
 from jaxmc._core.special.logs import complete_tails, log1mexp, log_ratio
+from jaxmc._core.special.series import polynomial
 from jaxmc._core.types import Numbers
 from jaxmc.distributions._continuous import Continuous
+from jaxmc.random._inversion import exponential_quantile, rayleigh_quantile
 
 # Below this logarithm, a hazard H and its tail 1 - exp(-H) agree to rounding.
 _LOG_NEGLIGIBLE = -40
@@ -52,7 +54,7 @@ class _ByHazard(Continuous):
         return self._ordered(log_within, -hazard)
 
     def _inner_quantile(self, u: Uniforms) -> Array:
-        hazard = standard_exponential(Uniforms(*self._ordered(*u)))
+        hazard = exponential_quantile(Uniforms(*self._ordered(*u)))
         return self._from_hazard(hazard, jnp.log(hazard))
 
     @elementwise
@@ -60,13 +62,6 @@ class _ByHazard(Continuous):
         log_within, log_beyond = self._ordered(*complete_tails(log_lower, log_upper))
         log_hazard = jnp.where(log_within < _LOG_NEGLIGIBLE, log_within, jnp.log(-log_beyond))
         return self._from_hazard(-log_beyond, log_hazard)
-
-
-def standard_exponential(u: Uniforms) -> Array:
-    below = u.lower < u.upper
-    return jnp.where(
-        below, -jnp.log1p(-jnp.where(below, u.lower, 0.5)), -jnp.log(jnp.where(below, 1, u.upper))
-    )
 
 
 class Exponential(_ByHazard):
@@ -123,7 +118,7 @@ class Rayleigh(_ByHazard):
         return self.scale * math.sqrt(2) * root
 
     def _inner_quantile(self, u: Uniforms) -> Array:
-        return self.scale * jnp.sqrt(2 * standard_exponential(u))
+        return self.scale * rayleigh_quantile(u)
 
     def _mean(self) -> Array:
         return self.scale * math.sqrt(math.pi / 2)
@@ -163,8 +158,17 @@ class Weibull(_ByHazard):
 
     def _variance(self) -> Array:
         e = 1 / self.concentration
-        excess = special.gammaln(1 + 2 * e) - 2 * special.gammaln(1 + e)
-        return self._mean() ** 2 * jnp.expm1(excess)
+        direct = special.gammaln(1 + 2 * e) - 2 * special.gammaln(1 + e)
+        # The two cancel for small e, as do the linear terms of their Taylor series.
+        n, small = np.arange(2, 26 if e.dtype == np.float32 else 56), jnp.minimum(e, 0.25)
+        series = small**2 * polynomial((-1) ** n * _zeta(n) * (2.0**n - 2) / n, small)
+        return self._mean() ** 2 * jnp.expm1(jnp.where(e < 0.25, series, direct))
+
+
+def _zeta(n: np.ndarray, terms: float = 1000.0) -> np.ndarray:
+    """Riemann's ζ(n) for n ≥ 2, by the Euler-Maclaurin formula."""
+    tail = terms**-n * (terms / (n - 1) + 1 / 2 + n / (12 * terms))
+    return (np.arange(1, terms) ** -n[:, None]).sum(1) + tail
 
 
 class Pareto(_ByHazard):

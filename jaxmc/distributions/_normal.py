@@ -9,7 +9,8 @@ from jax.scipy import special
 
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import FINITE, POSITIVE, Constraint
-from jaxmc._core.special.logs import LOG_HALF, complete_tails, smaller_tail
+from jaxmc._core.special import normal
+from jaxmc._core.special.logs import LOG_HALF, complete_tails, log_ratio, smaller_tail
 from jaxmc._core.types import Numbers
 from jaxmc.distributions._continuous import Continuous, Symmetric
 from jaxmc.random._normal import draw_normal
@@ -29,18 +30,16 @@ class Normal(Symmetric):
         return self.loc + self.scale * draw_normal(bits.elements(self._batch_shape), self._dtype)
 
     def _standard_log_prob(self, z: Array) -> Array:
-        return -z / 2 * z - math.log(2 * math.pi) / 2
+        return normal.log_pdf(z)
 
     def _log_tail(self, z: Array) -> Array:
-        return special.log_ndtr(-z)
+        return normal.log_cdf(-z)
 
     def _tail_quantile(self, log_tail: Array) -> Array:
-        return -special.ndtri(jnp.exp(log_tail))
+        return -normal.quantile_of_log(log_tail)
 
-    def _inner_quantile(self, u: Uniforms) -> Array:
-        tail, below = smaller_tail(*u)
-        z = special.ndtri(tail)
-        return self.loc + self.scale * jnp.where(below, z, -z)
+    def _standard_quantile(self, u: Uniforms) -> Array:
+        return normal.quantile(*u)
 
     def _variance(self) -> Array:
         return self.scale**2
@@ -75,12 +74,14 @@ class HalfNormal(Continuous):
 
     def _inner_log_tails(self, x: Array) -> tuple[Array, Array]:
         z = x / self.scale
-        lower = special.erf(z * math.sqrt(0.5))
-        return complete_tails(jnp.log(lower), self._unfolded._log_tail(z) - LOG_HALF)
+        linear = log_ratio(x, self.scale) + math.log(2 / math.pi) / 2
+        log_lower = jnp.where(z < 1e-9, linear, jnp.log(special.erf(z * math.sqrt(0.5))))
+        return complete_tails(log_lower, self._unfolded._log_tail(z) - LOG_HALF)
 
     def _inner_quantile_from_logs(self, log_lower: Array, log_upper: Array) -> Array:
         log_tail, is_lower = smaller_tail(log_lower, log_upper)
-        near = math.sqrt(2) * special.erfinv(jnp.exp(log_tail))
+        within = jnp.exp(log_tail)
+        near = normal.quantile((1 + within) / 2, (1 - within) / 2, within)
         far = self._unfolded._tail_quantile(log_tail + LOG_HALF)
         return self.scale * jnp.where(is_lower, near, far)
 

@@ -5,9 +5,11 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._core.bits import Uniforms
 from jaxmc._core.special.logs import LOG_HALF, log1p_square
 from jaxmc._core.types import Numbers
 from jaxmc.distributions._continuous import Symmetric
+from jaxmc.random._inversion import cauchy_quantile, laplace_quantile, logistic_quantile
 
 _LOG_PI = math.log(math.pi)
 
@@ -30,6 +32,9 @@ class Laplace(Symmetric):
 
     def _tail_quantile(self, log_tail: Array) -> Array:
         return LOG_HALF - log_tail
+
+    def _standard_quantile(self, u: Uniforms) -> Array:
+        return laplace_quantile(u)
 
     def _variance(self) -> Array:
         return 2 * self.scale**2
@@ -54,6 +59,9 @@ class Logistic(Symmetric):
 
     def _tail_quantile(self, log_tail: Array) -> Array:
         return jnp.log1p(-jnp.exp(log_tail)) - log_tail
+
+    def _standard_quantile(self, u: Uniforms) -> Array:
+        return logistic_quantile(u)
 
     def _variance(self) -> Array:
         return self.scale**2 * (math.pi**2 / 3)
@@ -81,6 +89,9 @@ class Cauchy(Symmetric):
         far = log_tail < -22
         near = 1 / jnp.tan(math.pi * jnp.exp(jnp.where(far, -22, log_tail)))
         return jnp.where(far, jnp.exp(-log_tail - _LOG_PI), near)
+
+    def _standard_quantile(self, u: Uniforms) -> Array:
+        return cauchy_quantile(u)
 
     def _mean(self) -> Array:
         return self.loc * jnp.nan

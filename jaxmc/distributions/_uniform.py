@@ -11,6 +11,7 @@ from jaxmc._core.checks import FINITE, POSITIVE, Constraint, concrete
 from jaxmc._core.special.logs import complete_tails
 from jaxmc._core.types import Numbers
 from jaxmc.distributions._continuous import Continuous
+from jaxmc.random._inversion import uniform_quantile
 
 
 class Uniform(Continuous):
@@ -53,9 +54,7 @@ class Uniform(Continuous):
         return complete_tails(*map(jnp.log, self._inner_tails(x)))
 
     def _inner_quantile(self, u: Uniforms) -> Array:
-        return jnp.where(
-            u.lower < u.upper, self.low + self._width * u.lower, self.high - self._width * u.upper
-        )
+        return uniform_quantile(u, self.low, self.high)
 
     def _mean(self) -> Array:
         return self.low / 2 + self.high / 2

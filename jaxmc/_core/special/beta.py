@@ -1,0 +1,104 @@
+"""The density and the tails of Beta(a, b), for shapes of any size."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._core.special import incomplete
+from jaxmc._core.special.exact import residual
+from jaxmc._core.special.gamma import LOG_POWER_LAW, GammaPoint, log_factorial, log_rising
+from jaxmc._core.special.incomplete import Side, Tails, at_least_one
+
+
+class BetaPoint(NamedTuple):
+    """A point x of Beta(a, b), with y = 1 - x, their logs and a y - b x, each to rounding."""
+
+    a: Array
+    b: Array
+    x: Array
+    y: Array
+    log_x: Array
+    log_y: Array
+    gap: Array
+
+    @classmethod
+    def at(cls, a: Array, b: Array, x: Array, rests: tuple[Array | int, ...] = (0, 0)) -> Self:
+        """`rests` holds what rounding took from each shape."""
+        y, total = 1 - x, a + b
+        lost = jnp.where(a < b, b - total + a, a - total + b)
+        gap = jnp.where(
+            x < y, residual(a, total, x) - lost * x, lost * y - residual(b, total, y)
+        ) + (rests[0] * y - rests[1] * x)
+        return cls(a, b, x, y, jnp.log(x), jnp.log1p(-x), gap)
+
+    @classmethod
+    def from_offset(cls, a: Array, b: Array, offset: Array) -> Self:
+        centre = at_least_one(a) / at_least_one(b)
+        log_odds, direct = jnp.log(centre) + offset, centre * jnp.exp(offset)
+        below, in_range = log_odds < 0, (direct > 1e-18) & (direct < 1e18)
+        log_lesser = jnp.where(below, log_odds, -log_odds)
+        lesser = jnp.where(in_range, jnp.where(below, direct, 1 / direct), jnp.exp(log_lesser))
+        large, log_large = 1 / (1 + lesser), -jnp.log1p(lesser)
+        small, log_small = lesser * large, log_lesser + log_large
+        x, y = _in_order(below, small, large)
+        exact = jnp.where(offset < 0, -a * y * jnp.expm1(offset), b * x * jnp.expm1(-offset))
+        gap = jnp.where((a < 1) | (b < 1), a * y - b * x, exact)
+        return cls(a, b, x, y, *_in_order(below, log_small, log_large), gap)
+
+    def log_density(self) -> Array:
+        """log(xᵃ⁻¹ yᵇ⁻¹ / B(a, b))."""
+        first, second, both = self._gammas()
+        return first.log_density() + second.log_density() + (both.log_z - both.log_density())
+
+    def log_kernel(self) -> Array:
+        """log(xᵃ yᵇ / B(a, b)), the log density of log(x / y)."""
+        first, second, both = self._gammas()
+        return first.log_kernel() + second.log_kernel() - both.log_kernel()
+
+    def tails(self) -> Tails:
+        return _tails(self)
+
+    def _gammas(self) -> tuple[GammaPoint, GammaPoint, GammaPoint]:
+        """A beta is the share of one gamma in a sum of two, here with that sum at its mean."""
+        both = GammaPoint.at_mean(self.a + self.b)
+        return (
+            GammaPoint(self.a, both.z * self.x, both.log_z + self.log_x, self.gap),
+            GammaPoint(self.b, both.z * self.y, both.log_z + self.log_y, -self.gap),
+            both,
+        )
+
+
+def _in_order(keep: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    return jnp.where(keep, first, second), jnp.where(keep, second, first)
+
+
+@jax.jit
+def _tails(point: BetaPoint) -> Tails:
+    a, b, x, y, log_x, log_y, gap = point
+    is_lower = jnp.where((a < 1) | (b < 1), at_least_one(b) * x < at_least_one(a) * y, gap > 0)
+    (a, b), (x, y) = _in_order(is_lower, a, b), _in_order(is_lower, x, y)
+    side = Side(a, b, x, y, b * x, jnp.where(is_lower, gap, -gap))
+    by_logs = jnp.log1p(b) + jnp.where(is_lower, log_x, log_y)
+    log_z = jnp.where(x > np.finfo(x.dtype).tiny ** 0.5, jnp.log((b + 1) * x), by_logs)
+    return incomplete.tails(side, is_lower, point.log_kernel(), a * log_z + _log_factor(a, b))
+
+
+def _log_factor(a: Array, b: Array) -> Array:
+    """The log of the factor of ((b + 1) x)ᵃ in the lower tail near 0, for a ≤ 1."""
+    return log_rising(b, a) - log_factorial(a)
+
+
+@jax.jit
+def quantile_offset(a: Array, b: Array, log_lower: Array, log_upper: Array) -> Array:
+    """The offset of the point with the given tails, both of which must be exact."""
+    guess = incomplete.guess_offset(a, b, log_lower, log_upper)
+    for sign, own, other, log_tail in ((1, a, b, log_lower), (-1, b, a, log_upper)):
+        log_z = (log_tail - _log_factor(own, other)) / own
+        by_power = sign * (log_z + jnp.log(at_least_one(other) / (other + 1)))
+        guess = jnp.where((own < 1) & (log_z < LOG_POWER_LAW), by_power, guess)
+    return incomplete.invert(
+        lambda *x: BetaPoint.from_offset(*x).tails(), (a, b), log_lower, log_upper, guess
+    )

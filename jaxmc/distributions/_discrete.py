@@ -1,0 +1,143 @@
+"""What the laws on the integers share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.bits import Uniforms
+from jaxmc._core.checks import as_array, as_floats, broadcast_shapes, concrete, poison, require
+from jaxmc._core.special.elementwise import elementwise
+from jaxmc._core.special.exact import Whole
+from jaxmc._core.special.logs import smaller_tail
+from jaxmc._core.special.roots import least_integer
+from jaxmc._core.types import Numbers, default_float, default_int
+from jaxmc.distributions._base import ScalarDistribution
+
+
+class Discrete(ScalarDistribution):
+    """A law on a range of integers. Draws and quantiles have the default integer type.
+
+    A subclass writes the `_inner` methods for the whole numbers of its support. Its real
+    parameters have the default float type, which is as wide as the counts.
+    """
+
+    def _inner_log_prob(self, k: Whole) -> Array:
+        raise NotImplementedError
+
+    def _inner_log_tails(self, k: Whole) -> tuple[Array, Array]:
+        """log P(X ≤ k) and log P(X > k), for k below the top of the support."""
+        raise NotImplementedError
+
+    @property
+    def _discrete(self) -> bool:
+        return True
+
+    @property
+    def _dtype(self) -> Any:
+        return default_float()
+
+    def _set_parameters(self, **values: Numbers) -> dict[str, Any]:
+        arrays = {name: as_floats(name, value, self._dtype) for name, value in values.items()}
+        return super()._set_parameters(**arrays)
+
+    def _set_integers(self, **values: Numbers) -> dict[str, Any]:
+        """`_set_parameters` for whole numbers, which follow the real parameters."""
+        arrays = {name: _as_integers(name, value) for name, value in values.items()}
+        for name, array in arrays.items():
+            self._constraints[name].check(name, array)
+            setattr(self, name, jnp.asarray(array))
+        broadcast_shapes(**{name: getattr(self, name).shape for name in self._constraints})
+        return arrays
+
+    def _as_value(self, x: Numbers) -> Array:
+        """Integers where they can hold `x`, since float32 cannot hold every count."""
+        array = as_array("x", x)
+        if isinstance(array, np.ndarray):
+            exact = _fits(array).all()
+        else:
+            exact = np.can_cast(array.dtype, default_int())
+        return array.astype(default_int()) if exact else as_floats("x", array, self._dtype)
+
+    def _place(self, x: Array) -> tuple[Whole, Array, Array]:
+        """The floor of `x`, and how far that is above the support's bottom and below its top."""
+        k, low, high = (Whole.floor(jnp.asarray(y), self._dtype) for y in (x, *self._support))
+        return k, k.minus(low).value, jnp.where(jnp.isposinf(x), -1, high.minus(k).value)
+
+    @elementwise
+    def _log_prob(self, x: Array) -> Array:
+        k, above, below = self._place(x)
+        inside = (above >= 0) & (below >= 0) & (x == jnp.floor(x))
+        return poison(jnp.where(inside, self._inner_log_prob(k), -jnp.inf), x == x)
+
+    @elementwise
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        k, above, below = self._place(x)
+        log_lower, log_upper = self._inner_log_tails(k)
+        log_lower = jnp.where(above < 0, -jnp.inf, jnp.where(below <= 0, 0, log_lower))
+        log_upper = jnp.where(above < 0, 0, jnp.where(below <= 0, -jnp.inf, log_upper))
+        return poison((log_lower, log_upper), x == x)
+
+    def _log_cdf(self, x: Array) -> Array:
+        return self._log_tails(x)[0]
+
+    def _log_sf(self, x: Array) -> Array:
+        return self._log_tails(x)[1]
+
+    def _cdf(self, x: Array) -> Array:
+        return _probability(*self._log_tails(x))
+
+    def _sf(self, x: Array) -> Array:
+        return _probability(*self._log_tails(x)[::-1])
+
+    def _quantile(self, u: Uniforms) -> Array:
+        return self._quantile_from_logs(jnp.log(u.lower), jnp.log(u.upper))
+
+    def _quantile_from_logs(self, log_lower: Array, log_upper: Array) -> Array:
+        return self._search(lax.stop_gradient(self)._log_tails, log_lower, log_upper)
+
+    def _search(
+        self, log_tails: Callable[[Array], tuple[Array, Array]], log_lower: Array, log_upper: Array
+    ) -> Array:
+        target, is_lower = smaller_tail(*lax.stop_gradient((log_lower, log_upper)))
+        # A tail that equals the target but for rounding counts as reaching it.
+        slack = jnp.where(target > -jnp.inf, 4 * np.finfo(self._dtype).eps * (2 - target), 0)
+
+        def reached(k: Array) -> Array:
+            lower, upper = log_tails(k)
+            short = (lower < target - slack) | (lower == -jnp.inf)
+            return ~jnp.where(is_lower, short, upper > target + slack)
+
+        low, high = (jnp.asarray(end).astype(default_int()) for end in self._support)
+        return least_integer(reached, low, high, self._guess(target, is_lower))
+
+    def _guess(self, log_tail: Array, is_lower: Array) -> Array | None:
+        """An integer near the quantile, or None to bisect the support."""
+        return None
+
+
+def _probability(log_tail: Array, log_other: Array) -> Array:
+    """A tail from the smaller of the two, so that near 1 it is rounded only once."""
+    return jnp.where(log_tail < log_other, jnp.exp(log_tail), 1 - jnp.exp(log_other))
+
+
+def _fits(x: Any) -> Any:
+    """Whether each number is whole and within the default integer type."""
+    limits = np.iinfo(default_int())
+    if x.dtype.kind in "biu":
+        own = np.iinfo(np.uint8 if x.dtype == bool else x.dtype)
+        return (x >= max(limits.min, own.min)) & (x <= min(limits.max, own.max))
+    return (x == x.round()) & (abs(x) < -float(limits.min))
+
+
+def _as_integers(name: str, value: Numbers) -> Any:
+    """Default integers. A traced value that does not fit becomes the least, which none accepts."""
+    array, kind = as_array(name, value), default_int()
+    known = concrete(array)
+    if known is None:
+        return jnp.where(_fits(array), array.astype(kind), np.iinfo(kind).min)
+    wider = " (`jax_enable_x64` allows more)" if kind == np.int32 else ""
+    require(_fits(known), name, known, f"a whole number that fits in {kind}{wider}")
+    return known.astype(kind)

@@ -1,0 +1,226 @@
+"""The laws on a finite set of classes."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.bits import Bits, Uniforms
+from jaxmc._core.checks import PROBABILITY, Constraint, as_floats, concrete, poison, require
+from jaxmc._core.special.exact import Whole
+from jaxmc._core.special.logs import complete_tails, log_ratio, smaller_tail
+from jaxmc._core.types import Numbers, Shape, default_int
+from jaxmc.distributions._discrete import Discrete
+from jaxmc.random._alias import AliasTable
+from jaxmc.random._integers import draw_bernoulli, draw_randint
+from jaxmc.random._weighted import (
+    check_logits,
+    check_weights,
+    rescaled,
+    valid_logits,
+    valid_weights,
+)
+from jaxmc.random._wide import take
+
+
+class Bernoulli(Discrete):
+    """1 with probability p, and otherwise 0.
+
+    >>> print(mc.Bernoulli([0.0, 1.0]).sample(key))
+    [0 1]
+    """
+
+    p: Array
+    _constraints: ClassVar[dict[str, Constraint]] = {"p": PROBABILITY}
+
+    def __init__(self, p: Numbers) -> None:
+        self._set_parameters(p=p)
+
+    @property
+    def _support(self) -> tuple[int, int]:
+        return 0, 1
+
+    def _draw(self, bits: Bits) -> Array:
+        return draw_bernoulli(bits.elements(self._batch_shape), self.p).astype(default_int())
+
+    def _inner_log_prob(self, k: Whole) -> Array:
+        return jnp.where(k.value == 0, *self._inner_log_tails(k))
+
+    def _inner_log_tails(self, k: Whole) -> tuple[Array, Array]:
+        return jnp.log1p(-self.p), jnp.log(self.p)
+
+    def _mean(self) -> Array:
+        return self.p
+
+    def _variance(self) -> Array:
+        return self.p * (1 - self.p)
+
+
+_ABOVE_LEAST = Constraint("above the least integer", lambda k: k > np.iinfo(k.dtype).min)
+
+
+class DiscreteUniform(Discrete):
+    """The integers from `low` up to but not including `high`, all equally likely.
+
+    >>> print(mc.DiscreteUniform(1, 7).mean)
+    3.5
+    """
+
+    low: Array
+    high: Array
+    _constraints: ClassVar[dict[str, Constraint]] = {"low": _ABOVE_LEAST, "high": _ABOVE_LEAST}
+
+    def __init__(self, low: Numbers, high: Numbers) -> None:
+        values = self._set_integers(low=low, high=high)
+        least, beyond = concrete(values["low"]), concrete(values["high"])
+        if least is not None and beyond is not None:
+            require(least < beyond, "high", beyond, f"above `low`, {least}, as it is left out")
+
+    @property
+    def _valid(self) -> Array:
+        return super()._valid & (self.low < self.high)
+
+    @property
+    def _support(self) -> tuple[Array, Array]:
+        return self.low, self.high - 1
+
+    @property
+    def _ends(self) -> tuple[Whole, Whole]:
+        return Whole.floor(self.low, self._dtype), Whole.floor(self.high, self._dtype)
+
+    @property
+    def _size(self) -> Array:
+        low, high = self._ends
+        return high.minus(low).value
+
+    def _draw(self, bits: Bits) -> Array:
+        return draw_randint(bits.elements(self._batch_shape), self.low, self.high)
+
+    def _inner_log_prob(self, k: Whole) -> Array:
+        return -jnp.log(self._size)
+
+    def _inner_log_tails(self, k: Whole) -> tuple[Array, Array]:
+        low, high = self._ends
+        counts = k.plus(1).minus(low), high.minus(k.plus(1))
+        return complete_tails(*(jnp.log(count.value / self._size) for count in counts))
+
+    def _quantile(self, u: Uniforms) -> Array:
+        tail, is_lower = lax.stop_gradient(smaller_tail(*u))
+        count = tail * self._size
+        slack = jnp.minimum(4 * np.finfo(self._dtype).eps * count, 0.25)
+        from_low = jnp.maximum(jnp.ceil(count - slack) - 1, 0).astype(self.low.dtype)
+        from_high = jnp.floor(count + slack).astype(self.low.dtype)
+        return jnp.where(is_lower, self.low + from_low, self.high - 1 - from_high)
+
+    def _mean(self) -> Array:
+        low, high = self._ends
+        return (low.blocks + high.blocks + (low.units + high.units - 1)) / 2
+
+    def _variance(self) -> Array:
+        return (self._size - 1) * ((self._size + 1) / 12)
+
+
+class Categorical(Discrete):
+    """Class k, counted from 0, with probability ∝ `probs[..., k]` or `exp(logits[..., k])`.
+
+    Give one of the two; the attributes of the same names hold both, normalised. An alias table
+    (Walker, 1977) is built here, once, so a draw takes the same time for any number of classes.
+
+    >>> print(mc.Categorical([1.0, 0.0, 3.0]).probs)
+    [0.25 0.   0.75]
+    """
+
+    probs: Array
+    logits: Array
+    _table: AliasTable
+
+    def __init__(self, probs: Numbers | None = None, *, logits: Numbers | None = None) -> None:
+        if probs is not None and logits is None:
+            values = as_floats("probs", probs, self._dtype)
+            check_weights("probs", values)
+            self.probs, self.logits, self._table = _from_weights(values)
+        elif logits is not None and probs is None:
+            values = as_floats("logits", logits, self._dtype)
+            check_logits("logits", values)
+            self.probs, self.logits, self._table = _from_logits(values)
+        else:
+            raise TypeError("Give `Categorical` either `probs` or `logits`, and not both.")
+
+    @property
+    def _valid(self) -> Array:
+        return ~jnp.isnan(self.probs[..., 0])
+
+    @property
+    def _batch_shape(self) -> Shape:
+        return self.probs.shape[:-1]
+
+    @property
+    def _support(self) -> tuple[int, int]:
+        return 0, self.probs.shape[-1] - 1
+
+    def _draw(self, bits: Bits) -> Array:
+        return self._table.draw(bits.elements(self._batch_shape)).astype(default_int())
+
+    def _look_up(self, table: Array, x: Array, below: float, above: float) -> Array:
+        k, last = jnp.floor(x).astype(default_int()), table.shape[-1] - 1
+        value = take(table, jnp.clip(k, 0, last))
+        return poison(jnp.where(k < 0, below, jnp.where(k > last, above, value)), x == x)
+
+    def _log_prob(self, x: Array) -> Array:
+        return jnp.where(x > jnp.floor(x), -np.inf, self._look_up(self.logits, x, -np.inf, -np.inf))
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        lower, upper = _tail_tables(self.logits)
+        return self._look_up(lower, x, -np.inf, 0), self._look_up(upper, x, 0, -np.inf)
+
+    def _quantile_from_logs(self, log_lower: Array, log_upper: Array) -> Array:
+        lower, upper = _tail_tables(lax.stop_gradient(self.logits))
+        return self._search(lambda k: (take(lower, k), take(upper, k)), log_lower, log_upper)
+
+    def _mean(self) -> Array:
+        return (self.probs * jnp.arange(self.probs.shape[-1])).sum(-1)
+
+    def _variance(self) -> Array:
+        distances = jnp.arange(self.probs.shape[-1]) - self._mean()[..., None]
+        return (self.probs * distances**2).sum(-1)
+
+
+@jax.jit
+def _from_weights(weights: Array) -> tuple[Array, Array, AliasTable]:
+    weights = poison(weights, valid_weights(weights)[..., None])
+    scaled, largest = rescaled(weights), lax.stop_gradient(weights.max(-1, keepdims=True))
+    probs = scaled / scaled.sum(-1, keepdims=True)
+    logits = jnp.where(weights == 0, -np.inf, log_ratio(weights + (weights == 0), largest))
+    return probs, _normalized(logits), AliasTable.from_weights(probs)
+
+
+@jax.jit
+def _from_logits(logits: Array) -> tuple[Array, Array, AliasTable]:
+    logits = poison(logits, valid_logits(logits)[..., None])
+    logits = _normalized(logits - lax.stop_gradient(logits.max(-1, keepdims=True)))
+    probs = jnp.exp(logits)
+    return probs, logits, AliasTable.from_weights(probs)
+
+
+def _normalized(logits: Array) -> Array:
+    """Log probabilities, from logits whose largest is 0. That class's 1 stays out of the sum."""
+    is_largest = jnp.arange(logits.shape[-1]) == logits.argmax(-1, keepdims=True)
+    others = jnp.where(is_largest, jnp.expm1(logits), jnp.exp(logits))
+    return logits - jnp.log1p(others.sum(-1, keepdims=True))
+
+
+@jax.jit
+def _tail_tables(logits: Array) -> tuple[Array, Array]:
+    """log P(X ≤ k) and log P(X > k) for every class. An impossible class adds exactly nothing."""
+    later = jnp.concatenate([logits[..., 1:], jnp.full_like(logits[..., :1], -np.inf)], -1)
+    lower, upper = _running_log_sum(jnp.stack([logits, later[..., ::-1]]))
+    return complete_tails(lower, upper[..., ::-1])
+
+
+def _running_log_sum(logits: Array) -> Array:
+    axis, possible = logits.ndim - 1, logits != -np.inf
+    sums = lax.cumlogsumexp(jnp.where(possible, logits, np.finfo(logits.dtype).min), axis)
+    latest = lax.cummax(jnp.where(possible, jnp.arange(logits.shape[-1]), -1), axis)
+    return jnp.where(latest < 0, -np.inf, jnp.take_along_axis(sums, latest, axis, mode="clip"))

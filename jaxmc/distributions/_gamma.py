@@ -1,0 +1,216 @@
+"""The gamma law, and the laws built from it."""
+
+import math
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._core.bits import Bits
+from jaxmc._core.checks import FINITE, POSITIVE, Constraint
+from jaxmc._core.special import beta, gamma
+from jaxmc._core.special.beta import BetaPoint
+from jaxmc._core.special.elementwise import elementwise
+from jaxmc._core.special.exact import residual
+from jaxmc._core.special.gamma import GammaPoint
+from jaxmc._core.special.incomplete import at_least_one
+from jaxmc._core.special.logs import (
+    LOG_HALF,
+    complete_tails,
+    log1mexp,
+    log1p_square,
+    log_ratio,
+)
+from jaxmc._core.special.stirling import log1pmx, stirling_error
+from jaxmc._core.types import Numbers
+from jaxmc.distributions._continuous import Continuous, Symmetric
+from jaxmc.random._gamma import SHAPE, draw_beta, draw_gamma, draw_t
+
+
+class _GammaFamily(Continuous):
+    @property
+    def _shape_and_rate(self) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+    @property
+    def _support(self) -> tuple[float, float]:
+        return 0.0, math.inf
+
+    def _draw(self, bits: Bits) -> Array:
+        a, rate = self._shape_and_rate
+        return draw_gamma(bits.elements(self._batch_shape), a) / rate
+
+    def _point(self, x: Array) -> GammaPoint:
+        a, rate = (value.astype(x.dtype) for value in self._shape_and_rate)
+        return GammaPoint(a, rate * x, log_ratio(x, 1 / rate), residual(a, rate, x))
+
+    def _inner_log_prob(self, x: Array) -> Array:
+        return self._point(x).log_density() + jnp.log(self._shape_and_rate[1])
+
+    def _inner_log_tails(self, x: Array) -> tuple[Array, Array]:
+        return self._point(x).tails()[:2]
+
+    def _inner_quantile_from_logs(self, log_lower: Array, log_upper: Array) -> Array:
+        a, rate = (value.astype(log_lower.dtype) for value in self._shape_and_rate)
+        offset = gamma.quantile_offset(a, *complete_tails(log_lower, log_upper))
+        root = jnp.exp(offset / 2)  # the quantile may be in range where its square is not
+        return at_least_one(a) / rate * root * root
+
+    def _mean(self) -> Array:
+        a, rate = self._shape_and_rate
+        return a / rate
+
+    def _variance(self) -> Array:
+        return self._mean() / self._shape_and_rate[1]
+
+
+class Gamma(_GammaFamily):
+    """The gamma law, with density rateᵃ xᵃ⁻¹ exp(-rate x) / Γ(a) for a = concentration.
+
+    The second argument is a rate: SciPy's and NumPy's scale is 1 / rate.
+
+    >>> print(f"{mc.Gamma(2.5).icdf(0.95):.4f}")
+    5.5352
+    """
+
+    concentration: Array
+    rate: Array
+    _constraints: ClassVar[dict[str, Constraint]] = {"concentration": SHAPE, "rate": POSITIVE}
+
+    def __init__(self, concentration: Numbers, rate: Numbers = 1) -> None:
+        self._set_parameters(concentration=concentration, rate=rate)
+
+    @property
+    def _shape_and_rate(self) -> tuple[Array, Array]:
+        return self.concentration, self.rate
+
+
+class ChiSquared(_GammaFamily):
+    """The law of a sum of `df` squared standard normals: Gamma(df / 2, 1 / 2).
+
+    >>> print(f"{mc.ChiSquared(1).isf(0.05):.3f}")
+    3.841
+    """
+
+    df: Array
+    _constraints: ClassVar[dict[str, Constraint]] = {"df": SHAPE}
+
+    def __init__(self, df: Numbers) -> None:
+        self._set_parameters(df=df)
+
+    @property
+    def _shape_and_rate(self) -> tuple[Array, Array]:
+        return self.df / 2, jnp.full((), 0.5, self.df.dtype)
+
+
+class Beta(Continuous):
+    """The beta law, with density xᵃ⁻¹ (1 - x)ᵇ⁻¹ / B(a, b) between 0 and 1.
+
+    >>> print(f"{mc.Beta(2.0, 5.0).cdf(0.5):.4f}")
+    0.8906
+    """
+
+    a: Array
+    b: Array
+    _constraints: ClassVar[dict[str, Constraint]] = {"a": SHAPE, "b": SHAPE}
+
+    def __init__(self, a: Numbers, b: Numbers) -> None:
+        self._set_parameters(a=a, b=b)
+
+    @property
+    def _support(self) -> tuple[float, float]:
+        return 0.0, 1.0
+
+    def _draw(self, bits: Bits) -> Array:
+        return draw_beta(bits.elements(self._batch_shape), self.a, self.b)
+
+    def _point(self, x: Array) -> BetaPoint:
+        return BetaPoint.at(self.a.astype(x.dtype), self.b.astype(x.dtype), x)
+
+    def _inner_log_prob(self, x: Array) -> Array:
+        return self._point(x).log_density()
+
+    def _inner_log_tails(self, x: Array) -> tuple[Array, Array]:
+        return self._point(x).tails()[:2]
+
+    def _inner_quantile_from_logs(self, log_lower: Array, log_upper: Array) -> Array:
+        a, b = self.a.astype(log_lower.dtype), self.b.astype(log_lower.dtype)
+        offset = beta.quantile_offset(a, b, *complete_tails(log_lower, log_upper))
+        return elementwise(lambda *x: BetaPoint.from_offset(*x).x)(a, b, offset)
+
+    def _mean(self) -> Array:
+        return self.a / (self.a + self.b)
+
+    def _variance(self) -> Array:
+        total = self.a + self.b
+        return self.a / total * (self.b / total) / (total + 1)
+
+
+class StudentT(Symmetric):
+    """Student's law, with density ∝ (1 + z² / df)^(-(df + 1) / 2) at z = (x - loc) / scale.
+
+    Its mean is NaN for df ≤ 1. Its variance is infinite for 1 < df ≤ 2, and NaN below.
+
+    >>> print(f"{mc.StudentT(10).icdf(0.975):.3f}")
+    2.228
+    """
+
+    df: Array
+    _constraints: ClassVar[dict[str, Constraint]] = {"df": SHAPE, "loc": FINITE, "scale": POSITIVE}
+
+    def __init__(self, df: Numbers, loc: Numbers = 0, scale: Numbers = 1) -> None:
+        self._set_parameters(df=df, loc=loc, scale=scale)
+
+    def _draw(self, bits: Bits) -> Array:
+        return self.loc + self.scale * draw_t(bits.elements(self._batch_shape), self.df)
+
+    @property
+    def _log_peak(self) -> Array:
+        """The log density of Z at 0, from Stirling's formula with its error."""
+        a = self.df / 2
+        ratio = a * log1pmx(0.5 / a) + stirling_error(a + 0.5) - stirling_error(a)
+        return ratio - math.log(2 * math.pi) / 2
+
+    def _standard_log_prob(self, z: Array) -> Array:
+        root, power = z / jnp.sqrt(self.df), (self.df + 1) / 2
+        # With a huge df the square may underflow, and with a tiny one the root may overflow.
+        fall = jnp.where(abs(root) < 1e-9, power / self.df * z * z, power * log1p_square(root))
+        far = 2 * power * log_ratio(abs(z), jnp.sqrt(self.df))
+        return self._log_peak - jnp.where(abs(root) > 1e9, far, fall)
+
+    def _as_beta(self, dtype: np.dtype) -> tuple[Array, Array, Array]:
+        """The shapes of the beta law of df / (df + Z²), and the z at that law's centre."""
+        # Further on, the law is normal to rounding and z² / df would underflow.
+        df = jnp.minimum(self.df.astype(dtype), np.finfo(dtype).max ** 0.65)
+        return df / 2, jnp.full((), 0.5, dtype), jnp.sqrt(df / at_least_one(df / 2))
+
+    def _log_tail(self, z: Array) -> Array:
+        a, b, centre = self._as_beta(z.dtype)
+        beyond = BetaPoint.from_offset(a, b, -2 * log_ratio(z, centre)).tails().log_lower
+        # The offset is singular at 0, where the tail is a straight line.
+        linear = jnp.log1p(-2 * jnp.exp(self._log_peak) * z)
+        return LOG_HALF + jnp.where(z < _flat_within(centre), linear, beyond)
+
+    @elementwise
+    def _tail_quantile(self, log_tail: Array) -> Array:
+        a, b, centre = self._as_beta(log_tail.dtype)
+        beyond = jnp.where(log_tail > LOG_HALF, 0, log_tail - LOG_HALF)
+        linear = -jnp.expm1(beyond) / (2 * jnp.exp(self._log_peak))
+        flat = linear < _flat_within(centre)
+        beyond = jnp.where(flat, LOG_HALF, beyond)
+        offset = beta.quantile_offset(a, b, beyond, log1mexp(beyond))
+        return jnp.where(flat, linear, centre * jnp.exp(-offset / 2))
+
+    def _mean(self) -> Array:
+        return self.loc * jnp.where(self.df > 1, 1, jnp.nan)
+
+    @elementwise
+    def _variance(self) -> Array:
+        finite = self.scale**2 * (self.df / (self.df - 2))
+        return jnp.where(self.df > 2, finite, jnp.where(self.df > 1, jnp.inf, jnp.nan))
+
+
+def _flat_within(centre: Array) -> Array:
+    """How far from 0 the density of Student's law is constant to rounding."""
+    return centre * np.finfo(centre.dtype).eps ** 0.5
