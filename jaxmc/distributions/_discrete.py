@@ -1,5 +1,6 @@
 """What the laws on the integers share."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -110,7 +111,10 @@ class Discrete(ScalarDistribution):
             short = (lower < target - slack) | (lower == -jnp.inf)
             return ~jnp.where(is_lower, short, upper > target + slack)
 
-        low, high = (jnp.asarray(end).astype(default_int()) for end in self._support)
+        most = np.iinfo(default_int()).max
+        low, high = (
+            jnp.asarray(most if x is math.inf else x, default_int()) for x in self._support
+        )
         return least_integer(reached, low, high, self._guess(target, is_lower))
 
     def _guess(self, log_tail: Array, is_lower: Array) -> Array | None:

@@ -17,6 +17,7 @@ from jaxmc._core.special.gamma import GammaPoint
 from jaxmc._core.special.incomplete import at_least_one
 from jaxmc._core.special.logs import (
     LOG_HALF,
+    LOG_ROOT_TAU,
     complete_tails,
     log1mexp,
     log1p_square,
@@ -170,7 +171,7 @@ class StudentT(Symmetric):
         """The log density of Z at 0, from Stirling's formula with its error."""
         a = self.df / 2
         ratio = a * log1pmx(0.5 / a) + stirling_error(a + 0.5) - stirling_error(a)
-        return ratio - math.log(2 * math.pi) / 2
+        return ratio - LOG_ROOT_TAU
 
     def _standard_log_prob(self, z: Array) -> Array:
         root, power = z / jnp.sqrt(self.df), (self.df + 1) / 2

@@ -1,5 +1,6 @@
 """The density and the tails of Beta(a, b), for shapes of any size."""
 
+import math
 from typing import NamedTuple, Self
 
 import jax
@@ -9,8 +10,10 @@ from jax import Array
 
 from jaxmc._core.special import incomplete
 from jaxmc._core.special.exact import residual
-from jaxmc._core.special.gamma import LOG_POWER_LAW, GammaPoint, log_factorial, log_rising
+from jaxmc._core.special.gamma import LOG_POWER_LAW, GammaPoint, log_rising
 from jaxmc._core.special.incomplete import Side, Tails, at_least_one
+from jaxmc._core.special.logs import LOG_ROOT_TAU, in_order
+from jaxmc._core.special.stirling import stirling_error
 
 
 class BetaPoint(NamedTuple):
@@ -43,60 +46,68 @@ class BetaPoint(NamedTuple):
         lesser = jnp.where(in_range, jnp.where(below, direct, 1 / direct), jnp.exp(log_lesser))
         large, log_large = 1 / (1 + lesser), -jnp.log1p(lesser)
         small, log_small = lesser * large, log_lesser + log_large
-        x, y = _in_order(below, small, large)
+        x, y = in_order(below, small, large)
         exact = jnp.where(offset < 0, -a * y * jnp.expm1(offset), b * x * jnp.expm1(-offset))
         gap = jnp.where((a < 1) | (b < 1), a * y - b * x, exact)
-        return cls(a, b, x, y, *_in_order(below, log_small, log_large), gap)
+        return cls(a, b, x, y, *in_order(below, log_small, log_large), gap)
 
     def log_density(self) -> Array:
         """log(xᵃ⁻¹ yᵇ⁻¹ / B(a, b))."""
-        first, second, both = self._gammas()
-        return first.log_density() + second.log_density() + (both.log_z - both.log_density())
+        a, b = self.a, self.b
+        return self._log_shape(1) + (jnp.log1p(a / b) + jnp.log1p(b / a) + jnp.log(a + b)) / 2
 
     def log_kernel(self) -> Array:
         """log(xᵃ yᵇ / B(a, b)), the log density of log(x / y)."""
-        first, second, both = self._gammas()
-        return first.log_kernel() + second.log_kernel() - both.log_kernel()
+        return self._log_shape(0) - jnp.log(1 / self.a + 1 / self.b) / 2
 
     def tails(self) -> Tails:
         return _tails(self)
 
-    def _gammas(self) -> tuple[GammaPoint, GammaPoint, GammaPoint]:
+    def _log_shape(self, less: int) -> Array:
         """A beta is the share of one gamma in a sum of two, here with that sum at its mean."""
-        both = GammaPoint.at_mean(self.a + self.b)
-        return (
-            GammaPoint(self.a, both.z * self.x, both.log_z + self.log_x, self.gap),
-            GammaPoint(self.b, both.z * self.y, both.log_z + self.log_y, -self.gap),
-            both,
-        )
+        a, b, x, y, log_x, log_y, gap = self
+        total = a + b
+        first = GammaPoint(a, total * x, jnp.log(total) + log_x, gap)
+        second = GammaPoint(b, total * y, jnp.log(total) + log_y, -gap)
+        errors = stirling_error(_stacked(a, b, total))
+        constant = errors[2] - errors[0] - errors[1] - LOG_ROOT_TAU
+        return first.log_fall(less) + second.log_fall(less) + constant
 
 
-def _in_order(keep: Array, first: Array, second: Array) -> tuple[Array, Array]:
-    return jnp.where(keep, first, second), jnp.where(keep, second, first)
+def _stacked(*shapes: Array) -> Array:
+    """For one call in place of several, each of which XLA would compile anew."""
+    return jnp.stack(jnp.broadcast_arrays(*shapes))
 
 
 @jax.jit
 def _tails(point: BetaPoint) -> Tails:
     a, b, x, y, log_x, log_y, gap = point
     is_lower = jnp.where((a < 1) | (b < 1), at_least_one(b) * x < at_least_one(a) * y, gap > 0)
-    (a, b), (x, y) = _in_order(is_lower, a, b), _in_order(is_lower, x, y)
+    log_factor = jnp.where(is_lower, *_log_factors(a, b))
+    (a, b), (x, y) = in_order(is_lower, a, b), in_order(is_lower, x, y)
     side = Side(a, b, x, y, b * x, jnp.where(is_lower, gap, -gap))
     by_logs = jnp.log1p(b) + jnp.where(is_lower, log_x, log_y)
     log_z = jnp.where(x > np.finfo(x.dtype).tiny ** 0.5, jnp.log((b + 1) * x), by_logs)
-    return incomplete.tails(side, is_lower, point.log_kernel(), a * log_z + _log_factor(a, b))
+    return incomplete.tails(side, is_lower, point.log_kernel(), a * log_z + log_factor)
 
 
-def _log_factor(a: Array, b: Array) -> Array:
-    """The log of the factor of ((b + 1) x)ᵃ in the lower tail near 0, for a ≤ 1."""
-    return log_rising(b, a) - log_factorial(a)
+def _log_factors(a: Array, b: Array) -> Array:
+    """The logs of the factors of ((b + 1) x)ᵃ and ((a + 1) y)ᵇ in the tails of small shapes."""
+    own = _stacked(a, b)
+    rising = log_rising(_stacked(own[::-1], jnp.ones((), own.dtype)), own)
+    return rising[0] - rising[1] - own * math.log(2)
 
 
 @jax.jit
 def quantile_offset(a: Array, b: Array, log_lower: Array, log_upper: Array) -> Array:
     """The offset of the point with the given tails, both of which must be exact."""
     guess = incomplete.guess_offset(a, b, log_lower, log_upper)
-    for sign, own, other, log_tail in ((1, a, b, log_lower), (-1, b, a, log_upper)):
-        log_z = (log_tail - _log_factor(own, other)) / own
+    lower, upper = _log_factors(a, b)
+    for sign, own, other, log_power in (
+        (1, a, b, log_lower - lower),
+        (-1, b, a, log_upper - upper),
+    ):
+        log_z = log_power / own
         by_power = sign * (log_z + jnp.log(at_least_one(other) / (other + 1)))
         guess = jnp.where((own < 1) & (log_z < LOG_POWER_LAW), by_power, guess)
     return incomplete.invert(

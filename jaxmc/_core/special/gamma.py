@@ -1,6 +1,5 @@
 """The density and the tails of Gamma(a, 1), for shapes of any size."""
 
-import functools
 import math
 from typing import NamedTuple, Self
 
@@ -11,6 +10,7 @@ from jax import Array
 
 from jaxmc._core.special import incomplete
 from jaxmc._core.special.incomplete import Side, Tails, at_least_one
+from jaxmc._core.special.logs import LOG_ROOT_TAU
 from jaxmc._core.special.stirling import BERNOULLI, log1pmx, stirling_error
 
 LOG_POWER_LAW = math.log(0.4)
@@ -32,33 +32,25 @@ class GammaPoint(NamedTuple):
         gap = jnp.where(a < 1, a - z, -a * jnp.expm1(offset))
         return cls(a, z, jnp.log(centre) + offset, gap)
 
-    @classmethod
-    def at_mean(cls, a: Array) -> Self:
-        return cls(a, a, jnp.log(a), jnp.zeros_like(a))
-
     def log_density(self) -> Array:
         """log(zᵃ⁻¹ e⁻ᶻ / Γ(a))."""
-        return _log_power(self, 1) - jnp.log(self.a) / 2
+        return self.log_fall(1) - (stirling_error(self.a) + LOG_ROOT_TAU + jnp.log(self.a) / 2)
 
     def log_kernel(self) -> Array:
         """log(zᵃ e⁻ᶻ / Γ(a)), the log density of log z."""
-        return _log_power(self, 0) + jnp.log(self.a) / 2
+        return self.log_fall(0) - (stirling_error(self.a) + LOG_ROOT_TAU - jnp.log(self.a) / 2)
+
+    def log_fall(self, less: int) -> Array:
+        """The log of z^(a - less) e⁻ᶻ over its value at z = a, with nothing large to cancel."""
+        a, z, log_z, gap = self
+        power, direct, excess = a - less, jnp.log(z / a), -gap / a
+        log_ratio = jnp.where(abs(direct) < 16, direct, log_z - jnp.log(a))
+        far = jnp.where((power == 0) & (log_z == -np.inf), 0, power * log_ratio) + gap
+        near = power * log1pmx(excess) - less * excess
+        return jnp.where(abs(gap) < a / 2, near, jnp.where(z == np.inf, -np.inf, far))
 
     def tails(self) -> Tails:
         return _tails(self)
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _log_power(point: GammaPoint, less: int) -> Array:
-    """log((z / a)^(a - less) e⁻ᶻ aᵃ / (√a Γ(a))), with no large terms left to cancel."""
-    a, z, log_z, gap = point
-    power = a - less
-    direct, excess = jnp.log(z / a), -gap / a
-    log_ratio = jnp.where(abs(direct) < 16, direct, log_z - jnp.log(a))
-    far = jnp.where((power == 0) & (log_z == -np.inf), 0, power * log_ratio) + gap
-    near = power * log1pmx(excess) - less * excess
-    value = jnp.where(abs(excess) < 0.5, near, jnp.where(z == np.inf, -np.inf, far))
-    return value - stirling_error(a) - math.log(2 * math.pi) / 2
 
 
 @jax.jit
@@ -90,9 +82,7 @@ def log_factorial(a: Array) -> Array:
 def log_rising(b: Array, a: Array) -> Array:
     """log(Γ(b + a) / (Γ(b) (b + 1)ᵃ)) for a ≤ 1, with an error in proportion to a."""
     shift, terms = (4, 4) if b.dtype == np.float32 else (10, 8)
-    growth = a / b  # Π (1 + a / (b + j)) - 1
-    for j in range(1, shift):
-        growth += a / (b + j) * (1 + growth)
+    steps = jnp.log1p(a[..., None] / (b[..., None] + jnp.arange(shift, dtype=b.dtype))).sum(-1)
     # Stirling's series at two points, by Horner's rule for a divided difference.
     u, v = 1 / (b + shift + a), 1 / (b + shift)
     at_v = divided = jnp.zeros((), b.dtype)
@@ -100,4 +90,4 @@ def log_rising(b: Array, a: Array) -> Array:
         inner = at_v * v + float(BERNOULLI[k - 1] / (2 * k * (2 * k - 1)))
         at_v, divided = inner * v, (divided * u + at_v) * u + inner
     main = (b + shift) * log1pmx(a * v) + (a - 0.5) * jnp.log1p(a * v) - a * u * v * divided
-    return main + a * jnp.log1p((shift - 1) / (b + 1)) - jnp.log1p(growth)
+    return main + a * jnp.log1p((shift - 1) / (b + 1)) - steps

@@ -20,7 +20,7 @@ from jax import Array, lax
 
 from jaxmc._core import loops
 from jaxmc._core.special.elementwise import elementwise
-from jaxmc._core.special.logs import LOG_HALF, both_tails, smaller_tail
+from jaxmc._core.special.logs import LOG_HALF, in_order, log1mexp, smaller_tail
 from jaxmc._core.special.roots import find_root
 from jaxmc._core.special.stirling import log1pmx
 
@@ -47,12 +47,12 @@ class Side(NamedTuple):
 
 
 class Tails(NamedTuple):
-    """The logs of both tails, and the size of their slopes in log(x / y)."""
+    """The logs of both tails, and the logs of the size of their slopes in log(x / y)."""
 
     log_lower: Array
     log_upper: Array
-    lower_slope: Array
-    upper_slope: Array
+    log_lower_slope: Array
+    log_upper_slope: Array
 
 
 @jax.jit
@@ -69,42 +69,40 @@ def tails(side: Side, is_lower: Array, log_kernel: Array, log_leading: Array) ->
     small = side.a < 1
 
     area = _quadrature(side._replace(a=a, b=b), effort.reach / deviation, effort.nodes, central)
-    slope = jnp.where(central, 1 / area, _fraction(side, effort.terms))
-    by_series = log_leading + jnp.log1p(side.a * _series(side, effort.terms, small))
+    expansion = _expansion(side, effort.terms)
+    slope = jnp.where(central, 1 / area, (side.gap + 1) / (1 + 1 / side.a) + expansion)
+    by_series = log_leading + jnp.log1p(side.a * expansion)
     log_tail = jnp.where(small, by_series, log_kernel - jnp.log(slope))
-    log_tails = both_tails(jnp.where(log_tail > 0, 0, log_tail), is_lower)
-    lower_slope, upper_slope = (jnp.exp(log_kernel - x) for x in log_tails)
+    log_tail = jnp.where(log_tail > 0, 0, log_tail)
+    # Far out, the logs of the kernel and of the tail are too large to subtract.
+    log_slope = jnp.where(small, log_kernel - log_tail, jnp.log(slope))
+    log_other = log1mexp(log_tail)
     return Tails(
-        *log_tails,
-        jnp.where(is_lower & ~small, slope, lower_slope),
-        jnp.where(~is_lower & ~small, slope, upper_slope),
+        *in_order(is_lower, log_tail, log_other),
+        *in_order(is_lower, log_slope, log_kernel - log_other),
     )
 
 
-def _fraction(side: Side, terms: int) -> Array:
-    """The kernel over the tail, with every coefficient written in 1 / a."""
+def _expansion(side: Side, terms: int) -> Array:
+    """From the innermost term outwards, in one loop because that compiles faster than two:
+
+    for a < 1, the series Σ (1 - b)(2 - b)...(n - b) xⁿ / (n! (a + n)) from n = 1;
+    otherwise, the fraction without its first term, with every coefficient written in 1 / a.
+    """
     a, _, x, y, bx, gap = side
     inverse = 1 / a
 
     def deepen(turn: Array, deeper: Array) -> Array:
         n = (terms - turn).astype(x.dtype)
-        near, far = 1 + (n - 1) * inverse, 1 / (1 + (2 * n - 1) * inverse)
+        before, here, odd, next_odd = (1 + k * inverse for k in (n - 1, n, 2 * n - 1, 2 * n + 1))
         remaining = bx - n * x
-        lean = (1 + n * inverse) / (1 + (2 * n + 1) * inverse)
-        denominator = n + n * far * (remaining * inverse) + lean * (gap + 1 + n * (1 + y)) + deeper
-        return n * near * far**2 * (near * x + bx * inverse) * (remaining / denominator)
+        above = n * before * next_odd * (before * x + bx * inverse)
+        below = ((n + deeper) * odd + n * (remaining * inverse)) * next_odd
+        below += here * odd * (gap + 1 + n * (1 + y))
+        factor = jnp.where(a < 1, -1 - (a + n) * deeper, above)
+        return factor * (remaining / jnp.where(a < 1, n * (a + n), odd * below))
 
-    return (gap + 1) / (1 + inverse) + loops.fori_loop(0, terms, deepen, jnp.zeros_like(x))
-
-
-def _series(side: Side, terms: int, needed: Array) -> Array:
-    """Σ (1 - b)(2 - b)...(n - b) xⁿ / (n! (a + n)), from n = 1."""
-
-    def deepen(turn: Array, deeper: Array) -> Array:
-        n = (terms - turn).astype(side.x.dtype)
-        return (side.x - side.bx / n) * (1 / (side.a + n) + deeper)
-
-    return loops.fori_loop(0, terms * needed.any(), deepen, jnp.zeros_like(side.x))
+    return loops.fori_loop(0, terms, deepen, jnp.zeros_like(x))
 
 
 def _quadrature(side: Side, length: Array, nodes: int, needed: Array) -> Array:
@@ -143,7 +141,7 @@ def invert(
         found = tails_at(*shapes, offset)
         return (
             jnp.where(is_lower, found.log_lower - target, target - found.log_upper),
-            jnp.where(is_lower, found.lower_slope, found.upper_slope),
+            jnp.exp(jnp.where(is_lower, found.log_lower_slope, found.log_upper_slope)),
         )
 
     target, is_lower = smaller_tail(log_lower, log_upper)
@@ -157,7 +155,7 @@ def guess_offset(a: Array, b: Array, log_lower: Array, log_upper: Array) -> Arra
     """A start for `invert`: where the density has fallen as far as a normal one would have."""
     a, b, log_lower, log_upper = lax.stop_gradient((a, b, log_lower, log_upper))
     log_tail, is_lower = smaller_tail(log_lower, log_upper)
-    behind, ahead = jnp.where(is_lower, b, a), jnp.where(is_lower, a, b)
+    ahead, behind = in_order(is_lower, a, b)
     log_tail = jnp.minimum(log_tail - jnp.log(jnp.minimum(behind, 1)), LOG_HALF)
     behind, ahead = jnp.clip(behind, 1, 1e30), jnp.clip(ahead, 1, 1e30)
     depth = jnp.maximum(2 * LOG_HALF - log_tail - jnp.log1p(-jnp.exp(log_tail)), 0)

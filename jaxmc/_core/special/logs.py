@@ -8,6 +8,7 @@ from jax import Array
 from jaxmc._core.special.elementwise import elementwise
 
 LOG_HALF = -math.log(2)
+LOG_ROOT_TAU = math.log(2 * math.pi) / 2
 
 
 @elementwise
@@ -39,10 +40,14 @@ def log1p_square(x: Array) -> Array:
     )
 
 
+def in_order(keep: Array | bool, first: Array, second: Array) -> tuple[Array, Array]:
+    """The pair as it is where `keep`, and swapped elsewhere."""
+    return jnp.where(keep, first, second), jnp.where(keep, second, first)
+
+
 def both_tails(log_tail: Array, is_lower: Array | bool) -> tuple[Array, Array]:
     """The logs of the lower and the upper tail, from the log of one of them."""
-    other = log1mexp(log_tail)
-    return jnp.where(is_lower, log_tail, other), jnp.where(is_lower, other, log_tail)
+    return in_order(is_lower, log_tail, log1mexp(log_tail))
 
 
 def smaller_tail(lower: Array, upper: Array) -> tuple[Array, Array]:
