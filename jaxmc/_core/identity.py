@@ -59,8 +59,7 @@ class Identity(NamedTuple):
         return [
             f"`{name}` gives other values"
             for name, values in self.values(points).items()
-            if name not in skipped
-            and not _agree(values, unnamed_arrays(f"values/{name}", saved.arrays, values))
+            if name not in skipped and not _agree(f"values/{name}", values, saved.arrays)
         ]
 
     def _description(self) -> dict[str, Any]:
@@ -87,13 +86,15 @@ def _traced_dtype(dtype: np.dtype) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(dtype) if dtype.kind in "iufc" else dtype
 
 
-def _agree(values: Tree, saved: Tree | None) -> bool:
-    if saved is None:
+def _agree(prefix: str, values: Tree, arrays: dict[str, np.ndarray]) -> bool:
+    now = named_arrays(prefix, values)
+    then = {name: x for name, x in arrays.items() if f"{name}/".startswith(f"{prefix}/")}
+    return now.keys() == then.keys() and all(_close(now[name], then[name]) for name in now)
+
+
+def _close(value: np.ndarray, saved: np.ndarray) -> bool:
+    if (value.shape, value.dtype) != (saved.shape, saved.dtype):
         return False
-    return all(map(_close, jax.tree.leaves(values), jax.tree.leaves(saved)))
-
-
-def _close(value: Any, saved: np.ndarray) -> bool:
     if saved.dtype.kind != "f":
         return np.array_equal(value, saved)
     tolerance = _ROUNDINGS * np.finfo(saved.dtype).eps
