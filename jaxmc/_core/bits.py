@@ -18,6 +18,7 @@ from jax import Array, lax
 
 from jaxmc._core.checks import check_key
 from jaxmc._core.types import Shape
+from jaxmc._core.words import mulhi
 
 STREAM_VERSION = 1
 """Goes up in any release that changes the draws for a given key."""
@@ -174,5 +175,5 @@ def _index_of(shape: Shape, positions: tuple[Array, ...]) -> tuple[Array, Array]
         low = low + term
         if math.prod(shape) >= 2**32:
             carry = (low < term).astype(np.uint32)
-            high = high + position * stride_high + lax.mulhi(position, stride_low) + carry
+            high = high + position * stride_high + mulhi(position, stride_low) + carry
     return low, high

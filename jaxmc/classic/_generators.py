@@ -13,6 +13,7 @@ from jaxmc._core.checks import as_array, as_count, poison, require
 from jaxmc._core.compiling import compiled
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Numbers, default_float
+from jaxmc._core.words import mulhi
 
 _WORD = 2**32
 
@@ -185,9 +186,9 @@ def _affine(x: Array, a: Array, scaled: Array, c: Array, m: Array) -> Array:
 
     The quotient falls short by at most 1. A modulus of 2^32 is passed as 0: words wrap.
     """
-    quotient = lax.mulhi(x, scaled)
+    quotient = mulhi(x, scaled)
     product, multiple = a * x, quotient * m
-    high = lax.mulhi(x, a) - lax.mulhi(quotient, m) - (product < multiple).astype(np.uint32)
+    high = mulhi(x, a) - mulhi(quotient, m) - (product < multiple).astype(np.uint32)
     rest = product - multiple
     total = jnp.where((high > 0) | (rest >= m), rest - m, rest) + c
     return jnp.where((total < c) | (total >= m), total - m, total)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits, Uniforms
+from jaxmc._core.words import mulhi
 from jaxmc.qmc import _sobol, _strata
 
 METHODS = ("iid", "antithetic", "stratified", "lhs", "sobol")
@@ -95,7 +96,7 @@ class Plan(NamedTuple):
     def addresses(self, bits: Bits, chunk: Array) -> Bits:
         """The chunk's share of one stream of independent draws."""
         chunk, width = chunk.astype(np.uint32), jnp.uint32(self.width)
-        return bits.at(chunk * width + lax.iota(np.uint32, self.width), lax.mulhi(chunk, width))
+        return bits.at(chunk * width + lax.iota(np.uint32, self.width), mulhi(chunk, width))
 
     def uniforms(self, bits: Bits, chunk: Array, dimension: int, dtype: Any) -> Uniforms:
         """`[evaluations, dimension]`, replicate after replicate, or the mirrored half last."""

@@ -14,6 +14,7 @@ from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import as_count, check_key
 from jaxmc._core.compiling import compiled
 from jaxmc._core.types import default_float
+from jaxmc._core.words import mulhi
 
 
 def stratified(key: Array, n: int, dimension: int) -> Array:
@@ -122,6 +123,6 @@ def _shuffled(seeds: Bits, x: Array, size: int) -> Array:
         if turn == 1:
             x = (x >> 1) + (x & 1) * ((total + 1) >> 1)
         if turn % 2:
-            x = x + lax.mulhi(offset, jnp.full_like(offset, total))
+            x = x + mulhi(offset, jnp.full_like(offset, total))
             x = jnp.minimum(x, x - total)
     return x

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import NON_NEGATIVE, Constraint, concrete, require
 from jaxmc._core.compact import overwrite
+from jaxmc._core.words import mulhi
 from jaxmc.random._inversion import gumbel_quantile
 from jaxmc.random._wide import Wide
 
@@ -71,7 +72,7 @@ class Cumulative(NamedTuple):
         total = self.ends.last()
         high, low, _ = jnp.broadcast_arrays(high, low, total.high)
         top, rest = Wide(high, low).times(total.high)
-        small = lax.mulhi(high, jnp.broadcast_to(total.low, high.shape))
+        small = mulhi(high, total.low)
         return self.ends.first_above(Wide(top, rest.high).plus(Wide(jnp.uint32(0), small)))
 
     def draw(self, bits: Bits) -> Array:

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmc._core import loops
+from jaxmc._core.words import mulhi
 
 
 class Wide(NamedTuple):
@@ -36,9 +37,9 @@ class Wide(NamedTuple):
 
     def times(self, factor: Array) -> tuple[Array, Self]:
         """The product with a word: the word that overflows, and the two that remain."""
-        carried = lax.mulhi(self.low, jnp.broadcast_to(factor, self.low.shape))
+        carried = mulhi(self.low, factor)
         middle = self.high * factor + carried
-        top = lax.mulhi(self.high, jnp.broadcast_to(factor, self.high.shape)) + (middle < carried)
+        top = mulhi(self.high, factor) + (middle < carried)
         return top, type(self)(middle, self.low * factor)
 
     def running_sum(self) -> Self:
