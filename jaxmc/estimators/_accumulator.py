@@ -130,10 +130,19 @@ def _regress(table: Array, factor: Array) -> tuple[Array, Array]:
     controls = len(factor)
     if not controls:
         return table, table[:0, 0]
-    square = jnp.triu(factor[:, :controls])
-    dropped = jnp.diagonal(square) == 0
-    whitened = jax.scipy.linalg.solve_triangular(
-        square + jnp.diag(dropped), table[:controls], trans="T"
-    )
-    whitened = jnp.where(dropped[:, None], 0, whitened)
+    whitened = _solve(factor, table[:controls], transposed=True)
     return table - jnp.matmul(factor.T, whitened, precision="highest"), whitened[:, 0]
+
+
+def control_slopes(moments: Moments, fit: Fit) -> Array:
+    """The s for which a draw with the controls z has the weight 1 - s · (z - mean z) in a fit."""
+    controls = len(fit.control_errors)
+    return _solve(moments.factor[:controls], fit.control_errors[:, None], transposed=False)[:, 0]
+
+
+def _solve(factor: Array, table: Array, *, transposed: bool) -> Array:
+    """Solve with the controls' triangle of `factor`. A control that was dropped gets zeros."""
+    square = jnp.triu(factor[:, : len(factor)])
+    dropped = jnp.diagonal(square) == 0
+    solution = jax.scipy.linalg.solve_triangular(square + jnp.diag(dropped), table, int(transposed))
+    return jnp.where(dropped[:, None], 0, solution)

@@ -6,9 +6,11 @@ Co-moments are kept as the triangular factor of a QR decomposition, so a varianc
 sum of squares and never a difference (Chan, Golub and LeVeque, 1983; Björck, 1967).
 """
 
+import functools
 import math
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,6 +20,7 @@ from jaxmc._core.checks import concrete
 
 _COLLINEAR = 32  # roundings, below which what is left of a regressor is noise
 _MOST_LOG_WEIGHT = 60.0
+_SUMMING_LANES = 2**14
 
 
 class Count(NamedTuple):
@@ -66,6 +69,10 @@ class Moments(NamedTuple):
     @property
     def mean(self) -> Array:
         return self.centre + self.offsets.mean(-1)
+
+    @property
+    def log_mean(self) -> Array:
+        return jnp.log(self.mean) + self.exponent * math.log(2)
 
     def merge(self, other: Self) -> Self:
         """The moments of both streams together."""
@@ -130,42 +137,77 @@ def summarize(
     dtype = values.dtype
     if live is not None:
         values = jnp.where(jnp.tile(live, 1 + layout.paired), values, 0)
-    terms, shift = (values, 0) if log_weights is None else _weigh(values, log_weights)
-    hits = jnp.sum(terms != 0, -1, dtype=dtype)
-    size = lax.stop_gradient(jnp.abs(terms)).max(-1)
+    terms, shift = weigh(values, log_weights)
+    lanes = layout.lanes or _SUMMING_LANES
+    headroom = 2.0 ** (terms.shape[1] // lanes + 1).bit_length()  # so that no sum overflows
+    sums, hits, sizes = _fold(lanes, terms / headroom, (terms != 0).astype(dtype), jnp.abs(terms))
     limit = -np.finfo(dtype).minexp
-    exponent = jnp.clip(jnp.frexp(size)[1], -limit, limit).astype(dtype)
-    terms = terms * power_of_two(-exponent)[:, None]
+    exponent = jnp.clip(jnp.frexp(sizes.max(-1))[1], -limit, limit).astype(dtype)
+    unit = power_of_two(-exponent)[:, None]
+    terms = terms * unit
     if layout.paired:
-        terms = terms.reshape(len(terms), 2, -1).mean(1)
+        terms = sum(jnp.split(terms, 2, -1)) / 2
 
     def masked(x: Array) -> Array:
         return x if live is None else jnp.where(live, x, 0)
 
     count = Count.of(terms.shape[1] if live is None else live.sum())
     n = jnp.maximum(count.to_float(dtype), 1)
-    centre = terms.sum(-1) / n
-    deviations = masked(terms - centre[:, None])
-    offsets = deviations.reshape(len(terms), layout.replicates, -1).sum(-1) * (
-        layout.replicates / n
-    )
-    deviations = masked(deviations - offsets.mean(-1, keepdims=True))
+    centre = jnp.sum(sums * unit, -1) * (headroom / (1 + layout.paired) / n)
+    deviations, offsets = masked(terms - centre[:, None]), 0
+    if layout.regressors or layout.replicates > 1:
+        runs = deviations.reshape(len(terms), layout.replicates, -1)
+        offsets = runs.sum(-1) * (layout.replicates / n)
+        deviations = masked(deviations - offsets.mean(-1, keepdims=True))
     factor, residuals = _orthogonalize(deviations, layout.regressors, n, centre)
-    sizes = lax.stop_gradient(jnp.abs(residuals[layout.regressors :])).astype(np.float32)
+    sums, squares, sizes = _fold(lanes, residuals, residuals**2, jnp.abs(residuals))
+    drift = sums.sum(-1) / n  # what rounding left in the centre
     return Moments(
         count=count,
         exponent=exponent + shift,
         centre=centre,
-        offsets=offsets,
+        offsets=offsets + drift[:, None],
         factor=factor,
-        squares=jnp.sum(residuals**2, -1),
-        hits=hits,
-        tail=lane_maxima(sizes, layout.lanes, first, 0),
+        squares=jnp.maximum(squares.sum(-1) - n * drift**2, 0),
+        hits=lax.stop_gradient(hits).sum(-1),
+        tail=lane_maxima(sizes[layout.regressors :].astype(np.float32), layout.lanes, first, 0),
     )
 
 
-def _weigh(values: Array, log_weights: Array) -> tuple[Array, Array]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _fold(lanes: int, first: Array, second: Array, sizes: Array) -> tuple[Array, Array, Array]:
+    """Two sums and a maximum in each of at most `lanes` lanes, from one pass over the draws."""
+    zero = np.zeros((), first.dtype)
+    return lax.reduce(
+        tuple(_in_lanes(x, lanes, 0) for x in (first, second, sizes)),
+        (zero, zero, zero),
+        lambda a, b: (a[0] + b[0], a[1] + b[1], jnp.maximum(a[2], b[2])),
+        (1,),
+    )
+
+
+@_fold.defjvp
+def _fold_jvp(lanes: int, primals: Any, tangents: Any) -> Any:
+    totals = _fold(lanes, *primals)
+    first, second = (_in_lanes(x, lanes, 0).sum(1) for x in tangents[:2])
+    return totals, (first, second, jnp.zeros_like(totals[2]))
+
+
+def _in_lanes(x: Array, lanes: int, filler: float) -> Array:
+    """The last axis as the fewest rows that are at most `lanes` long."""
+    rows = -(-x.shape[-1] // lanes)
+    return _padded(x, -x.shape[-1] % rows, filler).reshape(*x.shape[:-1], rows, -1)
+
+
+def _padded(x: Array, extra: int, filler: float) -> Array:
+    widths = [(0, 0)] * (x.ndim - 1) + [(0, extra)]
+    return jnp.pad(x, widths, constant_values=filler) if extra else x
+
+
+def weigh(values: Array, log_weights: Array | None) -> tuple[Array, Any]:
     """The weighted values in units of 2^shift, which follows the heaviest non-zero value."""
+    if log_weights is None:
+        return values, 0
     values = jnp.where(log_weights == -jnp.inf, 0, values)
     fixed = lax.stop_gradient(log_weights)
     heaviest = jnp.where(values != 0, fixed, -jnp.inf).max(-1)
@@ -200,11 +242,10 @@ def lane_maxima(x: Array, lanes: int, first: Any, least: float) -> Array:
 
     The upper few of all lanes are nearly all the largest entries.
     """
-    *batch, size = x.shape
     if not lanes:
         return x[..., :0]
-    padded = jnp.pad(x, [(0, 0)] * len(batch) + [(0, -size % lanes)], constant_values=least)
-    return jnp.roll(padded.reshape(*batch, -1, lanes).max(-2), first, -1)
+    x = _in_lanes(x, lanes, least).max(-2)
+    return jnp.roll(_padded(x, lanes - x.shape[-1], least), first, -1)
 
 
 def power_of_two(exponent: Array) -> Array:

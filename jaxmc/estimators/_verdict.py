@@ -69,7 +69,7 @@ def conclude(
     count = terms.count.plus(terms.count) if estimator.paired else terms.count
     ess = pareto_k = log_normalizer = None
     if (weights := accumulator.weights) is not None:
-        log_normalizer = jnp.log(weights.mean[0]) + weights.exponent[0] * math.log(2)
+        log_normalizer = weights.log_mean[0]
         ess, pareto_k, weight_checks = judge_weights(estimator, accumulator)
         checks += weight_checks if estimator.self_normalized else ()
     return build_estimate(

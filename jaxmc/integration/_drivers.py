@@ -111,6 +111,11 @@ def simulate(
             "`proposal` needs a law to replace, and a simulator draws for itself. Call `expect` "
             "on the noise instead."
         )
+    if options.get("gradient") == "score":
+        raise ValueError(
+            "`gradient` cannot be 'score', since a simulator has no density. Make its draws in a "
+            "distribution, such as `mc.Joint`, and call `expect`."
+        )
     return expect(key, simulator, _KEYS, n, **options)
 
 

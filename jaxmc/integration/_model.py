@@ -95,7 +95,7 @@ class Programs:
             self.log_law = self._trace_density(x)
             per_draw += [self.log_law] * self.weighted
         if request.differentiable:
-            self.score, self.supports = self._trace(Problem.score, x), self._trace(Problem.supports)
+            self.score, self.support = self._trace(Problem.score, x), self._trace(Problem.support)
 
         self.elements, self.control_elements = map(_elements, (self.values, self.controls))
         reals = [aval for program in per_draw for aval in program.outputs]
@@ -121,7 +121,9 @@ class Programs:
         if self.weighted:
             probes = min(_MOST_PROBES, max(plan.draws, 64))
             self.missed = self._trace(lambda p: p.missed(probes))
-        del self._arrays
+        inputs = map(jax.typeof, self._arrays + self.tracers)
+        self.reals = [jnp.issubdtype(x.dtype, jnp.floating) for x in inputs]
+        del self._arrays, self._skeleton
 
     def _trace(self, method: Callable[..., Tree], *arguments: Tree) -> Program:
         def call(arrays: list[Array], *arguments: Tree) -> Tree:
@@ -190,7 +192,7 @@ def trace(problem: Problem, request: Request) -> Model:
         if programs.tracers and not request.differentiable:
             programs = Programs(problem, request._replace(differentiable=True))
         if programs.tracers:
-            tracers, programs.tracers, programs._skeleton = programs.tracers, [], None  # type: ignore[assignment]
+            tracers, programs.tracers = programs.tracers, []
             return Model(arrays + tracers, programs)
     _recent[signature] = programs
     if len(_recent) > _MOST_RECENT:

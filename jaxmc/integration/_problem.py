@@ -115,9 +115,8 @@ class Problem(Pytree):
         score = None if self.law is None else self.law._score(x)
         return None if score is None else jnp.sum(score)
 
-    def supports(self) -> tuple[Tree, Tree]:
-        """The ends of the supports of the law and of the target."""
-        return _support(self.law), _support(self.target)
+    def support(self) -> Tree:
+        return _support(self.law if self.target is None else self.target)
 
     def valid(self) -> Array:
         laws = [x for x in (self.law, self.target) if isinstance(x, Distribution)]

@@ -18,6 +18,7 @@ from jaxmc._core.storage import Storage
 from jaxmc._core.types import Tree
 from jaxmc.estimators._accumulator import Accumulator
 from jaxmc.estimators._estimate import Estimate
+from jaxmc.integration._derivatives import differentiable
 from jaxmc.integration._model import Model, Request, trace
 from jaxmc.integration._plan import METHODS
 from jaxmc.integration._problem import Problem
@@ -55,8 +56,11 @@ def solve(
     chunks = model.programs.plan.chunks
     if checkpoint is None and (traced or chunks == 1):
         Progress(progress, chunks)  # checks the option, though there is nothing to show
-        estimate, _, chunks = _in_one_call(job, mesh=mesh)
-        return reported(estimate)
+        estimate, total, done = _in_one_call(job, mesh=mesh, keeps_state=traced)
+        reported(estimate)
+        if traced:
+            return differentiable(estimate, model, (job, total, done), gradient, mesh)
+        return estimate
     if checkpoint is not None:
         if traced:
             raise ValueError(
@@ -69,13 +73,13 @@ def solve(
 
 
 @compiled
-def _in_one_call(job: Averaging, *, mesh: Any) -> tuple[Estimate, Accumulator, Array]:
+def _in_one_call(job: Averaging, *, mesh: Any, keeps_state: bool) -> tuple[Estimate, Any, Any]:
     if (chunks := job.model.programs.plan.chunks) == 1:
         total, done = job.summarize(jnp.int32(0)), jnp.int32(1)
     else:
         outcome = run(job, chunks, mesh=mesh)
         total, done = outcome.state.shared["accumulator"], outcome.steps
-    return job.conclude(total), total, done
+    return job.conclude(total), *((total, done) if keeps_state else (None, None))
 
 
 _conclude = compiled(Averaging.conclude)

@@ -32,6 +32,7 @@ _MISSED = (
     "The proposal misses part of the target, which biases the estimate. Use a proposal that "
     "reaches wherever abs(f) × density is not zero. A log density must be -inf off its support."
 )
+_BIASED_GRADIENT = "A biased gradient was taken. The warning issued as it was traced says why."
 
 
 class Tolerance(NamedTuple):
@@ -83,8 +84,8 @@ class Averaging(Chunked):
     def summarize(self, chunk: Array) -> Accumulator:
         plan, estimator = self.model.programs.plan, self.model.programs.estimator
         # Even points fall in the same places in each chunk, so the tail's lanes are staggered.
-        stagger = plan.draws if plan.replicates == 1 else 0x9E3779B1
-        first = (chunk.astype(np.uint32) * np.uint32(stagger) % estimator.lanes).astype(np.int32)
+        before, lanes = chunk.astype(np.uint32) * np.uint32(plan.draws), np.uint32(estimator.lanes)
+        first = ((before + before // lanes * np.uint32(0x9E3779B1)) % lanes).astype(np.int32)
         terms = self.model.terms(self.model.draw(chunk))
         return estimator.summarize(terms, self.means, plan.live(chunk), first)
 
@@ -131,10 +132,10 @@ class Averaging(Chunked):
         hits = rare_hits(programs.estimator, moments, programs.elements.is_event).min()
         enough = (hits >= FEWEST_HITS) & (moments.count.to_float(float) >= _FEWEST_TO_STOP)
         met = self._excess(programs.estimator.fit(total, self.means)) <= 1
-        return (enough & met) | ~jnp.isfinite(moments.centre).all() | ~self._valid
+        return (enough & met) | ~jnp.isfinite(moments.centre).all() | ~self.valid
 
     @property
-    def _valid(self) -> Array:
+    def valid(self) -> Array:
         valid = self.model.programs.valid(self.model.inputs)
         if self.tolerance is None:
             return valid
@@ -144,7 +145,7 @@ class Averaging(Chunked):
     def conclude(self, total: Accumulator) -> Estimate:
         programs, moments = self.model.programs, total.terms
         # A function such as `x > 0` would turn the NaN of an invalid law into a plausible value.
-        spoiled = poison((moments.centre, moments.squares), self._valid)
+        spoiled = poison((moments.centre, moments.squares), self.valid)
         total = total._replace(terms=moments._replace(centre=spoiled[0], squares=spoiled[1]))
         estimate = conclude(programs.estimator, total, self.means, programs.elements)
         checks, fit = estimate._checks, programs.estimator.fit(total, self.means)
@@ -153,7 +154,7 @@ class Averaging(Chunked):
             checks += (Check(~(excess > 1), _CAPPED, excess),)
         if programs.weighted:
             checks += (Check(~self._misses(estimate), _MISSED),)
-        return replace(estimate, _checks=checks)
+        return replace(estimate, _checks=(*checks, Check(True, _BIASED_GRADIENT)))
 
     def _misses(self, estimate: Any) -> Array:
         log_missed = self.model.programs.missed(self.model.inputs)

@@ -1,0 +1,127 @@
+"""Which estimator of a derivative is valid: moving the draws, or reweighting them.
+
+Mohamed, Rosca, Figurnov and Mnih, "Monte Carlo gradient estimation in machine learning", 2020.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc.integration._formula import SMOOTH, Node, moves
+from jaxmc.integration._model import Program, Programs
+from jaxmc.integration._reading import Reader, constant, is_real
+
+_OVERRULE = ' If nothing really jumps, pass `gradient="pathwise"`.'
+_MOVING_JUMP = (
+    "The gradient is biased: `{}` has a jump that moves with a parameter. Put that parameter in "
+    "the distribution, so that the jump stays put, or smooth the jump." + _OVERRULE
+)
+_SIMULATED_JUMP = (
+    "The gradient is biased: `simulator` makes a discrete draw, or has a jump, that depends on a "
+    "parameter. Make that draw in a distribution, such as `mc.Joint`, and call `expect`." + _OVERRULE
+)
+_MOVING_SUPPORT = (
+    "The gradient is biased: an end of the target's support moves with a parameter, and {}, or "
+    "change variable so that the support is fixed."
+)
+_JUMP_TOO = "`f` has a jump. Split the range at the jump, smooth it"
+_WEIGHTED = "the draws come from a `proposal`. Leave that out"
+_FORCED_SCORE = 'the score function misses that. Use `gradient="auto"`'
+_NO_DENSITY = (
+    "The gradient is biased: it needs the score function, and the distribution has no density. "
+    "Build it from a density, or smooth the jump in `f`."
+)
+_DISCRETE = (
+    "The gradient is biased: a pathwise derivative cannot see a parameter of a discrete draw. Use "
+    '`gradient="auto"`.'
+)
+_NO_HIGHER_ORDER = (
+    "This estimate has no valid derivative of order {}: a kink or a jump, in the function or the "
+    "density, moves with a parameter. Smooth it; or put the parameter in a smooth distribution "
+    'with a fixed support, and use `gradient="auto"`; or take differences of the gradient with '
+    "one key."
+)
+
+
+class Choice(NamedTuple):
+    """Whether the draws move with the parameters, and why the result is biased, if it is."""
+
+    pathwise: bool
+    fault: str | None = None
+
+
+@functools.lru_cache(maxsize=64)
+def choose(programs: Programs, gradient: str, moving: frozenset[int], order: int) -> Choice:
+    """The estimator for a derivative of `order` in the inputs numbered `moving`."""
+    choice = _Facts(programs, moving, order).choose(gradient)
+    if order > 1 and choice.fault:
+        raise TypeError(_NO_HIGHER_ORDER.format(order))
+    return choice
+
+
+class _Facts:
+    def __init__(self, programs: Programs, moving: frozenset[int], order: int) -> None:
+        self.programs, self.order = programs, order
+        self.inputs = [Node(real=real, moving=i in moving) for i, real in enumerate(programs.reals)]
+        kinds = programs.one_draw.outputs
+        # A comparison of a count with a parameter is constant between the counts.
+        continuous = [is_real(x) or jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in kinds]
+        drawn = self.read(Reader(0), programs.one_draw)
+        self.held = [Node(real=is_real(x), random=r) for x, r in zip(kinds, continuous, strict=True)]
+        self.moved = [
+            Node(real=x.real, random=x.random, moving=y.moving)
+            for x, y in zip(self.held, drawn, strict=True)
+        ]
+
+    def read(self, reader: Reader, program: Program, draw: Sequence[Node] = ()) -> list[Node]:
+        constants = [
+            self.inputs[program.hoisted[place]] if place in program.hoisted else constant(value)
+            for place, value in enumerate(program.constants)
+        ]
+        return reader.read(program.jaxpr, [*self.inputs[: program.arrays], *draw], constants)
+
+    def is_smooth(self, program: Program, draw: Sequence[Node], *, is_log: bool = False) -> bool:
+        reader = Reader(self.order, is_log=is_log)
+        return reader.smoothness(self.read(reader, program, draw)) >= self.order
+
+    def choose(self, gradient: str) -> Choice:
+        programs = self.programs
+        if gradient == "pathwise":
+            if any(x.moving for x in self.read(Reader(0), programs.score, self.moved)):
+                return Choice(True, _DISCRETE)
+            if self.order == 1:
+                return Choice(True)
+        if gradient != "score" and self.can_move(forced=gradient == "pathwise"):
+            return Choice(True)
+        if not self.is_smooth(programs.values, self.held) or gradient == "pathwise":
+            fault = _SIMULATED_JUMP if programs.name == "simulator" else _MOVING_JUMP.format("f")
+            return Choice(gradient != "score" and not programs.weighted, fault)
+        if programs.log_law is None:
+            return Choice(True, _NO_DENSITY)
+        if any(map(moves, self.read(Reader(0), programs.support))):
+            reason = _FORCED_SCORE if gradient == "score" else _JUMP_TOO
+            return Choice(False, _MOVING_SUPPORT.format(_WEIGHTED if programs.weighted else reason))
+        # A law's own density jumps only at the ends of its support.
+        density = programs.log_target if programs.weighted else programs.log_law
+        is_users = programs.estimator.self_normalized
+        if (is_users or self.order > 1) and not self.is_smooth(density, self.held, is_log=is_users):
+            return Choice(False, _MOVING_JUMP.format("dist"))
+        return Choice(False)
+
+    def can_move(self, *, forced: bool) -> bool:
+        programs = self.programs
+        # The answer does not depend on a proposal, so its draws need never move.
+        if programs.weighted and not (forced and self.is_smooth(programs.log_target, self.moved)):
+            return False
+        if programs.is_foreign and any(x.real for x in self.held):
+            # Another library's sampler may hide an accept test or a choice of component.
+            inputs, reader = self.inputs, Reader(1)
+            self.inputs = [Node(random=True, real=False), *inputs[1:]]  # the key
+            hidden = reader.smoothness(self.read(reader, programs.one_draw)) < SMOOTH
+            self.inputs = inputs
+            if hidden and not forced:
+                return False
+        return self.is_smooth(programs.values, self.moved)
