@@ -1,7 +1,6 @@
 """Monte Carlo in pure JAX: variates, accept-reject, estimates and Markov chains."""
 
 from jaxmc import classic, estimators, lattice, mcmc, qmc, random
-from jaxmc import classic, estimators, lattice, mcmc, random
 from jaxmc._core.status import ReliabilityWarning
 from jaxmc.distributions import (
     Bernoulli,
@@ -29,7 +28,7 @@ from jaxmc.distributions import (
     Weibull,
 )
 from jaxmc.estimators._estimate import Estimate
-from jaxmc.integration import expect, integrate, simulate
+from jaxmc.integration import compare, expect, gradient, integrate, simulate, tune_proposal
 from jaxmc.sampling import find_bound, find_proposal, rejection_sample, resample, sir
 
 __all__ = [
@@ -59,17 +58,20 @@ __all__ = [
     "Uniform",
     "Weibull",
     "classic",
+    "compare",
     "estimators",
     "expect",
-    "integrate",
     "find_bound",
     "find_proposal",
+    "gradient",
+    "integrate",
     "lattice",
     "mcmc",
     "qmc",
     "random",
-    "simulate",
     "rejection_sample",
     "resample",
+    "simulate",
     "sir",
+    "tune_proposal",
 ]

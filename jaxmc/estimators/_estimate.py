@@ -9,11 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.checks import Constraint, as_floats, concrete, poison
+from jaxmc._core.special import normal
 from jaxmc._core.status import Check, Result
 from jaxmc._core.types import Numbers, Tree
 from jaxmc.estimators._moments import Count
 
 INSIDE_UNIT = Constraint("above 0 and below 1", lambda x: (x > 0) & (x < 1))
+_MOST_FREEDOM = 1e8  # where Student's law is normal
 
 
 class Estimate(Result):
@@ -93,20 +95,27 @@ def build_estimate(
 
 def half_width(value: Array, stderr: Array, freedom: Array, level: Any = 0.95) -> Array:
     """Half the interval. An error that is not zero is at least the rounding of the value."""
-    quantile = _student((1 - jnp.asarray(level, value.dtype)) / 2, freedom.astype(value.dtype))
+    tail = (1 - jnp.asarray(level, value.dtype)) / 2
+    quantile = _student(tail, jnp.minimum(freedom, _MOST_FREEDOM).astype(value.dtype))
     width = _leading(quantile, stderr) * stderr
     return jnp.maximum(width, (stderr > 0) * np.finfo(value.dtype).eps * jnp.abs(value))
 
 
-def _student(p: Array, freedom: Array) -> Array:
-    z = -jax.scipy.special.ndtri(p)
-    return (
-        z
-        + (z**3 + z) / (4 * freedom)
-        + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * freedom**2)
-        + (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / (384 * freedom**3)
-        + (79 * z**9 + 776 * z**7 + 1482 * z**5 - 1920 * z**3 - 945 * z) / (92160 * freedom**4)
-    )
+def _student(p: Array, n: Array) -> Array:
+    """The t with `p` above it, to four digits and with no loop (Hill, "Algorithm 396", 1970)."""
+    a = 1 / (n - 0.5)
+    b = 48 / a**2
+    c = ((20700 * a / b - 98) * a - 16) * a + 96.36
+    d = ((94.5 / (b + c) - 3) / b + 1) * jnp.sqrt(a * math.pi / 2) * n
+    y, x = (2 * d * p) ** (2 / n), normal.quantile(p, 1 - p)
+    c += jnp.where(n < 5, 0.3 * (n - 4.5) * (x + 0.6), 0)
+    c += (((0.05 * d * x - 5) * x - 7) * x - 2) * x + b
+    z = x * (((((0.4 * x**2 + 6.3) * x**2 + 36) * x**2 + 94.5) / c - x**2 - 3) / b + 1)
+    far = 1 / (((n + 6) / (n * y) - 0.089 * d - 0.822) * (n + 2) * 3) + 0.5 / (n + 4)
+    far = (far * y - 1) * (n + 1) / (n + 2) + 1 / y
+    t = jnp.sqrt(n * jnp.where(y > 0.05 + a, jnp.expm1(a * z**2), far))
+    few = jnp.where(n < 2, 1 / jnp.tan(math.pi * p), (1 - 2 * p) / jnp.sqrt(2 * p * (1 - p)))
+    return jnp.where(n < 3, few, t)
 
 
 def _leading(x: Array, like: Array) -> Array:

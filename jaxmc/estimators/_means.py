@@ -13,7 +13,7 @@ from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Numbers, Tree
 from jaxmc.estimators._accumulator import Estimator, Terms
 from jaxmc.estimators._estimate import Estimate
-from jaxmc.estimators._table import Elements, as_arrays, as_draws, ravel_like, tabulate
+from jaxmc.estimators._table import Elements, as_arrays, as_draws, evaluate, ravel_like, tabulate
 from jaxmc.estimators._tails import smoothed
 from jaxmc.estimators._verdict import conclude, judge_weights
 
@@ -166,4 +166,6 @@ def _pair(values: Tree, mirrored: Tree) -> Estimate:
 
 @compiled
 def _condition(conditional_mean: Callable[..., Tree], draws: Tree, args: Any) -> Estimate:
-    return average(jax.vmap(lambda v: conditional_mean(v, *args))(draws))
+    return average(
+        jax.vmap(lambda v: evaluate("conditional_mean", conditional_mean, v, args))(draws)
+    )

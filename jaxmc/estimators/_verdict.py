@@ -28,7 +28,7 @@ _OUT_OF_RANGE = (
     "The estimate is too large or too small for its float type. Rescale the function, or turn "
     "on `jax_enable_x64`."
 )
-_TOO_FEW = "There are too few draws to estimate an error. Raise `n`."
+TOO_FEW = "There are too few draws to estimate an error. Raise `n`."
 _FEW_HITS = (
     "Only {:.0f} draws hit a rare event, too few for an error bar. Raise `n`, or pass a "
     "`proposal` that makes the event common."
@@ -132,7 +132,7 @@ def _term_checks(
     checks: tuple[Check, ...] = (
         Check(finite & ~jnp.isnan(fit.value).any(), NOT_FINITE),
         Check(in_range | ~finite, _OUT_OF_RANGE),
-        Check(fit.freedom > 0, _TOO_FEW),
+        Check(fit.freedom > 0, TOO_FEW),
         Check((hits.min() >= FEWEST_HITS) | ~finite, _FEW_HITS, hits.min()),
     )
     if len(fit.control_errors):

@@ -21,7 +21,8 @@ _MOVING_JUMP = (
 )
 _SIMULATED_JUMP = (
     "The gradient is biased: `simulator` makes a discrete draw, or has a jump, that depends on a "
-    "parameter. Make that draw in a distribution, such as `mc.Joint`, and call `expect`." + _OVERRULE
+    "parameter. Make that draw in a distribution, such as `mc.Joint`, and call `expect`."
+    + _OVERRULE
 )
 _MOVING_SUPPORT = (
     "The gradient is biased: an end of the target's support moves with a parameter, and {}, or "
@@ -70,7 +71,9 @@ class _Facts:
         # A comparison of a count with a parameter is constant between the counts.
         continuous = [is_real(x) or jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in kinds]
         drawn = self.read(Reader(0), programs.one_draw)
-        self.held = [Node(real=is_real(x), random=r) for x, r in zip(kinds, continuous, strict=True)]
+        self.held = [
+            Node(real=is_real(x), random=r) for x, r in zip(kinds, continuous, strict=True)
+        ]
         self.moved = [
             Node(real=x.real, random=x.random, moving=y.moving)
             for x, y in zip(self.held, drawn, strict=True)

@@ -51,7 +51,9 @@ def differentiable(
     estimate: Estimate, model: Model, finished: tuple[Any, ...], gradient: str, mesh: Any
 ) -> Estimate:
     """`estimate`, which was computed from constants, with derivatives in the model's inputs."""
-    change, sound = _change(_Rule(model.programs, gradient, mesh), model.inputs, _Finished(*finished))
+    change, sound = _change(
+        _Rule(model.programs, gradient, mesh), model.inputs, _Finished(*finished)
+    )
     return _changed(estimate, change, sound, programs=model.programs)
 
 
@@ -112,7 +114,9 @@ class Differentiating(Chunked):
         self.model, self.finished_run, self.taken, self.pathwise = model, finished, taken, pathwise
 
     def start(self, devices: Devices) -> State:
-        size = sum(self.model.programs.elements.sizes) + self.model.programs.estimator.self_normalized
+        size = (
+            sum(self.model.programs.elements.sizes) + self.model.programs.estimator.self_normalized
+        )
         for moving in self.taken:
             size *= sum(jnp.size(self.model.inputs[i]) for i in moving)
         zeros = jnp.zeros(size, self.model.programs.dtype)
@@ -123,7 +127,9 @@ class Differentiating(Chunked):
 
     def step(self, state: State, index: Array, devices: Devices) -> tuple[State, None]:
         total, lost, _ = state.shared
-        part = self.fold(lambda chunk, part: part + self.derivative(chunk), 0 * lost, index, devices)
+        part = self.fold(
+            lambda chunk, part: part + self.derivative(chunk), 0 * lost, index, devices
+        )
         part = devices.sum(part) + lost
         done = index + self.stride(index, devices) >= self.limit(index)
         return State((total + part, part - ((total + part) - total), done)), None
@@ -234,7 +240,10 @@ def _pair_means(programs: Programs, table: Array) -> Array:
 
 
 def _jacobian(
-    function: Callable[[list[Array]], Array], moving: tuple[int, ...], rows: int, inputs: list[Array]
+    function: Callable[[list[Array]], Array],
+    moving: tuple[int, ...],
+    rows: int,
+    inputs: list[Array],
 ) -> Array:
     """The flat Jacobian in the inputs numbered `moving`, by the mode that takes fewer passes."""
     point, unravel = ravel_pytree([inputs[i] for i in moving])

@@ -131,7 +131,9 @@ def _probe(nodes: list[Node], switch: Node, is_log: bool) -> float:
         if np.any(np.abs(gap) > 1e-6 * size + 1e-3 * change):
             return JUMP
         # At a smooth turning point the slopes differ too, but both are far below those further out.
-        far = np.abs(result({leaf: np.hstack([low - 100 * step, high + 100 * step])}) - sides[:, 1:3])
+        far = np.abs(
+            result({leaf: np.hstack([low - 100 * step, high + 100 * step])}) - sides[:, 1:3]
+        )
         slope = np.fmax(change, far[found].sum(1) / 100)
         return KINK if np.any(np.abs(after - before) > 1e-9 * size + 0.05 * slope) else BEND
     never_flips = any(x.value is not None and math.isinf(x.value) for x in switch.inputs)

@@ -44,7 +44,9 @@ def gradient(
     """
     check_key(key)
     check_callable("estimator", estimator)
-    parameters = jax.tree.map(lambda x: as_floats("parameters", x), as_arrays("parameters", parameters))
+    parameters = jax.tree.map(
+        lambda x: as_floats("parameters", x), as_arrays("parameters", parameters)
+    )
     replicates = as_count("replicates", replicates, least=2)
     return reported(_gradient(key, estimator, parameters, as_args(args), replicates=replicates))
 

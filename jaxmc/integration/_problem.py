@@ -14,15 +14,10 @@ from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Tree
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._foreign import Foreign
+from jaxmc.estimators._table import evaluate
 from jaxmc.integration._box import Box
 from jaxmc.integration._plan import Plan
 from jaxmc.qmc._sobol import MOST_DIMENSIONS
-
-_TRACING_ERRORS = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
 
 
 class Problem(Pytree):
@@ -75,12 +70,12 @@ class Problem(Pytree):
         return self.law._draw_from(plan.uniforms(bits, chunk, dimension, self.law._dtype))
 
     def values(self, x: Tree) -> Tree:
-        return self._per_volume(_call(self.name, self.f, x, self.args), x)
+        return self._per_volume(evaluate(self.name, self.f, x, self.args), x)
 
     def controls(self, x: Tree) -> Tree:
         if self.control is None:
             return None
-        return self._per_volume(_call("controls", self.control, x, self.args), x)
+        return self._per_volume(evaluate("controls", self.control, x, self.args), x)
 
     def _per_volume(self, values: Tree, x: Tree) -> Tree:
         if not isinstance(self.law, Box):
@@ -100,7 +95,7 @@ class Problem(Pytree):
             return self.target.log_indicator(x)
         if isinstance(self.target, Distribution):
             return jnp.sum(self.target.log_prob(x))
-        log_density = _call("dist", self.target, x, self.args)
+        log_density = evaluate("dist", self.target, x, self.args)
         if not isinstance(log_density, jax.Array) or log_density.shape:
             raise ValueError(
                 "`dist` must return one number, the log density of one draw; got shape "
@@ -193,29 +188,3 @@ def _reflected(law: Any, draws: Tree) -> tuple[Tree, int]:
         chosen = np.equal.outer(np.arange(len(x)) % choices, number) & jnp.isfinite(end)
         probes[place], first = jnp.where(chosen, 2 * end - x, probes[place]), first + x[0].size
     return structure.unflatten(probes), choices
-
-
-def _call(name: str, function: Callable[..., Tree], x: Tree, args: tuple[Any, ...]) -> Tree:
-    """The user's function on one draw, as a pytree of real arrays."""
-    try:
-        values = function(x, *args)
-    except _TRACING_ERRORS as error:
-        raise TypeError(
-            f"`{name}` is traced by JAX, so it cannot use NumPy, SciPy, `math`, `float()`, `max()` "
-            "or a Python `if` on a draw or on `args`. Use `jax.numpy`, and `jnp.where` to branch."
-        ) from error
-    leaves = jax.tree.leaves(values)
-    kinds = (jax.Array, np.ndarray, np.generic, int, float)
-    if not leaves or not all(isinstance(y, kinds) and _is_real(y) for y in leaves):
-        raise TypeError(
-            f"`{name}` must return real numbers, alone or in a pytree; got {values!r}. Look for a "
-            "missing `return`. Return the two parts of a complex number as a pair."
-        )
-    if not all(np.size(y) for y in leaves):
-        raise ValueError(f"`{name}` must not return an empty array; got {values!r}.")
-    return jax.tree.map(jnp.asarray, values)
-
-
-def _is_real(value: Any) -> bool:
-    dtype = value.dtype if hasattr(value, "dtype") else np.dtype(type(value))
-    return any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_))

@@ -48,7 +48,9 @@ class Reader:
         for equation in jaxpr.eqns:
             arguments = tuple(map(node, equation.invars))
             # Equal expressions must be one node, or `where(x - k > 0, x - k, 0)` would not cancel.
-            options = [(k, id(v) if "jaxpr" in k else _hashable(v)) for k, v in equation.params.items()]
+            options = [
+                (k, id(v) if "jaxpr" in k else _hashable(v)) for k, v in equation.params.items()
+            ]
             signature = (equation.primitive, arguments, *options)
             if signature not in self._seen:
                 self._seen[signature] = self._apply(equation, arguments)
@@ -57,13 +59,18 @@ class Reader:
 
     def _literal(self, value: Any) -> Node:
         node = constant(value)
-        return self._seen.setdefault((node.value, node.real), [node])[0] if node.value is not None else node
+        return (
+            self._seen.setdefault((node.value, node.real), [node])[0]
+            if node.value is not None
+            else node
+        )
 
     def _apply(self, equation: Any, inputs: tuple[Node, ...]) -> list[Node]:
         name, params = equation.primitive.name, equation.params
         reals = [is_real(x.aval) for x in equation.outvars]
+        callee = params.get("call_jaxpr", params.get("jaxpr") if name in _CALLS else None)
         if name in _CALLS and params.get("name") not in _CONTINUOUS:
-            return self.read(params.get("jaxpr") or params["call_jaxpr"], inputs)
+            return self.read(callee, inputs)
         if name == "cond":
             branches = [self.read(branch, inputs[1:]) for branch in params["branches"]]
             cases = zip(reals, zip(*branches, strict=True), strict=True)
@@ -88,9 +95,9 @@ class Reader:
             least = JUMP if least == JUMP else SMOOTH
         elif name in _EXTREMES:
             least = min(least, KINK)
-        elif self._order > KINK and (name in _CALLS or name.startswith("custom_")):
-            if (inner := params.get("jaxpr") or params.get("call_jaxpr")) is not None:
-                least = min(least, max(self.smoothness(self.read(inner, inputs)), KINK))
+        elif self._order > KINK and callee is not None:
+            # A function with a derivative rule of its own is taken to have no jump.
+            least = min(least, max(self.smoothness(self.read(callee, inputs)), KINK))
         return [self._leaf(inputs, real, least) for real in reals]
 
     def _leaf(self, inputs: Sequence[Node], real: bool, least: float) -> Node:
@@ -103,9 +110,13 @@ class Reader:
         """Read the body again and again, until what is known of the carry stops changing."""
         params, reals = equation.params, [is_real(x.aval) for x in equation.outvars]
         if is_scan := equation.primitive.name == "scan":
-            body, tests, (fixed, carried) = params["jaxpr"], 0, _scan_counts(params)
+            body, tests, (fixed, carried) = params["jaxpr"], 0, _scan_counts(equation)
         else:
-            body, tests, fixed = params["body_jaxpr"], params["cond_nconsts"], params["body_nconsts"]
+            body, tests, fixed = (
+                params["body_jaxpr"],
+                params["cond_nconsts"],
+                params["body_nconsts"],
+            )
             carried = len(reals)
 
         def forget(*nodes: Node) -> Node:
@@ -142,9 +153,18 @@ def _is_word(aval: Any) -> bool:
     return jnp.issubdtype(aval.dtype, jnp.unsignedinteger)
 
 
-def _scan_counts(params: dict[str, Any]) -> tuple[int, int]:
-    """How many of a scan's inputs are constants, and how many are carried."""
-    return params["num_consts"], params["num_carry"]
+def _scan_counts(equation: Any) -> tuple[int, int]:
+    """How many of a scan's inputs are constants, and how many are carried: it slices neither."""
+    body = equation.params["jaxpr"]
+
+    def unsliced(outer: Any, inner: Any) -> int:
+        return sum(
+            getattr(x.aval, "shape", ()) == getattr(y, "shape", ())
+            for x, y in zip(outer, inner, strict=True)
+        )
+
+    carried = unsliced(equation.outvars, body.out_avals)
+    return unsliced(equation.invars, body.in_avals) - carried, carried
 
 
 def _hashable(value: Any) -> Any:

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.checkpoint import Checkpoint
@@ -16,7 +16,6 @@ from jaxmc._core.run import as_mesh, run
 from jaxmc._core.status import reported
 from jaxmc._core.storage import Storage
 from jaxmc._core.types import Tree
-from jaxmc.estimators._accumulator import Accumulator
 from jaxmc.estimators._estimate import Estimate
 from jaxmc.integration._derivatives import differentiable
 from jaxmc.integration._model import Model, Request, trace

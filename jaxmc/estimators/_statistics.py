@@ -1,0 +1,180 @@
+"""Estimates that are not plain means: ratios, quantiles and the bootstrap."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.bits import Bits
+from jaxmc._core.checks import as_args, as_count, as_floats, check_callable, check_key, poison
+from jaxmc._core.compiling import compiled
+from jaxmc._core.pytree import replace
+from jaxmc._core.status import Check, reported
+from jaxmc._core.types import Numbers, Tree
+from jaxmc.estimators._estimate import INSIDE_UNIT, Estimate, build_estimate
+from jaxmc.estimators._means import average
+from jaxmc.estimators._table import Elements, as_draws, evaluate, tabulate
+from jaxmc.estimators._verdict import FEWEST_HITS, NOT_FINITE, TOO_FEW
+from jaxmc.random._integers import draw_randint
+
+_LEAST_ERRORS = 5  # from a denominator to zero
+_RANK_ERRORS = 1.96
+_RESAMPLED_AT_ONCE = 2**18  # elements
+
+_SMALL_DENOMINATOR = (
+    "A denominator is only {:.1f} standard errors from zero, so the ratio may be anything. Use "
+    "more draws."
+)
+_FEW_BEYOND = (
+    "Only {:.1f} draws lie beyond the quantile, too few for an error bar. Use more draws, or a "
+    "less extreme `q`."
+)
+_NO_SPREAD = (
+    "{:.0%} of the resamples gave the very same value, so the bootstrap's error means little. It "
+    "needs a smooth statistic, which an extreme or a quantile of tied data is not."
+)
+
+
+def ratio(numerators: Tree, denominators: Tree) -> Estimate:
+    """The ratio of two means over the same draws, with the error from the delta method.
+
+    It is consistent, with a bias of order 1 / n. `denominators` is one number for each draw, or
+    is shaped like `numerators`.
+
+    >>> u = mc.Uniform().sample(key, 10**5)
+    >>> print(f"{mc.estimators.ratio(jnp.exp(u), 1 / (1 + u)).value:.1f}")
+    2.5
+    """
+    numerators, n = as_draws("numerators", numerators)
+    denominators, _ = as_draws("denominators", denominators, n)
+    alike = Elements.of(numerators)[:2] == Elements.of(denominators)[:2]
+    if not alike and Elements.of(denominators).shapes != ((),):
+        shapes = [jax.tree.map(jnp.shape, x) for x in (numerators, denominators)]
+        raise ValueError(
+            "`denominators` must be one number for each draw, or shaped like `numerators`, {}; "
+            "got {}.".format(*shapes)
+        )
+    return reported(_ratio(numerators, denominators))
+
+
+def quantile(values: Tree, q: Numbers) -> Estimate:
+    """The `q` quantile of independent draws, as NumPy's. The axes of `q` come first.
+
+    The error needs no density: it is read from the order statistics that bound a 95% interval
+    (McKean and Schrader, "A comparison of methods for studentizing the sample median", 1984).
+
+    >>> print(f"{mc.estimators.quantile(mc.Normal().sample(key, 10**5), 0.84).value:.1f}")
+    1.0
+    """
+    q = as_floats("q", q)
+    INSIDE_UNIT.check("q", q)
+    return reported(_quantile(as_draws("values", values)[0], q))
+
+
+def bootstrap(
+    key: Array,
+    statistic: Callable[..., Tree],
+    data: Tree,
+    *,
+    resamples: int = 1000,
+    args: tuple[Any, ...] = (),
+) -> Estimate:
+    """`statistic(data, *args)`, with its spread over resamples of the rows as the error.
+
+    The statistic takes a **whole** data set, whose rows must be independent (Efron, "Bootstrap
+    methods: another look at the jackknife", 1979).
+
+    >>> data = mc.Normal().sample(key, 400)
+    >>> print(f"{mc.estimators.bootstrap(jax.random.key(1), jnp.mean, data).stderr:.2f}")
+    0.05
+    """
+    check_key(key)
+    check_callable("statistic", statistic)
+    data, resamples = as_draws("data", data)[0], as_count("resamples", resamples, least=2)
+    return reported(_bootstrap(key, statistic, data, as_args(args), resamples=resamples))
+
+
+@compiled
+def _ratio(numerators: Tree, denominators: Tree) -> Estimate:
+    means, dtype = (
+        average((numerators, denominators)),
+        Elements.of((numerators, denominators)).dtype,
+    )
+
+    def flat(tree: Tree) -> Array:
+        return jnp.concatenate([x.ravel() for x in jax.tree.leaves(tree)])
+
+    top, bottom = map(flat, means.value)
+    residuals = tabulate(numerators, dtype).T - top / bottom * tabulate(denominators, dtype).T
+    errors = jnp.min(jnp.abs(bottom) / flat(means.stderr[1]))
+    clear = Check(jnp.all(bottom != 0) & ~(errors < _LEAST_ERRORS), _SMALL_DENOMINATOR, errors)
+    unravel = Elements.of(numerators).unravel
+    return replace(
+        means,
+        value=unravel(top / bottom),
+        stderr=unravel(average(residuals).stderr / jnp.abs(bottom)),
+        _checks=(*means._checks, clear),
+    )
+
+
+@compiled
+def _quantile(values: Tree, q: Array) -> Estimate:
+    elements = Elements.of(values)
+    table = jnp.sort(tabulate(values, elements.dtype), stable=False)
+    n, valid = table.shape[1], INSIDE_UNIT.holds(q)
+
+    def at(rank: Array) -> Array:
+        """The order statistics, interpolated: `[*q.shape, elements]`."""
+        below = jnp.floor(rank).astype(int)
+        low, high = table.T[below], table.T[jnp.minimum(below + 1, n - 1)]
+        share = (rank - below)[..., None].astype(table.dtype)
+        found = jnp.where((share == 0) | (low == high), low, low + share * (high - low))
+        return poison(found, valid[..., None] & ~jnp.isnan(table[:, -1]))
+
+    rank, spread = q * (n - 1), jnp.sqrt(n * q * (1 - q))
+    first, last = (jnp.clip(rank + z * spread, 0, n - 1) for z in (-_RANK_ERRORS, _RANK_ERRORS))
+    stderr = (at(last) - at(first)) * (spread / (last - first))[..., None].astype(table.dtype)
+    value, beyond = at(rank), jnp.min(n * jnp.minimum(q, 1 - q))
+    checks = (
+        Check(jnp.isfinite(value + stderr).all(), NOT_FINITE),
+        Check(~(beyond < FEWEST_HITS - 0.01), _FEW_BEYOND, beyond),
+    )
+    unravel = elements.unravel
+    for _ in q.shape:
+        unravel = jax.vmap(unravel)
+    # The error is a sum of `last - first` spacings, each about exponential.
+    freedom = jnp.maximum(jnp.min(last - first) / 2, 1)
+    return build_estimate(unravel(value), unravel(stderr), n, checks, freedom=freedom)
+
+
+@compiled
+def _bootstrap(
+    key: Array, statistic: Callable[..., Tree], data: Tree, args: Any, *, resamples: int
+) -> Estimate:
+    n, bits = len(jax.tree.leaves(data)[0]), Bits.from_key(key).fork("bootstrap")
+
+    def resampled(index: Array) -> Tree:
+        rows = draw_randint(bits.at(index).elements((n,)), jnp.int32(0), jnp.int32(n))
+        return evaluate("statistic", statistic, jax.tree.map(lambda x: x[rows], data), args)
+
+    size = sum(x.size for x in jax.tree.leaves(data))
+    batch = int(np.clip(_RESAMPLED_AT_ONCE // size, 1, resamples))
+    resamples += -resamples % batch  # a last, shorter batch would compile the statistic again
+    spread = lax.map(resampled, jnp.arange(resamples), batch_size=batch)
+    elements, mean = Elements.of(spread), average(spread)
+    whole = jax.tree.map(lambda x: x[None], evaluate("statistic", statistic, data, args))
+    table, value = tabulate(spread), tabulate(whole, elements.dtype)
+    tied = jnp.mean(table == value, -1)
+    # An element that never varies, such as a correlation's diagonal, is no sign of trouble.
+    tied = jnp.where((tied == 1) & (tied.min() < 1), 0, tied).max()
+    checks = (
+        Check(jnp.isfinite(table).all() & jnp.isfinite(value).all(), NOT_FINITE),
+        Check(n > 1, TOO_FEW),
+        Check(tied < 0.5, _NO_SPREAD, tied),
+    )
+    stderr = jax.tree.map(lambda x: x * resamples**0.5, mean.stderr)
+    freedom = max(min(n, resamples) - 1, 1)
+    return build_estimate(elements.unravel(value[:, 0]), stderr, n, checks, freedom=freedom)
