@@ -75,7 +75,7 @@ class _Facts:
             Node(real=is_real(x), random=r) for x, r in zip(kinds, continuous, strict=True)
         ]
         self.moved = [
-            Node(real=x.real, random=x.random, moving=y.moving)
+            Node(real=x.real, random=x.random, moving=y.moving and x.real)
             for x, y in zip(self.held, drawn, strict=True)
         ]
 

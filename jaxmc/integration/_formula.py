@@ -28,10 +28,13 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "erf": np.vectorize(math.erf),
     "erfc": np.vectorize(math.erfc),
     "logistic": lambda x: 1 / (1 + np.exp(-x)),
+    # Stands for any smooth function. Its first input tells it from the others.
+    "smooth": lambda tag, *inputs: tag + sum((tag + i) * x for i, x in enumerate(inputs)),
     "rsqrt": lambda x: x**-0.5,
     "select_n": lambda which, *cases: np.select([which == i for i in range(len(cases))], cases),
 }
 _COMPARISONS = ("gt", "ge", "lt", "le")
+_TESTS = (*_COMPARISONS, "eq", "ne", "is_finite")
 _STEPS = ("sign", "floor", "ceil", "round", "rem")
 _CORNERS = ("abs", "max", "min")
 
@@ -58,9 +61,10 @@ class Node:
     ) -> None:
         self.operation, self.inputs, self.value, self.real = operation, inputs, value, real
         self.random = random or any(x.random for x in inputs)  # it depends on a continuous draw
-        # It depends on a parameter. A count that no draw affects is constant between its steps.
-        self.moving = (moving or any(x.moving for x in inputs)) and (real or self.random)
-        self.smoothness = smoothness  # of a leaf
+        # It depends on a parameter. A test that no draw affects is constant between its flips.
+        is_fixed_test = operation in _TESTS and not self.random
+        self.moving = (moving or any(x.moving for x in inputs)) and not is_fixed_test
+        self.smoothness = smoothness  # as far as the formula does not show it
         self.serial = next(_serials)
 
     def formula(self) -> list["Node"]:
@@ -82,9 +86,10 @@ def smoothness(node: Node, order: int, *, is_log: bool = False) -> float:
     if not (node.moving and node.random and order):
         return SMOOTH
     nodes = node.formula()
-    least = min(x.smoothness for x in nodes)
+    least = min(x.smoothness for x in nodes if x.moving and x.random)
     kinds = _COMPARISONS + _STEPS + (_CORNERS if order > KINK else ())
     switches = [x for x in nodes if x.operation in kinds and x.moving and x.random]
+    switches = [x for x in switches if (x.operation, x.inputs[0].operation) != ("abs", "exp")]
     for switch in switches:
         if least < order:
             break
@@ -117,7 +122,7 @@ def _probe(nodes: list[Node], switch: Node, is_log: bool) -> float:
     compares = switch.operation in _COMPARISONS
     for leaf in [x for x in own if not x.operation and x.real and x.random][:3]:
         low, high, found = _flip(own, settings, leaf)
-        step = 1e-3 * np.abs(high) + 1e-6
+        step = 1e-6 * np.abs(high) + 1e-6
         sides = result({leaf: np.hstack([low - step, low, high, high + step])})
         if is_log and (found & (np.isneginf(sides) & np.isfinite(sides[:, ::-1])).any(1)).any():
             return JUMP
@@ -126,16 +131,13 @@ def _probe(nodes: list[Node], switch: Node, is_log: bool) -> float:
             found &= matters({leaf: _SWEEP})
         if not found.any():
             continue
-        before, gap, after = np.diff(sides[found]).T
-        size, change = np.abs(sides[found]).max(1), np.abs(before) + np.abs(after)
-        if np.any(np.abs(gap) > 1e-6 * size + 1e-3 * change):
+        wide = result({leaf: np.hstack([low - 1000 * step, high + 1000 * step])})
+        change = np.nan_to_num(np.abs(wide - sides[:, 1:3]), posinf=0)[found].sum(1) / 1000
+        (before, gap, after), size = np.diff(sides[found]).T, np.abs(sides[found]).max(1)
+        # Constants were rounded to float32, so branches that meet may be slightly apart.
+        if np.any(np.abs(gap) > 1e-6 * size + change + np.abs(before) + np.abs(after)):
             return JUMP
-        # At a smooth turning point the slopes differ too, but both are far below those further out.
-        far = np.abs(
-            result({leaf: np.hstack([low - 100 * step, high + 100 * step])}) - sides[:, 1:3]
-        )
-        slope = np.fmax(change, far[found].sum(1) / 100)
-        return KINK if np.any(np.abs(after - before) > 1e-9 * size + 0.05 * slope) else BEND
+        return KINK if np.any(np.abs(after - before) > 1e-12 * size + 0.01 * change) else BEND
     never_flips = any(x.value is not None and math.isinf(x.value) for x in switch.inputs)
     return SMOOTH if never_flips or (compares and not matters({}).any()) else JUMP
 

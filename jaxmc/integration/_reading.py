@@ -17,6 +17,7 @@ _EXTREMES = (
     "reduce_max", "reduce_min", "cummax", "cummin", "sort", "top_k", "reduce_window_max",
     "reduce_window_min", "scatter-max", "scatter-min",
 )  # fmt: skip
+_ELEMENTWISE = ("custom_jvp_call", "lgamma", "digamma", "erf_inv", "igamma", "igammac")
 # Functions that search or switch between approximations inside, yet are continuous.
 _CONTINUOUS = ("_evaluate", "_invert", "_interp", "_in_one_call")
 
@@ -90,14 +91,23 @@ class Reader:
         if name in OPERATIONS and not any(_is_word(x.aval) for x in equation.invars):
             return [Node(name, inputs, real=reals[0])]
 
-        least = self.smoothness(inputs)
-        if name == "stop_gradient":
-            least = JUMP if least == JUMP else SMOOTH
-        elif name in _EXTREMES:
-            least = min(least, KINK)
-        elif self._order > KINK and callee is not None:
+        if name == "reduce_sum" and inputs[0].operation == "exp":  # positive, as in `logsumexp`
+            return [Node("exp", (self._leaf(inputs, True, self.smoothness(inputs)),))]
+        own = KINK if name in _EXTREMES else SMOOTH
+        if callee is not None and self._order > KINK:
             # A function with a derivative rule of its own is taken to have no jump.
-            least = min(least, max(self.smoothness(self.read(callee, inputs)), KINK))
+            fresh = [self._leaf([x], x.real, SMOOTH) if x.value is None else x for x in inputs]
+            own = max(self.smoothness(self.read(callee, fresh)), KINK)
+        shapes = {x.aval.shape for x in equation.invars if hasattr(x.aval, "shape")} - {()}
+        alike = reals == [True] and shapes <= {equation.outvars[0].aval.shape}
+        alike = alike and all(x.real or not x.random for x in inputs)
+        if alike and name != "stop_gradient" and (not shapes or name in _ELEMENTWISE):
+            # It stays in the formula, since a later `where` may mask a jump in its input.
+            tag = constant(1 + len(self._seen) * 0.618 % 1)
+            return [Node("smooth", (tag, *inputs), smoothness=own)]
+        least = min(self.smoothness(inputs), own)
+        if name == "stop_gradient" and least > JUMP:
+            least = SMOOTH
         return [self._leaf(inputs, real, least) for real in reals]
 
     def _leaf(self, inputs: Sequence[Node], real: bool, least: float) -> Node:
