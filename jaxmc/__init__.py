@@ -29,7 +29,7 @@ from jaxmc.distributions import (
 )
 from jaxmc.estimators._estimate import Estimate
 from jaxmc.integration import compare, expect, gradient, integrate, simulate, tune_proposal
-from jaxmc.sampling import find_bound, find_proposal, rejection_sample, resample, sir
+from jaxmc.sampling import find_bound, find_proposal, from_density, rejection_sample, resample, sir
 
 __all__ = [
     "Bernoulli",
@@ -63,6 +63,7 @@ __all__ = [
     "expect",
     "find_bound",
     "find_proposal",
+    "from_density",
     "gradient",
     "integrate",
     "lattice",

@@ -70,6 +70,25 @@ def overwrite(values: Array, mask: Array, compute: Callable[[], Array]) -> Array
     )[1]
 
 
+def repair(values: Array, mask: Array, compute: Callable[[Any], Array], inputs: Any) -> Array:
+    """`where(mask, compute(inputs), values)`, computed at the marked slots alone.
+
+    `compute` is elementwise in `inputs`, a pytree that broadcasts against `values`. There is no
+    derivative.
+    """
+    if not _COMPACT_FROM <= values.size <= 2**30:
+        return overwrite(values, mask, lambda: compute(inputs))
+    marks, capacity = Marks.from_mask(mask.ravel()), min(values.size // 64, 2**12)
+
+    def repair_batch(batch: Array, flat: Array) -> Array:
+        slots = marks.slots(batch * capacity + lax.iota(np.int32, capacity))
+        taken = jax.tree.map(lambda x: _take(x, values.shape, slots), inputs)
+        return flat.at[slots].set(compute(taken), mode="drop")
+
+    batches = -(-marks.total // capacity)
+    return loops.fori_loop(np.int32(0), batches, repair_batch, values.ravel()).reshape(values.shape)
+
+
 def retry_rejected(
     attempt: Callable[..., tuple[Array, Array]], bits: Bits, *parameters: Array
 ) -> Array:

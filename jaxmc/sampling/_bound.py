@@ -1,7 +1,7 @@
 """The search for the least bound of a target over a proposal, and for the best proposal."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,8 @@ from jaxmc._core.minimize import minimize
 from jaxmc._core.status import Check
 from jaxmc._core.types import Tree
 from jaxmc.distributions._foreign import as_distribution
-from jaxmc.sampling._coverage import Space, coverage_check, fixed_bits
+from jaxmc.estimators._table import as_arrays
+from jaxmc.sampling._coverage import Space, coverage_check
 from jaxmc.sampling._refusal import refuse, verdict
 from jaxmc.sampling._target import Function, Problem, Ratio, check_function, ratio_of
 
@@ -56,44 +57,36 @@ def find_bound(log_density: Function, proposal: Any, *, args: tuple[Any, ...] = 
     return log_bound
 
 
-class BestProposal(NamedTuple):
-    """What `find_proposal` returns: `proposal` is `family(parameters)`."""
-
-    proposal: Any
-    parameters: Tree
-    log_bound: Array
-
-
 def find_proposal(
     log_density: Function,
     family: Callable[[Tree], Any],
     initial: Tree,
     *,
     args: tuple[Any, ...] = (),
-) -> BestProposal:
-    """The member of a family with the least bound, and so the greatest acceptance rate.
+) -> Tree:
+    """The parameters for which `family(parameters)` has the least bound, so accepts most often.
 
-    `family(parameters)` builds a proposal from a pytree of floats. The search is local: it
-    starts from `initial`, which must itself have a bound, and it avoids invalid parameters.
-    Returns `(proposal, parameters, log_bound)`, which are constants to `jax.grad`.
+    `family` builds a proposal from a pytree of floats. The search is local: it starts from
+    `initial`, which must itself have a bound, and it avoids invalid parameters. The result is a
+    constant to `jax.grad`.
 
-    >>> best = mc.find_proposal(mc.HalfNormal().log_prob, mc.Exponential, 3.0)
-    >>> print(f"{best.parameters:.2f} {jnp.exp(best.log_bound):.2f}")
-    1.00 1.32
+    >>> rate = mc.find_proposal(mc.HalfNormal().log_prob, mc.Exponential, 3.0)
+    >>> print(f"{rate:.2f}")
+    1.00
     """
     check_function("log_density", log_density)
     check_callable("family", family)
-    initial = jax.tree.map(lambda x: as_floats("initial", x), initial)
+    initial = jax.tree.map(lambda x: as_floats("initial", x), as_arrays("initial", initial))
     as_distribution("family(initial)", family(initial))
-    parameters, log_bound, checks = _minimize_bound(log_density, family, initial, as_args(args))
+    parameters, checks = _minimize_bound(log_density, family, initial, as_args(args))
     refuse(checks)
-    return BestProposal(family(parameters), parameters, log_bound)
+    return parameters
 
 
 @compiled
 def _minimize_bound(
     log_density: Function, family: Callable[[Tree], Any], initial: Tree, args: tuple[Any, ...]
-) -> tuple[Tree, Array, tuple[Check, ...]]:
+) -> tuple[Tree, tuple[Check, ...]]:
     # By Danskin's theorem, the bound has the gradient of the ratio at its peak.
     def log_bound(parameters: Tree) -> Array:
         return search(Problem(log_density, as_distribution("family", family(parameters)), args))[0]
@@ -101,7 +94,7 @@ def _minimize_bound(
     best = minimize(log_bound, initial, evaluations=100)
     found = jnp.isfinite(best.value)
     message = "`family(initial)` has no bound. `mc.find_bound` says why; start where it has one."
-    return *poison((best.position, best.value), found), (Check(found, message),)
+    return poison(best.position, found), (Check(found, message),)
 
 
 @compiled
@@ -111,7 +104,7 @@ def search(problem: Problem) -> tuple[Array, tuple[Check, ...]]:
     peak = lax.stop_gradient(_polish(problem, space, _climb(problem, space)))
     draw = space.unflatten(space.confined(peak[None]))
     log_density, log_proposal = problem.log_density(draw)[0], problem.log_proposal(draw)[0]
-    ratio, covered = ratio_of(log_density, log_proposal), coverage_check(problem)
+    ratio, covered = ratio_of(log_density, log_proposal), coverage_check(problem, space)
     found = ratio.value > -np.inf
     bounded = (ratio.value < np.inf) & ~_diverges(problem, space, peak, ratio)
     checks = (covered, Check(found, _NOTHING), Check(bounded | ~found, _UNBOUNDED))
@@ -141,12 +134,15 @@ def _climb(problem: Problem, space: Space) -> Array:
     each, shape = np.arange(_CLIMBERS), (_CLIMBERS, _TRIALS)
     factors = jnp.asarray(2 ** np.linspace(-4, 4, _TRIALS), rows.dtype)
 
+    lanes = np.arange(_CLIMBERS * _TRIALS).reshape(shape)
+    phases = np.arange(lanes.size * rows.shape[1]).reshape(*shape, -1) ** 2 * np.sqrt(2) % 1
+
     def advance(turn: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         best, height, length = state
-        bits = fixed_bits().fork(turn).first(shape)
-        first, second = (space.rows[word % _DRAWS] for word in bits.words())
+        # Odd strides pair the draws differently in each round.
+        first, second = (space.rows[(lanes + 131 * turn) * stride % _DRAWS] for stride in (1, 611))
         lengths = length[:, None] * factors
-        dither = bits.fork("dither").elements(best.shape[1:]).uniform(best.dtype)
+        dither = (phases + turn * 0.618).astype(best.dtype) % 1
         trials = space.rounded(best[:, None] + lengths[..., None] * (first - second), dither)
         trials = lax.stop_gradient(space.confined(trials))
         heights = _height(problem, space, trials.reshape(-1, best.shape[1])).reshape(shape)

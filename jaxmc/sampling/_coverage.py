@@ -24,11 +24,6 @@ MISSED = (
 )
 
 
-def fixed_bits() -> Bits:
-    """A stream of the searches' own, so that a bound depends on the problem alone."""
-    return Bits.from_key(np.zeros(2, np.uint32)).fork("search")
-
-
 class Space(NamedTuple):
     """A proposal's draws as the rows of one float matrix, whatever their structure and types."""
 
@@ -42,7 +37,9 @@ class Space(NamedTuple):
 
     @classmethod
     def of(cls, proposal: Distribution, n: int) -> Self:
-        draws = lax.stop_gradient(proposal._draw_at(fixed_bits().first((n,))))
+        # A fixed stream, so that a bound depends on the problem alone.
+        bits = Bits(*np.zeros(5, np.uint32)).first((n,))
+        draws = lax.stop_gradient(proposal._draw_at(bits))
         leaves, structure = jax.tree.flatten(draws)
         floats = [x for x in leaves if jnp.issubdtype(x.dtype, jnp.floating)]
         dtype = jnp.result_type(np.float32, *floats) if floats else jnp.result_type(float)
@@ -62,11 +59,9 @@ class Space(NamedTuple):
             return jnp.concatenate([jnp.full(x.shape[1:], y, dtype).ravel() for y, x in pairs])
 
         rows = jnp.concatenate([x.reshape(n, -1).astype(dtype) for x in leaves], axis=1)
-        # Means of a few draws stay in the support's affine hull, and near the bulk of heavy tails.
+        # The mean of a few draws is in the support's affine hull, and near a heavy tail's bulk.
         centre = rows[:8].mean(0)
-        distances = jnp.abs(rows[:64] - centre)
-        typical = jnp.log(jnp.where(distances > 0, distances, distances.max(0))).mean(0)
-        spread = jnp.maximum(jnp.exp(typical), whole)
+        spread = jnp.maximum(jnp.abs(rows[:8] - centre).mean(0), whole)
         return cls(rows, centre, spread, *map(limits, proposal._support), whole, unflatten)
 
     def stretched(self, factors: Any) -> Array:
@@ -82,9 +77,9 @@ class Space(NamedTuple):
         return jnp.where(rows <= self.low, self.low, jnp.where(rows >= self.high, self.high, rows))
 
 
-def coverage_check(problem: Problem) -> Check:
+def coverage_check(problem: Problem, space: Space | None = None) -> Check:
     """Whether the target is negligible wherever the proposal is zero, as far as probes show."""
-    space = Space.of(problem.proposal, _PROBES)
+    space = space or Space.of(problem.proposal, _PROBES)
     turn = np.arange(_PROBES)
     factors = np.where(turn % 4 == 0, 1, (-1) ** (turn // 4) * 2 ** (4 * turn / _PROBES))
     rows = space.stretched(factors)

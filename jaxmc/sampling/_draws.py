@@ -13,7 +13,7 @@ from jaxmc._core.status import Result, reported
 from jaxmc._core.types import Tree
 from jaxmc.estimators._estimate import Estimate, build_estimate
 from jaxmc.estimators._means import average
-from jaxmc.estimators._table import as_arrays
+from jaxmc.estimators._table import evaluate
 from jaxmc.estimators._tilt import guarded, tilt, with_derivatives
 from jaxmc.sampling._target import Problem
 
@@ -82,7 +82,7 @@ def _expect(draws: Draws, f: Callable[[Tree], Tree]) -> Estimate:
     filled = draws._copies > 0
     count = filled.sum()
     samples = _first_where_empty(guarded(draws._samples, draws._support, _MOVING_SUPPORT), filled)
-    values = jax.vmap(lambda x: as_arrays("f(x)", f(x)))(samples)
+    values = jax.vmap(lambda x: evaluate("f", f, x, ()))(samples)
     plain = average(lax.stop_gradient(values))
 
     def mean(x: Array, guess: Array) -> Array:

@@ -13,6 +13,7 @@ from jaxmc._core.status import Check
 from jaxmc._core.types import Tree
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._foreign import as_distribution, is_distribution, total_log_prob
+from jaxmc.estimators import _table
 
 Function: TypeAlias = Callable[..., Any]
 
@@ -31,17 +32,9 @@ def check_function(name: str, function: Any) -> None:
 
 def evaluate(name: str, function: Function, x: Tree, args: tuple[Any, ...]) -> Array:
     """`function` at one draw, as one float."""
-    try:
-        value = function(x, *args)
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise TypeError(
-            f"`{name}` is traced by JAX, so it cannot use NumPy, SciPy, `math` or a Python `if` on "
-            "its arguments. Use `jax.numpy`, `jax.scipy` and `jnp.where`."
-        ) from error
-    if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float) or (
-        jnp.result_type(value).kind in "bc"
-    ):
-        raise TypeError(f"`{name}` must return a real number; got {value!r}.")
+    value = _table.evaluate(name, function, x, args)
+    if not isinstance(value, jax.Array) or value.dtype == bool:
+        raise TypeError(f"`{name}` must return one real number; got {value!r}.")
     if jnp.size(value) != 1:
         raise ValueError(
             f"`{name}` must return one number for one draw; got shape {jnp.shape(value)}. Add up "

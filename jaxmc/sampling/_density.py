@@ -1,0 +1,150 @@
+"""A distribution from its density alone, by numerical inversion."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.bits import Bits, Uniforms
+from jaxmc._core.checks import FINITE, as_args, as_count, as_floats, poison
+from jaxmc._core.compact import repair
+from jaxmc._core.compiling import compiled
+from jaxmc._core.status import Check
+from jaxmc._core.types import Numbers, default_float
+from jaxmc.estimators._tilt import with_derivatives
+from jaxmc.sampling._numerical import Numerical, accepted, as_ends, each_law
+from jaxmc.sampling._pieces import Precision
+from jaxmc.sampling._program import Program
+from jaxmc.sampling._shortcut import Shortcut
+from jaxmc.sampling._table import Table
+from jaxmc.sampling._tabulate import Tabulation, tabulate
+from jaxmc.sampling._target import Function, check_function
+
+
+def from_density(
+    log_density: Function,
+    low: Numbers = -np.inf,
+    high: Numbers = np.inf,
+    *,
+    args: tuple[Any, ...] = (),
+    points: Numbers = (),
+    pieces: int | None = None,
+) -> "Inverted":
+    """The distribution on (low, high) whose density is proportional to `exp(log_density(x))`.
+
+    Its quantile function is tabulated once, after Derflinger, Hörmann and Leydold (2010), and a
+    draw is then one look-up. The set-up works under `jit`, `vmap` and `grad`. Draws have implicit
+    gradients in `args`, in what the function closes over, and in `low`, `high` and `points`.
+
+    Args:
+        log_density: a function of one number. It is a logarithm, and needs no constant. On a
+            finite interval, a density passed in its place cannot be told from one.
+        points: places to look at closely. Name a peak narrower than 1% of its distance from both
+            zero and the highest mode, and any jump that moves with a parameter.
+        pieces: the size of the table, by default 1,024 in float32 and 2,048 in float64. A density
+            with dozens of jumps or zeros needs more.
+
+    Returns:
+        A scalar distribution that also has `log_normalizer`; `u_error`, the largest
+        |u - F(icdf(u))| that the set-up measured; and `ok` and `warnings`, which report an error
+        above 2e-6 in float32 or 1e-10 in float64 that the spacing of the floats does not explain.
+
+    Raises:
+        ValueError: if the density is NaN, zero everywhere or not integrable.
+
+    >>> theta = mc.from_density(lambda t: 0.5 * jnp.log(t) - t / 4 - t**2 / 2, low=0)
+    >>> print(f"{theta.mean:.4f} {jnp.exp(theta.log_normalizer):.4f}", theta.u_error < 2e-6)
+    0.9506 0.8030 True
+    """
+    check_function("log_density", log_density)
+    knots, pieces = as_layout(low, high, points, pieces)
+    return accepted(_from_density(log_density, as_args(args), *knots, pieces=pieces))
+
+
+def as_layout(
+    low: Numbers, high: Numbers, points: Numbers, pieces: int | None
+) -> tuple[tuple[Any, Any, Any], int]:
+    """`low`, `high` and `points` as checked arrays, and the size of the table."""
+    dtype = default_float()
+    points = as_floats("points", points, dtype).ravel()
+    FINITE.check("points", points)
+    if pieces is None:
+        pieces = Precision.of(dtype).pieces
+    return (*as_ends(low, high, dtype), points), as_count("pieces", pieces, least=256) + 4 * len(
+        points
+    )
+
+
+@compiled
+def _from_density(
+    log_density: Function,
+    args: tuple[Any, ...],
+    low: Array,
+    high: Array,
+    points: Array,
+    *,
+    pieces: int,
+) -> "Inverted":
+    formula = Program("log_density", log_density, args, low.dtype)
+    return Inverted(formula, low, high, tabulate(formula, low, high, points, pieces))
+
+
+class Inverted(Numerical):
+    """A continuous law with tabulated quantiles. See `from_density`."""
+
+    _formula: Program
+    _table: Table
+    _shortcut: Shortcut
+    _reach: Array  # the least and the greatest draw
+
+    def __init__(
+        self, formula: Program, low: Array, high: Array, found: Tabulation, *checks: Check
+    ) -> None:
+        self.low, self.high, self._formula, self._table = low, high, formula, found.table
+        table = lax.stop_gradient(found.table)
+        self._shortcut, added = Shortcut.fit(table.quantile, low.dtype)
+        ends = jnp.stack([table.start, table.start + table.width])
+        drawn = table.cells.mass > 0
+        self._reach = jnp.stack(
+            [ends.min(where=drawn, initial=high), ends.max(where=drawn, initial=low)]
+        )
+        u_error = found.u_error + added
+        self._conclude(found.log_normalizer, u_error, found.refusals, *found.checks, *checks)
+
+    def _draw(self, bits: Bits) -> Array:
+        if self._batch_shape:
+            return super()._draw(bits)
+        return self._look_up(bits, lambda bits: bits.uniforms(self._dtype))
+
+    @each_law
+    def _quantile(self, u: Uniforms) -> Array:
+        at_low, at_high = u.lower <= 0, u.upper <= 0
+        u = Uniforms(*(jnp.where(at_low | at_high, 0.5, p).astype(self._dtype) for p in u))
+        x = self._look_up(u, lambda u: u)
+        return jnp.where(at_low, self.low, jnp.where(at_high, self.high, x))
+
+    def _look_up(self, source: Any, uniforms: Any) -> Array:
+        """The quantiles at `uniforms(source)`. Reading bits twice is cheaper than storing them."""
+        law, fixed = lax.stop_gradient((self, source))
+        x = jnp.clip(law._shortcut.quantile(uniforms(fixed)), *law._reach)
+        x = repair(x, jnp.isnan(x), lambda some: law._table.quantile(uniforms(some)), fixed)
+        return with_derivatives(x, self._table.quantile(uniforms(source)))
+
+    @each_law
+    def _log_prob(self, x: Array) -> Array:
+        inside = (x >= self.low) & (x <= self.high) & jnp.isfinite(x)
+        value = lax.stop_gradient(self._formula(x))
+        # NaN here is the formula's overflow, or a single point: more would have been refused.
+        inside &= value > -np.inf
+        typical = lax.stop_gradient(self._table.start[self._table.cells.tail.argmax()])
+        source = self._formula(jnp.where(inside, x.astype(self._dtype), typical))
+        value = with_derivatives(value, source) - self.log_normalizer
+        return poison(jnp.where(inside, value, -np.inf), x == x)
+
+    @each_law
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        return self._table.tails(x.astype(self._dtype))
+
+    def _quadrature(self) -> tuple[Array, Array, Array]:
+        return self._table.quadrature()

@@ -1,0 +1,178 @@
+"""What the laws that are built numerically share."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.checks import NOT_NAN, as_floats, concrete, poison, require
+from jaxmc._core.status import Check, Result, reported
+from jaxmc._core.types import Numbers, Shape, Tree
+from jaxmc.distributions._base import ScalarDistribution
+from jaxmc.sampling._cells import safe_log
+from jaxmc.sampling._refusal import refuse, verdict
+
+F = TypeVar("F", bound=Callable[..., Any])
+Law = TypeVar("Law", bound="Numerical")
+
+NO_MASS = (
+    "The density is zero wherever it was tried. If its support is narrow, give its ends as `low` "
+    "and `high`."
+)
+
+
+def each_law(method: F) -> F:
+    """Let a method for one law serve a batch of them, which is what `vmap` returns."""
+
+    @functools.wraps(method)
+    def wrapper(law: "Numerical", *inputs: Tree) -> Tree:
+        if not law._batch_shape:
+            return method(law, *inputs)
+        rank = len(law._batch_shape)
+        shape = jnp.broadcast_shapes(law._batch_shape, *map(jnp.shape, jax.tree.leaves(inputs)))
+        lead, batch = shape[:-rank], shape[-rank:]
+        laws = jax.tree.map(
+            lambda x: jnp.broadcast_to(x, batch + x.shape[rank:]).reshape(
+                math.prod(batch), *x.shape[rank:]
+            ),
+            law,
+        )
+        inputs = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).reshape(*lead, -1), inputs)
+        outputs = jax.vmap(lambda one, x: method(one, *x), (0, -1), -1)(laws, inputs)
+        return jax.tree.map(lambda x: x.reshape(shape), outputs)
+
+    return cast(F, wrapper)
+
+
+class Numerical(ScalarDistribution, Result):
+    """A law that was built numerically, and that says how accurately.
+
+    A subclass writes `_tails`, `_quantile`, `_log_prob` and `_quadrature`.
+    """
+
+    low: Array
+    high: Array
+    log_normalizer: Array
+    u_error: Array
+    _usable: Array
+
+    def _conclude(
+        self, log_normalizer: Array, u_error: Array, refusals: tuple[Check, ...], *checks: Check
+    ) -> None:
+        """A failed refusal makes the law invalid, and a failed check only inaccurate."""
+        self._usable = verdict(refusals)
+        figures = (log_normalizer, lax.stop_gradient(u_error))
+        self.log_normalizer, self.u_error = poison(figures, self._usable)
+        # The first fault explains the rest.
+        shown, sound = [], jnp.array(True)
+        for check in refusals:
+            shown.append(Check(check.passed | ~sound, check.message, check.figure))
+            sound &= check.passed
+        shown += [Check(check.passed | ~sound, check.message, check.figure) for check in checks]
+        self._checks = tuple(shown)
+
+    @property
+    def _valid(self) -> Array:
+        return self._usable
+
+    @property
+    def _batch_shape(self) -> Shape:
+        return self._usable.shape
+
+    @property
+    def _dtype(self) -> Any:
+        return self.u_error.dtype
+
+    @property
+    def _support(self) -> tuple[Array, Array]:
+        return self.low, self.high
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+    def _quadrature(self) -> tuple[Array, Array, Array]:
+        """Points and weights for the moments, and the tail that each point lies in."""
+        raise NotImplementedError
+
+    def _cdf(self, x: Array) -> Array:
+        return poison(self._tails(x)[0], x == x)
+
+    def _sf(self, x: Array) -> Array:
+        return poison(self._tails(x)[1], x == x)
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        lower, upper = self._tails(x)
+        is_lower = lower < upper
+        smaller = poison(jnp.where(is_lower, lower, upper), x == x)
+        near, far = safe_log(smaller), jnp.log1p(-smaller)
+        return jnp.where(is_lower, near, far), jnp.where(is_lower, far, near)
+
+    def _log_cdf(self, x: Array) -> Array:
+        return self._log_tails(x)[0]
+
+    def _log_sf(self, x: Array) -> Array:
+        return self._log_tails(x)[1]
+
+    def _mean(self) -> Array:
+        return self._moments()[0]
+
+    def _variance(self) -> Array:
+        return self._moments()[1]
+
+    @each_law
+    def _moments(self) -> tuple[Array, Array]:
+        """A moment whose sum still grows where the table ends is infinite, or NaN if in doubt."""
+        x, weights, tail = self._quadrature()
+        centre = lax.stop_gradient(x.ravel()[jnp.broadcast_to(tail, x.shape).argmax()])
+        offsets = jnp.where(weights > 0, x - centre, 0)
+        shift = jnp.sum(weights * offsets)
+        squares = weights * (offsets - shift) * (offsets - shift)
+        sides = lax.stop_gradient(jnp.stack([-offsets, offsets]).reshape(2, -1))
+        outermost = (sides > sides.max(1, keepdims=True) / 8) & jnp.isinf(
+            jnp.stack([self.low, self.high])[:, None]
+        )
+        outermost &= jnp.broadcast_to(tail < self._remote_tail, x.shape).ravel()
+
+        def remainder(terms: Array) -> Array:
+            share = jnp.sum(terms.ravel() * outermost, 1) / terms.sum()
+            return jnp.where(share > 1e-2, np.inf, jnp.where(share > 1e-4, np.nan, 0))
+
+        below, above = remainder(lax.stop_gradient(weights * jnp.abs(offsets)))
+        spread = remainder(lax.stop_gradient(squares)).sum()
+        mean = centre + shift + (above - below).astype(x.dtype)
+        variance = poison(squares.sum() + spread.astype(x.dtype), mean == mean)
+        return mean, variance
+
+    @property
+    def _remote_tail(self) -> float:
+        """A tail that matters to a moment only if that moment is about to diverge."""
+        return 1e-12
+
+
+def accepted(law: Law) -> Law:
+    """`law`, after an error if it is invalid or a warning if it is inaccurate."""
+    usable = concrete(law._usable)
+    if usable is not None and not usable.all():
+        refuse(law._checks)
+    return reported(law)
+
+
+def as_ends(low: Numbers, high: Numbers, dtype: Any) -> tuple[Any, Any]:
+    """The two ends of a support, checked as far as they are known."""
+    ends = {"low": as_floats("low", low, dtype), "high": as_floats("high", high, dtype)}
+    for name, end in ends.items():
+        if end.ndim:
+            raise ValueError(
+                f"`{name}` must be one number; got shape {end.shape}. Build many laws at once "
+                "with `jax.vmap`."
+            )
+        NOT_NAN.check(name, end)
+    least, greatest = map(concrete, ends.values())
+    if least is not None and greatest is not None:
+        require(least < greatest, "high", greatest, f"above `low`, which is {least}")
+    return ends["low"], ends["high"]

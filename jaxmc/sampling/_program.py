@@ -1,0 +1,36 @@
+"""A user's function of one number, in a form that a distribution can keep."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._core.pytree import Pytree
+from jaxmc.sampling._target import Function, evaluate
+
+
+class Program(Pytree):
+    """The traced program of `function(x, *args)`, with every array that it reads as a leaf.
+
+    The function itself could leak a tracer, or see a variable change after the law was built.
+    """
+
+    _constants: list[Array]
+    _jaxpr: Any
+    _static = ("_jaxpr",)
+
+    def __init__(self, name: str, function: Function, args: tuple[Any, ...], dtype: Any) -> None:
+        def call(x: Array) -> Array:
+            return evaluate(name, function, x, args).astype(jnp.result_type(dtype, 0.0))
+
+        closed = jax.make_jaxpr(call)(jax.ShapeDtypeStruct((), dtype))
+        self._constants, self._jaxpr = list(map(jnp.asarray, closed.consts)), closed.jaxpr
+
+    def __call__(self, x: Array) -> Array:
+        """The function at each element of `x`."""
+
+        def one(x: Array) -> Array:
+            return jax.core.eval_jaxpr(self._jaxpr, self._constants, x)[0]
+
+        return jax.vmap(one)(x.astype(self._jaxpr.invars[0].aval.dtype).ravel()).reshape(x.shape)
