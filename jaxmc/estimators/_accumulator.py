@@ -1,6 +1,6 @@
 """The accumulator behind every mean: summarise a block of draws, merge, and fit at the end."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -64,7 +64,7 @@ class Estimator(NamedTuple):
     replicates: int = 1
 
     def summarize(
-        self, terms: Terms, known: Array, live: Array | None = None, first: Any = 0
+        self, terms: Terms, known: Array, live: Array | None = None, first: Array | None = None
     ) -> Accumulator:
         """The accumulator of one block. `known` holds the means of the controls."""
         values, controls, log_weights = terms
@@ -82,7 +82,7 @@ class Estimator(NamedTuple):
             moments,
             summarize(Layout(), ones, log_weights, each),
             lane_maxima(
-                heaviest, self.lanes * (1 + self.paired), first * (1 + self.paired), -jnp.inf
+                heaviest, self.lanes * (1 + self.paired), first, -jnp.inf
             ),
         )
 

@@ -131,7 +131,7 @@ def summarize(
     values: Array,
     log_weights: Array | None = None,
     live: Array | None = None,
-    first: Any = 0,
+    first: Array | None = None,
 ) -> Moments:
     """The moments of `values * exp(log_weights)` over the `live` draws, which begin at `first`."""
     dtype = values.dtype
@@ -141,8 +141,7 @@ def summarize(
     lanes = layout.lanes or _SUMMING_LANES
     headroom = 2.0 ** (terms.shape[1] // lanes + 1).bit_length()  # so that no sum overflows
     sums, hits, sizes = _fold(lanes, terms / headroom, (terms != 0).astype(dtype), jnp.abs(terms))
-    limit = -np.finfo(dtype).minexp
-    exponent = jnp.clip(jnp.frexp(sizes.max(-1))[1], -limit, limit).astype(dtype)
+    exponent = _exponent(lax.stop_gradient(sizes).max(-1))
     unit = power_of_two(-exponent)[:, None]
     terms = terms * unit
     if layout.paired:
@@ -237,7 +236,7 @@ def _orthogonalize(rows: Array, regressors: int, n: Array, centre: Array) -> tup
     return factor, residuals
 
 
-def lane_maxima(x: Array, lanes: int, first: Any, least: float) -> Array:
+def lane_maxima(x: Array, lanes: int, first: Array | None, least: float) -> Array:
     """The largest entry of the last axis in each lane, counting from lane `first`.
 
     The upper few of all lanes are nearly all the largest entries.
@@ -245,7 +244,15 @@ def lane_maxima(x: Array, lanes: int, first: Any, least: float) -> Array:
     if not lanes:
         return x[..., :0]
     x = _in_lanes(x, lanes, least).max(-2)
-    return jnp.roll(_padded(x, lanes - x.shape[-1], least), first, -1)
+    x = _padded(x, lanes - x.shape[-1], least)
+    return x if first is None else lax.dynamic_slice_in_dim(jnp.tile(x, 2), lanes - first, lanes, -1)
+
+
+def _exponent(size: Array) -> Array:
+    """The power of two just above `size`, kept where its reciprocal is a normal number."""
+    info = np.finfo(size.dtype)
+    biased = lax.bitcast_convert_type(size, f"uint{info.bits}") >> info.nmant
+    return jnp.minimum(biased.astype(size.dtype) + info.minexp, -info.minexp)
 
 
 def power_of_two(exponent: Array) -> Array:

@@ -87,7 +87,7 @@ class Averaging(Chunked):
         before, lanes = chunk.astype(np.uint32) * np.uint32(plan.draws), np.uint32(estimator.lanes)
         first = ((before + before // lanes * np.uint32(0x9E3779B1)) % lanes).astype(np.int32)
         terms = self.model.terms(self.model.draw(chunk))
-        return estimator.summarize(terms, self.means, plan.live(chunk), first)
+        return estimator.summarize(terms, self.means, plan.live(chunk), first if plan.chunks > 1 else None)
 
     def start(self, devices: Devices) -> State:
         empty = jax.eval_shape(self.summarize, jnp.int32(0)).emptied()
