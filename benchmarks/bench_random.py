@@ -184,10 +184,12 @@ def small_eager_calls() -> None:
     calls["multivariate_normal"] = {"mean": np.zeros(3), "cov": np.eye(3)}
     calls["categorical"], calls["choice"] = {"logits": np.zeros(3)}, {"a": 3, "p": np.ones(3)}
     print("small eager calls (target 200 µs)")
-    for sampler, arguments in sorted(calls.items()):
-        call = functools.partial(getattr(mc.random, sampler), key, **arguments, shape=(10,))
-        best = min(seconds(call) for _ in range(200)) * 1e6
-        print(f"  {sampler:26}{best:12.0f} µs{', MISSED' if best > 200 else ''}", flush=True)
+    best = dict.fromkeys(sorted(calls), np.inf)
+    for sampler in 10 * list(best):
+        call = functools.partial(getattr(mc.random, sampler), key, **calls[sampler], shape=(10,))
+        best[sampler] = min(best[sampler], *(seconds(call) * 1e6 for _ in range(30)))
+    for sampler, time in best.items():
+        print(f"  {sampler:26}{time:12.0f} µs{', MISSED' if time > 200 else ''}")
 
 
 def cases() -> Iterator[Case | Callable[[], None]]:

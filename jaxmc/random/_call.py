@@ -48,6 +48,10 @@ class Parameter(NamedTuple):
 
 def real(name: str, value: Numbers, constraint: Constraint, dtype: Any, rank: int = 0) -> Parameter:
     """A checked real parameter, in the float type in which draws of `dtype` are computed."""
+    if type(value) in (int, float):  # the usual eager call, without the cost of an array
+        number: Any = value
+        if abs(number) < 1e38 and constraint.holds(scalar := working(dtype)(number)):
+            return Parameter(name, scalar, constraint, rank)
     array = as_floats(name, value, working(dtype))
     constraint.check(name, array)
     return Parameter(name, array, constraint, rank)
@@ -55,6 +59,8 @@ def real(name: str, value: Numbers, constraint: Constraint, dtype: Any, rank: in
 
 def check_order(low: Parameter, high: Parameter, *, strict: bool) -> None:
     """Raise if the limits are known to be the wrong way round."""
+    if all(isinstance(x.value, np.generic) for x in (low, high)) and low.value < high.value:
+        return
     draws_shape(None, low, high)
     least, most = concrete(low.value), concrete(high.value)
     if least is None or most is None:

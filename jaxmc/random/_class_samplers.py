@@ -73,8 +73,9 @@ def categorical(
 
 
 def _categorical(bits: Bits, dtype: Any, logits: Array) -> Array:
-    classes = Cumulative.from_weights(weights_from_logits(logits)).draw(bits)
-    return poison(classes, valid_logits(logits))
+    weights = weights_from_logits(logits)
+    total = weights.sum(-1)  # NaN if the logits are invalid
+    return poison(Cumulative.from_total(weights, total).draw(bits), total > 0)
 
 
 @functools.cache

@@ -13,7 +13,6 @@ from jaxmc._core.checks import (
     PROBABILITY,
     Constraint,
     as_array,
-    as_floats,
     check_option,
     concrete,
     poison,
@@ -53,8 +52,8 @@ def bernoulli(
     0.3
     """
     check_option("mode", mode, MODES)
-    chance = as_floats("p", p)
-    chance = real("p", chance, PROBABILITY, chance.dtype)
+    single = getattr(p, "dtype", None) == np.float32
+    chance = real("p", p, PROBABILITY, np.float32 if single else default_float())
     return sample(untyped(draw_bernoulli), key, shape, bool, out_sharding, chance)
 
 
@@ -74,23 +73,26 @@ def randint(
     1 6
     """
     dtype = as_dtype(dtype, int)
-    first, first_fits = _integer("minval", minval, dtype, 0)
-    last, last_fits = _integer("maxval", maxval, dtype, 1)
+    first, *first_fits = _integer("minval", minval, dtype, 0)
+    last, *last_fits = _integer("maxval", maxval, dtype, 1)
     draws_shape(None, first, last)
     least, most = concrete(first.value), concrete(last.value)
     if least is not None and most is not None and not (least <= most).all():
         require(least <= most, "maxval", maxval, f"above `minval`, which is {least}")
-    return sample(_randint, key, shape, dtype, out_sharding, first, last, first_fits, last_fits)
+    return sample(_randint, key, shape, dtype, out_sharding, first, last, *first_fits, *last_fits)
 
 
 def _randint(bits: Bits, dtype: Any, first: Array, last: Array, *fits: Array) -> Array:
     wide = dtype if dtype.itemsize >= 4 else np.int32
     draws = draw_randint(bits, first.astype(wide), last.astype(wide) + 1)
-    return poison(draws, fits[0] & fits[1] & (first <= last))
+    return poison(draws, functools.reduce(jnp.logical_and, fits, first <= last))
 
 
-def _integer(name: str, value: Numbers, dtype: Any, less: int) -> tuple[Parameter, Parameter]:
-    """`value - less` in an integer type, and whether that is exact."""
+def _integer(name: str, value: Numbers, dtype: Any, less: int) -> tuple[Parameter, ...]:
+    """`value - less` in an integer type and, unless it is known to be, whether that is exact."""
+    limits = np.iinfo(dtype)
+    if type(value) is int and limits.min <= value - less <= limits.max:
+        return (Parameter(name, dtype.type(value - less)),)
     array, owed = (
         (as_array(name, value - less), 0) if type(value) is int else (as_array(name, value), less)
     )
@@ -99,7 +101,7 @@ def _integer(name: str, value: Numbers, dtype: Any, less: int) -> tuple[Paramete
         converted, exact = convert(array, dtype, owed)
     known = concrete(exact)
     if known is not None and not known.all():
-        least, most = np.iinfo(dtype).min + less, np.iinfo(dtype).max + less
+        least, most = limits.min + less, limits.max + less
         require(
             known, name, value, f"a whole number from {least} to {most}, to fit `dtype` {dtype}"
         )
@@ -194,11 +196,11 @@ def binomial(
     if dtype.kind not in "iu":
         trials = real("n", n, _TRIALS, default_float())
         return sample(untyped(draw_binomial), key, shape, dtype, None, trials, chance)
-    trials, fits = _integer("n", n, _counted_in(dtype), 0)
+    trials, *fits = _integer("n", n, _counted_in(dtype), 0)
     _TRIALS.check("n", trials.value)
     trials = trials._replace(constraint=_TRIALS)
-    return sample(_exact_binomial, key, shape, dtype, None, trials, chance, fits)
+    return sample(_exact_binomial, key, shape, dtype, None, trials, chance, *fits)
 
 
-def _exact_binomial(bits: Bits, dtype: Any, n: Array, p: Array, fits: Array) -> Array:
-    return poison(draw_binomial(bits, n, p), fits)
+def _exact_binomial(bits: Bits, dtype: Any, n: Array, p: Array, *fits: Array) -> Array:
+    return functools.reduce(poison, fits, draw_binomial(bits, n, p))

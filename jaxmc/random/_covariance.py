@@ -4,6 +4,7 @@ Each matrix is first scaled to a correlation matrix, so that the tolerances do n
 the units of its variables.
 """
 
+import contextlib
 import functools
 from typing import Any, NamedTuple
 
@@ -50,6 +51,10 @@ def check_covariance(name: str, cov: Any) -> None:
     known = concrete(cov)
     if known is None or known.size == 0:
         return
+    if np.isfinite(known).all() and (known == known.mT).all():
+        with contextlib.suppress(np.linalg.LinAlgError):
+            np.linalg.cholesky(known)  # the usual case, and far cheaper than eigenvalues
+            return
     FINITE.check(name, known)
     _, correlation, asymmetry = _standardized(known.astype(np.float64), np)
     tolerance = _tolerance(known) / 2  # so that whatever passes here passes in `factorize`
@@ -72,32 +77,37 @@ def factorize(cov: Array, method: str = "cholesky") -> Factor:
 
     The factor is NaN where `cov` is not valid, and its derivative is NaN where it is singular.
     """
-    matrix, valid, singular = _factorize(cov, method == "cholesky")
-    return Factor(poison(matrix, valid[..., None, None]), valid, singular)
+    return Factor(*_factorize(cov, method == "cholesky"))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _factorize(cov: Array, triangular: bool) -> tuple[Array, Array, Array]:
-    deviation, correlation, asymmetry = _standardized(cov, jnp)
     rounding = 4 * float(np.finfo(cov.dtype).eps)
 
     def by_eigenvectors() -> tuple[Array, Array, Array]:
+        deviation, correlation, asymmetry = _standardized(cov, jnp)
         values, vectors = jnp.linalg.eigh(correlation, symmetrize_input=False)
         kept = values > rounding * values[..., -1:]
         root = vectors * jnp.sqrt(jnp.where(kept, values, 0))[..., None, :]
-        return root, values[..., 0] >= -_tolerance(cov) * values[..., -1], ~kept.all(-1)
+        semidefinite = values[..., 0] >= -_tolerance(cov) * values[..., -1]
+        valid = semidefinite & (asymmetry <= _tolerance(cov))
+        return poison(deviation[..., None] * root, valid[..., None, None]), valid, ~kept.all(-1)
 
-    if triangular:
-        lower = jnp.linalg.cholesky(correlation, symmetrize_input=False)
-        definite = (jnp.diagonal(lower, axis1=-2, axis2=-1) ** 2 > 2 * rounding).all(-1)
-        root, valid, _ = lax.cond(
-            definite.all(), lambda: (lower, definite, definite), by_eigenvectors
-        )
-        root = jnp.where(definite[..., None, None], lower, root)
-        valid, singular = valid | definite, ~definite
-    else:
-        root, valid, singular = by_eigenvectors()
-    return deviation[..., None] * root, valid & (asymmetry <= _tolerance(cov)), singular
+    if not triangular:
+        return by_eigenvectors()
+    # Scaling does not change Cholesky's rounding errors, so the usual case goes without it.
+    lower = jnp.linalg.cholesky(cov, symmetrize_input=False)
+    deviation, pivots = (jnp.diagonal(x, axis1=-2, axis2=-1) for x in (cov, lower))
+    deviation = jnp.sqrt(deviation)
+    slack = _tolerance(cov) * deviation[..., None] * deviation[..., None, :]
+    symmetric = (abs(cov - cov.mT) <= slack).all((-2, -1))
+    definite = symmetric & (pivots > (2 * rounding) ** 0.5 * deviation).all(-1)
+
+    def repaired() -> tuple[Array, Array]:
+        root, valid, _ = by_eigenvectors()
+        return jnp.where(definite[..., None, None], lower, root), valid | definite
+
+    return *lax.cond(definite.all(), lambda: (lower, definite), repaired), ~definite
 
 
 @_factorize.defjvp

@@ -20,7 +20,7 @@ from jaxmc._core.checks import (
     check_option,
     poison,
 )
-from jaxmc._core.types import Numbers, ShapeLike
+from jaxmc._core.types import Numbers, ShapeLike, default_float
 from jaxmc.random._call import Draw, Parameter, as_dtype, check_order, real, sample, working
 from jaxmc.random._covariance import check_covariance, correlate, factorize
 from jaxmc.random._normal import draw_normal
@@ -146,8 +146,9 @@ def multivariate_normal(
     """
     check_option("method", method, ("cholesky", "eigh", "svd"))
     if dtype is None:
-        given = (x if hasattr(x, "dtype") else float for x in (mean, cov))
-        dtype = jnp.result_type(*given, float)
+        dtype = _common_float(
+            getattr(mean, "dtype", float), getattr(cov, "dtype", float), default_float()
+        )
     dtype = as_dtype(dtype)
     centre, matrix = real("mean", mean, FINITE, dtype, 1), as_floats("cov", cov, working(dtype))
     check_covariance("cov", matrix)
@@ -158,6 +159,14 @@ def multivariate_normal(
         )
     draw = _multivariate_normal(method)
     return sample(draw, key, shape, dtype, out_sharding, centre, Parameter("cov", matrix, rank=2))
+
+
+@functools.cache
+def _common_float(first: Any, second: Any, default: np.dtype) -> np.dtype:
+    """JAX's promotion, which is slow to ask for. It depends on the `default` float."""
+    return jnp.result_type(
+        *(x if x is float else jax.dtypes.canonicalize_dtype(x) for x in (first, second)), float
+    )
 
 
 @functools.cache

@@ -64,7 +64,12 @@ class Cumulative(NamedTuple):
     @classmethod
     def from_weights(cls, weights: Array) -> Self:
         weights = rescaled(lax.stop_gradient(weights))
-        widths = weights * (2.0**31 / weights.sum(-1, keepdims=True))
+        return cls.from_total(weights, weights.sum(-1))
+
+    @classmethod
+    def from_total(cls, weights: Array, total: Array) -> Self:
+        """For weights whose sum is known, and far from overflow and underflow."""
+        widths = lax.stop_gradient(weights * (2.0**31 / total[..., None]))
         return cls(Wide.from_floats(widths, np.uint32).running_sum())
 
     def find(self, high: Array, low: Array) -> Array:
