@@ -19,7 +19,8 @@ def elementwise(function: F) -> F:
 
     Reverse mode multiplies the NaN of a `where` branch not taken by zero and gets NaN, and it
     cannot cross a `while_loop`. Forward mode selects, and one pass for each input gives that
-    input's whole diagonal Jacobian. The same holds for derivatives of any order.
+    input's whole diagonal Jacobian. The same holds for derivatives of any order. An output of
+    -inf, the log of an impossible event, has derivative 0, so that a caller can mask it.
 
     The arguments are pytrees of arrays that broadcast together, and the outputs are floats.
     `function` must not close over traced values.
@@ -34,22 +35,21 @@ def elementwise(function: F) -> F:
 
 
 def _by_partials(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    def partial(index: int, *x: Array) -> Tree:
+    def with_partial(index: int, *x: Array) -> tuple[Tree, Tree]:
         def vary(value: Array) -> Tree:
             return function(*x[:index], value, *x[index + 1 :])
 
-        return jax.jvp(vary, (x[index],), (jnp.ones_like(x[index]),))[1]
+        value, partial = jax.jvp(vary, (x[index],), (jnp.ones_like(x[index]),))
+        return value, jax.tree.map(lambda y, dy: jnp.where(y == -jnp.inf, 0, dy), value, partial)
 
     def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Tree, Tree]:
-        value = differentiable(*primals)
-        terms = [
-            jax.tree.map(
-                functools.partial(jnp.multiply, tangent),
-                _by_partials(functools.partial(partial, index))(*primals),
-            )
-            for index, tangent in enumerate(tangents)
-            if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-        ]
+        values, terms = [], []
+        for index, tangent in enumerate(tangents):
+            if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0:
+                value, partial = _by_partials(functools.partial(with_partial, index))(*primals)
+                values.append(value)
+                terms.append(jax.tree.map(functools.partial(jnp.multiply, tangent), partial))
+        value = values[0] if values else differentiable(*primals)
         return value, jax.tree.map(lambda y, *dy: sum(dy, jnp.zeros_like(y)), value, *terms)
 
     differentiable = jax.custom_jvp(function)

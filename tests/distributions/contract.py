@@ -1,0 +1,405 @@
+"""The contract that every distribution keeps. To hold laws to it, in any test file:
+
+    class TestMine(Contract):
+        cases = (Case("Normal", mc.Normal, stats.norm, rows=[(0.0, 1.0)], invalid=[(0.0, -1.0)]),)
+
+One program for each case and precision computes all that is checked, under `jit` and a `vmap`
+over the rows. So a further row costs no compilation.
+"""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable, Sequence
+from types import SimpleNamespace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxmc._core.bits import Uniforms
+from tests.helpers import assert_frequencies, assert_mean
+
+DRAWS = 2**16
+TAILS = np.array([1e-30, 1e-15, 1e-7, 1e-4, 0.003, 0.02, 0.03, 0.1, 0.2, 0.3, 0.4, 0.49, 0.5], "f")
+STEP = 1e-6  # of the reference's central differences
+
+
+@dataclasses.dataclass(eq=False)
+class Case:
+    """A family of laws, and the same family from an independent source.
+
+    `reference(*row)` is a frozen SciPy law or a look-alike: `logpdf` or `logpmf`, `mean()`,
+    `var()`, and either `cdf`, `sf`, `ppf`, `isf` and `support()`, or for a vector law
+    `rvs(size=, random_state=)`. Parameters that are 0 or integers stay fixed in derivatives. The first row
+    must be an ordinary one: the moments and the derivatives of the draws are checked there.
+    """
+
+    name: str
+    build: Callable
+    reference: Callable
+    rows: Sequence[tuple]
+    invalid: Sequence[tuple] = ()  # rows that raise, or give NaN when traced
+    rtol: float = 0  # for a numerical law; by default, 32 roundings or the reference's own error
+    least_tail: float = 0  # how far into the tails the law and its reference are exact
+    broadcasts: bool = True  # whether `build` takes a batch of parameters
+    costly: bool = False  # leaves float64, and derivatives of tails, to the exhaustive run
+
+
+class Mode(NamedTuple):
+    dtype: str
+    exhaustive: bool
+
+
+def _columns(rows, dtype):
+    columns = [np.array(column) for column in zip(*rows, strict=True)]
+    return [x.astype("f").astype(dtype) if x.dtype.kind == "f" else x for x in columns]
+
+
+def _directions(row):
+    """A change in proportion to each parameter. It keeps a symmetric matrix symmetric."""
+    for x in map(np.asarray, row):
+        size = np.where(np.isfinite(x), x, 0)
+        yield size * (1 + sum(np.indices(x.shape)) / 4) * (x.dtype.kind == "f")
+
+
+class Expected:
+    """One row's reference, the points at which it is compared, and its derivatives."""
+
+    def __init__(self, case, row, dtype):
+        self.case, self.row = case, [x.astype(float) if x.dtype.kind == "f" else x for x in row]
+        self.law = law = case.reference(*self.row)
+        self.discrete, self.scalar = hasattr(law, "logpmf"), hasattr(law, "ppf")
+        if not self.scalar:
+            self.x = np.asarray(law.rvs(size=16, random_state=0), dtype)
+            return
+        tails = np.maximum(TAILS, case.least_tail).astype(dtype)
+        self.tail, self.is_lower = np.tile(tails, 2), np.repeat([True, False], len(tails))
+        low, high = law.support()
+        x = np.nan_to_num(self.quantiles(law), nan=law.ppf(0.5))
+        x = np.concatenate([x, [low - 1 - abs(low), high + 1 + abs(high), -np.inf, np.inf, np.nan]])
+        self.x = np.where(abs(x) < np.finfo(dtype).tiny, 0, x).astype(dtype)
+        self.inside = (self.x > low) & (self.x < high)
+        if self.discrete:
+            self.inside = (self.x >= low) & (self.x <= high) & np.isfinite(self.x)
+
+    def quantiles(self, law):
+        tail = self.tail.astype(float)
+        return np.where(self.is_lower, law.ppf(tail), law.isf(tail))
+
+    def log_prob(self, law, x):
+        density = law.logpmf if self.discrete else law.logpdf
+        return density(x) if self.scalar else np.array([density(point) for point in x])
+
+    def log_tails(self, law, x):
+        lower, upper = law.cdf(x), law.sf(x)
+        by_lower, by_upper = [np.log(lower), np.log1p(-lower)], [np.log1p(-upper), np.log(upper)]
+        return np.where(lower < upper, by_lower, by_upper)
+
+    @functools.cached_property
+    def neighbours(self):
+        """For each parameter, the reference a step below and a step above."""
+        steps = [STEP * x if x.any() else 0 for x in _directions(self.row)]
+        return [
+            [
+                self.case.reference(*self.row[:i], self.row[i] + h, *self.row[i + 1 :])
+                for h in (-x, x)
+            ]
+            for i, x in enumerate(steps)
+        ]
+
+    def slopes(self, quantity):
+        """The derivatives of `quantity(law)` on a new last axis, and NaN at a kink."""
+        below, above = np.moveaxis([list(map(quantity, x)) for x in self.neighbours], 0, -1)
+        bend = above - 2 * np.asarray(quantity(self.law))[..., None] + below
+        kink = abs(bend) > 0.01 * abs(above - below) + 1e-13 * abs(above)
+        return np.where(kink, np.nan, (above - below) / (2 * STEP))
+
+
+def _observe_row(case, scalar, mode, row, directions, x, u):
+    def build(t):
+        moved = (a + t[i] * b for i, (a, b) in enumerate(zip(row, directions, strict=True)))
+        return case.build(
+            *(b if a.dtype.kind == "f" else a for a, b in zip(row, moved, strict=True))
+        )
+
+    def with_slopes(jacobian, function, *args):
+        """The values of `function(law, *args)`, and the derivatives of its floats."""
+
+        def floats(t):
+            values = function(build(t), *args)
+            return {k: v for k, v in values.items() if v.dtype.kind == "f"}, values
+
+        t = jnp.zeros(len(row))
+        slopes, values = jacobian(floats, has_aux=True)(t) if jacobian else ({}, floats(t)[1])
+        return values | {f"d_{name}": slope for name, slope in slopes.items()}
+
+    def of_law(law):
+        draws = law.sample(jax.random.key(0), (DRAWS,))
+        score = law._score(draws)
+        values = {"draws": draws, "mean": law.mean, "variance": law.variance}
+        return values | ({} if score is None else {"score": score})
+
+    def density(law, x):
+        return {"log_prob": law.log_prob(x)}
+
+    def tails(law, x):
+        return {"log_tails": jnp.stack(law._poison(law._log_tails(x)))}
+
+    def quantile(law, u):
+        return {"quantile": law._poison(law._quantile(u))}
+
+    forward, reverse = (jax.jacfwd, jax.jacrev) if mode.dtype == "float32" else (None, None)
+    seen = with_slopes(forward, of_law)
+    seen |= jax.vmap(functools.partial(with_slopes, reverse, density))(x)
+    if scalar:
+        reverse = None if case.costly and not mode.exhaustive else reverse
+        seen |= jax.vmap(functools.partial(with_slopes, reverse, tails))(x)
+        reverse = None if seen["draws"].dtype.kind == "i" else reverse
+        seen |= jax.vmap(functools.partial(with_slopes, reverse, quantile))(u)
+    return seen
+
+
+def _observe(case, mode):
+    """What the law gives for each row: the valid ones, each with its reference, and the rest."""
+    dtype = mode.dtype
+    columns = _columns([*case.rows, *case.invalid], dtype)
+    rows = list(zip(*columns, strict=True))
+    expected = [Expected(case, row, dtype) for row in rows[: len(case.rows)]]
+    first = expected[0]
+    x = np.array([each.x for each in expected] + [first.x] * len(case.invalid))
+    u = None
+    if first.scalar:
+        lower = np.where(first.is_lower, first.tail, 1 - first.tail)
+        upper = np.where(first.is_lower, 1 - first.tail, first.tail)
+        u = Uniforms(
+            *(np.append(p, ends).astype(dtype) for p, ends in [(lower, [0, 1]), (upper, [1, 0])])
+        )
+    directions = [np.array(x, dtype) for x in zip(*map(_directions, rows), strict=True)]
+    observe = functools.partial(_observe_row, case, first.scalar, mode)
+    options = {} if mode.exhaustive else {"xla_backend_optimization_level": 0}  # twice as quick
+    program = jax.jit(jax.vmap(observe, (0, 0, 0, None)), compiler_options=options)
+    seen = jax.device_get(program(columns, directions, x, u))
+    seen = [SimpleNamespace(**{k: v[i] for k, v in seen.items()}) for i in range(len(rows))]
+    return SimpleNamespace(
+        case=case,
+        dtype=np.dtype(dtype),
+        rtol=max(case.rtol, 32 * np.finfo(dtype).eps, 1e-10),
+        valid=list(zip(seen, expected, strict=False)),
+        invalid=seen[len(expected) :],
+    )
+
+
+def _assert_close(found, exact, allowed, where, what, row):
+    found, exact, allowed, where = np.broadcast_arrays(found, exact, allowed, where)
+    wrong = where & ~((found == exact) | (abs(found - exact) <= allowed))
+    assert not wrong.any(), (
+        f"{what} of {row} at {np.argwhere(wrong).tolist()}: {found[wrong]}, not {exact[wrong]}"
+    )
+
+
+def _sensitivity(function, x, dtype):
+    """How far `function` moves when x is rounded a few times."""
+    nudge = 4 * np.finfo(dtype).eps * x
+    return np.nan_to_num(np.fmax(*(abs(function(x + h) - function(x)) for h in (nudge, -nudge))))
+
+
+class Contract:
+    cases: Sequence[Case] = ()
+
+    def pytest_generate_tests(self, metafunc):
+        single = "derivative" in metafunc.function.__name__  # which are checked in float32 alone
+        if "observed" in metafunc.fixturenames:
+            dtypes = ["float32"] if single else ["float32", "float64"]
+            modes = [Mode(dtype, exhaustive) for dtype in dtypes for exhaustive in (False, True)]
+            pairs = [
+                pytest.param(
+                    (case, mode),
+                    id=f"{case.name}-{mode.dtype}" + "-exhaustive" * mode.exhaustive,
+                    marks=[pytest.mark.exhaustive] * mode.exhaustive,
+                )
+                for case in self.cases
+                for mode in modes
+                if mode != Mode("float64", False) or not case.costly
+            ]
+            metafunc.parametrize("observed", pairs, indirect=True)
+        if "case" in metafunc.fixturenames:
+            metafunc.parametrize("case", self.cases, ids=lambda case: case.name)
+
+    @pytest.fixture(scope="class")
+    @classmethod
+    def observations(cls):
+        return functools.cache(_observe)
+
+    @pytest.fixture
+    def observed(self, request, observations):
+        # SciPy warns of the infinities that the edge cases are there to reach.
+        with jax.enable_x64(request.param[1].dtype == "float64"), warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)
+            yield observations(*request.param)
+
+    def test_draws(self, observed):
+        for seen, expected in observed.valid:
+            law, draws = expected.law, seen.draws
+            assert draws.dtype.itemsize == observed.dtype.itemsize
+            assert not np.isnan(draws).any()
+            if not expected.scalar:
+                assert_mean(draws, law.mean())
+                assert_mean((draws - law.mean()) ** 2, law.var())
+                continue
+            low, high = law.support()
+            assert np.all((draws >= observed.dtype.type(low)) & (draws <= high))
+            edges = np.append(law.ppf(np.linspace(0, 1, 41)[1:-1]), expected.x).astype(
+                observed.dtype
+            )
+            edges = np.unique(edges[(abs(edges) > 1e-36) | expected.discrete])
+            edges = edges[(edges >= low) & (edges < min(high, 1e38)) & (edges > -1e38)]
+            rounding = 0 if expected.discrete else abs(np.spacing(edges)).astype(float) / 2
+            counts = np.bincount(np.searchsorted(edges.astype(float), draws), None, len(edges) + 1)
+            cdf = law.cdf(edges.astype(float) + rounding)
+            assert_frequencies(counts, np.maximum(np.diff(cdf, prepend=0, append=1), 1e-300))
+
+    def test_moments(self, observed):
+        for seen, expected in observed.valid:
+            mean, variance = expected.law.mean(), expected.law.var()
+            for found, exact, scale in [
+                (seen.mean, mean, variance**0.5),
+                (seen.variance, variance, 0),
+            ]:
+                assert found.dtype == observed.dtype
+                exact = np.asarray(exact).astype(observed.dtype)
+                atol = observed.rtol * np.nan_to_num(np.min(scale), posinf=0) + 1e-37
+                np.testing.assert_allclose(found, exact, 4 * observed.rtol, atol)
+
+    def test_log_prob(self, observed):
+        for seen, expected in observed.valid:
+            x, function = (
+                expected.x.astype(float),
+                functools.partial(expected.log_prob, expected.law),
+            )
+            exact, inside = function(x), getattr(expected, "inside", True)
+            allowed = observed.rtol * (4 + abs(exact))
+            if expected.scalar:
+                allowed += 0 if expected.discrete else _sensitivity(function, x, observed.dtype)
+                np.testing.assert_array_equal(seen.log_prob[-5:], [-np.inf] * 4 + [np.nan])
+            assert seen.log_prob.dtype == observed.dtype
+            _assert_close(seen.log_prob, exact, allowed, inside, "log_prob", expected.row)
+
+    def test_tails(self, observed):
+        for seen, expected in self._scalar_rows(observed):
+            x, function = (
+                expected.x.astype(float),
+                functools.partial(expected.log_tails, expected.law),
+            )
+            exact = function(x)
+            # The smaller tail has a relative error in proportion to its log. The larger inherits it.
+            allowed = observed.rtol * (1 - exact.min(0)) * np.minimum(-exact, 1) + 1e-37
+            allowed += 0 if expected.discrete else _sensitivity(function, x, observed.dtype)
+            known = exact.min(0) > -600
+            _assert_close(seen.log_tails.T, exact, allowed, known, "log tails", expected.row)
+            below, above = [-np.inf, 0], [0, -np.inf]
+            np.testing.assert_array_equal(seen.log_tails[-5:], [below, above] * 2 + [[np.nan] * 2])
+
+    def test_quantiles(self, observed):
+        """Each lies between the exact quantiles of two tails that differ only by rounding."""
+        for seen, expected in self._scalar_rows(observed):
+            law, x, tail = (
+                expected.law,
+                seen.quantile[:-2].astype(float),
+                expected.tail.astype(float),
+            )
+            tiny, eps = np.finfo(observed.dtype).tiny, np.finfo(observed.dtype).eps
+            x = np.clip(x, *np.finfo(observed.dtype).max * np.array([-1, 1]))
+            step = 0 if expected.discrete else 8 * eps * abs(x) + 16 * tiny
+            left = np.where(seen.quantile[:-2] == -np.inf, -np.inf, x - step - expected.discrete)
+            right = np.where(seen.quantile[:-2] == np.inf, np.inf, x + step)
+            least = np.where(expected.is_lower, law.cdf(left), law.sf(right))
+            most = np.where(expected.is_lower, law.cdf(right), law.sf(left))
+            allowed = observed.rtol * tail * (1 - np.log(tail))
+            _assert_close(np.clip(tail, least, most), tail, allowed, True, "tail", expected.row)
+            if not expected.discrete:
+                np.testing.assert_allclose(seen.quantile[-2:], law.support(), observed.rtol)
+
+    def test_invalid_rows_are_poisoned_when_traced(self, observed):
+        for seen, row in zip(observed.invalid, observed.case.invalid, strict=True):
+            for name, value in vars(seen).items():
+                if name != "score" and not name.startswith("d_"):
+                    spoilt = np.isnan(value) if value.dtype.kind == "f" else value == -1
+                    assert spoilt.all(), f"{name} of {row}"
+
+    def test_invalid_rows_raise(self, case):
+        for row in case.invalid:
+            with pytest.raises(ValueError, match=r"`[^`]+`"):
+                case.build(*row)
+
+    def test_derivatives_at_points(self, observed):
+        """By reverse mode, against central differences of the reference."""
+        for seen, expected in observed.valid:
+            x, inside = expected.x.astype(float), getattr(expected, "inside", np.True_)
+            checks = {"log_prob": (lambda law: expected.log_prob(law, x), inside)}  # noqa: B023
+            if expected.scalar:
+                checks["log_tails"] = (lambda law: expected.log_tails(law, x).T, inside[:, None])  # noqa: B023
+                assert not np.isnan(seen.d_log_prob[-5:-1]).any()
+                assert not hasattr(seen, "d_log_tails") or not seen.d_log_tails[-5:-1].any()
+            if expected.scalar and not expected.discrete:
+                checks["quantile"] = (expected.quantiles, inside[:-5] & (abs(x[:-5]) > 1e-30))
+            for name, (quantity, where) in checks.items():
+                if not hasattr(seen, f"d_{name}"):
+                    continue
+                exact = expected.slopes(quantity)
+                found = getattr(seen, f"d_{name}")[: len(exact)]
+                smooth = where[..., None] & np.isfinite(exact)
+                typical = np.median(np.where(smooth, abs(exact), 0), 0)
+                noise = 1e-6 * np.minimum(abs(quantity(expected.law)), 1e30)[..., None]
+                allowed = max(1e-3, observed.rtol) * (abs(exact) + typical) + noise + 1e-37
+                _assert_close(found, exact, allowed, smooth, f"slope of {name}", expected.row)
+
+    def test_derivative_of_an_expectation(self, observed):
+        """Pathwise and score terms together, by forward mode, against the exact derivative."""
+        seen, expected = observed.valid[0]
+        law, x = expected.law, seen.draws.astype(float)
+        if expected.scalar:
+            centre, width = law.ppf(0.6), max(law.ppf(0.8) - law.ppf(0.2), expected.discrete)
+            f = lambda x: np.tanh((x - centre) / width)  # noqa: E731
+            value, slope = f(x), (1 - f(x) ** 2) / width
+            if expected.discrete:
+                grid = np.arange(law.ppf(1e-12), law.isf(1e-12) + 1)
+                exact = expected.slopes(lambda law: f(grid) @ np.exp(law.logpmf(grid)))
+            else:  # E f(X) = f(-inf) + ∫ f'(x) P(X > x) dx
+                grid = centre + width * np.arctanh(np.linspace(-1, 1, 40001)[1::2])
+                exact = expected.slopes(lambda law: 2 * np.mean(law.sf(grid)))
+        else:
+            value, slope, exact = x, np.ones_like(x), expected.slopes(lambda law: law.mean())
+        terms = slope[..., None] * getattr(seen, "d_draws", np.zeros(len(expected.row)))
+        if hasattr(seen, "score"):
+            terms = terms + np.einsum("n...,nk->n...k", value - value.mean(0), seen.d_score)
+        moves = abs(exact) > 1e-7
+        assert_mean(terms[:, moves], exact[moves])
+
+    def test_shapes(self, case):
+        """A batch of parameters broadcasts, and a law survives flattening."""
+        columns = _columns(case.rows[:1] * 3, "float32")
+
+        def check(key, *columns):
+            one = case.build(*(x[0] for x in columns))
+            event = one.sample(key).shape
+            assert one.sample(key, (0, 2)).shape == (0, 2, *event)
+            assert jax.tree.map(lambda x: x, one).mean.shape == event
+            if case.broadcasts:
+                law = case.build(columns[0], *(x[0] for x in columns[1:]))
+                draws = law.sample(key, (5,))
+                assert draws.shape == (5, 3, *event)
+                assert law.log_prob(draws).shape == (5, 3)
+                assert law.mean.shape == law.variance.shape == (3, *event)
+                if hasattr(law, "icdf") and not event:
+                    assert law.cdf(draws).shape == law.isf(jnp.ones((5, 1)) / 4).shape == (5, 3)
+
+        jax.eval_shape(check, jax.random.key(0), *columns)
+
+    @staticmethod
+    def _scalar_rows(observed):
+        if not observed.valid[0][1].scalar:
+            pytest.skip("a vector law has no tails")
+        return observed.valid

@@ -1,0 +1,189 @@
+"""Every named scalar law keeps the contract, across the decades of each parameter."""
+
+import itertools
+
+import numpy as np
+from scipy import special, stats
+
+import jaxmc as mc
+from tests.distributions.contract import Case, Contract
+
+NAN, INF = np.nan, np.inf
+NOT_FINITE = [NAN, INF, -INF]
+NOT_POSITIVE = [*NOT_FINITE, 0.0, -0.0, -1.0]
+NOT_PROBABLE = [*NOT_FINITE, -0.1, 1.1]
+SCALES = [1e-15, 1e-6, 1e-3, 1e3, 1e6, 1e15]
+SHAPES = [1e-6, 1e-4, 1e-3, 0.01, 0.1, 0.5, 0.99, 1.0, 10.0, 99.0, 101.0, 401.0, 1e3, 1e4]
+COSTLY = {
+    mc.Gamma,
+    mc.ChiSquared,
+    mc.Beta,
+    mc.StudentT,
+    mc.Poisson,
+    mc.Binomial,
+    mc.NegativeBinomial,
+}
+
+
+def vary(ordinary, *alternatives):
+    """The rows in which one parameter at a time takes each of its alternatives."""
+    return [
+        (*ordinary[:index], value, *ordinary[index + 1 :])
+        for index, values in enumerate(alternatives)
+        for value in values
+    ]
+
+
+def case(build, reference, ordinary, valid, invalid, more=(), **options):
+    rows = [ordinary, *vary(ordinary, *valid), *more]
+    costly = build in COSTLY
+    return Case(
+        build.__name__, build, reference, rows, vary(ordinary, *invalid), costly=costly, **options
+    )
+
+
+def located(build, reference):
+    more = [(0.0, scale) for scale in SCALES]
+    return case(build, reference, (0.7, 2.0), [[-1e3, 1e3]], [NOT_FINITE, NOT_POSITIVE], more)
+
+
+def scaled(build, reference):
+    return case(build, reference, (2.0,), [SCALES], [NOT_POSITIVE])
+
+
+def categorical(weights):
+    return stats.rv_discrete(values=(range(len(weights)), weights / weights.sum()))()
+
+
+class TestContinuous(Contract):
+    cases = (
+        case(
+            mc.Uniform,
+            lambda low, high: stats.uniform(low, high - low),
+            (-1.0, 3.0),
+            [[-1e15, -1e3, 0.0], [0.0, 1e3, 1e15]],
+            [[*NOT_FINITE, 3.0, 4.0], NOT_FINITE],
+            least_tail=1e-7,
+        ),
+        located(mc.Normal, stats.norm),
+        located(mc.Laplace, stats.laplace),
+        located(mc.Cauchy, stats.cauchy),
+        located(mc.Logistic, stats.logistic),
+        located(mc.Gumbel, stats.gumbel_r),
+        scaled(mc.HalfNormal, lambda scale: stats.chi(1, scale=scale)),
+        scaled(mc.Exponential, lambda rate: stats.expon(scale=1 / rate)),
+        scaled(mc.Rayleigh, lambda scale: stats.rayleigh(scale=scale)),
+        case(
+            mc.LogNormal,
+            lambda loc, scale: stats.lognorm(scale, scale=np.exp(loc)),
+            (0.3, 0.8),
+            [[-10.0, 0.0, 10.0], [1e-3, 0.01, 0.1, 5.0]],
+            [NOT_FINITE, NOT_POSITIVE],
+        ),
+        case(
+            mc.Weibull,
+            lambda scale, k: stats.weibull_min(k, scale=scale),
+            (2.0, 1.5),
+            [SCALES, [0.1, 1.0, 3.9, 4.1, 10.0, 100.0]],
+            [NOT_POSITIVE, NOT_POSITIVE],
+        ),
+        case(
+            mc.Pareto,
+            lambda scale, alpha: stats.pareto(alpha, scale=scale),
+            (2.0, 3.0),
+            [SCALES, [0.01, 0.1, 1.0, 2.0, 10.0, 100.0, 1e3]],
+            [NOT_POSITIVE, NOT_POSITIVE],
+            least_tail=1e-6,
+        ),
+        case(
+            mc.Gamma,
+            lambda a, rate: stats.gamma(a, scale=1 / rate),
+            (2.5, 3.0),
+            [SHAPES, SCALES],
+            [NOT_POSITIVE, NOT_POSITIVE],
+        ),
+        case(mc.ChiSquared, stats.chi2, (3.0,), [SHAPES], [NOT_POSITIVE]),
+        case(
+            mc.Beta,
+            stats.beta,
+            (2.0, 5.0),
+            [SHAPES, SHAPES],
+            [NOT_POSITIVE, NOT_POSITIVE],
+            itertools.product([1e-3, 0.5, 1.0, 500.0, 1e4], repeat=2),
+        ),
+        case(
+            mc.StudentT,
+            stats.t,
+            (4.5, 0.7, 2.0),
+            [[0.1, 0.5, 1.5, 2.0, 10.0, 100.0, 1e3, 1e4, 1e8, 1e30], [-1e3], [1e-3, 1e15]],
+            [NOT_POSITIVE, NOT_FINITE, NOT_POSITIVE],
+        ),
+    )
+
+
+class TestDiscrete(Contract):
+    cases = (
+        case(
+            mc.Bernoulli,
+            stats.bernoulli,
+            (0.3,),
+            [[0.0, 1e-10, 1e-3, 0.5, 0.999, 1.0]],
+            [NOT_PROBABLE],
+        ),
+        case(
+            mc.DiscreteUniform,
+            stats.randint,
+            (-3, 7),
+            [[6, -1000], [100, 10**4, 10**6]],
+            [[7, 8], [-(2**31)]],
+        ),
+        case(
+            mc.Geometric,
+            stats.geom,
+            (0.3,),
+            [[1e-7, 1e-5, 1e-3, 0.1, 0.9, 0.99999]],
+            [[*NOT_PROBABLE, 0.0, 1e-30]],
+        ),
+        case(
+            mc.Poisson,
+            stats.poisson,
+            (4.0,),
+            [[0.0, 1e-20, *SHAPES]],
+            [[*NOT_FINITE, -1.0, 1e30]],
+            least_tail=1e-15,
+        ),
+        case(
+            mc.Binomial,
+            stats.binom,
+            (100, 0.3),
+            [[0, 1, 10, 10**3, 10**4], [0.0, -0.0, 1e-10, 1e-4, 0.01, 0.5, 0.9, 0.99999, 1.0]],
+            [[-1], NOT_PROBABLE],
+        ),
+        case(
+            mc.NegativeBinomial,
+            stats.nbinom,
+            (3.0, 0.4),
+            [SHAPES, [1e-4, 0.01, 0.9, 0.99999, 1.0]],
+            [[*NOT_POSITIVE, 1e30], [*NOT_PROBABLE, 0.0, 1e-30]],
+        ),
+        Case(
+            "Categorical",
+            mc.Categorical,
+            categorical,
+            [
+                ([1.0, 2, 3, 4],),
+                ([0.0, 5, 0, 1],),
+                ([1e30, 3e30, 0, 0],),
+                ([1e-30, 0, 2e-34, 3e-30],),
+            ],
+            [([0.0, 0, 0, 0],), *(([1.0, 2, 3, x],) for x in [*NOT_FINITE, -1.0])],
+        ),
+        Case(
+            "Categorical-logits",
+            lambda logits: mc.Categorical(logits=logits),
+            lambda logits: categorical(special.softmax(logits)),
+            [([0.0, 1, -1, 2],), ([-INF, 0, -INF, 1],), ([1e3, 1e3, 999, 995],)],
+            [([-INF] * 4,), ([0.0, 1, 2, NAN],), ([0.0, 1, 2, INF],)],
+            costly=True,
+        ),
+    )
