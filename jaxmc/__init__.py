@@ -1,6 +1,6 @@
 """Monte Carlo in pure JAX: variates, accept-reject, estimates and Markov chains."""
 
-from jaxmc import classic, estimators, lattice, mcmc, qmc, random
+from jaxmc import classic, estimators, lattice, mcmc, plot, qmc, random
 from jaxmc._core.status import ReliabilityWarning
 from jaxmc.distributions import (
     Bernoulli,
@@ -68,6 +68,7 @@ __all__ = [
     "integrate",
     "lattice",
     "mcmc",
+    "plot",
     "qmc",
     "random",
     "rejection_sample",

@@ -1,0 +1,151 @@
+"""Pictures of independent draws."""
+
+import statistics
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._core.bits import Bits
+from jaxmc._core.checks import FINITE, as_args, as_count, check_callable, require
+from jaxmc._core.types import Numbers, default_float
+from jaxmc.distributions._foreign import as_distribution
+from jaxmc.plot._canvas import Axes, axes_or_new, finite_values
+from jaxmc.sampling import find_bound
+
+_CURVE_POINTS = 512
+_MOST_BARS = 80
+
+
+def histogram(draws: Numbers, dist: Any = None, *, ax: Axes | None = None) -> Axes:
+    """A histogram of scalar `draws`, under the density or the probabilities of `dist`.
+
+    Far outliers are left out of the picture, but count towards the bars' heights.
+
+    >>> law = mc.Gamma(2.5)
+    >>> mc.plot.histogram(law.sample(key, (10_000,)), law).get_ylabel()
+    'density'
+    """
+    values = finite_values("draws", draws, ("draw",), ("chain", "draw")).ravel()
+    law = None if dist is None else as_distribution("dist", dist)
+    discrete = values.dtype.kind in "biu"
+    low, high = _bulk(values.astype(float))
+    if discrete:
+        low, high = np.floor(low), np.ceil(high)
+        width = np.ceil((high - low + 1) / _MOST_BARS)
+        edges = np.arange(low, high + width + 1, width) - 0.5
+        grid = np.unique(np.linspace(low, high, _MOST_BARS).round().astype(int))
+    else:
+        edges = np.linspace(low, high, min(_MOST_BARS, int(2 * values.size ** (1 / 3)) + 1) + 1)
+        grid = np.linspace(low, high, _CURVE_POINTS)
+    heights = np.histogram(values.astype(float), edges)[0] / (values.size * np.diff(edges))
+    ax = axes_or_new(ax)
+    ax.stairs(heights, edges, fill=True, alpha=0.5, label=f"{values.size:,} draws")
+    if law is not None:
+        exact = np.exp(jax.vmap(law.log_prob)(jnp.asarray(grid)))
+        ax.plot(grid, exact, "." if discrete else "-", color="black", label="exact")
+        ax.set_ylim(0, min(ax.get_ylim()[1], 1.5 * heights.max()))  # in case of a pole
+    ax.set(xlabel="x", ylabel="probability" if discrete else "density")
+    ax.legend(frameon=False)
+    return ax
+
+
+def envelope(
+    key: Array,
+    log_density: Callable[..., Array],
+    proposal: Any,
+    n: int = 1000,
+    *,
+    log_bound: float | None = None,
+    args: tuple[Any, ...] = (),
+    ax: Axes | None = None,
+) -> Axes:
+    """Accept-reject in one dimension: the target, its envelope, and `n` proposals.
+
+    The envelope is exp(log_bound) times the proposal's density. Each proposal is a point at
+    a uniform height under it, and is accepted if it also lies under the target. The
+    arguments are those of `mc.rejection_sample`.
+
+    >>> ax = mc.plot.envelope(key, lambda x: -x**2 / 2, mc.Laplace(0, 1), log_bound=1.2)
+    >>> [line.get_label() for line in ax.lines]
+    ['target', 'envelope']
+    """
+    check_callable("log_density", log_density)
+    law, args = as_distribution("proposal", proposal), as_args(args)
+    bits = Bits.from_key(key).first((as_count("n", n, least=2),))
+    x = finite_values("proposal", law._draw_at(bits.fork("proposal")), ("draw",))
+    bound = find_bound(log_density, proposal, args=args) if log_bound is None else log_bound
+    FINITE.check("log_bound", bound)
+
+    def curves(x: np.ndarray) -> np.ndarray:
+        return np.exp(jax.vmap(lambda x: (log_density(x, *args), bound + law.log_prob(x)))(x))
+
+    target, ceiling = curves(x)
+    height = ceiling * np.asarray(bits.uniform(default_float()))
+    accepted, (low, high) = height < target, _bulk(x)
+    grid = np.linspace(low, high, _CURVE_POINTS) if x.dtype.kind == "f" else np.unique(x)
+    ax = axes_or_new(ax)
+    for chosen, name, color in ((accepted, "accepted", "C0"), (~accepted, "rejected", "C3")):
+        label = f"{name} ({chosen.mean():.0%})"
+        ax.scatter(x[chosen], height[chosen], s=6, linewidths=0, color=color, label=label)
+    for curve, name, style in zip(curves(grid), ("target", "envelope"), ("-", "--"), strict=True):
+        ax.plot(grid, curve, style, color="black", label=name)
+    ax.set(xlabel="x", ylabel="density", xlim=(low, high), ylim=(0, None))
+    ax.legend(frameon=False, markerscale=2)
+    return ax
+
+
+def running_mean(
+    values: Numbers, *, exact: float | None = None, level: float = 0.95, ax: Axes | None = None
+) -> Axes:
+    """The mean of the first n independent `values` against n, with its confidence band.
+
+    A band that keeps jumping wider is the mark of an infinite variance.
+
+    >>> mc.plot.running_mean(mc.random.exponential(key, (10_000,)), exact=1.0).get_xscale()
+    'log'
+    """
+    x = finite_values("values", values, ("draw",)).astype(float)
+    require(0 < level < 1, "level", level, "between 0 and 1, such as 0.95")
+    counts = np.unique(np.geomspace(min(30, x.size // 2 + 1), x.size, _CURVE_POINTS).round())
+    centred, last = x - x.mean(), counts.astype(int) - 1
+    shift = np.cumsum(centred)[last] / counts
+    variance = np.maximum(np.cumsum(centred**2)[last] - counts * shift**2, 0) / (counts - 1)
+    reach = statistics.NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(variance / counts)
+    mean, ax = x.mean() + shift, axes_or_new(ax)
+    (line,) = ax.plot(counts, mean, label="estimate")
+    band = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
+    ax.fill_between(counts, mean - reach, mean + reach, label=f"{100 * level:g}% interval", **band)
+    if exact is not None:
+        ax.axhline(exact, color="black", linestyle="--", label="exact")
+    ax.set(xscale="log", xlabel="n", ylabel="mean of the first n")
+    ax.legend(frameon=False)
+    return ax
+
+
+def lag(values: Numbers, lag: int = 1, *, ax: Axes | None = None) -> Axes:
+    """Each of a generator's `values` against the one `lag` steps later.
+
+    A good generator fills the square. A congruential one falls on a few lines (Marsaglia,
+    "Random numbers fall mainly in the planes", 1968).
+
+    >>> mc.plot.lag(mc.random.uniform(key, (1000,))).get_ylabel()
+    'x[i + 1]'
+    """
+    x, lag = finite_values("values", values, ("draw",)), as_count("lag", lag)
+    require(lag < x.size, "lag", lag, f"less than the number of values, {x.size}")
+    ax = axes_or_new(ax)
+    ax.scatter(x[:-lag], x[lag:], s=np.clip(4000 / x.size, 1, 20), linewidths=0)
+    ax.set(xlabel="x[i]", ylabel=f"x[i + {lag}]", aspect="equal")
+    return ax
+
+
+def _bulk(values: np.ndarray) -> tuple[float, float]:
+    """The range of the values, without outliers that would flatten the rest."""
+    low, high = np.quantile(values, [0.05, 0.95])
+    margin = (high - low) * 0.75 or np.inf
+    low, high = max(values.min(), low - margin), min(values.max(), high + margin)
+    return (low, high) if low < high else (low - 0.5, high + 0.5)
