@@ -1,11 +1,18 @@
 """Distributions and the combinators that build one from others."""
 
+from jaxmc.distributions._copula import GaussianCopula
 from jaxmc.distributions._counts import Binomial, Geometric, NegativeBinomial, Poisson
+from jaxmc.distributions._dirichlet import Dirichlet
 from jaxmc.distributions._exponential import Exponential, Gumbel, Pareto, Rayleigh, Weibull
 from jaxmc.distributions._finite import Bernoulli, Categorical, DiscreteUniform
 from jaxmc.distributions._gamma import Beta, ChiSquared, Gamma, StudentT
+from jaxmc.distributions._joint import Joint
+from jaxmc.distributions._mixture import Mixture
+from jaxmc.distributions._multivariate_normal import MultivariateNormal
 from jaxmc.distributions._normal import HalfNormal, LogNormal, Normal
 from jaxmc.distributions._symmetric import Cauchy, Laplace, Logistic
+from jaxmc.distributions._transformed import Transformed
+from jaxmc.distributions._truncated import Truncated
 from jaxmc.distributions._uniform import Uniform
 
 __all__ = [
@@ -15,21 +22,28 @@ __all__ = [
     "Categorical",
     "Cauchy",
     "ChiSquared",
+    "Dirichlet",
     "DiscreteUniform",
     "Exponential",
     "Gamma",
+    "GaussianCopula",
     "Geometric",
     "Gumbel",
     "HalfNormal",
+    "Joint",
     "Laplace",
     "LogNormal",
     "Logistic",
+    "Mixture",
+    "MultivariateNormal",
     "NegativeBinomial",
     "Normal",
     "Pareto",
     "Poisson",
     "Rayleigh",
     "StudentT",
+    "Transformed",
+    "Truncated",
     "Uniform",
     "Weibull",
 ]

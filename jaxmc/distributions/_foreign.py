@@ -4,27 +4,59 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxmc._core.bits import Bits
+from jaxmc._core.checks import poison
+from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Shape, Tree, default_float
 from jaxmc.distributions._base import Distribution
 
 
-class Foreign(Distribution):
-    """A law from another library. It gets one key for each draw."""
+class _Opaque(Pytree):
+    """An object that is no pytree, held so that it can cross `jit`."""
 
     law: Any
+    _static = ("law",)
 
     def __init__(self, law: Any) -> None:
         self.law = law
 
+
+class Foreign(Distribution):
+    """A law from another library. It gets one key for each draw.
+
+    NumPyro's `support`, `is_discrete` and `has_rsample` are used if they are there.
+    """
+
+    _held: Any
+
+    def __init__(self, law: Any) -> None:
+        self._held = _Opaque(law) if jax.tree_util.all_leaves([law]) else law
+
+    @property
+    def law(self) -> Any:
+        return self._held.law if isinstance(self._held, _Opaque) else self._held
+
+    def __repr__(self) -> str:
+        return repr(self.law)
+
     def _one_draw(self) -> Tree:
-        return jax.eval_shape(lambda: self.law.sample(jax.random.key(0, impl="threefry2x32"), ()))
+        try:
+            return jax.eval_shape(
+                lambda: self.law.sample(jax.random.key(0, impl="threefry2x32"), ())
+            )
+        except Exception as error:
+            error.add_note(
+                f"jaxmc calls `{type(self.law).__name__}.sample(key, shape)` under `jit`. Wrap a "
+                "law with another signature in a class that has this one, and `log_prob(x)`."
+            )
+            raise
 
     @property
     def _batch_shape(self) -> Shape:
-        return jax.eval_shape(self.law.log_prob, self._one_draw()).shape
+        return jax.eval_shape(lambda x: self.law.log_prob(x), self._one_draw()).shape
 
     @property
     def _event_shape(self) -> Shape:
@@ -35,28 +67,66 @@ class Foreign(Distribution):
         return default_float()
 
     @property
+    def _floating(self) -> list[bool]:
+        return [jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(self._one_draw())]
+
+    @property
+    def _integer(self) -> bool:
+        return not any(self._floating)
+
+    @property
     def _discrete(self) -> bool:
-        leaves = jax.tree.leaves(self._one_draw())
-        return not any(jnp.issubdtype(x.dtype, jnp.floating) for x in leaves)
+        return self._integer or self._told("is_discrete") is True
+
+    @property
+    def _pathwise(self) -> bool:
+        """Whether draws carry the whole derivative. If not, they carry none and the score does."""
+        return all(self._floating) and not self._discrete and self._told("has_rsample") is not False
+
+    def _told(self, name: str) -> Any:
+        try:
+            return getattr(self.law, name)
+        except (AttributeError, NotImplementedError):
+            return None
+
+    @property
+    def _support(self) -> tuple[Tree, Tree]:
+        support = self._told("support")
+        support = getattr(support, "base_constraint", support)
+        return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
 
     def _as_value(self, x: Tree) -> Tree:
-        return x
+        return jnp.asarray(x) if isinstance(x, list) and hasattr(self._one_draw(), "shape") else x
 
     def _poison(self, draws: Tree) -> Tree:
         return draws
 
+    def _score(self, x: Tree) -> Array | None:
+        return None if self._pathwise else self._log_prob(lax.stop_gradient(x))
+
     def _draw(self, bits: Bits) -> Tree:
         draws = jax.vmap(lambda key: self.law.sample(key, ()))(bits.keys().ravel())
-        return jax.tree.map(lambda x: x.reshape(bits.shape + x.shape[1:]), draws)
+        draws = jax.tree.map(lambda x: x.reshape(bits.shape + x.shape[1:]), draws)
+        return draws if self._pathwise else lax.stop_gradient(draws)
 
     def _log_prob(self, x: Tree) -> Array:
-        return self.law.log_prob(x)
+        support = self._told("support")
+        if not hasattr(support, "feasible_like"):
+            return self.law.log_prob(x)
+        # NumPyro applies the formula off the support too, where the answer must be -inf.
+        x, event = jnp.asarray(x), range(-len(self._event_shape), 0)
+        inside = support(x) | jnp.isnan(x).any(event)
+        safe = jnp.where(
+            jnp.expand_dims(inside, event), x, lax.stop_gradient(support.feasible_like(x))
+        )
+        safe = safe.astype(self._one_draw().dtype if self._integer else jnp.result_type(x, float))
+        return poison(jnp.where(inside, self.law.log_prob(safe), -np.inf), ~jnp.isnan(x).any(event))
 
     def _mean(self) -> Tree:
-        return self.law.mean
+        return jnp.asarray(self.law.mean)
 
     def _variance(self) -> Tree:
-        return self.law.variance
+        return jnp.asarray(self.law.variance)
 
 
 def is_distribution(value: Any) -> bool:
@@ -72,8 +142,10 @@ def as_distribution(name: str, value: Any) -> Distribution:
     remedy = "Pass an object with `sample(key, shape)` and `log_prob(x)`, such as `mc.Normal()`."
     if isinstance(value, type):
         remedy = f"Call it with its parameters, as in `{value.__name__}(...)`."
-    elif hasattr(value, "rvs"):
-        remedy = "Wrap a SciPy law in `mc.from_scipy`."
+    elif hasattr(value, "rvs") or hasattr(value, "logpdf"):
+        remedy = "Use jaxmc's law of that name, or wrap a scalar SciPy law in `mc.from_scipy`."
+    elif callable(value):
+        remedy = "To build one from a log density, use `mc.from_density`."
     raise TypeError(f"`{name}` must be a distribution; got {value!r}. {remedy}")
 
 

@@ -1,0 +1,260 @@
+"""Any marginals, joined by the dependence of a multivariate normal."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.bits import Bits, Uniforms
+from jaxmc._core.checks import Constraint, as_floats, check_option, concrete, poison
+from jaxmc._core.compiling import compiled
+from jaxmc._core.special import normal
+from jaxmc._core.special.logs import smaller_tail
+from jaxmc._core.types import Numbers, Shape, Tree
+from jaxmc.distributions._base import Distribution, ScalarDistribution
+from jaxmc.distributions._correlation import Steps, solve_latent
+from jaxmc.distributions._foreign import is_distribution
+from jaxmc.distributions._multivariate_normal import MultivariateNormal
+from jaxmc.distributions._parts import as_scalar_law, as_vectors, has_atoms, is_integer
+from jaxmc.distributions._quadrature import tail_rule
+from jaxmc.random._covariance import check_covariance
+
+_CORRELATION = Constraint("between -1 and 1", lambda x: abs(x) <= 1 + 1e-6)
+_SLACK = 1e-5
+"""How far rounding may put a correlation past its bound, or a diagonal off 1."""
+
+
+class GaussianCopula(Distribution):
+    """Vectors with the given scalar `marginals`: Xᵢ = Fᵢ⁻¹(Φ(Zᵢ)) for correlated normals Z.
+
+    `marginals` is a list of laws, or one law with a batch of length d. `correlation` is a d × d
+    matrix, or one number for every pair. `kind` says whose it is: the "pearson", "spearman" or
+    "kendall" correlation of X, or the "latent" one of Z, which is kept as `latent_correlation`.
+    A value that the marginals cannot attain is refused, with the range that they can.
+
+    With a discrete marginal there is no `log_prob` and no "kendall", and "spearman" is the
+    correlation of the mid-ranks.
+
+    >>> law = mc.GaussianCopula([mc.Normal(), mc.Exponential()], -0.5)
+    >>> print(f"{law.latent_correlation[0, 1]:.4f}")
+    -0.5536
+    """
+
+    marginals: tuple[ScalarDistribution, ...] | ScalarDistribution
+    latent_correlation: Array
+
+    def __init__(self, marginals: Any, correlation: Numbers, *, kind: str = "pearson") -> None:
+        check_option("kind", kind, ("pearson", "spearman", "kendall", "latent"))
+        self.marginals, size = _as_marginals(marginals)
+        if kind == "kendall" and self._atoms_in_marginals:
+            raise ValueError(
+                "`kind` cannot be 'kendall' with a discrete marginal, whose ties change its "
+                "meaning. Use 'spearman', 'pearson' or 'latent'."
+            )
+        wanted = _as_correlation(correlation, size, self._dtype)
+        latent, least, greatest = _latent(self.marginals, wanted, kind=kind)
+        _check_attained(kind, wanted, latent, least, greatest)
+        self.latent_correlation = latent
+
+    @property
+    def _kinds(self) -> tuple[ScalarDistribution, ...]:
+        return self.marginals if isinstance(self.marginals, tuple) else (self.marginals,)
+
+    def _each(self, function: Callable[..., Tree], *columns: Array) -> Tree:
+        """`function` of each marginal and its own entry of each vector, along the last axis."""
+        if isinstance(self.marginals, Distribution):
+            values = function(self.marginals, *columns)
+            return jax.tree.map(
+                lambda y: y * jnp.ones(self._event_shape, jnp.result_type(y)), values
+            )
+        parts = (function(m, *(x[..., i] for x in columns)) for i, m in enumerate(self.marginals))
+        return jax.tree.map(lambda *y: jnp.stack(jnp.broadcast_arrays(*y), -1), *parts)
+
+    @property
+    def _scores(self) -> MultivariateNormal:
+        return MultivariateNormal(0, self.latent_correlation)
+
+    @property
+    def _valid(self) -> Array:
+        return self._scores._valid & self._each(lambda law: law._valid).all()
+
+    @property
+    def _batch_shape(self) -> Shape:
+        return ()
+
+    @property
+    def _event_shape(self) -> Shape:
+        return self.latent_correlation.shape[-1:]
+
+    @property
+    def _dtype(self) -> Any:
+        return jnp.result_type(*(law._dtype for law in self._kinds))
+
+    @property
+    def _dimension(self) -> int:
+        return self._event_shape[0]
+
+    @property
+    def _discrete(self) -> bool:
+        return all(law._discrete for law in self._kinds)
+
+    @property
+    def _integer(self) -> bool:
+        return all(map(is_integer, self._kinds))
+
+    @property
+    def _atoms_in_marginals(self) -> bool:
+        return any(map(has_atoms, self._kinds))
+
+    @property
+    def _support(self) -> tuple[Array, Array]:
+        return self._each(lambda law: law._support)
+
+    def _as_value(self, x: Numbers) -> Array:
+        return as_vectors(self, x)
+
+    def _score(self, x: Array) -> Array | None:
+        if not self._atoms_in_marginals:
+            return None
+        stepped = [law for law in self._kinds if has_atoms(law)]
+        return jnp.broadcast_to(_no_score(stepped, self.latent_correlation), x.shape[:-1])
+
+    def _draw(self, bits: Bits) -> Array:
+        return self._from_scores(self._scores._draw(bits))
+
+    def _map(self, uniforms: Uniforms) -> Array:
+        return self._from_scores(self._scores._map(uniforms))
+
+    def _from_scores(self, z: Array) -> Array:
+        return self._each(
+            lambda law, *u: law._quantile(Uniforms(*u)), normal.cdf(z), normal.cdf(-z)
+        )
+
+    def _log_prob(self, x: Array) -> Array:
+        if self._atoms_in_marginals:
+            raise NotImplementedError(
+                "With a discrete marginal, the probabilities of a `GaussianCopula` are integrals "
+                "with no closed form. It can be sampled, but cannot be weighted or be a proposal."
+            )
+        log_probs = self._each(lambda law, x: law._log_prob(x), x)
+        log_tail, below = smaller_tail(*self._each(lambda law, x: law._log_tails(x), x))
+        inside = log_tail != -np.inf
+        z = normal.quantile_of_log(jnp.where(inside, log_tail, -1))
+        z = jnp.where(below, z, -z)
+        value = self._scores._log_prob(z) + jnp.sum(log_probs - normal.log_pdf(z), -1)
+        return jnp.where(inside.all(-1), value, -np.inf)
+
+    def _mean(self) -> Array:
+        return self._each(lambda law: law._mean())
+
+    def _variance(self) -> Array:
+        return self._each(lambda law: law._variance())
+
+
+@jax.custom_jvp
+def _no_score(marginals: Tree, latent: Array) -> Array:
+    return jnp.zeros((), latent.dtype)
+
+
+@functools.partial(_no_score.defjvp, symbolic_zeros=True)
+def _no_score_jvp(primals: Any, tangents: Any) -> Any:
+    if all(isinstance(t, jax.custom_derivatives.SymbolicZero) for t in jax.tree.leaves(tangents)):
+        return _no_score(*primals), jnp.zeros((), primals[1].dtype)
+    raise NotImplementedError(
+        "A `GaussianCopula` with a discrete marginal has no unbiased derivative in that marginal "
+        "or in the correlation. Hold them fixed, with `kind='latent'`, or use a `Joint`."
+    )
+
+
+def _as_marginals(marginals: Any) -> tuple[Any, int]:
+    if isinstance(marginals, Sequence) and not is_distribution(marginals):
+        laws = tuple(as_scalar_law(f"marginals[{i}]", law) for i, law in enumerate(marginals))
+        batches = [law._batch_shape for law in laws]
+        if len(laws) > 1 and not any(batches):
+            return laws, len(laws)
+    else:
+        law = as_scalar_law("marginals", marginals)
+        batches = [law._batch_shape]
+        if len(law._batch_shape) == 1 and law._batch_shape[0] > 1:
+            return law, law._batch_shape[0]
+    raise ValueError(
+        "`marginals` must be a list of two or more laws with no batch, or one law with a batch "
+        f"of that length; got the batch shapes {batches}."
+    )
+
+
+def _as_correlation(value: Numbers, size: int, dtype: Any) -> Any:
+    given = as_floats("correlation", value, dtype)
+    _CORRELATION.check("correlation", given)
+    xp = jnp if isinstance(given, jax.Array) else np
+    matrix = given if given.ndim else xp.where(np.eye(size, dtype=bool), 1, given).astype(dtype)
+    if matrix.shape != (size, size):
+        raise ValueError(
+            f"`correlation` must be a number or a {size} × {size} matrix, to match `marginals`; "
+            f"got shape {matrix.shape}."
+        )
+    known = concrete(matrix)
+    if known is not None and not _is_correlation(known):
+        raise ValueError(f"`correlation` must be symmetric with 1 on its diagonal; got {known}.")
+    return matrix
+
+
+def _is_correlation(matrix: Any) -> Any:
+    shaped = (abs(matrix - matrix.T) <= _SLACK).all() & (abs(matrix.diagonal() - 1) <= _SLACK).all()
+    return shaped & _CORRELATION.holds(matrix).all()
+
+
+@compiled
+def _latent(marginals: Any, wanted: Array, *, kind: str) -> tuple[Array, Array, Array]:
+    """The latent matrix, NaN if a pair is out of range; and the range of each pair i < j."""
+    laws = marginals if isinstance(marginals, tuple) else (marginals,)
+    rows, columns = np.triu_indices(len(wanted), 1)
+    valid, wanted = _is_correlation(wanted), (wanted + wanted.T) / 2
+    target = wanted[rows, columns]
+    least, greatest = -jnp.ones_like(target), jnp.ones_like(target)
+    if kind == "latent":
+        pairs = target
+    elif kind == "kendall":
+        pairs = jnp.sin(math.pi / 2 * target)
+    elif kind == "spearman" and not any(map(has_atoms, laws)):
+        pairs = 2 * jnp.sin(math.pi / 6 * target)
+    else:
+        steps = [Steps.from_rule(tail_rule(law), ranks=kind == "spearman") for law in laws]
+        pairs, least, greatest = solve_latent(Steps.joined(steps), wanted)
+    valid &= ((least - _SLACK <= target) & (target <= greatest + _SLACK)).all()
+    upper = jnp.zeros_like(wanted).at[rows, columns].set(pairs)
+    latent = upper + upper.T + jnp.eye(len(wanted), dtype=wanted.dtype)
+    return poison(latent, valid), *lax.stop_gradient((least, greatest))
+
+
+def _check_attained(kind: str, *arrays: Any) -> None:
+    known = [x for x in map(concrete, arrays) if x is not None]
+    if len(known) < len(arrays):
+        return
+    wanted, latent, least, greatest = known
+    rows, columns = np.triu_indices(len(wanted), 1)
+    target = wanted[rows, columns]
+    for pair in np.flatnonzero(~((least - _SLACK <= target) & (target <= greatest + _SLACK))):
+        which = f"marginals {rows[pair]} and {columns[pair]}"
+        if np.isnan(greatest[pair]):
+            raise ValueError(
+                f"A {kind.title()} correlation needs a finite, positive variance, which one of "
+                f"{which} lacks. Use `kind='spearman'` for heavy tails, or `kind='latent'`."
+            )
+        raise ValueError(
+            f"`correlation` must be between {least[pair]:.6g} and {greatest[pair]:.6g} for "
+            f"{which}, which attain no other {kind.title()} correlation; got {target[pair]:.6g}."
+        )
+    try:
+        check_covariance("correlation", latent)
+    except ValueError:
+        raise ValueError(
+            "`correlation` is attainable pair by pair but not all at once: the latent matrix "
+            f"{latent} has the eigenvalue {np.linalg.eigvalsh(latent)[0]:.3g}, and must be "
+            "positive semidefinite. Move the correlations towards 0."
+        ) from None

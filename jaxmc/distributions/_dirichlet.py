@@ -1,0 +1,107 @@
+"""The Dirichlet law."""
+
+import math
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy import special
+
+from jaxmc._core.bits import Bits, Uniforms
+from jaxmc._core.checks import Constraint, poison
+from jaxmc._core.special.elementwise import elementwise
+from jaxmc._core.special.stirling import deviance, stirling_error
+from jaxmc._core.types import Numbers, Shape
+from jaxmc.distributions._base import Distribution
+from jaxmc.distributions._gamma import Gamma
+from jaxmc.distributions._parts import as_vectors
+from jaxmc.random._gamma import SHAPE, draw_dirichlet
+from jaxmc.random._inversion import log_lower
+
+
+class Dirichlet(Distribution):
+    """Shares that sum to 1, with density ∝ Π xᵢ^(aᵢ - 1) for the concentrations a.
+
+    >>> print(mc.Dirichlet([1.0, 1.0, 2.0]).mean)
+    [0.25 0.25 0.5 ]
+    """
+
+    concentration: Array
+    _constraints: ClassVar[dict[str, Constraint]] = {"concentration": SHAPE}
+    _parameter_ranks: ClassVar[dict[str, int]] = {"concentration": 1}
+    _degenerate: ClassVar[bool] = True
+
+    def __init__(self, concentration: Numbers) -> None:
+        shape = self._set_parameters(concentration=concentration)["concentration"].shape
+        if not shape or shape[-1] < 2:
+            raise ValueError(
+                f"`concentration` must have a last axis of two or more shares; got shape {shape}."
+            )
+
+    @property
+    def _total(self) -> Array:
+        return self.concentration.sum(-1, keepdims=True)
+
+    @property
+    def _valid(self) -> Array:
+        return super()._valid.all(-1) & (self._total[..., 0] < np.inf)
+
+    @property
+    def _batch_shape(self) -> Shape:
+        return self.concentration.shape[:-1]
+
+    @property
+    def _event_shape(self) -> Shape:
+        return self.concentration.shape[-1:]
+
+    @property
+    def _dimension(self) -> int:
+        return self.concentration.size
+
+    @property
+    def _support(self) -> tuple[float, float]:
+        return 0.0, 1.0
+
+    def _as_value(self, x: Numbers) -> Array:
+        return as_vectors(self, x)
+
+    def _draw(self, bits: Bits) -> Array:
+        return draw_dirichlet(bits.elements(self._batch_shape), self.concentration)
+
+    def _map(self, uniforms: Uniforms) -> Array:
+        a = self.concentration
+        u = Uniforms(*(x.reshape(x.shape[:-1] + a.shape) for x in uniforms))
+        # Near 0, where a gamma quantile underflows, its CDF is xᵃ / Γ(a + 1).
+        log_small = (log_lower(u) + special.gammaln(a + 1)) / a
+        small = log_small < -40
+        large = Gamma(jnp.where(small, 1, a))._quantile(u)
+        return jax.nn.softmax(jnp.where(small, log_small, jnp.log(large)))
+
+    def _log_prob(self, x: Array) -> Array:
+        """In Loader's form (2000), where the large terms have cancelled."""
+        a, total = self.concentration, self._total
+        gap = abs(x.sum(-1) - 1)
+        inside = (gap <= 2e-6 * math.sqrt(a.shape[-1])) & (x >= 0).all(-1)
+        terms = _log_share(a, total, jnp.where(inside[..., None], x, 0.5))
+        value = terms.sum(-1) + (stirling_error(total) - jnp.log(total / (2 * math.pi)) / 2)[..., 0]
+        return poison(jnp.where(inside & (terms > -np.inf).all(-1), value, -np.inf), gap == gap)
+
+    def _mean(self) -> Array:
+        return self.concentration / self._total
+
+    def _variance(self) -> Array:
+        a, zero = self.concentration, jnp.zeros_like(self._total)
+        # The sum of the others, which `total - a` would lose beside a dominant share.
+        before = jnp.concatenate([zero, jnp.cumsum(a[..., :-1], -1)], -1)
+        after = jnp.concatenate([jnp.cumsum(a[..., :0:-1], -1)[..., ::-1], zero], -1)
+        return self._mean() * ((before + after) / self._total) / (self._total + 1)
+
+
+@elementwise
+def _log_share(a: Array, total: Array, x: Array) -> Array:
+    direct = a * (jnp.log(total) - jnp.log(a) + 1) - total * x + special.xlogy(a - 1, x)
+    near = -deviance(a, total * x) - jnp.log(x)
+    constant = jnp.log(a / (2 * math.pi)) / 2 - stirling_error(a)
+    return constant + jnp.where(total * x > 1e-3 * a, near, direct)

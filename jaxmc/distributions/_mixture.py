@@ -1,0 +1,306 @@
+"""Finite mixtures."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core import loops
+from jaxmc._core.bits import Bits, Uniforms
+from jaxmc._core.checks import as_floats, broadcast_shapes
+from jaxmc._core.special.logs import complete_tails
+from jaxmc._core.types import Numbers, Shape, Tree
+from jaxmc.distributions._base import Distribution, ScalarDistribution
+from jaxmc.distributions._foreign import as_distribution, is_distribution
+from jaxmc.distributions._parts import (
+    gathered,
+    has_atoms,
+    is_integer,
+    is_scalar,
+    over_addresses,
+    require_scalar,
+    spread,
+    stacked,
+)
+from jaxmc.distributions._search import search_quantile
+from jaxmc.random._weighted import Cumulative, check_weights, valid_weights
+
+
+class Mixture(ScalarDistribution):
+    """The law Σ wₖ pₖ / Σ wₖ: choose a component by weight, then draw from it.
+
+    `components` is a list of laws of any kinds whose draws have one shape. For many components
+    of one family, pass one law whose last batch axis runs over them. `weights` need not sum to 1.
+    A mixture of scalar laws has their tails and quantiles too. Where discrete and continuous
+    components meet, `log_prob` is a probability at an atom and a density elsewhere.
+
+    >>> heights = mc.Mixture([1, 4], [mc.Normal(180, 1), mc.Normal(170, 2)])
+    >>> print(f"{heights.mean:.1f} {heights.variance:.1f}")
+    172.0 19.4
+    """
+
+    weights: Array
+    components: tuple[Distribution, ...] | Distribution
+
+    def __init__(self, weights: Numbers, components: Any) -> None:
+        shares = as_floats("weights", weights)
+        check_weights("weights", shares)
+        if isinstance(components, Sequence) and not is_distribution(components):
+            laws = [as_distribution(f"components[{k}]", c) for k, c in enumerate(components)]
+            self.components, count = tuple(laws), len(laws)
+        else:
+            self.components = law = as_distribution("components", components)
+            count = law._batch_shape[-1] if law._batch_shape else 0
+        if count != shares.shape[-1]:
+            raise ValueError(
+                f"`components` must be a list of {shares.shape[-1]} laws, one for each weight, or "
+                f"one law whose last batch axis has that length; got {count}."
+            )
+        if isinstance(self.components, Distribution):
+            jax.eval_shape(lambda: jax.tree.leaves(stacked(law, law._batch_shape)))
+        events = {law._event_shape for law in self._kinds}
+        if len(events) > 1:
+            raise ValueError(f"`components` must have draws of one shape; got {sorted(events)}.")
+        broadcast_shapes(weights=shares.shape[:-1], components=self._component_batch)
+        self.weights = jnp.asarray(shares, jnp.result_type(*(c._dtype for c in self._kinds)))
+
+    @property
+    def _kinds(self) -> tuple[Distribution, ...]:
+        return self.components if isinstance(self.components, tuple) else (self.components,)
+
+    @property
+    def _component_batch(self) -> Shape:
+        if isinstance(self.components, Distribution):
+            return self.components._batch_shape[:-1]
+        shapes = {f"components[{k}]": c._batch_shape for k, c in enumerate(self.components)}
+        return broadcast_shapes(**shapes)
+
+    def _each(self, function: Callable[[Any], Tree]) -> Tree:
+        """`function` of each component, on a new last axis."""
+        if isinstance(self.components, Distribution):
+            laws = stacked(self.components, self.components._batch_shape)
+            return jax.vmap(function, out_axes=-1)(laws)
+        values = map(function, self.components)
+        return jax.tree.map(lambda *x: jnp.stack(jnp.broadcast_arrays(*x), -1), *values)
+
+    @property
+    def _shares(self) -> Array:
+        weights = self.weights / lax.stop_gradient(self.weights.max(-1, keepdims=True) ** 0.5)
+        return weights / weights.sum(-1, keepdims=True)
+
+    @property
+    def _valid(self) -> Array:
+        return valid_weights(self.weights) & self._each(lambda law: law._valid).all(-1)
+
+    @property
+    def _batch_shape(self) -> Shape:
+        return jnp.broadcast_shapes(self.weights.shape[:-1], self._component_batch)
+
+    @property
+    def _event_shape(self) -> Shape:
+        return self._kinds[0]._event_shape
+
+    @property
+    def _dtype(self) -> Any:
+        return self.weights.dtype
+
+    @property
+    def _scalar(self) -> bool:
+        return all(map(is_scalar, self._kinds))
+
+    @property
+    def _discrete(self) -> bool:
+        return all(law._discrete for law in self._kinds)
+
+    @property
+    def _integer(self) -> bool:
+        return all(map(is_integer, self._kinds))
+
+    @property
+    def _atoms(self) -> bool:
+        return any(map(has_atoms, self._kinds))
+
+    @property
+    def _degenerate(self) -> Array:
+        return self._each(lambda law: jnp.asarray(getattr(law, "_degenerate", False))).any(-1)
+
+    @property
+    def _support(self) -> tuple[Tree, Tree]:
+        least, greatest = self._each(lambda law: jax.tree.map(jnp.asarray, law._support))
+        return jax.tree.map(lambda x: x.min(-1), least), jax.tree.map(lambda x: x.max(-1), greatest)
+
+    def _as_value(self, x: Tree) -> Tree:
+        floating = [law for law in self._kinds if not is_integer(law)]
+        return (floating or self._kinds)[0]._as_value(x)
+
+    # Drawing.
+
+    @property
+    def _dimension(self) -> int | None:
+        """For each element, one uniform to choose a component and those that any of them needs."""
+        widths = [_width(law) for law in self._kinds]
+        if None in widths:
+            return None
+        return math.prod(self._batch_shape) * (1 + max(filter(None, widths), default=0))
+
+    def _draw(self, bits: Bits) -> Tree:
+        addresses = bits.fork("choice").elements(self._batch_shape)
+        choice, bits = Cumulative.from_weights(self.weights).draw(addresses), bits.fork("component")
+        if isinstance(self.components, Distribution) and self._event_shape == () == (
+            self._component_batch
+        ):
+            laws = stacked(self.components, self.components._batch_shape)
+            return over_addresses(
+                lambda bits, k: jax.tree.map(lambda x: x[k], laws)._draw(bits),
+                bits.elements(self._batch_shape),
+                choice,
+            )
+
+        def draw(k: Any, law: Distribution) -> Tree:
+            return spread(
+                lambda copies: law._draw(bits.fork(k).elements(copies)),
+                law._batch_shape,
+                self._batch_shape,
+                bits.shape,
+            )
+
+        return self._chosen(choice, draw)
+
+    def _map(self, uniforms: Uniforms) -> Tree:
+        leading, batch = uniforms.lower.shape[:-1], self._batch_shape
+        shape = (*leading, *batch, uniforms.lower.shape[-1] // math.prod(batch))
+        rows = [u.reshape(shape) for u in uniforms]
+        first = Uniforms(*(u[..., 0] for u in rows))
+
+        def draw(k: Any, law: Distribution) -> Tree:
+            own, stop = law._batch_shape, 1 + (_width(law) or 0)
+            rest = Uniforms(*(gathered(u[..., 1:stop], own, batch) for u in rows))
+            return spread(lambda copies: law._map(rest), own, batch, leading)
+
+        return self._chosen(Cumulative.from_weights(self.weights).find(*_words(first)), draw)
+
+    def _chosen(self, choice: Array, draw: Callable[[Any, Any], Tree]) -> Tree:
+        """Each slot from the component chosen for it, with one array of draws held at a time."""
+
+        def keep(k: Any, new: Tree, old: Tree) -> Tree:
+            def select(x: Array, y: Array) -> Array:
+                return jnp.where(jnp.expand_dims(choice == k, range(choice.ndim, x.ndim)), x, y)
+
+            return jax.tree.map(select, new, old)
+
+        if isinstance(self.components, tuple):
+            draws = draw(0, self.components[0])
+            for k, law in enumerate(self.components[1:], 1):
+                draws = keep(k, draw(k, law), draws)
+            return draws
+        laws = stacked(self.components, self.components._batch_shape)
+        shapes = jax.eval_shape(lambda: draw(0, jax.tree.map(lambda x: x[0], laws)))
+        return loops.scan(
+            lambda draws, part: (keep(part[0], draw(*part), draws), None),
+            jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes),
+            (jnp.arange(self.weights.shape[-1]), laws),
+        )[0]
+
+    # Densities.
+
+    def _log_probs(self, x: Tree) -> Array:
+        log_probs = self._each(lambda law: law._log_prob(x))
+        if self._discrete or not self._atoms:
+            return log_probs
+        # Beside an atom, a density counts for nothing.
+        atoms = self._each(lambda law: _is_atom(law, x))
+        return jnp.where(atoms | ~self._is_atom(x)[..., None], log_probs, -np.inf)
+
+    def _is_atom(self, x: Tree) -> Array:
+        return (self._each(lambda law: _is_atom(law, x)) & (self.weights > 0)).any(-1)
+
+    def _log_prob(self, x: Tree) -> Array:
+        return self._log_average(self._log_probs(x))
+
+    def _log_average(self, logs: Array) -> Array:
+        shift, terms = weighted(self._shares, logs)
+        return shift + jnp.log(jnp.where(jnp.isinf(shift), 1, terms.sum(-1)))
+
+    def _score(self, x: Tree) -> Array:
+        """The log ratio of the density to that of a copy whose discrete choices are frozen."""
+
+        def change(law: Distribution) -> Array:
+            score = law._score(x)
+            score = jnp.zeros(()) if score is None else jnp.where(abs(score) < np.inf, score, 0)
+            return score - lax.stop_gradient(score)
+
+        shares, log_probs = self._shares, self._log_probs(x)
+        moving = weighted(shares, log_probs)[1]
+        frozen = weighted(lax.stop_gradient(shares), log_probs - self._each(change))[1]
+        return jnp.log(moving.sum(-1)) - jnp.log(frozen.sum(-1))
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        require_scalar(self)
+        return complete_tails(*map(self._log_average, self._each(lambda law: law._log_tails(x))))
+
+    def _log_cdf(self, x: Array) -> Array:
+        return self._log_tails(x)[0]
+
+    def _log_sf(self, x: Array) -> Array:
+        return self._log_tails(x)[1]
+
+    def _quantile(self, u: Uniforms) -> Array:
+        return self._quantile_from_logs(jnp.log(u.lower), jnp.log(u.upper))
+
+    def _quantile_from_logs(self, log_lower: Array, log_upper: Array) -> Array:
+        require_scalar(self)
+        return search_quantile(self, log_lower, log_upper)
+
+    def _average(self, values: Tree) -> Tree:
+        shares = jnp.expand_dims(self._shares, range(-1 - len(self._event_shape), -1))
+
+        def average(x: Array) -> Array:
+            return jnp.sum(shares * jnp.where((shares > 0) | (abs(x) < np.inf), x, 0), -1)
+
+        return jax.tree.map(average, values)
+
+    def _mean(self) -> Tree:
+        return self._average(self._each(lambda law: law._mean()))
+
+    def _variance(self) -> Tree:
+        def about_mean(means: Array, variances: Array, mean: Array) -> Array:
+            return jnp.where(
+                variances == np.inf, np.inf, variances + (means - mean[..., None]) ** 2
+            )
+
+        means, variances = self._each(lambda law: (law._mean(), law._variance()))
+        return self._average(jax.tree.map(about_mean, means, variances, self._average(means)))
+
+
+def weighted(shares: Array, logs: Array) -> tuple[Array, Array]:
+    """`shares * exp(logs)` as a log scale, and the terms divided by it.
+
+    A share of 0 keeps its derivative, which its log would lose.
+    """
+    shift = lax.stop_gradient(jnp.where(shares > 0, logs, -np.inf).max(-1, keepdims=True))
+    relative = jnp.where(logs == shift, 0, -np.inf)
+    relative = jnp.where(jnp.isinf(shift), relative, logs - shift)
+    return shift[..., 0], shares * jnp.exp(jnp.where(relative > 80, 80, relative))
+
+
+def _width(law: Distribution) -> int | None:
+    """How many uniforms make one element of the batch."""
+    return law._dimension and law._dimension // math.prod(law._batch_shape)
+
+
+def _is_atom(law: Distribution, x: Tree) -> Array:
+    if isinstance(law, Mixture):
+        return law._is_atom(x)
+    return (law._log_prob(x) > -np.inf) & law._discrete
+
+
+def _words(u: Uniforms) -> tuple[Array, Array]:
+    """The 64 bits that a uniform stands for."""
+    scaled = jnp.minimum(u.lower, u.upper) * 2.0**32
+    high, low = jnp.floor(scaled), (scaled - jnp.floor(scaled)) * 2.0**32
+    flip = jnp.where(u.lower < u.upper, np.uint32(0), ~np.uint32(0))
+    return high.astype(np.uint32) ^ flip, low.astype(np.uint32) ^ flip

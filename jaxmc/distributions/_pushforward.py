@@ -1,0 +1,254 @@
+"""Draws and densities through an invertible function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxmc._core.bits import Bits, Uniforms
+from jaxmc._core.checks import poison
+from jaxmc._core.compiling import compiled, is_traced
+from jaxmc._core.types import Shape, Tree
+from jaxmc.distributions._base import Distribution
+from jaxmc.distributions._foreign import as_distribution
+from jaxmc.distributions._parts import (
+    any_draw,
+    as_function,
+    as_tree,
+    broadcast_leading,
+    has_atoms,
+    is_scalar,
+    one_draw,
+    over_leading,
+)
+
+
+class Pushforward(Distribution):
+    """The law of `forward(X)`, for draws of any shape. `Transformed` adds the scalar case."""
+
+    base: Distribution
+    forward: Callable[[Tree], Tree]
+    inverse: Callable[[Tree], Tree]
+    _whole: bool
+    """Whether the functions take the whole batch of `base` as one event."""
+    _static = ("_whole",)
+
+    def __init__(
+        self, base: Any, forward: Callable[[Tree], Tree], inverse: Callable[[Tree], Tree]
+    ) -> None:
+        self.base = as_distribution("base", base)
+        self.forward, self.inverse = (
+            as_function("forward", forward),
+            as_function("inverse", inverse),
+        )
+        if has_atoms(self.base) and not self.base._discrete:
+            raise TypeError(
+                "`base` must be either discrete or continuous; got a mixture of both. Transform "
+                "its components, and mix the results."
+            )
+        self._whole = bool(self.base._batch_shape) and not _fits_one_event(self.base, self.forward)
+        x, y = self._events
+        back = jax.eval_shape(lambda y: self.inverse(y), y)
+        sizes = [sum(leaf.size for leaf in jax.tree.leaves(tree)) for tree in (x, y)]
+        if jax.tree.map(jnp.shape, back) != jax.tree.map(jnp.shape, x) or sizes[0] != sizes[1]:
+            raise ValueError(
+                "`forward` must keep the number of elements, and `inverse` must undo it; got the "
+                f"shapes {' -> '.join(str(jax.tree.map(jnp.shape, t)) for t in (x, y, back))}."
+            )
+        if not is_traced(self):
+            _check_round_trip(*_round_trip(self))
+
+    @property
+    def _events(self) -> tuple[Tree, Tree]:
+        """The shapes and types of what `forward` takes and gives."""
+        x = one_draw(self.base) if self._whole else _one_event(self.base)
+        return x, jax.eval_shape(lambda x: self.forward(x), x)
+
+    def _forward(self, x: Tree) -> Tree:
+        return over_leading(self.forward, *broadcast_leading(x, self._events[0]))
+
+    def _inverse(self, y: Tree) -> Tree:
+        """The inverse of one event, in the type of the base law's draws."""
+
+        def like(x: Array, one: Any) -> Array:
+            whole = not jnp.issubdtype(one.dtype, jnp.floating)
+            return jnp.round(lax.stop_gradient(x)).astype(one.dtype) if whole else x
+
+        return jax.tree.map(like, self.inverse(y), self._events[0])
+
+    @property
+    def _valid(self) -> Array:
+        return self.base._valid.all() if self._whole else self.base._valid
+
+    @property
+    def _batch_shape(self) -> Shape:
+        return () if self._whole else self.base._batch_shape
+
+    @property
+    def _event_shape(self) -> Shape:
+        return getattr(self._events[1], "shape", ())
+
+    @property
+    def _dtype(self) -> Any:
+        return self.base._dtype
+
+    @property
+    def _scalar(self) -> bool:
+        return is_scalar(self.base) and getattr(self._events[1], "shape", None) == ()
+
+    @property
+    def _discrete(self) -> bool:
+        return self.base._discrete
+
+    @property
+    def _integer(self) -> bool:
+        return all(y.dtype.kind in "iu" for y in jax.tree.leaves(self._events[1]))
+
+    @property
+    def _dimension(self) -> int | None:
+        return self.base._dimension
+
+    def _as_value(self, y: Tree) -> Tree:
+        return as_tree(y, self._events[1])
+
+    def _poison(self, draws: Tree) -> Tree:
+        valid = self._valid
+
+        def spoil(y: Array, one: Any) -> Array:
+            return poison(y, valid.reshape(valid.shape + (1,) * one.ndim))
+
+        return jax.tree.map(spoil, draws, self._events[1])
+
+    def _draw(self, bits: Bits) -> Tree:
+        return self._forward(self.base._draw_at(bits))
+
+    def _map(self, uniforms: Uniforms) -> Tree:
+        return self._forward(self.base._draw_from(uniforms))
+
+    def _summed(self, values: Array) -> Array:
+        """Values for each element of the base law's batch, as values for each event here."""
+        return values.sum(range(-len(self.base._batch_shape), 0)) if self._whole else values
+
+    def _score(self, y: Tree) -> Array | None:
+        x = over_leading(self._inverse, *broadcast_leading(y, self._events[1]))
+        score = self.base._score(x)
+        return None if score is None else self._summed(score)
+
+    def _log_prob(self, y: Tree) -> Array:
+        flat = getattr(self.base, "_degenerate", False)
+        if flat is True:
+            raise NotImplementedError(
+                f"A {type(self.base).__name__} fills a subspace, so the Jacobian does not give the "
+                "density of its transform. Weight or propose the untransformed draws."
+            )
+        # Off the image, a point on it stands in, so that no NaN reaches a derivative.
+        stand_in = jax.tree.map(
+            lambda y, one: y.reshape((-1, *one.shape))[0],
+            lax.stop_gradient(any_draw(self)),
+            self._events[1],
+        )
+
+        def pull_back(y: Tree) -> tuple[Tree, Array]:
+            inside = lax.stop_gradient(self)._reaches(lax.stop_gradient(y))
+            known = ~jnp.isnan(ravel_pytree(y)[0]).any()
+            y = jax.tree.map(lambda a, b: jnp.where(inside, a, b), y, stand_in)
+            log_volume = 0.0 if self._discrete else _log_jacobian(self.inverse, y)
+            return self._inverse(y), jnp.where(
+                inside, log_volume, jnp.where(known, -np.inf, np.nan)
+            )
+
+        x, log_volume = over_leading(pull_back, *broadcast_leading(y, self._events[1]))
+        log_prob = self._summed(self.base._log_prob(x))
+        value = jnp.where(
+            jnp.minimum(log_prob, log_volume) == -np.inf, -np.inf, log_prob + log_volume
+        )
+        flat = jnp.asarray(flat)
+        return poison(value, ~(flat.any() if self._whole else flat) & ~jnp.isnan(log_volume))
+
+    def _reaches(self, y: Tree) -> Array:
+        """Whether `forward` gives `y`. An inverse such as a square answers even if it does not."""
+        target, unravel = ravel_pytree(y)
+        x = self._inverse(y)
+        gap = abs(ravel_pytree(self.forward(x))[0] - target)
+        eps = np.finfo(self._dtype).eps
+        if self._discrete:
+            return (gap <= (0 if self._integer else 8 * eps * abs(target))).all()
+        if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves((x, y))):
+            raise NotImplementedError(
+                "`log_prob` needs a `base` that is wholly discrete or wholly continuous. "
+                "Transform the continuous variables inside the `Joint`."
+            )
+
+        def change(function: Callable[[Tree], Tree], at: Tree, step: Tree) -> Array:
+            return ravel_pytree(jax.jvp(function, (at,), (step,))[1])[0]
+
+        # Rounding in x explains a small gap, unless the round trip also runs backwards.
+        rounding = abs(change(self.forward, x, jax.tree.map(lambda x: abs(x) + 1, x))).max()
+        slope = change(lambda y: self.forward(self.inverse(y)), y, unravel(jnp.ones_like(target)))
+        slack = jnp.where((slope < 0) | ~(rounding < np.inf), 0, rounding)
+        return (gap <= eps**0.5 * (abs(target).max() + slack)).all() & (abs(target) < np.inf).all()
+
+    @property
+    def _support(self) -> tuple[Tree, Tree]:
+        """Infinite ends. If the base law has a finite end, they move as the draws do."""
+        ends = [jnp.asarray(x, self._dtype).ravel() for x in jax.tree.leaves(self.base._support)]
+        bounded = (abs(jnp.concatenate(ends)) < np.inf).any()
+
+        def widened(y: Array, infinity: float) -> Array:
+            return infinity + jnp.where(bounded, y - lax.stop_gradient(y), 0)
+
+        y = any_draw(self)
+        least, greatest = (jax.tree.map(lambda y, i=i: widened(y, i), y) for i in (-np.inf, np.inf))
+        return least, greatest
+
+
+def _one_event(law: Distribution) -> Tree:
+    rank = len(law._batch_shape)
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[rank:], x.dtype), one_draw(law))
+
+
+def _fits_one_event(law: Distribution, forward: Callable[[Tree], Tree]) -> bool:
+    event = _one_event(law)
+    try:
+        image = jax.eval_shape(lambda x: forward(x), event)
+    except (TypeError, ValueError, IndexError):  # a real fault comes back with the whole batch
+        return False
+    return jax.tree.map(jnp.shape, image) == jax.tree.map(jnp.shape, event)
+
+
+def _log_jacobian(function: Callable[[Tree], Tree], y: Tree) -> Array:
+    flat, unravel = ravel_pytree(y)
+    jacobian = jax.jacfwd(lambda flat: ravel_pytree(function(unravel(flat)))[0])(flat)
+    return jnp.log(abs(jacobian[0, 0])) if flat.size == 1 else jnp.linalg.slogdet(jacobian)[1]
+
+
+@compiled
+def _round_trip(law: Pushforward) -> tuple[Array, Array, Array]:
+    """Some draws; where the two functions take them; and how far rounding could move that."""
+
+    def trip(x: Tree) -> tuple[Array, Array, Array]:
+        y = law.forward(x)
+        nudge = 8 * np.finfo(law._dtype).eps
+        nudged = jax.tree.map(lambda y: y * (1 + nudge) if y.dtype.kind == "f" else y, y)
+        start, end, moved = (ravel_pytree(t)[0] for t in (x, law.inverse(y), law.inverse(nudged)))
+        lost = jnp.isinf(ravel_pytree(y)[0]).any() | jnp.isinf(end).any()  # overflow, saturation
+        return start, end, jnp.where(lost, np.inf, abs(moved - end))
+
+    x = law.base._draw(Bits(*[jnp.uint32(0)] * 5).first((32,)))
+    return over_leading(trip, *broadcast_leading(x, law._events[0]))
+
+
+def _check_round_trip(*trip: Array) -> None:
+    start, end, rounding = (np.asarray(x, float) for x in trip)
+    with np.errstate(invalid="ignore"):
+        allowed = np.nan_to_num(rounding, nan=np.inf) + 0.01 * (abs(start) + np.median(abs(start)))
+        wrong = ~(abs(end - start) <= allowed) & (rounding != np.inf) & np.isfinite(start)
+    if wrong.any():
+        raise ValueError(
+            f"`inverse` must undo `forward`; together they take {start[wrong][0]:.6g} to "
+            f"{end[wrong][0]:.6g}. Check their order, and that `forward` is one-to-one on `base`."
+        )

@@ -1,0 +1,117 @@
+"""Integrals of a scalar law's tails, which give its moments and its covariances.
+
+For any c, E[X] = c + ∫ P(X > x) dx above c - ∫ P(X ≤ x) dx below c. Tails are monotone and
+bounded, whatever the density does, and the same formula sums a discrete law. The line is cut
+into panels at quantiles, so no mode is missed and no scale is assumed.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.special.logs import LOG_HALF
+from jaxmc.distributions._base import ScalarDistribution
+from jaxmc.distributions._parts import is_integer, no_closed_form
+
+_PANELS = 32  # on each side of the median
+_DEPTH = 128.0  # the panels reach tails of exp(-128), if the floats do
+_CELLS = 64  # in each panel of a discrete law
+
+
+class TailRule(NamedTuple):
+    """Nodes `x` in increasing order along the first axis, half on each side of `centre`.
+
+    A discrete law's nodes are the middles of cells, across which its tails are taken as constant.
+    `unbounded` says whether the support goes on below the first node, and above the last.
+    """
+
+    centre: Array
+    x: Array
+    width: Array
+    log_lower: Array
+    log_upper: Array
+    unbounded: Array
+
+    def moments(self) -> tuple[Array, Array]:
+        """The mean and the variance, infinite where the tails are too heavy."""
+        half = len(self.x) // 2
+
+        def outwards(lower: Array, upper: Array) -> Array:
+            return jnp.stack([lower[half - 1 :: -1], upper[half:]], 1)
+
+        distance = outwards(self.centre - self.x, self.x - self.centre)
+        log_tail = outwards(self.log_lower, self.log_upper)
+        root = jnp.exp(log_tail / 2)  # the tail itself may underflow
+        terms = outwards(self.width, self.width) * root * jnp.stack([root, 2 * distance * root])
+        first, second = terms.sum(1) + _power_tail(distance, log_tail, self.unbounded)
+        mean, second = first[1] - first[0], second[0] + second[1]
+        shift = jnp.where(second < np.inf, mean, 0)
+        return self.centre + mean, jnp.maximum(second - shift * shift, 0)
+
+
+def _power_tail(distance: Array, log_tail: Array, unbounded: Array) -> Array:
+    """What lies beyond the last node of the first two moments, if the tail goes on as a power."""
+    inner = jnp.argmin(log_tail > log_tail[-1] + 8, 0, keepdims=True)
+    inner = jnp.maximum(inner - 1, 0)
+    near, log_near = (jnp.take_along_axis(x, inner, 0)[0] for x in (distance, log_tail))
+    falls = unbounded & (near > 0) & (log_tail[-1] < log_near) & (log_tail[-1] > -np.inf)
+    log_start, log_end = jnp.log(jnp.where(falls, jnp.stack([near, distance[-1]]), 1))
+    log_near, log_far = jnp.where(falls, log_near, 0), jnp.where(falls, log_tail[-1], -1)
+    order = np.array([1, 2], distance.dtype).reshape((2,) + (1,) * falls.ndim)
+    share = order * (log_end - log_start) / (log_near - log_far)
+    finite = share < 0.999
+    share, log_size = jnp.where(finite, share, 0), jnp.where(finite, order * log_end + log_far, 0)
+    return jnp.where(finite, jnp.exp(log_size) * share / (1 - share), np.inf)
+
+
+def tail_rule(law: ScalarDistribution) -> TailRule:
+    """Nodes and weights for integrals over the support of `law`, with its tails there."""
+    if law._discrete and hasattr(law, "_tail_rule"):
+        return law._tail_rule()
+    if law._discrete and not is_integer(law):
+        raise no_closed_form("A moment of this discrete law, whose values are not integers,")
+    dtype, batch = law._dtype, law._batch_shape
+    support = jnp.stack([jnp.broadcast_to(end, batch).astype(dtype) for end in law._support])
+    unbounded = abs(support) == np.inf
+    position = np.linspace(-1, 1, 2 * _PANELS + 1).reshape((-1,) + (1,) * len(batch))
+    log_tail = LOG_HALF - _DEPTH * position**2
+    pair = log_tail, np.log1p(-np.exp(log_tail))
+    logs = [np.where(position < 0, *side).astype(dtype) for side in (pair, pair[::-1])]
+    edges = lax.stop_gradient(lax.stop_gradient(law)._quantile_from_logs(*map(jnp.asarray, logs)))
+    if law._discrete:
+        start, width = _cells(edges)
+        tails = law._log_tails(start + width // 2)
+        x, width = start.astype(dtype) + width.astype(dtype) / 2, width.astype(dtype)
+    else:
+        edges = jnp.clip(edges, -np.finfo(dtype).max / 1024, np.finfo(dtype).max / 1024)
+        # The panels move with the ends of the support, where the tails have kinks.
+        ends = jnp.where(unbounded, 0, support)
+        moved = ends - lax.stop_gradient(ends)
+        edges += moved[0] * np.exp(logs[1]) + moved[1] * np.exp(logs[0])
+        x, width = _tanh_sinh(edges)
+        tails = law._log_tails(x)
+    return TailRule(edges[_PANELS].astype(dtype), x, width, *tails, unbounded)
+
+
+def _cells(edges: Array) -> tuple[Array, Array]:
+    """The first integer of each cell, and its length: 1 or 0 in a panel of up to `_CELLS`."""
+    start, length = edges[:-1, None], jnp.diff(edges, axis=0)[:, None]
+    stride = -(-length // _CELLS) | 1  # odd, so that a cell has a middle
+    count = jnp.arange(_CELLS + 1, dtype=edges.dtype).reshape((-1,) + (1,) * (edges.ndim - 1))
+    cuts = jnp.where(count > length // stride, length, count * stride)
+    shape = (-1, *edges.shape[1:])
+    return (start + cuts[:, :-1]).reshape(shape), jnp.diff(cuts, axis=1).reshape(shape)
+
+
+def _tanh_sinh(edges: Array) -> tuple[Array, Array]:
+    """Takahasi and Mori's rule (1974). Its nodes crowd at a panel's ends, where a gap has modes."""
+    t = np.arange(-24, 25).reshape((-1,) + (1,) * (edges.ndim - 1)) / 8
+    share = 1 / (1 + np.exp(np.pi * abs(np.sinh(t))))
+    weight = np.cosh(t) * share * (1 - share)
+    start, stop = edges[:-1, None], edges[1:, None]
+    step = (stop - start) * share.astype(edges.dtype)
+    width = (stop - start) * (weight / weight.sum()).astype(edges.dtype)
+    shape = (-1, *edges.shape[1:])
+    return jnp.where(t < 0, start + step, stop - step).reshape(shape), width.reshape(shape)

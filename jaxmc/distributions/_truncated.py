@@ -1,0 +1,198 @@
+"""Any scalar law, confined to an interval."""
+
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.bits import Bits, Uniforms
+from jaxmc._core.checks import NOT_NAN, as_array, broadcast_shapes, concrete
+from jaxmc._core.compiling import compiled, is_traced
+from jaxmc._core.pytree import replace
+from jaxmc._core.types import Numbers, Shape, default_int
+from jaxmc.distributions._base import Distribution, ScalarDistribution
+from jaxmc.distributions._mixture import Mixture, weighted
+from jaxmc.distributions._parts import as_scalar_law, has_atoms, is_integer
+from jaxmc.distributions._window import Window, open_window
+from jaxmc.random._inversion import log_lower
+
+
+class Truncated(ScalarDistribution):
+    """The law of X ~ `base` given that `low` ≤ X ≤ `high`.
+
+    `base` is any scalar law, continuous or discrete. A draw is one inversion of its tails, kept
+    in logs, so it costs the same however little probability lies between the limits. Draws are
+    differentiable in the limits and in the parameters of a continuous `base`.
+
+    >>> print(f"{mc.Truncated(mc.Normal(), 100, 101).mean:.3f}")
+    100.010
+    """
+
+    base: ScalarDistribution
+    low: Array
+    high: Array
+    _parameter_ranks: ClassVar[dict[str, int]] = {"base": 0, "low": 0, "high": 0}
+
+    def __init__(self, base: Any, low: Numbers = -math.inf, high: Numbers = math.inf) -> None:
+        self.base = as_scalar_law("base", base)
+        least, greatest = self._as_limit("low", low), self._as_limit("high", high)
+        broadcast_shapes(base=self.base._batch_shape, low=least.shape, high=greatest.shape)
+        self.low, self.high = jnp.asarray(least), jnp.asarray(greatest)
+        start, stop = concrete(least), concrete(greatest)
+        if start is None or stop is None:
+            return
+        if not (start <= stop if has_atoms(self.base) else start < stop).all():
+            raise ValueError(f"`low` must be below `high`; got {start} and {stop}.")
+        if not is_traced(self) and not np.all(_is_valid(self)):
+            raise ValueError(
+                f"`low` and `high` must enclose some probability of {self.base!r}; got {start} "
+                f"and {stop}. If they do, it is too little for {self._dtype} to resolve: widen "
+                "them, or set `jax_enable_x64`."
+            )
+
+    def _as_limit(self, name: str, value: Numbers) -> Any:
+        array = as_array(name, value)
+        if is_integer(self.base) and array.dtype.kind == "i":  # a float would round a large count
+            limits = np.iinfo(default_int())
+            return array.clip(limits.min, limits.max).astype(limits.dtype)
+        with np.errstate(over="ignore"):
+            array = array.astype(self._dtype)
+        NOT_NAN.check(name, array)
+        return array
+
+    @property
+    def _window(self) -> Window:
+        return open_window(self.base, self.low, self.high)
+
+    @property
+    def _mixture(self) -> Mixture | None:
+        """A truncated mixture as a mixture of truncated laws.
+
+        Its tails would round to a constant between modes, and pathwise derivatives through its
+        quantile would miss the mass that crosses such a gap.
+        """
+        return _distribute(self)[0] if isinstance(self.base, Mixture) else None
+
+    @property
+    def _log_mass(self) -> Array:
+        return _distribute(self)[1] if isinstance(self.base, Mixture) else self._window.log_mass
+
+    @property
+    def _valid(self) -> Array:
+        mixture = self._mixture
+        return self.base._valid & (mixture._valid if mixture else self._window.resolved)
+
+    @property
+    def _batch_shape(self) -> Shape:
+        return jnp.broadcast_shapes(self.base._batch_shape, self.low.shape, self.high.shape)
+
+    @property
+    def _dtype(self) -> Any:
+        return self.base._dtype
+
+    @property
+    def _discrete(self) -> bool:
+        return self.base._discrete
+
+    @property
+    def _integer(self) -> bool:
+        return is_integer(self.base)
+
+    @property
+    def _atoms(self) -> bool:
+        return has_atoms(self.base)
+
+    @property
+    def _dimension(self) -> int | None:
+        mixture = self._mixture
+        return mixture._dimension if mixture else super()._dimension
+
+    @property
+    def _support(self) -> tuple[Array, Array]:
+        least, greatest = self.base._support
+        return (
+            jnp.where(self.low <= least, least, self.low),
+            jnp.where(self.high >= greatest, greatest, self.high),
+        )
+
+    def _as_value(self, x: Numbers) -> Array:
+        return self.base._as_value(x)
+
+    def _score(self, x: Array) -> Array | None:
+        mixture = self._mixture
+        return mixture._score(x) if mixture else super()._score(x)
+
+    def _draw(self, bits: Bits) -> Array:
+        mixture = self._mixture
+        return mixture._draw(bits) if mixture else super()._draw(bits)
+
+    def _map(self, uniforms: Uniforms) -> Array:
+        mixture = self._mixture
+        return mixture._map(uniforms) if mixture else super()._map(uniforms)
+
+    def _log_prob(self, x: Array) -> Array:
+        mixture = self._mixture
+        return mixture._log_prob(x) if mixture else self._window.log_prob(x)
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        mixture = self._mixture
+        return mixture._log_tails(x) if mixture else self._window.log_tails(x)
+
+    def _log_cdf(self, x: Array) -> Array:
+        return self._log_tails(x)[0]
+
+    def _log_sf(self, x: Array) -> Array:
+        return self._log_tails(x)[1]
+
+    def _quantile(self, u: Uniforms) -> Array:
+        return self._quantile_from_logs(log_lower(u), log_lower(u.mirrored()))
+
+    def _quantile_from_logs(self, log_lower: Array, log_upper: Array) -> Array:
+        mixture = self._mixture
+        quantile = mixture._quantile_from_logs if mixture else self._window.quantile
+        return quantile(log_lower, log_upper)
+
+    def _mean(self) -> Array:
+        mixture = self._mixture
+        return mixture._mean() if mixture else self._window.moments(self)[0]
+
+    def _variance(self) -> Array:
+        mixture = self._mixture
+        return mixture._variance() if mixture else self._window.moments(self)[1]
+
+
+@compiled
+def _is_valid(law: Distribution) -> Array:
+    return law._valid
+
+
+@compiled
+def _distribute(law: Truncated) -> tuple[Mixture, Array]:
+    """The mixture of the truncated components, and the log of the mass between the limits."""
+    base = law.base
+    assert isinstance(base, Mixture)
+
+    def truncate(component: Any, low: Array, high: Array) -> tuple[Truncated, Array, Array]:
+        # A component with no mass here is left whole, so that it stays valid.
+        trial = lax.stop_gradient(replace(law, base=component, low=low, high=high))
+        kept = trial._valid
+        widest = np.iinfo(low.dtype).min if low.dtype.kind == "i" else -np.inf
+        low = jnp.where(kept, low, widest)
+        widest = np.iinfo(high.dtype).max if high.dtype.kind == "i" else np.inf
+        part = replace(law, base=component, low=low, high=jnp.where(kept, high, widest))
+        return part, jnp.where(kept, part._log_mass, -np.inf), trial._log_mass
+
+    parts: Any
+    if isinstance(base.components, tuple):
+        parts, *masses = zip(
+            *(truncate(c, law.low, law.high) for c in base.components), strict=True
+        )
+        log_mass, rough = (jnp.stack(jnp.broadcast_arrays(*m), -1) for m in masses)
+    else:
+        parts, log_mass, rough = truncate(base.components, law.low[..., None], law.high[..., None])
+    shift, weights = weighted(base._shares, log_mass)
+    total = shift + jnp.log(weights.sum(-1))
+    lost = (log_mass == -np.inf) & (rough + jnp.log(base._shares) > total[..., None] - 16)
+    return replace(base, weights=jnp.where(lost, np.nan, weights), components=parts), total
