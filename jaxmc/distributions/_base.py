@@ -22,6 +22,7 @@ from jaxmc._core.checks import (
 )
 from jaxmc._core.compiling import compiled
 from jaxmc._core.pytree import Pytree
+from jaxmc._core.reading import mark_continuous
 from jaxmc._core.types import Numbers, Shape, ShapeLike, Tree
 
 
@@ -261,7 +262,8 @@ def _is_weak(value: Any) -> bool:
 
 @compiled
 def _sample(law: Distribution, key: Array, *, shape: Shape) -> Tree:
-    return law._draw_at(Bits.from_key(key).first(shape))
+    draws = law._draw_at(Bits.from_key(key).first(shape))
+    return draws if law._discrete or law._score(draws) is not None else mark_continuous(draws)
 
 
 @compiled

@@ -81,9 +81,7 @@ class Estimator(NamedTuple):
         return Accumulator(
             moments,
             summarize(Layout(), ones, log_weights, each),
-            lane_maxima(
-                heaviest, self.lanes * (1 + self.paired), first, -jnp.inf
-            ),
+            lane_maxima(heaviest, self.lanes * (1 + self.paired), first, -jnp.inf),
         )
 
     def fit(self, accumulator: Accumulator, known: Array) -> Fit:

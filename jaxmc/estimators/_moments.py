@@ -245,7 +245,9 @@ def lane_maxima(x: Array, lanes: int, first: Array | None, least: float) -> Arra
         return x[..., :0]
     x = _in_lanes(x, lanes, least).max(-2)
     x = _padded(x, lanes - x.shape[-1], least)
-    return x if first is None else lax.dynamic_slice_in_dim(jnp.tile(x, 2), lanes - first, lanes, -1)
+    return (
+        x if first is None else lax.dynamic_slice_in_dim(jnp.tile(x, 2), lanes - first, lanes, -1)
+    )
 
 
 def _exponent(size: Array) -> Array:

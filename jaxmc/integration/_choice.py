@@ -10,9 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc.integration._formula import SMOOTH, Node, moves
-from jaxmc.integration._model import Program, Programs
-from jaxmc.integration._reading import Reader, constant, is_real
+from jaxmc._core.formula import SMOOTH, Node, moves
+from jaxmc._core.reading import Reader, is_real
+from jaxmc.integration._model import Programs
+from jaxmc.integration._program import Program
 
 _OVERRULE = ' If nothing really jumps, pass `gradient="pathwise"`.'
 _MOVING_JUMP = (
@@ -80,11 +81,7 @@ class _Facts:
         ]
 
     def read(self, reader: Reader, program: Program, draw: Sequence[Node] = ()) -> list[Node]:
-        constants = [
-            self.inputs[program.hoisted[place]] if place in program.hoisted else constant(value)
-            for place, value in enumerate(program.constants)
-        ]
-        return reader.read(program.jaxpr, [*self.inputs[: program.arrays], *draw], constants)
+        return reader.read(program.closed, [*self.inputs[: program.inputs], *draw])
 
     def is_smooth(self, program: Program, draw: Sequence[Node], *, is_log: bool = False) -> bool:
         reader = Reader(self.order, is_log=is_log)
@@ -102,7 +99,7 @@ class _Facts:
         if not self.is_smooth(programs.values, self.held) or gradient == "pathwise":
             fault = _SIMULATED_JUMP if programs.name == "simulator" else _MOVING_JUMP.format("f")
             return Choice(gradient != "score" and not programs.weighted, fault)
-        if programs.log_law is None:
+        if not programs.log_law.outputs:
             return Choice(True, _NO_DENSITY)
         if any(map(moves, self.read(Reader(0), programs.support))):
             reason = _FORCED_SCORE if gradient == "score" else _JUMP_TOO

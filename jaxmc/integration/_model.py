@@ -1,21 +1,14 @@
-"""A problem traced once into programs, with all that they close over made an input.
+"""A problem as programs and their inputs, cut into chunks that suit the backend."""
 
-That gives the derivative rule every path by which a parameter reaches the estimate, lets it
-read the programs for jumps, and shows how large a chunk may be.
-"""
-
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from jaxmc._core.bits import Bits
-from jaxmc._core.compiling import combine, partition
+from jaxmc._core.compiling import partition
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Tree, default_float
 from jaxmc.distributions._foreign import Foreign
@@ -23,9 +16,11 @@ from jaxmc.estimators._accumulator import Estimator, Terms
 from jaxmc.estimators._table import Elements, tabulate
 from jaxmc.integration._plan import Plan, power_below
 from jaxmc.integration._problem import Problem
+from jaxmc.integration._program import Program, Tracing
 
-_LANES = 2**14  # of the accumulator's tail
-_MOST_PROBES = 1024
+_MOST_RECENT = 256
+_LANES, _FEWEST_LANES = 2**14, 2**7  # of the accumulator's tail
+_DRAW_OPERATIONS = 32
 _MOST_CHUNKS_IN_STEP = 32
 
 
@@ -41,29 +36,6 @@ class _Budget(NamedTuple):
 _CPU, _ACCELERATOR = _Budget(2**16, 2**18, 2**26), _Budget(2**22, 2**25, 2**34)
 
 
-class Program(NamedTuple):
-    """One traced method of a problem. It takes the model's inputs, and then its own arguments."""
-
-    jaxpr: Jaxpr
-    constants: list[Any]
-    structure: Any
-    hoisted: dict[int, int]  # for each constant that was a tracer, its place among the inputs
-    arrays: int  # how many of the inputs are the problem's own
-
-    @property
-    def outputs(self) -> list[Any]:
-        """The type of each leaf of the result."""
-        return [x.aval for x in self.jaxpr.outvars]
-
-    def __call__(self, inputs: list[Array], *arguments: Tree) -> Tree:
-        constants = [
-            inputs[self.hoisted[place]] if place in self.hoisted else constant
-            for place, constant in enumerate(self.constants)
-        ]
-        leaves = [*inputs[: self.arrays], *jax.tree.leaves(arguments)]
-        return self.structure.unflatten(jax.core.eval_jaxpr(self.jaxpr, constants, *leaves))
-
-
 class Request(NamedTuple):
     """The static options that shape a model."""
 
@@ -77,78 +49,50 @@ class Request(NamedTuple):
 class Programs:
     """The static part of a model. Compiled code knows it by identity."""
 
-    def __init__(self, problem: Problem, request: Request) -> None:
-        self._arrays, self._skeleton = partition(problem)
-        self.tracers: list[Array] = []
+    def __init__(self, problem: Problem, request: Request, trace: Tracing) -> None:
         self.name, self.weighted = problem.name, problem.target is not None
         self.is_foreign = isinstance(problem.law, Foreign)
-        self.one_draw = self._trace(lambda p: p.draw_at(Bits.from_key(p.key)))
+        self.one_draw = trace(Problem.one_draw)
         x = self.one_draw.structure.unflatten(self.one_draw.outputs)
         problem.check_proposal(x)
-        self.values, self.controls = (
-            self._trace(Problem.values, x),
-            self._trace(Problem.controls, x),
-        )
-        self.log_target, self.valid = self._trace(Problem.log_target, x), self._trace(Problem.valid)
+        self.values, self.controls = trace(Problem.values, x), trace(Problem.controls, x)
+        self.log_target, self.valid = trace(Problem.log_target, x), trace(Problem.valid)
         per_draw = [self.values, self.controls, self.log_target]
-        if self.weighted or request.differentiable:
-            self.log_law = self._trace_density(x)
-            per_draw += [self.log_law] * self.weighted
+        if self.weighted:
+            self.log_law, self.missed = trace(Problem.log_law, x), trace(Problem.missed)
+            per_draw.append(self.log_law)
+        elif request.differentiable:
+            self.log_law = trace(Problem.log_law_if_any, x)
         if request.differentiable:
-            self.score, self.support = self._trace(Problem.score, x), self._trace(Problem.support)
+            self.score, self.support = trace(Problem.score, x), trace(Problem.support)
 
-        self.elements, self.control_elements = map(_elements, (self.values, self.controls))
-        reals = [aval for program in per_draw for aval in program.outputs]
-        self.dtype = Elements(None, (), tuple(aval.dtype for aval in reals)).dtype
+        self.elements, self.control_elements = self.values.elements, self.controls.elements
+        dtypes = tuple(x.dtype for program in per_draw for x in program.outputs)
+        self.dtype = Elements(None, (), dtypes).dtype
         outputs = sum(self.elements.sizes) + sum(self.control_elements.sizes)
-        size = sum(aval.size for aval in self.one_draw.outputs)
-        costs = [cost for program in per_draw for cost in _costs(program, len(self._arrays))]
+        size = sum(self.one_draw.elements.sizes)
+        costs = [cost for program in per_draw for cost in program.costs()]
         largest = max(size, outputs, *(elements for elements, _ in costs), 1)
-        work = 32 * size + sum(elements * repeats for elements, repeats in costs)
+        work = _DRAW_OPERATIONS * size + sum(elements * repeats for elements, repeats in costs)
 
         budget = _CPU if jax.default_backend() == "cpu" else _ACCELERATOR
-        draws = budget.draws >> 2 * request.stops_early
+        draws = budget.draws // 4 if request.stops_early else budget.draws
         fitting = power_below(min(draws, budget.elements / largest, budget.operations / work))
         self.chunk = request.chunk or fitting
         plan = Plan.of(request.method, request.n, self.chunk, stops_early=request.stops_early)
-        self.plan, self.draw = plan, self._trace(lambda p, i: p.draw(plan, i), jnp.int32(0))
+        self.plan = plan
+        self.draw = trace(lambda problem, chunk: problem.draw(plan, chunk), np.int32(0))
         in_step = 2 * budget.operations // (work * plan.draws)
         self.chunks_in_step = min(max(in_step, 1), _MOST_CHUNKS_IN_STEP)
-        lanes = min(_LANES, max(power_below(_CPU.elements / outputs), 128), plan.total)
+        lanes = min(_LANES, max(power_below(_CPU.elements / outputs), _FEWEST_LANES), plan.total)
         self.estimator = Estimator(
             plan.total, lanes, problem.self_normalized, True, plan.paired, plan.replicates
         )
-        if self.weighted:
-            probes = min(_MOST_PROBES, max(plan.draws, 64))
-            self.missed = self._trace(lambda p: p.missed(probes))
-        inputs = map(jax.typeof, self._arrays + self.tracers)
-        self.reals = [jnp.issubdtype(x.dtype, jnp.floating) for x in inputs]
-        del self._arrays, self._skeleton
+        self.reals = tuple(jnp.issubdtype(jnp.result_type(x), jnp.floating) for x in trace.inputs)
 
-    def _trace(self, method: Callable[..., Tree], *arguments: Tree) -> Program:
-        def call(arrays: list[Array], *arguments: Tree) -> Tree:
-            return method(combine(arrays, self._skeleton), *arguments)
-
-        closed, shapes = jax.make_jaxpr(call, return_shape=True)(self._arrays, *arguments)
-        constants, hoisted = list(closed.consts), {}
-        for place, constant in enumerate(closed.consts):
-            if isinstance(constant, jax.core.Tracer):
-                if not any(constant is seen for seen in self.tracers):
-                    self.tracers.append(constant)
-                position = [constant is seen for seen in self.tracers].index(True)
-                hoisted[place], constants[place] = len(self._arrays) + position, None
-        return Program(
-            closed.jaxpr, constants, jax.tree.structure(shapes), hoisted, len(self._arrays)
-        )
-
-    def _trace_density(self, x: Tree) -> Any:
-        """The law's log density, or None if it has none and the weights can do without."""
-        try:
-            return self._trace(Problem.log_law, x)
-        except NotImplementedError:
-            if self.weighted:
-                raise
-            return None
+    @property
+    def fingerprint(self) -> Hashable:
+        return tuple(x.fingerprint if isinstance(x, Program) else x for x in vars(self).values())
 
 
 class Model(Pytree):
@@ -182,46 +126,33 @@ class Model(Pytree):
         return Terms(values, controls, log_weights)
 
 
-def trace(problem: Problem, request: Request) -> Model:
-    """The problem's model. Its programs are reused unless they closed over a tracer."""
+def as_model(problem: Problem, request: Request) -> Model:
+    """The problem's model, whose programs are those of an earlier call wherever they can be.
+
+    Functions that were seen before are not traced again. New ones that compute the same, as a
+    `lambda` in a loop or a closure under `grad` does, are traced but not compiled again.
+    """
     arrays, skeleton = partition(problem)
     context = (default_float(), jax.sharding.get_abstract_mesh())
-    signature = (skeleton, tuple(map(jax.typeof, arrays)), request, context)
-    if (programs := _recent.pop(signature, None)) is None:
-        programs = Programs(problem, request)
-        if programs.tracers and not request.differentiable:
-            programs = Programs(problem, request._replace(differentiable=True))
-        if programs.tracers:
-            tracers, programs.tracers = programs.tracers, []
-            return Model(arrays + tracers, programs)
-    _recent[signature] = programs
-    if len(_recent) > _MOST_RECENT:
-        _recent.pop(next(iter(_recent)), None)
-    return Model(arrays, programs)
+    call = (skeleton, tuple(map(_kind, arrays)), request, context)
+    if (programs := _recent.get(call)) is not None:
+        return Model(arrays, programs)
+    programs = Programs(problem, request, tracing := Tracing(problem))
+    hid_tracers = len(tracing.inputs) > len(arrays)
+    if hid_tracers and not request.differentiable:
+        return as_model(problem, request._replace(differentiable=True))
+    programs = _recent.setdefault((programs.fingerprint, context), programs)
+    if not hid_tracers:
+        _recent[call] = programs
+    for stale in list(_recent)[:-_MOST_RECENT]:
+        _recent.pop(stale, None)
+    return Model(tracing.inputs, programs)
 
 
-_recent: dict[Any, Programs] = {}
-_MOST_RECENT = 256
+_recent: dict[Hashable, Programs] = {}
 
 
-def _elements(program: Program) -> Elements:
-    avals = program.outputs
-    return Elements(program.structure, tuple(x.shape for x in avals), tuple(x.dtype for x in avals))
-
-
-def _costs(program: Program, arrays: int) -> Iterator[tuple[int, int]]:
-    """The size of each array that is computed from one draw, and how often it is computed."""
-    jaxpr = program.jaxpr
-    reached = set(jaxpr.invars[arrays:])
-    for equation in jaxpr.eqns:
-        if any(not hasattr(x, "val") and x in reached for x in equation.invars):
-            reached.update(equation.outvars)
-            yield from _sizes(equation, 1)
-
-
-def _sizes(equation: Any, repeats: int) -> Iterator[tuple[int, int]]:
-    yield from ((math.prod(getattr(x.aval, "shape", ())), repeats) for x in equation.outvars)
-    loops = {"scan": equation.params.get("length"), "while": 16}.get(equation.primitive.name, 1)
-    for jaxpr in jaxprs_in_params(equation.params):
-        for inner in jaxpr.eqns:
-            yield from _sizes(inner, repeats * loops)
+def _kind(x: Any) -> Hashable:
+    # The full type of a concrete key is slow to build.
+    is_key = isinstance(x, jax.Array) and not isinstance(x.dtype, np.dtype)
+    return (x.dtype, x.shape) if is_key and not isinstance(x, jax.core.Tracer) else jax.typeof(x)

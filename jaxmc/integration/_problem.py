@@ -1,15 +1,14 @@
 """What `expect`, `integrate` and `simulate` average, in one form."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxmc._core.bits import Bits
+from jaxmc._core.compiling import compiled
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Tree
 from jaxmc.distributions._base import Distribution
@@ -18,6 +17,10 @@ from jaxmc.estimators._table import evaluate
 from jaxmc.integration._box import Box
 from jaxmc.integration._plan import Plan
 from jaxmc.qmc._sobol import MOST_DIMENSIONS
+from jaxmc.sampling._coverage import coverage_check
+from jaxmc.sampling._target import Problem as Envelope
+
+_PROBES = 512
 
 
 class Problem(Pytree):
@@ -47,13 +50,15 @@ class Problem(Pytree):
         """What the user calls `f`."""
         return "simulator" if self.law is None else "f"
 
-    def draw_at(self, bits: Bits) -> Tree:
-        return bits.keys() if self.law is None else self.law._draw_at(bits)
+    def one_draw(self) -> Tree:
+        return _draw(self.law, self.key, None, plan=None)
 
     def draw(self, plan: Plan, chunk: Array) -> Tree:
-        bits = Bits.from_key(self.key)
-        if plan.method == "iid":
-            return self.draw_at(plan.addresses(bits, chunk))
+        if plan.method != "iid":
+            self._check_method(plan)
+        return _draw(self.law, self.key, chunk, plan=plan)
+
+    def _check_method(self, plan: Plan) -> None:
         dimension = None if self.law is None else self.law._dimension
         if self.law is None or dimension is None:
             source = "a simulator" if self.law is None else f"this {type(self.law).__name__} law"
@@ -67,7 +72,6 @@ class Problem(Pytree):
                 f"`method` 'sobol' reaches {MOST_DIMENSIONS} dimensions; got {dimension}. "
                 'Use `method="lhs"`.'
             )
-        return self.law._draw_from(plan.uniforms(bits, chunk, dimension, self.law._dtype))
 
     def values(self, x: Tree) -> Tree:
         return self._per_volume(evaluate(self.name, self.f, x, self.args), x)
@@ -106,6 +110,12 @@ class Problem(Pytree):
     def log_law(self, x: Tree) -> Array | None:
         return None if self.law is None else jnp.sum(self.law.log_prob(x))
 
+    def log_law_if_any(self, x: Tree) -> Array | None:
+        try:
+            return self.log_law(x)
+        except NotImplementedError:  # only the score function will miss it
+            return None
+
     def score(self, x: Tree) -> Array | None:
         score = None if self.law is None else self.law._score(x)
         return None if score is None else jnp.sum(score)
@@ -121,7 +131,7 @@ class Problem(Pytree):
         """Refuse a proposal whose draws `x` are of another kind than the target's."""
         if not isinstance(self.target, Distribution) or self.law is None:
             return
-        own = jax.eval_shape(self.target._draw_at, Bits.from_key(self.key))
+        own = jax.eval_shape(lambda: _draw(self.target, self.key, None, plan=None))
         shapes = [jax.tree.map(lambda leaf: leaf.shape, tree) for tree in (own, x)]
         if shapes[0] != shapes[1]:
             raise ValueError("`proposal` must draw the target's shape, {}; got {}.".format(*shapes))
@@ -129,31 +139,37 @@ class Problem(Pytree):
             kind = "discrete" if self.target._discrete else "continuous"
             raise ValueError(f"`proposal` must be {kind}, as the target is; got {self.law}.")
 
-    def missed(self, count: int) -> Tree:
-        """An estimate from `count` probes of what lies where the proposal never goes.
+    def missed(self) -> Tree:
+        """The mean of abs(f) where the proposal never goes, from a few draws of the target.
 
-        That is the log of the mean of abs(f) there, or of the mass of an unnormalised density.
+        A log density cannot be drawn from, so it gets a flag: whether it reaches there at all.
         """
-        bits = Bits.from_key(self.key).fork("probe").first((count,))
-        if isinstance(self.target, Distribution):
-            x, measure = self.target._draw_at(bits), jax.vmap(self._measure)
-            outside = jax.vmap(self.log_law)(x) == -jnp.inf
+        assert self.law is not None
+        if not isinstance(self.target, Distribution):
+            return ~coverage_check(Envelope(self.log_target, self.law, ())).passed
+        x = self.target._draw_at(Bits.from_key(self.key).fork("probe").first((_PROBES,)))
+        outside = jax.vmap(self.log_law)(x) == -jnp.inf
 
-            def log_mean(y: Array) -> Array:
-                return jnp.log(jnp.where(outside & (y.T == y.T), jnp.abs(y.T), 0).mean(-1).T)
+        def mean_outside(y: Array) -> Array:
+            return jnp.where(outside & (y == y).T, jnp.abs(y.T), 0).mean(-1).T
 
-            return jax.tree.map(log_mean, measure(x))
-        inside = self.draw_at(bits)
-        probes, choices = _reflected(self.law, inside)
-        if not choices:
-            return jnp.array(-jnp.inf)
-        terms = jax.vmap(self.log_target)(probes) - jax.vmap(self.log_law)(inside)
-        counted = (jax.vmap(self.log_law)(probes) == -jnp.inf) & ~jnp.isnan(terms)
-        return jax.nn.logsumexp(terms, where=counted) + math.log(choices / count)
+        return jax.tree.map(mean_outside, jax.vmap(self._measure)(x))
 
     def _measure(self, x: Tree) -> Tree:
         volume = self.target.volume(x) if isinstance(self.target, Box) else 1.0
         return jax.tree.map(lambda y: y * volume, self.values(x))
+
+
+def draw_at(law: Distribution | None, bits: Bits) -> Tree:
+    return bits.keys() if law is None else law._draw_at(bits)
+
+
+@compiled  # so that a sampler is traced once for all the functions that it serves
+def _draw(law: Any, key: Array, chunk: Any, *, plan: Plan | None) -> Tree:
+    bits = Bits.from_key(key)
+    if plan is None or plan.method == "iid":
+        return draw_at(law, bits if plan is None else plan.addresses(bits, chunk))
+    return law._draw_from(plan.uniforms(bits, chunk, law._dimension, law._dtype))
 
 
 def _support(law: Any) -> Tree:
@@ -162,29 +178,3 @@ def _support(law: Any) -> Tree:
         support = getattr(support, "base_constraint", support)
         return getattr(support, "lower_bound", -jnp.inf), getattr(support, "upper_bound", jnp.inf)
     return law._support if isinstance(law, Distribution) else None
-
-
-def _reflected(law: Any, draws: Tree) -> tuple[Tree, int]:
-    """Each draw with one element mirrored in one end of its support, and the number of choices."""
-    leaves, structure = jax.tree.flatten(draws)
-    is_array = structure.num_nodes == 1
-    ends = [
-        jax.tree.leaves(end) if jax.tree.structure(end) == structure else [end] * len(leaves)
-        for end in _support(law)
-    ]
-    # The elements of an event may be tied together, as a Dirichlet's are.
-    mirrors = [
-        (place, end)
-        for place, x in enumerate(leaves)
-        for end in (ends[0][place], ends[1][place])
-        if jnp.issubdtype(x.dtype, jnp.floating)
-        and (x.ndim == 1 or (is_array and not law._event_shape))
-        and not (isinstance(end, float) and math.isinf(end))
-    ]
-    choices, first, probes = sum(leaves[place][0].size for place, _ in mirrors), 0, list(leaves)
-    for place, end in mirrors:
-        x = leaves[place]
-        number = first + np.arange(x[0].size).reshape(x.shape[1:])
-        chosen = np.equal.outer(np.arange(len(x)) % choices, number) & jnp.isfinite(end)
-        probes[place], first = jnp.where(chosen, 2 * end - x, probes[place]), first + x[0].size
-    return structure.unflatten(probes), choices

@@ -18,9 +18,9 @@ from jaxmc._core.storage import Storage
 from jaxmc._core.types import Tree
 from jaxmc.estimators._estimate import Estimate
 from jaxmc.integration._derivatives import differentiable
-from jaxmc.integration._model import Model, Request, trace
+from jaxmc.integration._model import Model, Request, as_model
 from jaxmc.integration._plan import METHODS
-from jaxmc.integration._problem import Problem
+from jaxmc.integration._problem import Problem, draw_at
 from jaxmc.integration._stream import Averaging, Tolerance
 
 _DEFAULT_N, _DEFAULT_CAP = 2**20, 2**32
@@ -47,7 +47,7 @@ def solve(
     n = as_count("n", default if n is None else n, least=1 + (method == "antithetic"))
     traced = is_traced((problem, known, tolerance))
     request = Request(n, method, tolerance is not None, traced, _saved_chunk(checkpoint))
-    model = trace(problem, request)
+    model = as_model(problem, request)
     traced = traced or any(isinstance(x, jax.core.Tracer) for x in model.inputs)
 
     job = Averaging(model, known, tolerance)
@@ -118,7 +118,7 @@ def _identity(problem: Problem, job: Averaging, request: Request) -> Identity:
     law_name = "proposal" if programs.weighted else "dist"
 
     def points() -> Tree:
-        draws = problem.draw_at(Bits.from_key(problem.key).fork("identity").first((_POINTS,)))
+        draws = draw_at(problem.law, Bits.from_key(problem.key).fork("identity").first((_POINTS,)))
         return jax.random.key_data(draws) if simulated else draws
 
     def values(points: Tree) -> dict[str, Tree]:

@@ -87,7 +87,9 @@ class Averaging(Chunked):
         before, lanes = chunk.astype(np.uint32) * np.uint32(plan.draws), np.uint32(estimator.lanes)
         first = ((before + before // lanes * np.uint32(0x9E3779B1)) % lanes).astype(np.int32)
         terms = self.model.terms(self.model.draw(chunk))
-        return estimator.summarize(terms, self.means, plan.live(chunk), first if plan.chunks > 1 else None)
+        return estimator.summarize(
+            terms, self.means, plan.live(chunk), first if plan.chunks > 1 else None
+        )
 
     def start(self, devices: Devices) -> State:
         empty = jax.eval_shape(self.summarize, jnp.int32(0)).emptied()
@@ -157,17 +159,13 @@ class Averaging(Chunked):
         return replace(estimate, _checks=(*checks, Check(True, _BIASED_GRADIENT)))
 
     def _misses(self, estimate: Any) -> Array:
-        log_missed = self.model.programs.missed(self.model.inputs)
-        if self.model.programs.estimator.self_normalized:
-            log_errors = estimate.log_normalizer - jnp.log(estimate.ess) / 2
-        else:
-            rounding = np.finfo(self.model.programs.dtype).eps
-            log_errors = jax.tree.map(
-                lambda value, error: jnp.log(error + rounding * jnp.abs(value)),
-                *(estimate.value, estimate.stderr),
-            )
-        pairs = zip(*map(jax.tree.leaves, (log_missed, log_errors)), strict=True)
-        return jnp.stack([jnp.any(a > b + np.log(_MISSED_ERRORS)) for a, b in pairs]).any()
+        programs = self.model.programs
+        missed, rounding = programs.missed(self.model.inputs), np.finfo(programs.dtype).eps
+        if programs.estimator.self_normalized:
+            return missed
+        leaves = zip(*map(jax.tree.leaves, (missed, estimate.value, estimate.stderr)), strict=True)
+        flags = [x > _MISSED_ERRORS * error + rounding * abs(value) for x, value, error in leaves]
+        return jnp.stack([x.any() for x in flags]).any()
 
 
 @compiled

@@ -20,6 +20,7 @@ from jaxmc._core.checks import (
     check_option,
     poison,
 )
+from jaxmc._core.reading import mark_continuous
 from jaxmc._core.types import Numbers, ShapeLike, default_float
 from jaxmc.random._call import Draw, Parameter, as_dtype, check_order, real, sample, working
 from jaxmc.random._covariance import check_covariance, correlate, factorize
@@ -122,7 +123,7 @@ def truncated_normal(
 def _truncated_normal(bits: Bits, dtype: Any, low: Array, high: Array) -> Array:
     z = truncated_normal_quantile(bits.uniforms(low.dtype), low, high).astype(dtype)
     inside = next_float(low.astype(dtype), np.inf), next_float(high.astype(dtype), -np.inf)
-    return poison(confined(z, *inside), low < high)
+    return mark_continuous(poison(confined(z, *inside), low < high))
 
 
 def multivariate_normal(

@@ -10,8 +10,8 @@ from jax import lax
 from jax.scipy import stats
 
 import jaxmc as mc
-from jaxmc.integration._formula import Node
-from jaxmc.integration._reading import Reader
+from jaxmc._core.formula import Node
+from jaxmc._core.reading import Reader
 
 
 def path(x, t):

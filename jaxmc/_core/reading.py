@@ -6,9 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import Literal
 
-from jaxmc.integration._formula import JUMP, KINK, OPERATIONS, SMOOTH, Node, smoothness
+from jaxmc._core.formula import JUMP, KINK, OPERATIONS, SMOOTH, Node, smoothness
+from jaxmc._core.types import Tree
 
 _CALLS = ("jit", "pjit", "closed_call", "core_call", "checkpoint", "remat", "remat2")
 _IDENTITIES = ("convert_element_type", "copy", "copy_p", "pvary", "name")
@@ -18,8 +20,10 @@ _EXTREMES = (
     "reduce_window_min", "scatter-max", "scatter-min",
 )  # fmt: skip
 _ELEMENTWISE = ("custom_jvp_call", "lgamma", "digamma", "erf_inv", "igamma", "igammac")
+_ANALYTIC = ("ndtr", "log_ndtr")
 # Functions that search or switch between approximations inside, yet are continuous.
-_CONTINUOUS = ("_evaluate", "_invert", "_interp", "_in_one_call")
+_CONTINUOUS = ("_evaluate", "_invert", "_interp", "_in_one_call", *_ANALYTIC)
+_MARK = "jaxmc.continuous"
 
 
 class Reader:
@@ -36,11 +40,10 @@ class Reader:
                 self._measured[node] = smoothness(node, self._order, is_log=self._is_log)
         return min((self._measured[node] for node in nodes), default=SMOOTH)
 
-    def read(self, jaxpr: Any, inputs: Sequence[Node], constants: Any = None) -> list[Node]:
+    def read(self, jaxpr: Any, inputs: Sequence[Node]) -> list[Node]:
         """The nodes of the outputs."""
-        if constants is None:
-            constants = list(map(constant, getattr(jaxpr, "consts", ())))
-            jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+        constants = map(constant, getattr(jaxpr, "consts", ()))
+        jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
         nodes = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
 
         def node(x: Any) -> Node:
@@ -50,7 +53,7 @@ class Reader:
             arguments = tuple(map(node, equation.invars))
             # Equal expressions must be one node, or `where(x - k > 0, x - k, 0)` would not cancel.
             options = [
-                (k, id(v) if "jaxpr" in k else _hashable(v)) for k, v in equation.params.items()
+                (k, id(v) if "jaxpr" in k else hashable(v)) for k, v in equation.params.items()
             ]
             signature = (equation.primitive, arguments, *options)
             if signature not in self._seen:
@@ -70,7 +73,7 @@ class Reader:
         name, params = equation.primitive.name, equation.params
         reals = [is_real(x.aval) for x in equation.outvars]
         callee = params.get("call_jaxpr", params.get("jaxpr") if name in _CALLS else None)
-        if name in _CALLS and params.get("name") not in _CONTINUOUS:
+        if name in _CALLS and params.get("name") not in _CONTINUOUS and not _is_marked(callee):
             return self.read(callee, inputs)
         if name == "cond":
             branches = [self.read(branch, inputs[1:]) for branch in params["branches"]]
@@ -94,7 +97,7 @@ class Reader:
         if name == "reduce_sum" and inputs[0].operation == "exp":  # positive, as in `logsumexp`
             return [Node("exp", (self._leaf(inputs, True, self.smoothness(inputs)),))]
         own = KINK if name in _EXTREMES else SMOOTH
-        if callee is not None and self._order > KINK:
+        if callee is not None and self._order > KINK and params.get("name") not in _ANALYTIC:
             # A function with a derivative rule of its own is taken to have no jump.
             fresh = [self._leaf([x], x.real, SMOOTH) if x.value is None else x for x in inputs]
             own = max(self.smoothness(self.read(callee, fresh)), KINK)
@@ -146,6 +149,15 @@ class Reader:
             rest[:carried] = carry
 
 
+def mark_continuous(draws: Tree) -> Tree:
+    """`draws`, with a sign that the jitted function that returns them has no jump to look for."""
+    return checkpoint_name(draws, _MARK)
+
+
+def _is_marked(jaxpr: Any) -> bool:
+    return any(x.primitive.name == "name" and x.params["name"] == _MARK for x in jaxpr.eqns)
+
+
 def constant(value: Any) -> Node:
     """The node of a value that neither a draw nor a parameter affects."""
     if jnp.issubdtype(jnp.result_type(value), jax.dtypes.extended):
@@ -177,7 +189,8 @@ def _scan_counts(equation: Any) -> tuple[int, int]:
     return unsliced(equation.invars, body.in_avals) - carried, carried
 
 
-def _hashable(value: Any) -> Any:
+def hashable(value: Any) -> Any:
+    """`value`, or its identity if it cannot be hashed."""
     try:
         hash(value)
     except TypeError:
