@@ -1,0 +1,215 @@
+"""Continuous samplers against SciPy, across the decades of their parameters."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import jaxmc as mc
+from jaxmc._core.bits import Bits
+from jaxmc._core.special import series
+from jaxmc.random import _inversion
+from jaxmc.random._normal import draw_normal, draw_normal_and_uniform
+from jaxmc.random._truncated import truncated_normal_quantile
+from tests.helpers import assert_follows, assert_frequencies, assert_mean, assert_within
+from tests.random.common import INF, NAN, PRECISIONS, draw_rows, extreme_words, rounded
+
+N = 2**16
+NOT_POSITIVE = [(0.0,), (-0.0,), (-1.0,), (NAN,), (INF,), (-INF,)]
+NEGATIVE = NOT_POSITIVE[2:]
+# The levels at which the draws are cut into cells, finer in the tails.
+LEVELS = special.expit(np.linspace(-11, 11, 67))
+
+
+def uniform(key, low, high, shape):
+    return mc.random.uniform(key, shape, minval=low, maxval=high)
+
+
+# name: (sampler, SciPy's law, valid parameters, invalid parameters)
+LAWS = {
+    "uniform": (
+        uniform,
+        lambda a, b: stats.uniform(a, b - a),
+        [(0, 1), (-3, 5), (-3e38, 3e38), (-1e-30, 0)],
+        [(1, 0), (NAN, 1), (0, INF)],
+    ),
+    "rayleigh": (mc.random.rayleigh, lambda s: stats.rayleigh(0, s), [(1e-20,), (3,)], NEGATIVE),
+    "pareto": (mc.random.pareto, stats.pareto, [(0.3,), (1,), (50,)], NOT_POSITIVE),
+    "lognormal": (mc.random.lognormal, stats.lognorm, [(0.01,), (1,), (10,)], NEGATIVE),
+    "weibull_min": (
+        mc.random.weibull_min,
+        lambda s, c: stats.weibull_min(c, 0, s),
+        [(1, 0.3), (1e-9, 1), (5, 100)],
+        [(1, 0), (-1, 1), (NAN, 1), (1, INF)],
+    ),
+    "loggamma": (
+        mc.random.loggamma,
+        stats.loggamma,
+        [(a,) for a in [1e-30, 1e-4, 0.01, 0.3, 0.999, 1, 1.5, 2.5, 10, 100, 1e4]],
+        NOT_POSITIVE,
+    ),
+    "chisquare": (mc.random.chisquare, stats.chi2, [(0.5,), (3,), (1e3,), (1e7,)], NOT_POSITIVE),
+    "t": (mc.random.t, stats.t, [(0.4,), (1,), (2.5,), (30,), (1e9,)], NOT_POSITIVE),
+    "beta": (
+        mc.random.beta,
+        stats.beta,
+        [(2, 5), (0.3, 4), (5, 1), (1, 1), (1e5, 3e5), (0.5, 1e9)],
+        [(0, 1), (1, NAN), (INF, 1), (1, -1)],
+    ),
+}
+
+
+def assert_law(draws, law):
+    assert_follows(draws, law.cdf)
+    edges = law.ppf(LEVELS)
+    cells = np.diff(law.cdf(edges), prepend=0, append=1)
+    assert_frequencies(np.bincount(np.searchsorted(edges, draws), minlength=len(cells)), cells)
+
+
+@pytest.mark.parametrize("dtype", PRECISIONS, indirect=True)
+@pytest.mark.parametrize("name", LAWS)
+def test_law_and_invalid_parameters(name, dtype):
+    sampler, law, valid, invalid = LAWS[name]
+    draws = draw_rows(sampler, valid + invalid, N)
+    assert draws.dtype == dtype
+    assert np.isnan(draws[len(valid) :]).all()
+    for row, x in zip(valid, draws, strict=False):
+        assert_law(x, law(*rounded(row)))
+    for row in invalid:
+        with pytest.raises(ValueError, match=r"`\w+` must be"):
+            sampler(jax.random.key(0), *row, shape=())
+
+
+@pytest.mark.parametrize(
+    ("name", "law"),
+    [
+        ("exponential", stats.expon),
+        ("laplace", stats.laplace),
+        ("cauchy", stats.cauchy),
+        ("gumbel", stats.gumbel_r),
+        ("logistic", stats.logistic),
+    ],
+)
+@pytest.mark.parametrize("dtype", PRECISIONS, indirect=True)
+def test_standard_law(key, name, law, dtype):
+    assert_law(np.asarray(getattr(mc.random, name)(key, (4 * N,))), law)
+
+
+def test_normal(key, dtype):
+    z = np.asarray(mc.random.normal(key, (2**21,)))
+    assert z.dtype == dtype
+    assert_law(z, stats.norm)
+    assert_mean(np.stack([z[1:] * z[:-1], (z[1:] ** 2 - 1) * (z[:-1] ** 2 - 1)], 1), 0)
+
+
+def test_gamma_with_a_shared_shape(key, dtype):
+    for a in [0.3, 1.0, 2.5]:
+        assert_law(np.asarray(mc.random.gamma(key, a, (2**19,))), stats.gamma(a))
+
+
+def test_proposal_and_height_are_independent(key):
+    bits = Bits.from_key(key).first((2**20,))
+    z, u = jax.jit(draw_normal_and_uniform, static_argnums=1)(bits, np.float32)
+    counts, _, _ = np.histogram2d(special.ndtr(z), u, 128, [(0, 1), (0, 1)])
+    assert_frequencies(counts.ravel(), np.ones(counts.size))
+
+
+def test_tiny_shapes_do_not_underflow(key):
+    _, _, valid, invalid = LAWS["beta"]
+    x = draw_rows(mc.random.beta, [(1e-3, 1e-3)] * len(valid + invalid), N)
+    assert_mean(abs(x.ravel() - 0.5) < 0.1, 4.049e-4)
+    assert_mean(x.ravel(), 0.5)
+
+
+@pytest.mark.parametrize("dtype", PRECISIONS, indirect=True)
+def test_dirichlet(key, dtype):
+    alpha = jnp.array([[0.5, 2, 7], [1e-4, 1e-4, 1e-4], [1e-30, 2e-30, 1e-30], [1, NAN, 1]])
+    x = np.asarray(jax.jit(lambda a: mc.random.dirichlet(key, a, (N, 4)))(alpha))
+    assert np.isnan(x[:, 3]).all()
+    np.testing.assert_allclose(x[:, :3].sum(-1), 1, rtol=3e-7)
+    assert_mean(x[:, 1:3], [[1 / 3] * 3, [0.25, 0.5, 0.25]])
+    assert_law(x[:, 0, 0], stats.beta(0.5, 9))
+    assert_law(x[:, 0, 1] / x[:, 0, 1:].sum(-1), stats.beta(2, 7))
+
+
+def test_truncated_normal(dtype):
+    valid = [(-1, 2), (5.5, 1e6), (4, INF), (100, 101), (-INF, -30), (-INF, INF), (7.9, 8.3)]
+    valid += [(-12, -11.9), (-1e-3, 2e-3), (0, INF)]
+    narrow, invalid = [(1e-20, 3e-20), (1e20, INF)], [(1, 1), (2, 1), (NAN, 1), (INF, INF)]
+    draws = draw_rows(mc.random.truncated_normal, valid + narrow + invalid, N)
+    for row, x in zip(valid + narrow, draws, strict=False):
+        low, high = rounded(row)
+        assert ((low < x) & (x < high)).all()
+        if row in valid:
+            assert_follows(x, stats.truncnorm(low, high).cdf)
+    assert_mean(draws[1:5].T, [5.671410, 4.225607, 100.009998, -30.033260])
+    assert_follows(draws[len(valid)], stats.uniform(1e-20, 2e-20).cdf)
+    assert np.isnan(draws[-len(invalid) :]).all()
+
+
+def test_extreme_bits_give_finite_draws_far_out(dtype):
+    @jax.jit
+    def draws(bits):
+        names = ["exponential", "laplace", "logistic", "gumbel", "cauchy", "rayleigh", "normal"]
+        u = bits.uniforms(dtype)
+        found = {name: getattr(_inversion, f"{name}_quantile")(u) for name in names}
+        found["box_muller"] = draw_normal(bits, dtype)
+        found["truncated"] = truncated_normal_quantile(u, jnp.array(-INF), jnp.array(INF))
+        return found, u
+
+    found, u = jax.device_get(draws(extreme_words()))
+    assert all(np.isfinite(x).all() for x in found.values())
+    assert ((u.lower > 0) & (u.lower < 1) & (u.upper > 0) & (u.upper < 1)).all()
+    np.testing.assert_allclose(found["exponential"].max(), 65 * np.log(2), rtol=1e-6)
+    np.testing.assert_allclose(found["exponential"].min(), 2.0**-65, rtol=1e-6)
+    np.testing.assert_allclose(found["truncated"].min(), special.ndtri(2.0**-65), rtol=1e-6)
+    assert abs(found["box_muller"]).max() > 7
+
+
+def test_elementary_functions_are_exact_to_rounding(dtype):
+    x = np.concatenate([np.linspace(0.5, 2, 2001), np.geomspace(1e-37, 1e37, 2000)]).astype(dtype)
+    angles, tolerance = np.linspace(-1, 1, 2000, dtype=dtype), 2 * np.finfo(dtype).eps
+    exact = np.log(x.astype(float)), np.sin(np.pi / 2 * angles.astype(float))
+    np.testing.assert_allclose(series.finite_log(x), exact[0], rtol=tolerance)
+    np.testing.assert_allclose(jax.jit(series.quarter_sine)(angles), exact[1], rtol=tolerance)
+
+
+@pytest.mark.parametrize("narrow", [jnp.bfloat16, jnp.float16])
+def test_narrow_uniforms_stay_below_the_limit(key, narrow):
+    x = mc.random.uniform(key, (N,), narrow)
+    assert x.dtype == narrow
+    x = np.asarray(x).astype(float)
+    assert x.max() < 1
+    assert_mean(x, 0.5)
+
+
+def test_complex_normal(key):
+    z = np.asarray(mc.random.normal(key, (N,), jnp.complex64))
+    assert_mean(np.stack([z.real**2, z.imag**2, z.real * z.imag], 1), [0.5, 0.5, 0])
+
+
+def test_box_muller():
+    u1, u2 = np.random.default_rng(0).random((2, N), np.float32)
+    u1[0] = 0
+    z1, z2 = np.asarray(mc.random.box_muller(u1, u2))
+    assert np.isfinite([z1, z2]).all()
+    assert_follows([z1, z2], stats.norm.cdf)
+    assert_follows((z1**2 + z2**2) / 2, stats.expon.cdf)
+    assert_within(np.corrcoef(z1**2, z2**2)[0, 1], 0, N**-0.5)
+    with pytest.raises(ValueError, match="`u2` must be between 0 and 1"):
+        mc.random.box_muller(0.5, 2)
+
+
+@pytest.mark.parametrize("method", ["cholesky", "eigh"])
+def test_multivariate_normal(key, method):
+    valid = [[[2, -1], [-1, 3]], [[1, 1], [1, 1]], [[1e-12, 0.5], [0.5, 1e12]], [[0, 0], [0, 4]]]
+    invalid = [[[1, 2], [2, 1]], [[1, 0.5], [0, 1]], [[1, 0], [0, NAN]], [[-1, 0], [0, 1]]]
+    draw = jax.jit(lambda c: mc.random.multivariate_normal(key, [0, 5], c, (N, 8), method=method))
+    x = np.asarray(draw(np.array(valid + invalid))) - [0, 5]
+    assert_mean(x[:, :4, :, None] * x[:, :4, None, :], valid)
+    np.testing.assert_allclose(x[:, 1, 0], x[:, 1, 1], atol=2e-6)
+    assert np.isnan(x[:, 4:]).all()
+    for cov, fault in zip(invalid, ["semidefinite", "symmetric", "finite", "semi"], strict=True):
+        with pytest.raises(ValueError, match=f"`cov` must be .*{fault}"):
+            mc.random.multivariate_normal(key, [0, 5], cov, method=method)
