@@ -16,7 +16,7 @@ from jaxmc._core.bits import Bits
 _WORD = 32
 _MOST_ROUNDS = 128  # at an acceptance rate of 1/2, a slot outlasts them once in 2^128
 _RETRY = 0x5EED0000  # keeps the rounds' streams apart from a caller's numbered forks
-_SLOTS_FOR_A_WORD, _MOST_WORDS = 2**15, 8  # longer lanes share the work more evenly
+_LONG_LANES_FROM = 2**16  # lanes of several words share the work more evenly
 _COMPACT_FROM = 1024  # below this many slots, whole-array rounds cost less
 
 
@@ -131,9 +131,10 @@ def _retry_in_lanes(
     """Deal the slots to lanes. In each turn, each lane retries its first pending slot.
 
     No lane looks at another, so there is no running sum, no search and no buffer to overflow.
+    Slot `place * lanes + lane` is marked by bit `place // depth` of its lane's word number
+    `place % depth`.
     """
-    doublings = min(max(values.size // _SLOTS_FOR_A_WORD, 1), _MOST_WORDS).bit_length() - 1
-    depth = 2**doublings
+    depth = 2 ** min((values.size // _LONG_LANES_FROM).bit_length(), 3)
     lanes = -(-values.size // (_WORD * depth))
     rows = jnp.pad(values, (0, _WORD * depth * lanes - values.size)).reshape(_WORD, depth, lanes)
     marks = sum(_pending(row).astype(np.uint32) << np.uint32(i) for i, row in enumerate(rows))
@@ -142,12 +143,10 @@ def _retry_in_lanes(
     def turn(state: tuple[Array, ...]) -> tuple[Array, ...]:
         values, marks, places, rounds = state
         slots = places * lanes + lax.iota(np.int32, lanes)  # past the end if the lane is done
-        inputs = inputs_at(slots)
+        inputs, idle = inputs_at(slots), jnp.zeros_like(values[:lanes])
         # Only the first turn has no places. The branch also keeps XLA from fusing the lookups
         # with the attempt, which would then not be vectorised.
-        tried = lax.cond(
-            places[0] < 0, lambda: slots.astype(values.dtype), lambda: try_round(rounds, *inputs)
-        )
+        tried = lax.cond(places[0] < 0, lambda: idle, lambda: try_round(rounds, *inputs))
         values = values.at[slots].set(tried, mode="drop", wrap_negative_indices=False)
         settled = (places & (depth - 1) == word_numbers) & ~_pending(tried) & (places >= 0)
         marks = jnp.where(settled, marks & (marks - 1), marks)

@@ -1,7 +1,8 @@
 """What every public sampler does around its draw: check, compile, shard and poison."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -52,6 +53,8 @@ def real(name: str, value: Numbers, constraint: Constraint, dtype: Any, rank: in
         number: Any = value
         if abs(number) < 1e38 and constraint.holds(scalar := working(dtype)(number)):
             return Parameter(name, scalar, constraint, rank)
+    if isinstance(value, Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        raise TypeError(f"`{name}` must be a number; got a random key, which comes first.")
     array = as_floats(name, value, working(dtype))
     constraint.check(name, array)
     return Parameter(name, array, constraint, rank)
@@ -103,7 +106,8 @@ def draws_shape(shape: ShapeLike | None, *parameters: Parameter) -> Shape:
     if shape is None:
         return batch
     shape = as_shape(shape)
-    if batch and broadcast_shapes(shape=shape, **batches) != shape:
+    fits = all(length in (1, n) for length, n in zip(batch[::-1], shape[::-1], strict=False))
+    if not fits or len(batch) > len(shape):
         listed = " and ".join(f"`{name}` {sizes}" for name, sizes in batches.items() if sizes)
         raise ValueError(
             f"`shape` is that of all the draws, so {listed} must broadcast to it; got {shape}. "
@@ -128,7 +132,15 @@ def sample(
     return _sample(key, values, (draw, rules, shape, dtype, as_sharding(out_sharding)))
 
 
+@contextlib.contextmanager
+def usual_promotion() -> Iterator[None]:
+    """The samplers broadcast and mix types on purpose, whatever the user's program allows."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
 @functools.partial(jax.jit, static_argnums=2)
+@usual_promotion()
 def _sample(key: Array, values: list[Array], plan: tuple[Any, ...]) -> Array:
     draw, rules, shape, dtype, sharding = plan
 
@@ -142,6 +154,4 @@ def _sample(key: Array, values: list[Array], plan: tuple[Any, ...]) -> Array:
         return draws
 
     ranks = [rank for _, rank in rules]
-    # The samplers broadcast and mix types on purpose, whatever the user's program allows.
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        return draw_sharded(checked, Bits.from_key(key), shape, values, ranks, sharding)
+    return draw_sharded(checked, Bits.from_key(key), shape, values, ranks, sharding)

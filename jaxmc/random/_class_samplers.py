@@ -21,7 +21,7 @@ from jaxmc._core.checks import (
     poison,
 )
 from jaxmc._core.types import Numbers, Shape, ShapeLike, default_int
-from jaxmc.random._call import MODES, Draw, Parameter, draws_shape, sample
+from jaxmc.random._call import MODES, Draw, Parameter, draws_shape, sample, usual_promotion
 from jaxmc.random._integers import draw_randint
 from jaxmc.random._sharded import Sharding, as_sharding, placed
 from jaxmc.random._weighted import (
@@ -135,6 +135,7 @@ def choice(
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
+@usual_promotion()
 def _choice(
     key: Array,
     items: Array | None,

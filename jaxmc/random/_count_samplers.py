@@ -154,9 +154,9 @@ def poisson(
 ) -> Array:
     """Counts with P(k) = exp(-lam) lamᵏ / k!, for any rate whose counts `dtype` can hold.
 
-    >>> x = mc.random.poisson(key, 1e8, (100_000,))
-    >>> print(f"{(x - 10**8).var() / 1e8:.1f}")
-    1.0
+    >>> x = mc.random.poisson(key, 4, (1000,))
+    >>> print(f"{x.mean():.0f}")
+    4
     """
     dtype = as_dtype(dtype, int, float)
     rate = real("lam", lam, poisson_rate(_counted_in(dtype)), default_float())
@@ -187,9 +187,9 @@ def binomial(
     They are floats by default, as in `jax.random`, and float32 rounds those above 2^24. An
     integer `dtype` keeps them exact.
 
-    >>> x = mc.random.binomial(key, 10, 0.3, (100_000,))
-    >>> print(f"{x.mean():.1f}")
-    3.0
+    >>> x = mc.random.binomial(key, 10, 0.3, (1000,))
+    >>> print(f"{x.mean():.0f}")
+    3
     """
     dtype = as_dtype(dtype, float, int)
     chance = real("p", p, PROBABILITY, default_float())

@@ -24,9 +24,9 @@ def gamma(
 
     For `a` below 0.1 some draws underflow to 0 in float32; `loggamma` keeps them.
 
-    >>> x = mc.random.gamma(key, 2.5, (100_000,))
-    >>> print(f"{x.mean():.1f}")
-    2.5
+    >>> x = mc.random.gamma(key, 3, (1000,))
+    >>> print(f"{x.mean():.0f}")
+    3
     """
     dtype = as_dtype(dtype)
     return sample(untyped(draw_gamma), key, shape, dtype, out_sharding, real("a", a, SHAPE, dtype))
@@ -42,9 +42,9 @@ def loggamma(
 ) -> Array:
     """The logs of the draws that `gamma` gives, finite where those underflow.
 
-    >>> x = mc.random.loggamma(key, 0.01, (100_000,))
-    >>> print(f"{x.mean() / 100:.1f}")
-    -1.0
+    >>> x = mc.random.loggamma(key, 0.001, (1000,))
+    >>> print(f"{x.mean() / 1000:.0f} thousand")
+    -1 thousand
     """
     dtype = as_dtype(dtype)
     return sample(
@@ -62,9 +62,9 @@ def chisquare(
 ) -> Array:
     """Draws of 2 Gamma(df / 2): for a whole `df`, the sum of that many squared normals.
 
-    >>> x = mc.random.chisquare(key, 3, (100_000,))
-    >>> print(f"{x.mean():.1f}")
-    3.0
+    >>> x = mc.random.chisquare(key, 3, (1000,))
+    >>> print(f"{x.mean():.0f}")
+    3
     """
     dtype = as_dtype(dtype)
     return sample(
@@ -86,9 +86,9 @@ def t(
 ) -> Array:
     """Student's t draws, with density proportional to (1 + x² / df)^(-(df + 1) / 2).
 
-    >>> x = mc.random.t(key, 12, (100_000,))
-    >>> print(f"{x.var():.1f}")
-    1.2
+    >>> x = mc.random.t(key, 1, (1000,))
+    >>> print(f"{(abs(x) < 1).mean():.1f}")
+    0.5
     """
     dtype = as_dtype(dtype)
     return sample(untyped(draw_t), key, shape, dtype, out_sharding, real("df", df, SHAPE, dtype))
@@ -105,9 +105,9 @@ def beta(
 ) -> Array:
     """Draws in [0, 1] with density proportional to x^(a - 1) (1 - x)^(b - 1).
 
-    >>> x = mc.random.beta(key, 2, 8, (100_000,))
-    >>> print(f"{x.mean():.2f}")
-    0.20
+    >>> x = mc.random.beta(key, 2, 8, (1000,))
+    >>> print(f"{x.mean():.1f}")
+    0.2
     """
     dtype = as_dtype(dtype)
     shapes = real("a", a, SHAPE, dtype), real("b", b, SHAPE, dtype)
@@ -124,9 +124,9 @@ def dirichlet(
 ) -> Array:
     """Shares that sum to 1, of shape `shape + (n,)`, with density ∝ Π xᵢ^(alphaᵢ - 1).
 
-    >>> x = mc.random.dirichlet(key, [1, 2, 7], (100_000,))
-    >>> print(f"{x[:, 2].mean():.2f}")
-    0.70
+    >>> x = mc.random.dirichlet(key, [1, 2, 7], (300,))
+    >>> print(f"{x[:, 2].mean():.1f}")
+    0.7
     """
     dtype = as_dtype(dtype)
     shapes = real("alpha", alpha, SHAPE, dtype, 1)

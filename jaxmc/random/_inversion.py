@@ -27,7 +27,8 @@ def log_lower(u: Uniforms, log: Callable[[Array], Array] = log) -> Array:
 
 def uniform_quantile(u: Uniforms, low: Array, high: Array) -> Array:
     tail, below = _smaller(u)
-    step = 2 * tail * (high / 2 - low / 2)  # the width itself may overflow
+    half = tail * (high / 2 - low / 2)  # the width itself may overflow
+    step = half + half  # XLA would move a factor of 2 onto the width
     return jnp.where(below, low + step, high - step)
 
 

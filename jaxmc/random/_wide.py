@@ -62,7 +62,7 @@ class Wide(NamedTuple):
             further = jnp.minimum(index + (np.int32(1 << steps >> 1) >> turn), length - 1)
             return jnp.where(points.below(self.take(jnp.maximum(further - 1, 0))), index, further)
 
-        # As a loop, since XLA would repeat the earlier steps of an unrolled search in each later one.
+        # A loop, since XLA would repeat the early steps of an unrolled search in each later one.
         start = jnp.zeros(points.high.shape, np.int32)
         return loops.fori_loop(np.int32(0), np.int32(steps), step, start)
 

@@ -40,3 +40,34 @@ def extreme_words():
     """Every pair of the least, the middle and the greatest words."""
     words = np.array([0, 1, 2**30, 2**31 - 1, 2**31, 2**32 - 1], np.uint32)
     return given_words(np.repeat(words, len(words)), np.tile(words, len(words)))
+
+
+# A valid call of each sampler, less its key and shape.
+CALLS = {
+    "bernoulli": {"p": 0.3},
+    "beta": {"a": 0.5, "b": 2.0},
+    "binomial": {"n": 100.0, "p": 0.3},
+    "categorical": {"logits": np.float32([0, 1, 2])},
+    "cauchy": {},
+    "chisquare": {"df": 3.0},
+    "choice": {"a": np.int32([4, 5, 6]), "p": np.float32([0.2, 0.3, 0.5])},
+    "dirichlet": {"alpha": np.float32([0.5, 1, 2])},
+    "exponential": {},
+    "gamma": {"a": 0.7},
+    "geometric": {"p": 0.3},
+    "gumbel": {},
+    "laplace": {},
+    "loggamma": {"a": 0.7},
+    "logistic": {},
+    "lognormal": {"sigma": 0.5},
+    "multivariate_normal": {"mean": np.float32([0, 1]), "cov": np.float32([[2, 1], [1, 2]])},
+    "normal": {},
+    "pareto": {"b": 3.0},
+    "poisson": {"lam": 50.0},
+    "randint": {"minval": 0, "maxval": 7},
+    "rayleigh": {"scale": 2.0},
+    "t": {"df": 3.0},
+    "truncated_normal": {"lower": -1.0, "upper": 2.0},
+    "uniform": {"minval": -1.0, "maxval": 2.0},
+    "weibull_min": {"scale": 1.0, "concentration": 2.0},
+}
