@@ -20,9 +20,9 @@ from jaxmc.mcmc import _diagnostics, _summary
 from jaxmc.mcmc._batches import Batches, is_batches
 from jaxmc.mcmc._bounds import Bounds
 from jaxmc.mcmc._expect import running_mean, stored_mean
-from jaxmc.mcmc._job import Sampling, Snapshot
+from jaxmc.mcmc._job import Lanes, Sampling, Snapshot
 from jaxmc.mcmc._positions import is_float, named_entries
-from jaxmc.mcmc._start import Start
+from jaxmc.mcmc._start import Start, is_usable
 from jaxmc.mcmc._verdict import kernel_checks, mixing_checks
 
 _RAW_DRAWS = (
@@ -187,30 +187,50 @@ def _expect(chains: Chains, f: Callable[[Tree], Tree] | None) -> Estimate:
     return chains._each_run(of_one)(chains)
 
 
-@compiled
 def conclude(job: Sampling, start: Start, outcome: Outcome) -> Chains:
     """The result, from what the run loop left."""
-    lanes, records = jax.tree.map(
-        lambda x: x[..., : job.chains], (outcome.state.lanes, outcome.records)
+    lanes, records, tuning = outcome.state.lanes, outcome.records, outcome.state.shared["tuning"]
+    if lanes.events.shape[-1] > job.chains:
+        lanes, records = _unpadded((lanes, records), chains=job.chains)
+    density = start.log_density if lanes.state.log_density is None else lanes.state.log_density
+    first = start.log_density, list(start.flaws.values())
+    # Nothing here depends on the user's functions, so one program serves all runs of a shape.
+    checks, *fields = _judged(records, lanes._replace(state=None), first, density, steps=job.steps)
+    return Chains(
+        job.problem.kernel._checks(tuning) + checks,
+        *fields,
+        Snapshot(lanes.state, tuning, job.origin.steps + outcome.steps),
+        job.problem.bounds,
+        job.problem.outline,
+        job.steps,
     )
-    accepted = lanes.accepted.total / job.steps
-    invalid, divergent, failed = lanes.events / job.steps
+
+
+@compiled
+def _unpadded(tree: Tree, *, chains: int) -> Tree:
+    return jax.tree.map(lambda x: x[..., :chains], tree)
+
+
+@compiled
+def _judged(records: Tree, lanes: Lanes, first: Tree, density: Array, *, steps: int) -> Any:
+    """The fields of `Chains` that come before `_last`."""
+    accepted = lanes.accepted.total / steps
+    invalid, divergent, failed = lanes.events / steps
     # A kernel with an invalid parameter proposes nothing but NaN.
-    valid = start.valid & ((invalid < 1) | (accepted > 0)).any()
+    valid = is_usable(*first).all() & ((invalid < 1) | (accepted > 0)).any()
     draws = running = None
-    if job.stores:
+    if records is not None:
         draws = poison(jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), records), valid)
         table = _table(records)
         batches, length = Batches.of_ranks(table)
-        finite = jnp.isfinite(table).all()
+        rows, finite = len(table), jnp.isfinite(table).all()
     else:
-        running = jax.tree.map(lambda x: x.batches(job.steps), lanes.running, is_leaf=is_batches)
+        running = jax.tree.map(lambda x: x.batches(steps), lanes.running, is_leaf=is_batches)
         running = poison(running, valid)
         parts = jax.tree.leaves(running, is_leaf=is_batches)
         batches = Batches(*(_table(moments)[:, None] for moments in zip(*parts, strict=True)))
-        length, finite = job.steps // len(batches.mean), jnp.isfinite(batches.variance).all()
-    tuning = outcome.state.shared["tuning"]
-    density = start.log_density if lanes.state.log_density is None else lanes.state.log_density
+        rows, length = 0, steps // len(batches.mean)
+        finite = jnp.isfinite(batches.variance).all()
     checks = (
         Check(
             valid,
@@ -218,26 +238,12 @@ def conclude(job: Sampling, start: Start, outcome: Outcome) -> Chains:
             "the start, `bounds`, the kernel's parameters, and the data in `args`.",
         ),
         *kernel_checks(accepted, divergent, failed, density),
-        *job.problem.kernel._checks(tuning),
         *mixing_checks(batches, length, finite),
     )
-    last = Snapshot(lanes.state, tuning, job.origin.steps + outcome.steps)
     nans, divergences, _ = lanes.events.sum(-1)
-    rows = jax.tree.leaves(records)[0].shape[0] if job.stores else 0
-    zeros = jnp.zeros((job.chains, rows), density.dtype)
-    return Chains(
-        checks,
-        draws,
-        accepted.mean(),
-        divergences,
-        nans,
-        running,
-        Sensitivity(zeros, jnp.float32(0), jnp.float32(0)),
-        last,
-        job.problem.bounds,
-        job.problem.outline,
-        job.steps,
-    )
+    zero = jnp.float32(0)
+    sensitivity = Sensitivity(jnp.zeros((len(density), rows), density.dtype), zero, zero)
+    return checks, draws, accepted.mean(), divergences, nans, running, sensitivity
 
 
 def _table(records: Tree) -> Array:

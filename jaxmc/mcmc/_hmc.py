@@ -1,11 +1,12 @@
 """Hamiltonian Monte Carlo, for many chains that share one trajectory length and one metric."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits
@@ -21,16 +22,26 @@ from jaxmc.random._normal import draw_normal
 _DIVERGENCE = 1000.0  # an energy error that no stable trajectory makes
 _MOST_STEPS = 512
 _ACCEPTANCE = 0.85
-_DIVERGENCE_PENALTY = 100.0
+_CUT = 0.08  # of the step size, for each divergence late in warm-up
+_MOST_CUTS = 25
 _WALL_SHARE = 0.3  # of trajectories may end outside the support before they are shortened
 # A standard normal turns through this angle at most, and a quarter of it at least. Successive
 # draws of it are then uncorrelated, and their squares nearly so.
 _LONGEST_TURN = 0.85 * math.pi
 
+# At these shares of warm-up each chain is flung far away, and slowed by friction until it rests.
+_SCOUTS = (0.78, 0.82, 0.86, 0.9)
+_SCOUT_SPEEDS = (5.0, 500.0)
+_SCOUT_TIME = 20.0
+_FRICTION = 0.7
+
 
 class _Tuning(NamedTuple):
+    """`reach` shortens trajectories that leave the support. `cuts` counts late divergences."""
+
     step_size: Dial
     reach: Dial
+    cuts: Array
     metric: Metric
 
 
@@ -47,7 +58,8 @@ class HMC(ContinuousKernel):
 
     Every chain takes the same number of leapfrog steps, so none waits for another. That number
     is drawn afresh for each trajectory. Warm-up pools all chains to learn a metric, a step size
-    small enough to avoid divergences, and a trajectory that spans the widest direction.
+    small enough to avoid divergences, and a trajectory that spans the widest direction. A few
+    of its trajectories search for distant modes, so that the chains disagree if there is one.
 
     `step_size` fixes the step and keeps the identity metric. `steps` fixes the greatest number
     of leapfrog steps; each trajectory takes between a quarter of it and all. `dense` forces a
@@ -99,14 +111,19 @@ class HMC(ContinuousKernel):
         x = flatten(position)
         fixed = self.step_size is not None
         metric = Metric.unit(x, dense=False if fixed else self.dense, gradients=True)
-        return _Tuning(_step_for_normal(x), Dial.at(1, x.dtype), metric)
+        return _Tuning(_step_for_normal(x), Dial.at(1, x.dtype), jnp.zeros((), x.dtype), metric)
 
     def _step(
         self, bits: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup | None
     ) -> tuple[State, Tree, Info]:
         x, metric = flatten(state.position), tuning.metric
+        scouts = warmup is not None and self.step_size is None and warmup.reaches(_SCOUTS)
         steps, size = self._trajectory(bits, tuning, warmup)
         momentum = draw_normal(bits.elements((len(x),), leading=True), x.dtype)
+        if scouts is not False:
+            steps = jnp.where(scouts, jnp.fmin(_SCOUT_TIME / size, _MOST_STEPS), steps).astype(int)
+            momentum *= jnp.where(scouts, _scout_speeds(bits).astype(x.dtype), 1)
+        damping = jnp.where(scouts, 1 - _FRICTION * size / 2, 1) ** 2
         kinetic = _kinetic(momentum)
 
         def leapfrog(_: Array, point: _Point) -> _Point:
@@ -120,13 +137,18 @@ class HMC(ContinuousKernel):
             # Leaving the support is no fault of the step size, and a divergence stays one.
             settled = ~jnp.isfinite(new.log_density) | (point.error > _DIVERGENCE)
             error = jnp.where(settled, point.error, jnp.fmin(error, jnp.inf).astype(x.dtype))
-            return _Point(new, point.momentum + 2 * kick, error)
+            return _Point(new, damping * (point.momentum + 2 * kick), error)
 
         start = _Point(state, momentum + size / 2 * metric.pull(state.memory), jnp.zeros_like(x[0]))
         end = loops.fori_loop(0, steps, leapfrog, start)
         divergent = end.error > _DIVERGENCE
         final = _kinetic(end.momentum - size / 2 * metric.pull(end.state.memory))
         correction = jnp.where(divergent, -jnp.inf, kinetic - final)
+        if scouts is not False:
+            found = functools.partial(_at_another_mode, state, end.state, metric)
+            correction = lax.cond(
+                scouts, lambda c: found().astype(c.dtype), lambda c: c, correction
+            )
         state, info = metropolis_hastings(bits, state, end.state, correction)
         info = info._replace(invalid=info.invalid & ~divergent, divergent=divergent)
         if self.step_size is not None:
@@ -134,18 +156,25 @@ class HMC(ContinuousKernel):
 
         def update(warmup: Warmup) -> _Tuning:
             outside = ~jnp.isfinite(end.state.log_density + final) & ~divergent
-            penalty = jnp.where(warmup.progress < 0.5, 0, _DIVERGENCE_PENALTY)
-            quality = jnp.exp(-jnp.maximum(end.error, 0)) - penalty * divergent
-            rates = warmup.mean(jnp.stack([quality - _ACCEPTANCE, _WALL_SHARE - outside]))
-            step_size = tuning.step_size.turned(jnp.maximum(rates[0], -2), most=2)
-            learned = step_size, tuning.reach.turned(rates[1], most=1)
+            quality = jnp.exp(-jnp.maximum(end.error, 0))
+            excess, walls, diverged = warmup.mean(
+                jnp.stack([quality - _ACCEPTANCE, _WALL_SHARE - outside, divergent])
+            )
+            # Divergences are too rare to balance against acceptance. Once the metric has settled,
+            # each one cuts the step size and slows its regrowth.
+            late = (warmup.progress > 0.5) & (tuning.cuts < _MOST_CUTS)
+            cut = late * jnp.minimum(16 * diverged, 1)
+            step_size = tuning.step_size._replace(value=tuning.step_size.value * (1 - _CUT * cut))
+            step_size = step_size.turned(jnp.minimum(excess, excess / (1 + tuning.cuts)), most=2)
+            learned = step_size, tuning.reach.turned(walls, most=1)
             new, changed = metric.learned(
                 warmup, info.accepted, flatten(state.position), state.memory
             )
             fresh = _step_for_normal(x), Dial.at(1, x.dtype)
-            return _Tuning(*select(changed & (warmup.progress < 0.5), fresh, learned), new)
+            dials = select(changed & (warmup.progress < 0.5), fresh, learned)
+            return _Tuning(*dials, tuning.cuts + cut, new)
 
-        return state, learn(warmup, tuning, update), info
+        return state, learn(warmup, tuning, update, unless=scouts), info
 
     def _trajectory(
         self, bits: Bits, tuning: _Tuning, warmup: Warmup | None
@@ -170,6 +199,26 @@ class HMC(ContinuousKernel):
         if self.step_size is None:
             size *= share * longest / steps
         return steps.astype(jnp.int32), size.astype(share.dtype)
+
+
+def _scout_speeds(bits: Bits) -> Array:
+    """Spread evenly over the logs of their range, by the golden ratio times the chain's number."""
+    least, most = _SCOUT_SPEEDS
+    return least * (most / least) ** ((bits.draw * jnp.uint32(0x9E3779B9)) * 2.0**-32)
+
+
+def _at_another_mode(start: State, end: State, metric: Metric) -> Array:
+    """A correction that accepts a scout only if it rests far away, on a peak that is not minor.
+
+    This breaks detailed balance, which warm-up does not need.
+    """
+    assert start.log_density is not None
+    assert end.log_density is not None
+    shift = metric.whiten(flatten(end.position) - flatten(start.position))
+    far = jnp.sum(shift**2, axis=0) > (36 + 2 * len(shift)) * metric.variance
+    # A normal law's peak is half the dimension above its typical log density.
+    high = end.log_density - start.log_density > len(shift) / 2 - 3
+    return jnp.where(far & high, 100.0, -jnp.inf)
 
 
 def _kinetic(momentum: Array) -> Array:

@@ -57,6 +57,10 @@ class Metric(NamedTuple):
         """A displacement of the position, from one in standard coordinates."""
         return self._apply(self.factor, y)
 
+    def whiten(self, x: Array) -> Array:
+        """The inverse of `colour`."""
+        return self._apply(self.inverse, x)
+
     def pull(self, gradient: Array) -> Array:
         """A gradient in standard coordinates."""
         return self._apply(self.factor.T, gradient)
@@ -80,7 +84,7 @@ class Metric(NamedTuple):
         return _dot(matrix, columns) if self.dense else matrix[:, None] * columns
 
     def _observed(self, warmup: Warmup, moved: Array, x: Array, gradient: Array | None) -> Self:
-        rows = [self._apply(self.inverse, x), *([] if gradient is None else [self.pull(gradient)])]
+        rows = [self.whiten(x), *([] if gradient is None else [self.pull(gradient)])]
         before = jnp.where(moved, jnp.stack(rows) - self.mean[..., None], 0)
         count = self.count + warmup.sum(moved)
         shift = warmup.sum(before) / jnp.maximum(count, 1)

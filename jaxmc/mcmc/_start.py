@@ -15,7 +15,15 @@ from jaxmc._core.types import Tree
 from jaxmc.mcmc._bounds import free
 from jaxmc.mcmc._job import Problem, Snapshot
 from jaxmc.mcmc._kernel import State
-from jaxmc.mcmc._positions import as_position, each_chain, is_float, named_entries, select
+from jaxmc.mcmc._positions import (
+    as_position,
+    each_chain,
+    flatten,
+    is_float,
+    named_entries,
+    select,
+    unflatten,
+)
 
 _RADIUS = 2.0
 _ATTEMPTS = 100
@@ -28,10 +36,6 @@ class Start(NamedTuple):
     bits: Bits
     log_density: Array
     flaws: dict[str, Array]
-
-    @property
-    def valid(self) -> Array:
-        return _usable(self.log_density, self.flaws).all()
 
 
 class _Placed(NamedTuple):
@@ -92,36 +96,35 @@ def begin(problem: Problem, key: Array, initial: Any, *, chains: int) -> Start:
     stream = Bits.from_key(key)
     bits = stream.fork("start").first((chains,))
 
-    def candidates(attempt: Array) -> Tree:
-        if callable(initial):
-            draw = each_chain(
-                lambda key: free(problem.bounds, as_position("initial", initial(key)))
-            )
-            return draw(bits.fork(attempt).keys())
-        leaves, structure = jax.tree.flatten(free(problem.bounds, initial))
-        radius = jnp.where(attempt == 0, 0, _RADIUS * 0.7 ** (attempt - 1.0))
-        return structure.unflatten(
-            _dispersed(bits.fork(attempt).fork(i), jnp.asarray(x), radius, problem)
-            for i, x in enumerate(leaves)
-        )
+    centre = None if callable(initial) else _batch_of(free(problem.bounds, initial), chains)
 
-    def attempt_again(carry: tuple[Array, _Placed, Array]) -> tuple[Array, _Placed, Array]:
-        attempt, best, settled = carry
-        new = _placed(problem, candidates(attempt))
-        usable = _usable(new.log_density, new.flaws)
-        if not callable(initial):  # the position itself is judged, and its dispersal only sought
+    def candidates(attempt: Array) -> Tree:
+        if centre is not None:
+            return _dispersed(bits.fork(attempt), centre, _RADIUS * 0.7 ** (attempt - 1.0))
+        draw = each_chain(lambda key: free(problem.bounds, as_position("initial", initial(key))))
+        return draw(bits.fork(attempt).keys())
+
+    # Candidates are carried to the next turn, or XLA would compile the cipher into each use.
+    def attempt_again(carry: tuple[Array, Tree, _Placed, Array]) -> Any:
+        attempt, position, best, settled = carry
+        new = _placed(problem, position)
+        usable = is_usable(new.log_density, list(new.flaws.values()))
+        if centre is not None:  # the position itself is judged, and its dispersal only sought
             new = new._replace(log_density=select(attempt == 0, new.log_density, best.log_density))
         best = select((attempt == 0) | (usable & ~settled), new, best)
-        return attempt + 1, best, settled | (usable & (callable(initial) | (attempt > 0)))
+        settled |= usable & ((centre is None) | (attempt > 0))
+        return attempt + 1, candidates(attempt + 1), best, settled
 
     zero = jnp.int32(0)
+    first = candidates(zero) if centre is None else centre
     if problem.log_density is None:
-        best = _placed(problem, candidates(zero))
+        best = _placed(problem, first)
     else:
-        like = jax.eval_shape(lambda: _placed(problem, candidates(zero)))
-        carry = (zero, jax.tree.map(jnp.zeros_like, like), jnp.zeros(chains, bool))
-        _, best, _ = loops.while_loop(
-            lambda carry: (carry[0] < _ATTEMPTS) & ~carry[2].all(), attempt_again, carry
+        best = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: _placed(problem, first)))
+        _, _, best, _ = loops.while_loop(
+            lambda carry: (carry[0] < _ATTEMPTS) & ~carry[-1].all(),
+            attempt_again,
+            (zero, first, best, jnp.zeros(chains, bool)),
         )
     snapshot = Snapshot(best.state, problem.kernel._tuning(best.state.position), zero)
     return Start(snapshot, stream.fork("steps"), best.log_density, best.flaws)
@@ -135,12 +138,21 @@ def _resumed(problem: Problem, key: Array, last: Snapshot) -> Start:
     return Start(last._replace(state=state), Bits.from_key(key).fork("steps"), density, flaws)
 
 
-def _dispersed(bits: Bits, x: Array, radius: Array, problem: Problem) -> Array:
-    batch = jnp.broadcast_to(x[..., None], x.shape + bits.shape)
-    if problem.log_density is None or not is_float(x):
-        return batch
-    offset = 2 * bits.elements(x.shape, leading=True).uniform(x.dtype) - 1
-    return batch + radius.astype(x.dtype) * offset
+def _batch_of(position: Tree, chains: int) -> Tree:
+    return jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, chains)), position)
+
+
+def _dispersed(bits: Bits, centre: Tree, radius: Array) -> Tree:
+    """Each float moved by up to `radius`, or by a share of itself if that would round away."""
+    leaves, structure = jax.tree.flatten(centre)
+    floats = [x for x in leaves if is_float(x)]
+    if not floats:
+        return centre
+    x = flatten(floats)
+    offset = 2 * bits.elements((len(x),), leading=True).uniform(x.dtype) - 1
+    unit = jnp.maximum(1, 64 * jnp.finfo(x.dtype).eps * jnp.abs(x))
+    moved = iter(unflatten(x + radius.astype(x.dtype) * unit * offset, floats))
+    return structure.unflatten(next(moved) if is_float(x) else x for x in leaves)
 
 
 @compiled  # so that it is traced once, for its shapes and for the loop
@@ -154,5 +166,6 @@ def _placed(problem: Problem, position: Tree) -> _Placed:
     return _Placed(state, density, problem.kernel._flaws(state, problem.target))
 
 
-def _usable(log_density: Array, flaws: dict[str, Array]) -> Array:
-    return ~jnp.stack([~jnp.isfinite(log_density), *flaws.values()]).any(0)
+def is_usable(log_density: Array, flaws: list[Array]) -> Array:
+    """For each chain, whether it can start."""
+    return ~jnp.stack([~jnp.isfinite(log_density), *flaws]).any(0)

@@ -48,7 +48,9 @@ class Warmup(NamedTuple):
         return self.sum(x) / self.chains
 
 
-def learn(warmup: Warmup | None, tuning: Tree, update: Callable[[Warmup], Tree]) -> Tree:
+def learn(
+    warmup: Warmup | None, tuning: Tree, update: Callable[[Warmup], Tree], *, unless: Any = False
+) -> Tree:
     """`update(warmup)` during warm-up, and `tuning` as it stands afterwards."""
     if warmup is None:
         return tuning
@@ -56,7 +58,9 @@ def learn(warmup: Warmup | None, tuning: Tree, update: Callable[[Warmup], Tree])
     def updated() -> Tree:
         return jax.tree.map(lambda new, old: new.astype(old.dtype), update(warmup), tuning)
 
-    return lax.cond(warmup.index < warmup.length, updated, lambda: tuning)
+    return lax.cond(
+        (warmup.index < warmup.length) & jnp.logical_not(unless), updated, lambda: tuning
+    )
 
 
 class Dial(NamedTuple):
