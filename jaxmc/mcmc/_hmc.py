@@ -21,9 +21,12 @@ from jaxmc.random._normal import draw_normal
 
 _DIVERGENCE = 1000.0  # an energy error that no stable trajectory makes
 _MOST_STEPS = 512
-_ACCEPTANCE = 0.85
-_CUT = 0.08  # of the step size, for each divergence late in warm-up
-_MOST_CUTS = 25
+# The step size aims at a share of rejections. Divergences are too rare to steer by, so each one
+# that occurs once the metric has settled cuts that share.
+_MOST_REJECTED = 0.15
+_LEAST_REJECTED = 0.015
+_CUT = 0.6
+_SETTLED = 0.35
 _WALL_SHARE = 0.3  # of trajectories may end outside the support before they are shortened
 # A standard normal turns through this angle at most, and a quarter of it at least. Successive
 # draws of it are then uncorrelated, and their squares nearly so.
@@ -37,11 +40,11 @@ _FRICTION = 0.7
 
 
 class _Tuning(NamedTuple):
-    """`reach` shortens trajectories that leave the support. `cuts` counts late divergences."""
+    """`reach` shortens trajectories that leave the support. `rejected` is the share aimed at."""
 
     step_size: Dial
     reach: Dial
-    cuts: Array
+    rejected: Array
     metric: Metric
 
 
@@ -111,7 +114,7 @@ class HMC(ContinuousKernel):
         x = flatten(position)
         fixed = self.step_size is not None
         metric = Metric.unit(x, dense=False if fixed else self.dense, gradients=True)
-        return _Tuning(_step_for_normal(x), Dial.at(1, x.dtype), jnp.zeros((), x.dtype), metric)
+        return _Tuning(_step_for_normal(x), Dial.at(1, x.dtype), jnp.array(_MOST_REJECTED, x.dtype), metric)
 
     def _step(
         self, bits: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup | None
@@ -156,23 +159,22 @@ class HMC(ContinuousKernel):
 
         def update(warmup: Warmup) -> _Tuning:
             outside = ~jnp.isfinite(end.state.log_density + final) & ~divergent
-            quality = jnp.exp(-jnp.maximum(end.error, 0))
-            excess, walls, diverged = warmup.mean(
-                jnp.stack([quality - _ACCEPTANCE, _WALL_SHARE - outside, divergent])
+            rejected, walls, diverged = warmup.mean(
+                jnp.stack([-jnp.expm1(-jnp.maximum(end.error, 0)), outside, divergent])
             )
-            # Divergences are too rare to balance against acceptance. Once the metric has settled,
-            # each one cuts the step size and slows its regrowth.
-            late = (warmup.progress > 0.5) & (tuning.cuts < _MOST_CUTS)
-            cut = late * jnp.minimum(16 * diverged, 1)
-            step_size = tuning.step_size._replace(value=tuning.step_size.value * (1 - _CUT * cut))
-            step_size = step_size.turned(jnp.minimum(excess, excess / (1 + tuning.cuts)), most=2)
-            learned = step_size, tuning.reach.turned(walls, most=1)
+            settled = warmup.progress > _SETTLED
+            aim = tuning.rejected * _CUT ** (settled * jnp.minimum(16 * diverged, 1))
+            aim = jnp.maximum(aim, _LEAST_REJECTED)
+            room = jnp.maximum(_MOST_REJECTED * (1 - rejected / aim), -1)
+            learned = (
+                tuning.step_size.turned(room, most=2),
+                tuning.reach.turned(_WALL_SHARE - walls, most=1),
+            )
             new, changed = metric.learned(
                 warmup, info.accepted, flatten(state.position), state.memory
             )
             fresh = _step_for_normal(x), Dial.at(1, x.dtype)
-            dials = select(changed & (warmup.progress < 0.5), fresh, learned)
-            return _Tuning(*dials, tuning.cuts + cut, new)
+            return _Tuning(*select(changed & ~settled, fresh, learned), aim, new)
 
         return state, learn(warmup, tuning, update, unless=scouts), info
 
