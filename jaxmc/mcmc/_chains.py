@@ -21,7 +21,7 @@ from jaxmc.mcmc._batches import Batches, is_batches
 from jaxmc.mcmc._bounds import Bounds
 from jaxmc.mcmc._expect import running_mean, stored_mean
 from jaxmc.mcmc._job import Lanes, Sampling, Snapshot
-from jaxmc.mcmc._positions import is_float, named_entries
+from jaxmc.mcmc._positions import as_position, from_first, named_entries
 from jaxmc.mcmc._start import Start, is_usable
 from jaxmc.mcmc._verdict import kernel_checks, mixing_checks
 
@@ -104,14 +104,18 @@ class Chains(Result):
         `jax.grad` of the value estimates d E[f] = E[df] + Cov(f, d log_density), with any kernel.
         That needs a support that does not move with the parameter, which `log_density` can hide.
         """
-        if f is not None:
-            check_callable("f", f)
-            if self._draws is None:
+        values, steps = self._draws, None
+        if self._draws is None:
+            values, steps = self._batches, self._steps
+            if f is not None:
                 raise ValueError(
                     "A run with `store=False` has no draws for `f`. Pass `keep=f` to `sample`, "
                     "and call `expect()`."
                 )
-        return reported(_expect(self, f))
+        elif f is not None:
+            check_callable("f", f)
+            values = _values(values, f, axes=self.acceptance_rate.ndim + 2)
+        return reported(_mean(values, self._sensitivity, self._checks, steps=steps))
 
     def summary(self) -> str:
         """A table of each scalar's mean, spread, quantiles and diagnostics, and any warnings."""
@@ -175,16 +179,32 @@ class Chains(Result):
 
 
 @compiled
-def _expect(chains: Chains, f: Callable[[Tree], Tree] | None) -> Estimate:
-    def of_one(run: Chains) -> Estimate:
-        log_densities, _, unfollowed = run._sensitivity
-        if run._draws is None:
-            batches = guarded(run._batches, unfollowed, _NO_DERIVATIVE)
-            return running_mean(batches, run._steps, run._checks)
-        log_densities = guarded(log_densities, unfollowed, _NO_DERIVATIVE)
-        return stored_mean(f, run._draws, log_densities, run._checks)
+def _values(draws: Tree, f: Callable[[Tree], Tree], *, axes: int) -> Tree:
+    """`f` of each draw, where the draws have this many leading `axes`."""
 
-    return chains._each_run(of_one)(chains)
+    def function(draw: Tree) -> Tree:
+        return as_position("f", f(draw))
+
+    for _ in range(axes):
+        function = jax.vmap(function)
+    return function(draws)
+
+
+@compiled
+def _mean(
+    values: Tree, sensitivity: Sensitivity, checks: tuple[Check, ...], *, steps: int | None
+) -> Estimate:
+    """The mean of stored values, or of the batches of a run of so many `steps`."""
+
+    def of_one(values: Tree, sensitivity: Sensitivity, checks: tuple[Check, ...]) -> Estimate:
+        zero = guarded(jnp.float32(0), sensitivity.unfollowed, _NO_DERIVATIVE)
+        if steps is not None:
+            return running_mean(jax.tree.map(lambda x: x + zero, values), steps, checks)
+        return stored_mean(values, sensitivity.log_densities + zero, checks)
+
+    for _ in range(sensitivity.inputs.ndim):
+        of_one = jax.vmap(of_one)
+    return of_one(values, sensitivity, checks)
 
 
 def conclude(job: Sampling, start: Start, outcome: Outcome) -> Chains:
@@ -249,5 +269,4 @@ def _judged(records: Tree, lanes: Lanes, first: Tree, density: Array, *, steps: 
 def _table(records: Tree) -> Array:
     """Every scalar of records shaped [row, ..., chain], as floats [row, scalar, chain]."""
     leaves = [x.reshape(len(x), -1, x.shape[-1]) for x in jax.tree.leaves(records)]
-    whole = [x if is_float(x) else (x.astype(int) - x[:1, :, :1]).astype(float) for x in leaves]
-    return jnp.concatenate(whole, axis=1)
+    return jnp.concatenate([from_first(x, x[:1, :, :1]) for x in leaves], axis=1)

@@ -17,7 +17,7 @@ from jax.scipy.special import ndtri
 from jaxmc._core.checks import as_count, check_option
 from jaxmc._core.compiling import compiled
 from jaxmc._core.types import Tree
-from jaxmc.mcmc._positions import as_position, is_float
+from jaxmc.mcmc._positions import as_position, from_first, set_apart, side_by_side
 
 LEAST_DRAWS = 4
 _BATCH = 2**22  # values are sorted or transformed at a time
@@ -98,6 +98,8 @@ def _as_draws(draws: Any, least: int = LEAST_DRAWS) -> Tree:
                 f"`draws` must be shaped [chain, draw, ...], with at least {least} draws; got "
                 f"{x.shape}. For a single chain, pass `draws[None]`."
             )
+    if len(sizes := {x.shape[:2] for x in jax.tree.leaves(draws)}) > 1:
+        raise ValueError(f"The entries of `draws` must share [chain, draw]; got {sorted(sizes)}.")
     return draws
 
 
@@ -106,18 +108,13 @@ def each_scalar(draws: Tree, *, statistic: Callable[..., Array], **options: Any)
     """`statistic` of the [chain, draw] table of every scalar; NaN if that is flat or not finite."""
 
     def checked(x: Array) -> Array:
-        if not is_float(x):  # large integers keep their differences
-            x = x.astype(int)
-            x = (x - x[0, 0]).astype(float)
         sound = jnp.isfinite(x).all() & (x != x[0, 0]).any()
         return jnp.where(sound, statistic(x, **options), jnp.nan)
 
-    def of_leaf(x: Array) -> Array:
-        tables = jnp.moveaxis(lax.stop_gradient(x).reshape(*x.shape[:2], -1), -1, 0)
-        results = jax.vmap(checked)(tables) if x.size <= _BATCH else lax.map(checked, tables)
-        return jnp.moveaxis(results, 0, -1).reshape(results.shape[1:] + x.shape[2:])
-
-    return jax.tree.map(of_leaf, draws)
+    table = side_by_side(jax.tree.map(lambda x: from_first(x, x[0, 0]), draws))
+    tables = jnp.moveaxis(lax.stop_gradient(table), -1, 0)
+    results = jax.vmap(checked)(tables) if table.size <= _BATCH else lax.map(checked, tables)
+    return set_apart(jnp.moveaxis(results, 0, -1), draws)
 
 
 def _split(x: Array) -> Array:

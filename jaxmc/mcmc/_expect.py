@@ -1,9 +1,10 @@
 """The mean of a function along chains, with an error that allows for their autocorrelation."""
 
-from collections.abc import Callable
+import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.status import Check
@@ -12,7 +13,7 @@ from jaxmc.estimators._estimate import Estimate, build_estimate
 from jaxmc.estimators._tilt import tilt
 from jaxmc.mcmc._batches import Batches, is_batches
 from jaxmc.mcmc._diagnostics import LEAST_DRAWS, each_scalar, standard_error
-from jaxmc.mcmc._positions import as_position, is_float
+from jaxmc.mcmc._positions import set_apart, side_by_side
 
 _LEAST_ESS = 100
 _FEWEST_VISITS = 10
@@ -20,22 +21,13 @@ _STRETCHES = 64
 _FEWEST_STRETCHES = 3.0  # that share the variance; a Cauchy law's falls in about two
 
 
-def stored_mean(
-    f: Callable[[Tree], Tree] | None, draws: Tree, log_densities: Array, checks: tuple[Check, ...]
-) -> Estimate:
-    """The mean of `f` over draws shaped [chain, draw, ...]."""
-    values = draws if f is None else jax.vmap(jax.vmap(lambda x: as_position("f", f(x))))(draws)
-    leaves, structure = jax.tree.flatten(values)
-    floats = [x if is_float(x) else x.astype(float) for x in leaves]
-    means, errors, *figures = zip(
-        *(
-            _judged(lax.stop_gradient(x), original.dtype == bool)
-            for x, original in zip(floats, leaves, strict=True)
-        ),
-        strict=True,
-    )
-    ess, visits, stretches = (jnp.stack([x.min() for x in figure]).min() for figure in figures)
-    finite = jnp.stack([jnp.isfinite(x).all() for x in means + errors]).all()
+def stored_mean(values: Tree, log_densities: Array, checks: tuple[Check, ...]) -> Estimate:
+    """The mean of values shaped [chain, draw, ...]."""
+    table, leaves = side_by_side(values), jax.tree.leaves(values)
+    events = np.concatenate([np.full(math.prod(x.shape[2:]), x.dtype == bool) for x in leaves])
+    means, errors, *figures = _judged(lax.stop_gradient(table), events)
+    ess, visits, stretches = jnp.stack(figures).min(1)
+    finite = jnp.isfinite(means + errors).all()
     # Each fault is reported only if none before it explains it.
     judged = jnp.stack([check.passed for check in checks]).all()
     common, light = visits >= _FEWEST_VISITS, stretches >= _FEWEST_STRETCHES
@@ -58,11 +50,11 @@ def stored_mean(
             ess,
         ),
     )
-    value = structure.unflatten(tilt(list(means), floats, log_densities))
-    return build_estimate(value, structure.unflatten(errors), log_densities.size, checks)
+    value = set_apart(tilt(means, table, log_densities), values)
+    return build_estimate(value, set_apart(errors, values), log_densities.size, checks)
 
 
-def _judged(x: Array, is_event: bool) -> tuple[Array, ...]:
+def _judged(x: Array, events: np.ndarray) -> tuple[Array, ...]:
     """The mean, its error, and how many effective draws, visits and stretches lie behind them."""
     chains, draws = x.shape[:2]
     mean = x[0, 0] + (x - x[0, 0]).mean(1).mean(0)
@@ -74,14 +66,12 @@ def _judged(x: Array, is_event: bool) -> tuple[Array, ...]:
         error = x.mean(1).std(0, ddof=1) / chains**0.5
     error = jnp.where(constant, 0, error)
     ess = jnp.where(constant, jnp.inf, squares.mean((0, 1)) * (scale / error) ** 2)
-    visits = jnp.full_like(mean, jnp.inf)
-    if is_event:
-        visits = jnp.minimum(mean, 1 - mean) * jnp.minimum(ess, chains * draws)
+    visits = jnp.minimum(mean, 1 - mean) * jnp.minimum(ess, chains * draws)
     count = min(_STRETCHES, chains * draws)
     squares = squares.reshape(-1, *mean.shape)[: chains * draws // count * count]
     shares = squares.reshape(count, -1, *mean.shape).sum(1)
     stretches = jnp.where(constant, jnp.inf, shares.sum(0) ** 2 / (shares**2).sum(0))
-    return mean, error, ess, visits, stretches
+    return mean, error, ess, jnp.where(events, visits, jnp.inf), stretches
 
 
 def running_mean(batches: Tree, steps: int, checks: tuple[Check, ...]) -> Estimate:

@@ -114,7 +114,9 @@ class HMC(ContinuousKernel):
         x = flatten(position)
         fixed = self.step_size is not None
         metric = Metric.unit(x, dense=False if fixed else self.dense, gradients=True)
-        return _Tuning(_step_for_normal(x), Dial.at(1, x.dtype), jnp.array(_MOST_REJECTED, x.dtype), metric)
+        return _Tuning(
+            _step_for_normal(x), Dial.at(1, x.dtype), jnp.array(_MOST_REJECTED, x.dtype), metric
+        )
 
     def _step(
         self, bits: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup | None

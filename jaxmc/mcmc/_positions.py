@@ -37,6 +37,29 @@ def unflatten(columns: Array, like: Tree) -> Tree:
     )
 
 
+def side_by_side(draws: Tree) -> Array:
+    """Every scalar of draws shaped [chain, draw, ...], as floats [chain, draw, scalar].
+
+    One table compiles once, where each leaf would compile a statistic again.
+    """
+    floats = (x if is_float(x) else x.astype(float) for x in jax.tree.leaves(draws))
+    return jnp.concatenate([x.reshape(*x.shape[:2], math.prod(x.shape[2:])) for x in floats], -1)
+
+
+def set_apart(figures: Array, draws: Tree) -> Tree:
+    """Figures whose last axis is that of `side_by_side(draws)`, shaped like the draws again."""
+    leaves, structure = jax.tree.flatten(draws)
+    parts = jnp.split(figures, np.cumsum([math.prod(x.shape[2:]) for x in leaves])[:-1], axis=-1)
+    return structure.unflatten(
+        part.reshape(part.shape[:-1] + x.shape[2:]) for part, x in zip(parts, leaves, strict=True)
+    )
+
+
+def from_first(x: Array, first: Array) -> Array:
+    """Integers as floats, less their `first` so that large ones keep their differences."""
+    return x if is_float(x) else (x.astype(int) - first).astype(float)
+
+
 def is_float(x: Any) -> bool:
     return bool(jnp.issubdtype(x.dtype, jnp.floating))
 

@@ -14,7 +14,6 @@ from jaxmc._core.compiling import compiled, is_traced
 from jaxmc._core.run import as_mesh
 from jaxmc._core.status import reported
 from jaxmc._core.types import Tree
-from jaxmc.distributions._foreign import is_distribution
 from jaxmc.mcmc._bounds import Bounds, as_bounds
 from jaxmc.mcmc._chains import Chains, conclude
 from jaxmc.mcmc._foreign import as_kernel
@@ -25,6 +24,7 @@ from jaxmc.mcmc._job import Problem, Sampling
 from jaxmc.mcmc._kernel import Kernel
 from jaxmc.mcmc._plan import as_plan, check_memory
 from jaxmc.mcmc._start import begin, check_position, check_start, one_position
+from jaxmc.sampling._target import check_function
 
 
 def sample(
@@ -78,12 +78,8 @@ def sample(
     True 5.0 2.0
     """
     check_key(key)
-    if is_distribution(log_density):
-        raise TypeError(
-            f"`log_density` must be a function; got {log_density}. Pass its `log_prob`."
-        )
     if log_density is not None:
-        check_callable("log_density", log_density)
+        check_function("log_density", log_density)
     if keep is not None:
         check_callable("keep", keep)
     kernel = HMC() if kernel is None else as_kernel("kernel", kernel)

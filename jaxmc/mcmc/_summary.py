@@ -10,7 +10,7 @@ from jax import Array
 from jaxmc._core.types import Tree
 from jaxmc.mcmc import _diagnostics
 from jaxmc.mcmc._batches import is_batches
-from jaxmc.mcmc._positions import entry_name, is_float, named_entries
+from jaxmc.mcmc._positions import entry_name, named_entries, side_by_side
 
 _MOST_ROWS = 20  # of one entry
 _FORMATS = {"mcse": ".2g", "ess": ".0f", "tail ess": ".0f", "rhat": ".3f"}
@@ -28,7 +28,7 @@ class Table(str):
 
 def of_draws(draws: Tree) -> tuple[Shapes, Columns]:
     entries = named_entries(draws)
-    table = _side_by_side(list(entries.values()))
+    table = jax.jit(side_by_side)(draws)
     values = np.asarray(table, float).reshape(-1, table.shape[-1])
     with np.errstate(invalid="ignore", over="ignore"):
         columns = {"mean": values.mean(0), "sd": values.std(0)}
@@ -38,12 +38,6 @@ def of_draws(draws: Tree) -> tuple[Shapes, Columns]:
         figures = np.asarray(_diagnostics.each_scalar(table, statistic=_diagnostics.overview))
         columns |= dict(zip(_FORMATS, figures, strict=True))
     return {name: x.shape[2:] for name, x in entries.items()}, columns
-
-
-@jax.jit
-def _side_by_side(leaves: list[Array]) -> Array:
-    floats = (x if is_float(x) else x.astype(float) for x in leaves)
-    return jnp.concatenate([x.reshape(*x.shape[:2], -1) for x in floats], axis=-1)
 
 
 def of_batches(batches: Tree, steps: int) -> tuple[Shapes, Columns]:

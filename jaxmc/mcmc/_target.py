@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.types import Tree
 from jaxmc.mcmc._bounds import Bounds, constrain
 from jaxmc.mcmc._positions import each_chain
+from jaxmc.sampling._target import evaluate
 
 
 def _itself(position: Tree, given: Tree) -> Tree:
@@ -57,17 +57,7 @@ class Target(NamedTuple):
                 "`log_density` may be None only for a `Gibbs` kernel whose every block is an exact "
                 "conditional. Pass the log density."
             )
-        value = self.function(values, *self.args)
-        if not (hasattr(value, "dtype") or isinstance(value, int | float)) or (
-            jnp.result_type(value).kind in "bc"
-        ):
-            raise TypeError(f"`log_density` must return a real number; got {value!r}.")
-        if jnp.size(value) != 1:
-            raise ValueError(
-                "`log_density` must return one number for one position; got shape "
-                f"{jnp.shape(value)}. Add up its terms with `jnp.sum`."
-            )
-        return jnp.asarray(value, jnp.result_type(value, jnp.float32)).reshape(())
+        return evaluate("log_density", self.function, values, self.args)
 
     def of_block(self, rest: Tree, merge: Callable[[Tree, Tree], Tree]) -> Self:
         """The conditional law of a part, which `merge(part, rest)` completes."""
