@@ -36,7 +36,19 @@ from jaxmc.distributions import (
 )
 from jaxmc.estimators._estimate import Estimate
 from jaxmc.integration import compare, expect, gradient, integrate, simulate, tune_proposal
-from jaxmc.sampling import find_bound, find_proposal, from_density, rejection_sample, resample, sir
+from jaxmc.sampling import (
+    find_bound,
+    find_proposal,
+    from_cdf,
+    from_density,
+    from_grid,
+    from_icdf,
+    from_pmf,
+    from_scipy,
+    rejection_sample,
+    resample,
+    sir,
+)
 
 __all__ = [
     "Bernoulli",
@@ -77,7 +89,12 @@ __all__ = [
     "expect",
     "find_bound",
     "find_proposal",
+    "from_cdf",
     "from_density",
+    "from_grid",
+    "from_icdf",
+    "from_pmf",
+    "from_scipy",
     "gradient",
     "integrate",
     "lattice",

@@ -1,8 +1,25 @@
 """Independent draws from any density: numerical inversion, accept-reject and resampling."""
 
 from jaxmc.sampling._bound import find_bound, find_proposal
+from jaxmc.sampling._cdf import from_cdf
 from jaxmc.sampling._density import from_density
+from jaxmc.sampling._grid import from_grid
+from jaxmc.sampling._icdf import from_icdf
+from jaxmc.sampling._pmf import from_pmf
 from jaxmc.sampling._rejection import rejection_sample
 from jaxmc.sampling._resample import resample, sir
+from jaxmc.sampling._scipy import from_scipy
 
-__all__ = ["find_bound", "find_proposal", "from_density", "rejection_sample", "resample", "sir"]
+__all__ = [
+    "find_bound",
+    "find_proposal",
+    "from_cdf",
+    "from_density",
+    "from_grid",
+    "from_icdf",
+    "from_pmf",
+    "from_scipy",
+    "rejection_sample",
+    "resample",
+    "sir",
+]

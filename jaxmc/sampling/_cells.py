@@ -21,10 +21,15 @@ class Cells(NamedTuple):
 
     @classmethod
     def from_logs(cls, log_masses: Array, least: float = 0.0) -> tuple[Self, Array]:
-        """The cells, and the log of their total. A mass under `least` of the largest is dropped."""
+        """`from_masses` for logs. A mass under `least` of the largest is dropped."""
         top = lax.stop_gradient(jnp.nan_to_num(log_masses.max()))
         weights = jnp.exp(log_masses - top)
-        weights = jnp.where(weights >= least, weights, 0)
+        cells, log_total = cls.from_masses(jnp.where(weights >= least, weights, 0))
+        return cells, top + log_total
+
+    @classmethod
+    def from_masses(cls, weights: Array) -> tuple[Self, Array]:
+        """The cells, and the log of their total."""
         total = weights.sum()
         mass = weights / total
         rows = jnp.pad(jnp.stack([mass, mass[::-1]]), ((0, 0), (1, 0)))
@@ -33,7 +38,7 @@ class Cells(NamedTuple):
         sums = with_derivatives(
             lax.cummax(lax.stop_gradient(jnp.where(rows > 0, sums, 0)), 1), sums
         )
-        return cls(mass, sums[0], sums[1, ::-1]), top + jnp.log(total)
+        return cls(mass, sums[0], sums[1, ::-1]), jnp.log(total)
 
     @property
     def tail(self) -> Array:

@@ -13,7 +13,7 @@ from jaxmc._core.compiling import compiled
 from jaxmc._core.status import Check
 from jaxmc._core.types import Numbers, default_float
 from jaxmc.estimators._tilt import with_derivatives
-from jaxmc.sampling._numerical import Numerical, accepted, as_ends, each_law
+from jaxmc.sampling._numerical import Numerical, Quadrature, accepted, as_ends, each_law
 from jaxmc.sampling._pieces import Precision
 from jaxmc.sampling._program import Program
 from jaxmc.sampling._shortcut import Shortcut
@@ -86,22 +86,22 @@ def _from_density(
     *,
     pieces: int,
 ) -> "Inverted":
-    formula = Program("log_density", log_density, args, low.dtype)
-    return Inverted(formula, low, high, tabulate(formula, low, high, points, pieces))
+    program = Program("log_density", log_density, args, low.dtype)
+    return Inverted(program, low, high, tabulate(program, low, high, points, pieces))
 
 
 class Inverted(Numerical):
     """A continuous law with tabulated quantiles. See `from_density`."""
 
-    _formula: Program
+    _program: Program
     _table: Table
     _shortcut: Shortcut
     _reach: Array  # the least and the greatest draw
 
     def __init__(
-        self, formula: Program, low: Array, high: Array, found: Tabulation, *checks: Check
+        self, program: Program, low: Array, high: Array, found: Tabulation, *checks: Check
     ) -> None:
-        self.low, self.high, self._formula, self._table = low, high, formula, found.table
+        self.low, self.high, self._program, self._table = low, high, program, found.table
         table = lax.stop_gradient(found.table)
         self._shortcut, added = Shortcut.fit(table.quantile, low.dtype)
         ends = jnp.stack([table.start, table.start + table.width])
@@ -134,17 +134,14 @@ class Inverted(Numerical):
     @each_law
     def _log_prob(self, x: Array) -> Array:
         inside = (x >= self.low) & (x <= self.high) & jnp.isfinite(x)
-        value = lax.stop_gradient(self._formula(x))
-        # NaN here is the formula's overflow, or a single point: more would have been refused.
-        inside &= value > -np.inf
         typical = lax.stop_gradient(self._table.start[self._table.cells.tail.argmax()])
-        source = self._formula(jnp.where(inside, x.astype(self._dtype), typical))
-        value = with_derivatives(value, source) - self.log_normalizer
-        return poison(jnp.where(inside, value, -np.inf), x == x)
+        value = self._program.where(inside, x, typical) - self.log_normalizer
+        # NaN here is the formula's overflow, or a single point: more would have been refused.
+        return poison(jnp.where(inside & (value == value), value, -np.inf), x == x)
 
     @each_law
     def _tails(self, x: Array) -> tuple[Array, Array]:
         return self._table.tails(x.astype(self._dtype))
 
-    def _quadrature(self) -> tuple[Array, Array, Array]:
+    def _quadrature(self) -> Quadrature:
         return self._table.quadrature()

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,20 @@ NO_MASS = (
     "The density is zero wherever it was tried. If its support is narrow, give its ends as `low` "
     "and `high`."
 )
+INACCURATE = (
+    "The table missed its accuracy: the u-error is {:.2g}. Raise `pieces`; or, if the formula "
+    "itself loses digits, rewrite it or turn on `jax_enable_x64`."
+)
+
+
+class Quadrature(NamedTuple):
+    """A rule for the moments: points `start + offsets` and their weights, shaped [point, cell]."""
+
+    start: Array
+    offsets: Array
+    weights: Any
+    tail: Array  # in which each cell lies
+    remote: Any = 1e-12  # on each side, a tail that matters only to a moment about to diverge
 
 
 def each_law(method: F) -> F:
@@ -95,8 +109,7 @@ class Numerical(ScalarDistribution, Result):
     def _tails(self, x: Array) -> tuple[Array, Array]:
         raise NotImplementedError
 
-    def _quadrature(self) -> tuple[Array, Array, Array]:
-        """Points and weights for the moments, and the tail that each point lies in."""
+    def _quadrature(self) -> Quadrature:
         raise NotImplementedError
 
     def _cdf(self, x: Array) -> Array:
@@ -127,31 +140,24 @@ class Numerical(ScalarDistribution, Result):
     @each_law
     def _moments(self) -> tuple[Array, Array]:
         """A moment whose sum still grows where the table ends is infinite, or NaN if in doubt."""
-        x, weights, tail = self._quadrature()
-        centre = lax.stop_gradient(x.ravel()[jnp.broadcast_to(tail, x.shape).argmax()])
-        offsets = jnp.where(weights > 0, x - centre, 0)
-        shift = jnp.sum(weights * offsets)
-        squares = weights * (offsets - shift) * (offsets - shift)
-        sides = lax.stop_gradient(jnp.stack([-offsets, offsets]).reshape(2, -1))
-        outermost = (sides > sides.max(1, keepdims=True) / 8) & jnp.isinf(
-            jnp.stack([self.low, self.high])[:, None]
+        start, offsets, weights, tail, remote = self._quadrature()
+        centre = lax.stop_gradient(start[tail.argmax()])
+        x = jnp.where(weights > 0, (start - centre).astype(self._dtype) + offsets, 0)
+        shift = jnp.sum(weights * x)
+        squares = weights * (x - shift) * (x - shift)
+
+        sides, terms = lax.stop_gradient(
+            (jnp.stack([-x, x]), jnp.stack([weights * abs(x), squares]))
         )
-        outermost &= jnp.broadcast_to(tail < self._remote_tail, x.shape).ravel()
-
-        def remainder(terms: Array) -> Array:
-            share = jnp.sum(terms.ravel() * outermost, 1) / terms.sum()
-            return jnp.where(share > 1e-2, np.inf, jnp.where(share > 1e-4, np.nan, 0))
-
-        below, above = remainder(lax.stop_gradient(weights * jnp.abs(offsets)))
-        spread = remainder(lax.stop_gradient(squares)).sum()
-        mean = centre + shift + (above - below).astype(x.dtype)
-        variance = poison(squares.sum() + spread.astype(x.dtype), mean == mean)
-        return mean, variance
-
-    @property
-    def _remote_tail(self) -> float:
-        """A tail that matters to a moment only if that moment is about to diverge."""
-        return 1e-12
+        remote = jnp.where(jnp.isinf(jnp.stack([self.low, self.high]))[:, None], remote, 0)
+        outermost = (sides > sides.max((1, 2), keepdims=True) / 8) & (tail < remote)[:, None]
+        shares = jnp.sum(terms[:, None] * outermost, (2, 3)) / terms.sum((1, 2))[:, None]
+        doubt = jnp.where(remote[:, 0] > 1e-12, 3e-3, 1e-4)
+        rest = jnp.where(shares > 1e-2, np.inf, jnp.where(shares > doubt, np.nan, 0)).astype(
+            x.dtype
+        )
+        mean = centre.astype(x.dtype) + shift + (rest[0, 1] - rest[0, 0])
+        return mean, poison(squares.sum() + rest[1].sum(), mean == mean)
 
 
 def accepted(law: Law) -> Law:

@@ -42,7 +42,7 @@ def chebyshev_points(degree: int) -> np.ndarray:
     return np.sin(np.linspace(0, np.pi / 2, degree + 1)) ** 2
 
 
-def horner(coefficients: Any, t: Array) -> Array:
+def horner(coefficients: Any, t: Any) -> Any:
     """The polynomial whose coefficients, from the constant term up, lie along the first axis."""
     value = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
@@ -55,20 +55,22 @@ def spacing(x: Array) -> Array:
     return jnp.maximum(np.finfo(x.dtype).eps * jnp.abs(x), np.finfo(x.dtype).tiny)
 
 
-def midpoint(a: Array, b: Array) -> tuple[Array, Array]:
-    """Where to halve [a, b], in octaves if it spans many, and whether the floats allow it."""
-    least = 32 * np.finfo(a.dtype).tiny  # any narrower, and parts of it would flush to zero
-    near = jnp.maximum(jnp.minimum(jnp.abs(a), jnp.abs(b)), least)
-    far = jnp.maximum(jnp.abs(a), jnp.abs(b))
-    by_octaves = jnp.sign(a / 2 + b / 2) * jnp.sqrt(near) * jnp.sqrt(far)
-    middle = jnp.where(far > 4 * near, by_octaves, a + (b - a) / 2)
+def midpoint(a: Any, b: Any, finest: int = 32) -> tuple[Any, Any]:
+    """Where to halve [a, b], in octaves if it spans many, and whether the floats allow it.
+
+    Widths stay above `finest` times the least float, or parts of them would flush to zero.
+    """
+    xp, least = a.__array_namespace__(), finest * np.finfo(a.dtype).tiny
+    near, far = xp.maximum(xp.minimum(abs(a), abs(b)), least), xp.maximum(abs(a), abs(b))
+    by_octaves = xp.sign(a / 2 + b / 2) * xp.sqrt(near) * xp.sqrt(far)
+    middle = xp.where(far > 4 * near, by_octaves, a + (b - a) / 2)
     return middle, (a < middle) & (middle < b) & (b - a > 2 * least)
 
 
 def _lobatto(dtype: Any) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on [0, 1], shaped [node, 1, 1]."""
     legendre = np.polynomial.Legendre.basis(Precision.of(dtype).nodes - 1)
-    nodes = np.concatenate([[-1], legendre.deriv().roots(), [1]])
+    nodes = np.concatenate([[-1], legendre.deriv().roots().real, [1]])
     weights = legendre(nodes) ** -2
     rule = np.stack([(nodes + 1) / 2, weights / weights.sum()]).astype(dtype)[..., None, None]
     return rule[0], rule[1]

@@ -4,9 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmc._core.pytree import Pytree
+from jaxmc._core.types import default_float
+from jaxmc.estimators._tilt import with_derivatives
 from jaxmc.sampling._target import Function, evaluate
 
 
@@ -22,7 +24,7 @@ class Program(Pytree):
 
     def __init__(self, name: str, function: Function, args: tuple[Any, ...], dtype: Any) -> None:
         def call(x: Array) -> Array:
-            return evaluate(name, function, x, args).astype(jnp.result_type(dtype, 0.0))
+            return evaluate(name, function, x, args).astype(default_float())
 
         closed = jax.make_jaxpr(call)(jax.ShapeDtypeStruct((), dtype))
         self._constants, self._jaxpr = list(map(jnp.asarray, closed.consts)), closed.jaxpr
@@ -34,3 +36,12 @@ class Program(Pytree):
             return jax.core.eval_jaxpr(self._jaxpr, self._constants, x)[0]
 
         return jax.vmap(one)(x.astype(self._jaxpr.invars[0].aval.dtype).ravel()).reshape(x.shape)
+
+    def where(self, wanted: Array, x: Array, typical: Array, value: Any = None) -> Array:
+        """The function, with derivatives only where `wanted`, so that no NaN comes from elsewhere.
+
+        `typical` is a point at which it is smooth. `value` is its value at `x`, if known.
+        """
+        value = lax.stop_gradient(self(x) if value is None else value)
+        wanted &= jnp.isfinite(value)
+        return with_derivatives(value, jnp.where(wanted, self(jnp.where(wanted, x, typical)), 0))

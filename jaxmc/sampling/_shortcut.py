@@ -43,9 +43,12 @@ class Shortcut(NamedTuple):
         solver = np.linalg.inv(np.vander(shares[::2], increasing=True)).astype(dtype)
         coefficients = jnp.sum(solver[..., None] * rises[::2], 1)
         misfit = jnp.abs(horner(coefficients, shares[1::2, None].astype(dtype)) - rises[1::2])
-        misfit = jnp.maximum(misfit.max(0) - spacing(jnp.maximum(abs(x[0]), abs(x[-1]))), 0)
+        rounding = spacing(jnp.maximum(abs(x[0]), abs(x[-1])))
+        misfit = jnp.maximum(misfit.max(0) - rounding, 0)
         error = jnp.where(misfit == 0, 0, misfit / jnp.abs(rises[-1])) * mass.astype(dtype)
         good = (error <= 3 * Precision.of(dtype).allowance(tail[0])) & (tail[0] > tail.min())
+        # That error took the density to be even across the slot.
+        good &= jnp.abs(rises[degree] - rises[-1] / 2) <= jnp.abs(rises[-1]) / 16 + rounding
         constant = jnp.where(good, x[0], np.nan)
         return cls(coefficients.at[0].set(constant)), jnp.max(error, where=good, initial=0)
 

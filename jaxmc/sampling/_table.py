@@ -11,6 +11,7 @@ from jaxmc._core.special.roots import find_root
 from jaxmc.estimators._tilt import with_derivatives
 from jaxmc.random._wide import take
 from jaxmc.sampling._cells import Cells, reciprocal
+from jaxmc.sampling._numerical import Quadrature
 from jaxmc.sampling._pieces import horner
 
 
@@ -52,12 +53,11 @@ class Table(NamedTuple):
             cell, jnp.where(inside, lower, passed), jnp.where(inside, upper, ~passed)
         )
 
-    def quadrature(self) -> tuple[Array, Array, Array]:
-        """Points and weights for the moments, and the tail that each point lies in."""
+    def quadrature(self) -> Quadrature:
         t, weights = np.polynomial.legendre.leggauss(len(self.coefficients) + 1)
         t, weights = (y.astype(self.start.dtype)[:, None] / 2 for y in (t + 1, weights))
-        x = self.start + self.width * (t * horner(self.coefficients, t))
-        return x, weights * self.cells.mass, self.cells.tail
+        offsets = self.width * (t * horner(self.coefficients, t))
+        return Quadrature(self.start, offsets, weights * self.cells.mass, self.cells.tail)
 
 
 def _gap(t: Array, y: Array, coefficients: list[Array]) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from jaxmc._core.checks import poison
 from jaxmc._core.status import Check
 from jaxmc.estimators._tilt import with_derivatives
 from jaxmc.sampling._cells import Cells
-from jaxmc.sampling._numerical import NO_MASS
+from jaxmc.sampling._numerical import INACCURATE, NO_MASS
 from jaxmc.sampling._partition import LEAST_TAIL, partition
 from jaxmc.sampling._pieces import Pieces, Precision, inverse_polynomial, midpoint, nodes, spacing
 from jaxmc.sampling._program import Program
@@ -27,10 +27,6 @@ _TAIL = (
     "a log density and not a density, check its sign, and give any ends as `low` and `high`."
 )
 _POLE = "The density is not integrable at x = {:.6g}. Check its pole there, and `low` and `high`."
-INACCURATE = (
-    "The table missed its accuracy: the u-error is {:.2g}. Raise `pieces`; or, if the formula "
-    "itself loses digits, rewrite it or turn on `jax_enable_x64`."
-)
 _COARSE = (
     "The floats are too coarse for this law: one of them holds {:.0%} of its mass. Shift or "
     "transform the variable, or turn on `jax_enable_x64`."
@@ -45,10 +41,10 @@ class Tabulation(NamedTuple):
     checks: tuple[Check, ...]
 
 
-def tabulate(formula: Program, low: Array, high: Array, points: Array, size: int) -> Tabulation:
+def tabulate(program: Program, low: Array, high: Array, points: Array, size: int) -> Tabulation:
     """Search with no derivative, then measure the pieces that were found, with derivatives."""
     precision, eps = Precision.of(low.dtype), np.finfo(low.dtype).eps
-    fixed = lax.stop_gradient(formula)
+    fixed = lax.stop_gradient(program)
     found, shift = partition(fixed, *lax.stop_gradient((low, high, points)), size)
     a, b = found.edges[:-1], found.edges[1:]
     rough = Cells.from_logs(found.log_mass)[0]
@@ -65,7 +61,7 @@ def tabulate(formula: Program, low: Array, high: Array, points: Array, size: int
     # Derivatives are taken only where they matter, since a formula overflows far from there.
     useful = jnp.isfinite(values) & (rough.mass > LEAST_TAIL) & (abs(x - median) < 1e12 * spread)
     typical = x[1, rough.mass.argmax()]
-    moving = formula(_carried(jnp.where(useful, x, typical), knots, poles))
+    moving = program(_carried(jnp.where(useful, x, typical), knots, poles))
     edges = _carried(found.edges, knots, poles)
     log_density = with_derivatives(values, jnp.where(useful, moving, 0))
     pieces = Pieces.measure(edges[:-1], edges[1:], log_density, shift)
@@ -76,12 +72,12 @@ def tabulate(formula: Program, low: Array, high: Array, points: Array, size: int
         mass * (((b <= -precision.far) & jnp.isinf(low)) | ((a >= precision.far) & jnp.isinf(high)))
     )
     gap = spacing(jnp.maximum(jnp.abs(a), jnp.abs(b)))
-    rounding = jnp.where(splittable, mass * jnp.minimum(gap / (b - a), 1), mass).max()
+    rounding = jnp.where(splittable, mass * jnp.minimum(gap / (b - a), 1), 1.5 * mass).max()
     drift = jnp.cumsum(mass * found.mass_error)
     error = jnp.max(mass * found.inversion_error * splittable, where=mass > 0, initial=0)
     error += jnp.abs(drift - drift[-1] * lax.stop_gradient(cells.below[1:])).max() + beyond
     magnitude = jnp.sum(mass * jnp.abs(pieces.peak))
-    u_error = error + rounding + 2 * eps
+    u_error = error + rounding + 4 * eps
 
     # NaN counts as no density at single points, and far beyond the mass, where formulas overflow.
     near = (x > median + 2 * (lower[0] - median) - spread) & (jnp.abs(x) < precision.far)

@@ -1,0 +1,145 @@
+"""A distribution from a density tabulated on a grid."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.bits import Uniforms
+from jaxmc._core.checks import FINITE, as_args, as_floats, concrete, poison, require
+from jaxmc._core.compiling import compiled
+from jaxmc._core.status import Check
+from jaxmc._core.types import Numbers, default_float
+from jaxmc.random._wide import take
+from jaxmc.sampling._atoms import Atoms, Blocks, value_checks
+from jaxmc.sampling._cells import Cells, reciprocal, safe_log
+from jaxmc.sampling._numerical import Numerical, Quadrature, accepted, each_law
+from jaxmc.sampling._program import Program
+from jaxmc.sampling._target import Function, resolution_check
+
+
+def from_grid(
+    grid: Numbers,
+    log_density: Numbers | Function,
+    *,
+    interpolate: bool = False,
+    args: tuple[Any, ...] = (),
+) -> Numerical:
+    """The distribution of a density that is known at the increasing points `grid`.
+
+    `log_density` holds its logarithm at each point, or is a function that gives it. By default
+    the draws are the grid points themselves, each weighted by its density and by the spacing
+    around it. With `interpolate=True` the density is linear between the points. Both converge to
+    the true law as the grid is refined, and `u_error` covers the rounding alone.
+
+    >>> grid = jnp.linspace(0, 1, 5)
+    >>> print(mc.from_grid(grid, jnp.log(grid)).icdf(0.25))
+    0.5
+    >>> print(f"{mc.from_grid(grid, jnp.log(grid), interpolate=True).mean:.4f}")
+    0.6667
+    """
+    grid = as_floats("grid", grid, default_float())
+    if grid.ndim != 1 or len(grid) < 2:
+        raise ValueError(f"`grid` must be a vector of two or more points; got shape {grid.shape}.")
+    FINITE.check("grid", grid)
+    if (known := concrete(grid)) is not None:
+        require(np.diff(known, prepend=-np.inf) > 0, "grid", known, "strictly increasing")
+    if not callable(log_density):
+        log_density = as_floats("log_density", log_density, grid.dtype)
+        if np.shape(log_density) != grid.shape:
+            raise ValueError(
+                f"`log_density` must hold one number for each of the {len(grid)} points of "
+                f"`grid`; got shape {np.shape(log_density)}."
+            )
+    return accepted(_from_grid(grid, log_density, as_args(args), interpolate=bool(interpolate)))
+
+
+@compiled
+def _from_grid(grid: Array, values: Any, args: tuple[Any, ...], *, interpolate: bool) -> Numerical:
+    if callable(values):
+        program = Program("log_density", values, args, grid.dtype)
+        fixed = lax.stop_gradient(program(grid))
+        values = program.where(jnp.isfinite(fixed), grid, grid[fixed.argmax()], value=fixed)
+    if interpolate:
+        return Interpolated(grid, values)
+    return from_values(grid, values + jnp.log(jnp.asarray(jnp.gradient(grid))))
+
+
+def from_values(values: Array, log_weights: Array) -> Atoms:
+    """The discrete law on increasing `values`."""
+    cells, log_total = Cells.from_logs(log_weights)
+    blocks = Blocks(values, jnp.ones(len(values), int), jnp.stack([log_weights] * 2))
+    support = values[0].astype(log_total.dtype), values[-1].astype(log_total.dtype)
+    return Atoms(support, blocks, cells, None, log_total, *_verdict(values, log_weights))
+
+
+def _verdict(grid: Array, log_density: Array) -> tuple[Any, ...]:
+    ordered = (jnp.diff(grid) > 0).all() & jnp.isfinite(grid).all()
+    refusals = (
+        Check(ordered, "`grid` must be finite and strictly increasing."),
+        *value_checks(log_density, "log_density"),
+    )
+    rounding = jnp.asarray(4 * np.finfo(log_density.dtype).eps)
+    return rounding, refusals, resolution_check(log_density.max())
+
+
+class Interpolated(Numerical):
+    """A density that is linear between the points of a grid. See `from_grid`."""
+
+    _grid: Array
+    _density: Array
+    _cells: Cells
+
+    def __init__(self, grid: Array, log_density: Array) -> None:
+        top = lax.stop_gradient(jnp.nan_to_num(log_density.max()))
+        heights = jnp.exp(log_density - top)
+        self._cells, log_total = Cells.from_masses(
+            jnp.diff(grid) * (heights[1:] + heights[:-1]) / 2
+        )
+        self.low, self.high, self._grid = grid[0], grid[-1], grid
+        self._density = heights * jnp.exp(-log_total)
+        self._conclude(top + log_total, *_verdict(grid, log_density))
+
+    def _cell(self, index: Array) -> tuple[Array, Array, Array]:
+        """A cell's two ends, and the share of their two densities that the first has."""
+        left, right = take(self._density, index), take(self._density, index + 1)
+        lean = left * reciprocal(left + right)
+        return take(self._grid, index), take(self._grid, index + 1), lean
+
+    def _place(self, x: Array) -> tuple[Array, Array, Array, Array]:
+        """The cell of `x`, its `lean`, and the shares of its width below and above `x`."""
+        x = jnp.where(x < self.low, self.low, jnp.where(x > self.high, self.high, x))
+        index = jnp.searchsorted(self._grid[1:-1], x, side="right").astype(np.int32)
+        a, b, lean = self._cell(index)
+        return index, lean, (x - a) / (b - a), (b - x) / (b - a)
+
+    @each_law
+    def _quantile(self, u: Uniforms) -> Array:
+        index, share, is_upper = self._cells.locate(Uniforms(*(p.astype(self._dtype) for p in u)))
+        a, b, lean = self._cell(index)
+        lean = jnp.where(is_upper, 1 - lean, lean)
+        square = lean**2 + (1 - 2 * lean) * share
+        root = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
+        step = (b - a) * share * reciprocal(lean + root)
+        return jnp.where(is_upper, b - step, a + step)
+
+    @each_law
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        index, lean, below, above = self._place(x)
+        lower = below * (2 * lean + (1 - 2 * lean) * below)
+        upper = above * (2 * (1 - lean) - (1 - 2 * lean) * above)
+        return self._cells.tails(index, lower, upper)
+
+    @each_law
+    def _log_prob(self, x: Array) -> Array:
+        index, _, below, above = self._place(x)
+        density = take(self._density, index) * above + take(self._density, index + 1) * below
+        inside = (x >= self.low) & (x <= self.high)
+        return poison(jnp.where(inside, safe_log(density), -np.inf), x == x)
+
+    def _quadrature(self) -> Quadrature:
+        y = (0.5 + np.array([[-1], [1]]) / np.sqrt(12)).astype(self._dtype)
+        width = jnp.diff(self._grid)
+        weights = width / 2 * (self._density[:-1] * (1 - y) + self._density[1:] * y)
+        return Quadrature(self._grid[:-1], width * y, weights, self._cells.tail)

@@ -1,0 +1,201 @@
+"""A law on the integers from its probabilities, on a support of any length."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core import loops
+from jaxmc._core.checks import as_args, as_array, as_count, concrete, require
+from jaxmc._core.compiling import compiled
+from jaxmc._core.status import Check
+from jaxmc._core.types import Numbers, default_float, default_int
+from jaxmc.sampling._atoms import Atoms, Blocks, reach
+from jaxmc.sampling._cells import Cells
+from jaxmc.sampling._numerical import INACCURATE, NO_MASS, accepted
+from jaxmc.sampling._pieces import Precision
+from jaxmc.sampling._program import Program
+from jaxmc.sampling._target import Function, check_function, resolution_check
+
+_MOST_LISTED = 2**20
+
+_ENDS = "`low` and `high` must be whole numbers, in order."
+_NAN = (
+    "The log probability is NaN or +inf at k = {}. Give the support as `low` and `high`, or "
+    "return -inf outside it."
+)
+_TAIL = (
+    "The probabilities have no finite sum, or their tail is too heavy for the integer type. Check "
+    "that they are logarithms, and give any ends as `low` and `high`."
+)
+
+
+def from_pmf(
+    log_pmf: Function,
+    low: Numbers = 0,
+    high: Numbers = np.inf,
+    *,
+    args: tuple[Any, ...] = (),
+    pieces: int | None = None,
+) -> Atoms:
+    """The law on the integers from `low` to `high`, both included, with weights `exp(log_pmf(k))`.
+
+    Either end may be infinite. A support of up to 2^20 values whose ends are not traced is listed
+    in full. Any other is listed near the mode, and beyond that in runs of equally likely values,
+    each a small share of its distance from the mode. `u_error` measures what that costs.
+
+    Args:
+        log_pmf: a function of one whole number, which needs no constant. It gets a float, so that
+            `k**2` cannot overflow, unless it needs an integer, as an index does.
+        pieces: about how many runs to use: by default 2^14 in float32 and 2^18 in float64.
+
+    >>> zipf = mc.from_pmf(lambda k: -2 * jnp.log(k), low=1)
+    >>> print(f"{jnp.exp(zipf.log_normalizer):.4f}", zipf.mean, zipf.icdf(0.99))  # π²/6
+    1.6449 inf 61
+    """
+    check_function("log_pmf", log_pmf)
+    ends, listed = as_integer_ends(low, high)
+    law = _from_pmf(log_pmf, as_args(args), *ends, listed=listed, fineness=as_fineness(pieces))
+    return accepted(law)
+
+
+def as_fineness(pieces: int | None) -> int:
+    """How many times its own length a run lies from the mode."""
+    narrow = default_int() == np.int32
+    pieces = (2**14 if narrow else 2**18) if pieces is None else pieces
+    return as_count("pieces", pieces, least=1024) // (32 if narrow else 64)
+
+
+def as_integer_ends(low: Numbers, high: Numbers) -> tuple[tuple[Any, Any, Any], int | None]:
+    """Both ends as integers within reach, and whether they are valid. Also their count, if few."""
+    ends, valid = [], True
+    for name, value in {"low": low, "high": high}.items():
+        end = as_array(name, value)
+        if end.ndim:
+            raise ValueError(f"`{name}` must be one number; got shape {end.shape}.")
+        holds = (end == end.round()) & ((abs(end) <= reach()) | (abs(end) == np.inf))
+        require(holds, name, end, f"infinite, or a whole number within ±{reach()}")
+        with np.errstate(invalid="ignore"):
+            whole = end.clip(-reach(), reach()).astype(default_int()).clip(-reach(), reach())
+        ends.append(whole)
+        valid &= holds
+    least, greatest = map(concrete, ends)
+    count = None
+    if least is not None and greatest is not None:
+        require(least <= greatest, "high", high, f"at least `low`, which is {low}")
+        count = int(greatest) - int(least) + 1
+    return (ends[0], ends[1], valid), count if count and count <= _MOST_LISTED else None
+
+
+@functools.cache
+def _distances(fineness: int, limit: int) -> np.ndarray:
+    """0, 1, 2 and so on, and then steps that grow in proportion."""
+    steps = np.ceil(np.log(limit / fineness) / np.log1p(1 / fineness))
+    far = 2 * fineness * (1 + 1 / fineness) ** np.arange(max(steps, 0) + 1)
+    return np.concatenate([np.arange(2 * fineness), np.minimum(far, 2 * limit + 1).astype(int)])
+
+
+def block_edges(centre: Any, low: Any, high: Any, listed: int | None, fineness: int) -> Any:
+    """Where each block starts, and one past the last. It serves NumPy and JAX arrays alike."""
+    xp = low.__array_namespace__()
+    if listed:
+        return low + xp.arange(listed + 1, dtype=low.dtype)
+    distances = _distances(fineness, reach()).astype(low.dtype)
+    below = centre - xp.minimum(distances[:0:-1], centre - low)
+    return xp.concatenate([below, centre + xp.minimum(distances, high + 1 - centre)])
+
+
+def probes(edges: Any) -> Any:
+    """The values of each block at which its probability is needed: the ends and the middle."""
+    xp = edges.__array_namespace__()
+    first = xp.minimum(edges[:-1], edges[-1] - 1)
+    span = xp.maximum(edges[1:] - 1 - first, 0)
+    return first + xp.stack([0 * span, span, span // 2, (span + 1) // 2])
+
+
+@compiled
+def _from_pmf(
+    log_pmf: Function,
+    args: tuple[Any, ...],
+    low: Array,
+    high: Array,
+    valid: Array,
+    *,
+    listed: int | None,
+    fineness: int,
+) -> Atoms:
+    try:
+        program = Program("log_pmf", log_pmf, args, default_float())
+    except (TypeError, IndexError):
+        program = Program("log_pmf", log_pmf, args, default_int())
+    fixed = lax.stop_gradient(program)
+
+    def approach(_: Array, centre: Array) -> Array:
+        k = jnp.minimum(block_edges(centre, low, high, None, 32), high)
+        values = fixed(k)
+        values = jnp.where(values < np.inf, values, -np.inf)
+        return jnp.where(values.max() > values[len(k) // 2], k[values.argmax()], centre)
+
+    centre = jnp.clip(0, low, high)
+    if not listed:
+        centre = loops.fori_loop(0, reach().bit_length() // 4, approach, centre)
+    edges = block_edges(centre, low, high, listed, fineness)
+    k = probes(edges)
+    values = fixed(k)
+    useful = values > jnp.max(values, where=values < np.inf, initial=-np.inf) - 80
+    values = program.where(useful, k, k.ravel()[useful.argmax()], value=values)
+    return summed(edges, centre, values, program, valid & (low <= high))
+
+
+def summed(
+    edges: Array, centre: Array, values: Array, program: Program | None, valid: Any
+) -> Atoms:
+    """The law of blocks whose `probes` have the log probabilities `values`."""
+    dtype, count = values.dtype, jnp.diff(edges)
+    broken = ~(values < np.inf) & (count > 0)
+    values = jnp.where((values < np.inf) & (count > 0), values, -np.inf)
+    top = lax.stop_gradient(jnp.nan_to_num(values.max()))
+    weights, n = jnp.exp(values - top), count.astype(dtype)
+
+    # Simpson's rule for sums: it is exact if the probabilities are quadratic.
+    ends, middle, even = weights[:2].mean(0), weights[2:].mean(0), 1 - count % 2
+    lean = jnp.where(count > 2, ((n**2 - 1) / 3 - even) / ((n - 1) ** 2 - even), 1)
+    cells, log_total = Cells.from_masses(n * (middle + lean * (ends - middle)))
+
+    mass, weights, scale = lax.stop_gradient((cells.mass, weights, n * jnp.exp(-log_total)))
+    error = jnp.max(scale * jnp.ptp(weights, axis=0)) / 8
+    error += jnp.sum(jnp.abs(mass - scale * weights[2:].mean(0))) / 2
+    # The last two octaves within reach tell how much lies beyond it.
+    distance = jnp.abs(edges[:-1]) / reach()
+    outer, inner = (jnp.sum(mass * (distance >= x) * (distance < 2 * x)) for x in (0.5, 0.25))
+    is_open = jnp.abs(edges[np.array([0, -1])]) >= reach()
+    beyond = jnp.where(
+        is_open.any() & (outer > 0), outer * outer / jnp.maximum(inner - outer, 0), 0
+    )
+    u_error = error + beyond + 4 * np.finfo(dtype).eps
+
+    # Far beyond the mass, NaN is a formula's overflow.
+    offset = jnp.abs(edges[:-1] - centre)
+    extent = jnp.max(offset, where=mass > 1e-14, initial=0)
+    broken = broken.any(0) & ((offset // 2 <= extent + 32) | ~(mass.sum() > 0))
+    refusals = (
+        Check(valid, _ENDS),
+        Check(~(beyond > 1e-3), _TAIL),
+        Check(~broken.any(), _NAN, edges[jnp.where(broken, offset, 2 * reach()).argmin()]),
+        Check(mass.sum() > 0, NO_MASS),
+    )
+    checks = (
+        Check(u_error <= Precision.of(dtype).goal, INACCURATE, u_error),
+        resolution_check(top),
+    )
+    support = jnp.where(
+        is_open,
+        np.array([-np.inf, np.inf], dtype),
+        edges[np.array([0, -1])] - np.array([0, 1], edges.dtype),
+    )
+    blocks = Blocks(edges[:-1], count, values[:2])
+    return Atoms(
+        tuple(support), blocks, cells, program, top + log_total, u_error, refusals, *checks
+    )

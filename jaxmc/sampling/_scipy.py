@@ -1,0 +1,204 @@
+"""SciPy's laws, tabulated once on the host so that JAX needs SciPy no more."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._core.compiling import compiled
+from jaxmc._core.pytree import replace
+from jaxmc._core.status import Check
+from jaxmc._core.types import default_float, default_int
+from jaxmc.sampling._atoms import Atoms
+from jaxmc.sampling._density import Inverted, as_layout
+from jaxmc.sampling._grid import from_values
+from jaxmc.sampling._numerical import Law, Numerical, accepted
+from jaxmc.sampling._pieces import Precision, horner, midpoint
+from jaxmc.sampling._pmf import as_fineness, as_integer_ends, block_edges, probes, summed
+from jaxmc.sampling._program import Program
+from jaxmc.sampling._tabulate import tabulate
+
+_LEVELS = np.array([0.001, 0.1, 0.25, 0.5, 0.75, 0.9, 0.999])
+_TERMS = 12
+_LOG_NEGLIGIBLE = -80
+_LOST = (
+    "The table of the SciPy law has a total probability of {:.7g}. Raise `pieces`, or check "
+    "SciPy's own density at these parameters."
+)
+
+
+def from_scipy(frozen: Any, *, pieces: int | None = None) -> Numerical:
+    """A scalar SciPy law, continuous or discrete, as a distribution that needs only JAX.
+
+    SciPy is called here and never again. Its density is fitted by polynomials out to where the
+    tails hold 1e-30 and then inverted as in `from_density`, or its probabilities are tabulated as
+    in `from_pmf`, with the same `pieces`. The law's parameters cannot be traced.
+
+    >>> from scipy import stats
+    >>> print(f"{mc.from_scipy(stats.skewnorm(4)).icdf(0.9):.4f}")
+    1.6449
+    """
+    quantile = getattr(frozen, "ppf", getattr(frozen, "icdf", None))
+    if quantile is None or not hasattr(frozen, "support") or isinstance(frozen, type):
+        raise TypeError(
+            f"`frozen` must be a scalar SciPy law, such as `stats.gamma(2.5)`; got {frozen!r}."
+        )
+    if getattr(frozen, "numargs", 0):
+        raise TypeError(f"`frozen` needs its parameters: write `{frozen.name}({frozen.shapes})`.")
+    low, high = map(np.asarray, frozen.support())
+    if low.ndim or not low <= high:
+        raise ValueError(
+            f"`frozen` must be one law, with valid parameters; its support is {low} to {high}."
+        )
+    family = getattr(frozen, "dist", frozen)
+    # SciPy's formulas overflow far out in the tails, where they are tried and then left out.
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        marks = np.asarray(quantile(_LEVELS), float)
+        if getattr(family, "name", "") == "vonmises":  # its density repeats for ever
+            low, high = quantile(1e-300), quantile(1 - 1e-16)
+        if hasattr(family, "xk"):
+            law = _listed(
+                family.xk + (low - family.xk[0]), np.log(family.pk).astype(default_float())
+            )
+        elif hasattr(frozen, "pmf") and frozen.pmf(marks[3]) > 0:
+            law = _discrete(frozen.logpmf, low, high, marks[3], pieces)
+        else:
+            law = _continuous(frozen.logpdf, float(low), float(high), marks, pieces)
+    return accepted(law)
+
+
+def _with_total_checked(law: Law) -> Law:
+    whole = ~(jnp.abs(law.log_normalizer) > 1e-5 + 2 * law.u_error)
+    return replace(law, _checks=(*law._checks, Check(whole, _LOST, jnp.exp(law.log_normalizer))))
+
+
+_listed = compiled(from_values)
+
+
+def _discrete(logpmf: Any, low: Any, high: Any, median: float, pieces: int | None) -> Atoms:
+    (first, last, _), listed = as_integer_ends(low, high)
+    centre, fineness = np.asarray(median).astype(default_int()), as_fineness(pieces)
+    if listed:  # so that supports of like length share one program
+        listed = 4 ** ((listed.bit_length() + 1) // 2 + 1)
+    edges = np.minimum(block_edges(centre, first, last, listed, fineness), last + 1)
+    k = probes(edges)
+
+    # Some of SciPy's probabilities cost time in proportion to k, so each tail is followed only
+    # until it is negligible.
+    values, distance = np.full(k.shape, -np.inf), np.abs(k[0].astype(float) - median)
+    inner = 0.0
+    for outer in [np.inf] if listed else 4.0 ** np.arange(5, 28):
+        ring = (distance >= inner) & (distance < outer) & (np.diff(edges) > 0)
+        distinct, places = np.unique(k[:, ring], return_inverse=True)
+        values[:, ring] = logpmf(distinct)[places]
+        if not (values[:, ring] + np.log(outer) > _LOG_NEGLIGIBLE).any():
+            break
+        inner = outer
+    return _sum(edges, centre, values.astype(default_float()))
+
+
+@compiled
+def _sum(edges: Array, centre: Array, values: Array) -> Atoms:
+    return _with_total_checked(summed(edges, centre, values, None, True))
+
+
+class _Fit(NamedTuple):
+    """A log density as one polynomial between each pair of edges, and its values at them."""
+
+    edges: Any
+    at_edges: Any
+    coefficients: Any
+
+
+def _fitted(x: Array, fit: _Fit) -> Array:
+    edges, at_edges, coefficients = map(jnp.asarray, fit)
+    index = jnp.clip(jnp.searchsorted(edges, x, side="right") - 1, 0, len(edges) - 2)
+    a, b = edges[index], edges[index + 1]
+    inside = (x > a) & (x < b)
+    position = 2 * jnp.where(inside, x - a, 0) / jnp.where(inside, b - a, 1) - 1
+    value = jnp.where(inside, horner(coefficients[:, index], position), -np.inf)
+    return jnp.where(x == a, at_edges[index], value)
+
+
+def _continuous(
+    logpdf: Any, low: float, high: float, marks: np.ndarray, pieces: int | None
+) -> Inverted:
+    dtype = default_float()
+    (first, last, points), size = as_layout(low, high, marks, pieces)
+    limit = float(np.finfo(dtype).max) / 4
+    seeds = [*marks, low, high]
+    for side, start in ((-1, marks[0]), (1, marks[-1])):
+        step = marks[4] - marks[2]
+        while 0 < step < limit and low < (x := start + side * step) < high:
+            seeds.append(x)
+            if not logpdf(x) + np.log(step) > _LOG_NEGLIGIBLE:
+                break
+            step *= 4
+    seeds = np.array([x for x in seeds if abs(x) < limit])
+    edges = np.unique(np.append(seeds, np.clip(0, seeds.min(), seeds.max())).astype(dtype))
+    return _invert(_fit(logpdf, edges, 2 * size), first, last, points, pieces=size)
+
+
+@compiled
+def _invert(fit: _Fit, low: Array, high: Array, points: Array, *, pieces: int) -> Inverted:
+    program = Program("frozen", _fitted, (fit,), low.dtype)
+    found = tabulate(program, low, high, points, pieces)
+    return _with_total_checked(Inverted(program, low, high, found))
+
+
+def _fit(logpdf: Callable[[Any], Any], edges: np.ndarray, size: int) -> _Fit:
+    """Halve the intervals that fit worst, until all are accurate or there are `size` of them."""
+    a, b = edges[:-1], edges[1:]
+    coefficients, urgency = _interpolate(logpdf, a, b)
+    while (room := min(size - len(a), np.sum(urgency > 1), size // 32)) > 0:
+        chosen, kept = np.split(np.argsort(-urgency), [room])
+        middle = midpoint(a[chosen], b[chosen], 4)[0]
+        starts, ends = np.append(a[chosen], middle), np.append(middle, b[chosen])
+        fresh, fresh_urgency = _interpolate(logpdf, starts, ends)
+        a, b = np.append(a[kept], starts), np.append(b[kept], ends)
+        coefficients = np.hstack([coefficients[:, kept], fresh])
+        urgency = np.append(urgency[kept], fresh_urgency)
+    order, spare = np.argsort(a), size + 1 - len(a)
+    edges = np.append(a[order], edges[-1])
+    at_edges = np.nan_to_num(
+        logpdf(edges.astype(float)), nan=-np.inf, posinf=np.inf, neginf=-np.inf
+    )
+    return _Fit(
+        np.pad(edges, (0, spare), mode="edge"),
+        np.pad(at_edges, (0, spare), mode="edge").astype(edges.dtype),
+        np.pad(coefficients[:, order], ((0, 0), (0, spare))).astype(edges.dtype),
+    )
+
+
+def _interpolate(
+    logpdf: Callable[[Any], Any], a: np.ndarray, b: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each interval's polynomial on [-1, 1], and its error as a multiple of what is allowed."""
+    nodes = np.polynomial.chebyshev.chebpts1(_TERMS)
+    tests = np.array([-1 + 1e-9, -0.5, 0, 0.5, 1 - 1e-9])
+    start, width = a.astype(float), b.astype(float) - a
+    x = start + width * (np.append(nodes, tests)[:, None] + 1) / 2
+    values = logpdf(np.clip(x, np.nextafter(start, b), np.nextafter(start + width, a)))
+    finite = np.isfinite(values)
+    top = np.max(values, 0, where=finite, initial=-np.inf)
+    values = np.where(finite.all(0), values - top, 0)
+    coefficients = np.linalg.solve(np.vander(nodes, increasing=True), values[:_TERMS])
+    error = np.abs(horner(coefficients, tests[:, None]) - values[_TERMS:]).max(0)
+    error = np.where(finite.all(0), error, 1)
+    # A polynomial that has not converged may overshoot, and a constant cannot.
+    coefficients *= error < 1
+    coefficients[0] += np.where(finite[:_TERMS].all(0), top, -np.inf)
+
+    precision = Precision.of(a.dtype)
+    gaps = np.maximum(abs(start), abs(start + width)) / width
+    error -= 16 * np.finfo(float).eps * (abs(top) + np.minimum(np.ptp(values, axis=0) * gaps, 1e13))
+    mass = np.exp(np.minimum(top + np.log(width), 0))
+    urgency = np.minimum(error, 1) * mass / precision.allowance(mass)
+    # Coefficients much larger than the log density would lose its digits to cancellation.
+    urgency = np.maximum(urgency, np.ptp(values, axis=0) / 8)
+    wanted = midpoint(a, b, 4)[1] & (mass > np.exp(_LOG_NEGLIGIBLE))
+    return coefficients, np.where(wanted, urgency, 0)
