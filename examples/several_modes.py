@@ -31,8 +31,7 @@ chains = mc.mcmc.sample(
     0.5,
     bounds=(0, HIGHEST),
     kernel=mc.mcmc.Tempering(mc.mcmc.RandomWalk()),
-    warmup=5000,
-    thin=20,
+    thin=4,
 )
 weights = chains.expect(band)
 

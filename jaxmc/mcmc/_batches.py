@@ -44,9 +44,14 @@ class Batches(NamedTuple):
         pilot = draws[places * len(draws) // _LEVELS**2, :, places * 1021 % chains]
         cuts = jnp.sort(pilot, axis=0, stable=False)[_LEVELS::_LEVELS, :, None]
         draws = jnp.broadcast_to(draws[-count * length :], (count * length, *draws.shape[1:]))
-        ranks = sum(jnp.sign(draws - cut) for cut in cuts).reshape(count, length, *draws.shape[1:])
+        draws = draws.reshape(count, length, *draws.shape[1:])
+        # Bytes take little memory, and whole sums leave a constant with no variance at all.
+        ranks = sum((draws > cut).astype(np.int8) - (draws < cut).astype(np.int8) for cut in cuts)
         both = jnp.stack([ranks, jnp.abs(ranks)], axis=2)
-        return cls(both.mean(1), both.var(1)), length
+        sums = both.sum(1, dtype=np.int32)
+        squares = jnp.square(jnp.asarray(ranks, np.int16)).sum(1, dtype=np.int32)[:, None]
+        moments = (sums - sums[:1, ..., :1]) / length, (length * squares - sums**2) / length**2
+        return cls(*moments), length
 
     def pooled(self) -> tuple[Array, Array]:
         """The mean and the variance over all batches and chains."""

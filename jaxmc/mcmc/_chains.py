@@ -59,9 +59,10 @@ class Chains(Result):
         rhat, ess: diagnostics of each scalar, computed when they are read.
         ok, warnings: whether every check passed, and what to try if not.
 
-    >>> chains = mc.mcmc.sample(key, lambda p: -(p["mu"] - 3)**2 / 2, {"mu": 0.0}, chains=8)
-    >>> print(chains.ok, chains.draws["mu"].shape, f"{chains.rhat['mu']:.1f}")
-    True (8, 2000) 1.0
+    >>> kernel = mc.mcmc.RandomWalk(2.4)
+    >>> chains = mc.mcmc.sample(key, lambda p: -(p["mu"] - 3)**2 / 2, {"mu": 0.0}, kernel=kernel)
+    >>> chains
+    Chains(16 chains × 2,000 draws, acceptance rate 0.44, 0 divergences, ok)
     >>> print(f"{chains.expect(lambda p: p['mu'] > 3).value:.1f}")
     0.5
     """

@@ -68,10 +68,10 @@ class HMC(ContinuousKernel):
     of leapfrog steps; each trajectory takes between a quarter of it and all. `dense` forces a
     dense or a diagonal metric, where the default is dense up to 200 dimensions.
 
-    >>> log_density = lambda x: -(x[0] - x[1])**2 / 2e-4 - (x[1] - 30)**2 / 2
-    >>> chains = mc.mcmc.sample(key, log_density, jnp.zeros(2), kernel=mc.mcmc.HMC())
-    >>> print(f"{chains.draws.mean():.1f}")
-    30.0
+    >>> kernel, log_density = mc.mcmc.HMC(step_size=0.01, steps=100), lambda x: -x @ x / 2
+    >>> state, info = kernel.step(key, kernel.init([1.0, 2.0], log_density), log_density)
+    >>> print(info.accepted, info.divergent)
+    True False
     """
 
     step_size: Array | None

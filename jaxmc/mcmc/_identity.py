@@ -19,18 +19,17 @@ _OPAQUE = "..."
 
 
 def outline(value: Any) -> str:
-    """A kernel's classes and options in words, without its arrays and functions."""
+    """A kernel's classes and the options that are set, without its arrays and functions."""
     if isinstance(value, Pytree):
+        fields = ((name, vars(value)[name]) for name in value._fields)
         parts = (
-            outline(part)
-            for name, part in vars(value).items()
-            if name in value._static or not _is_numeric(part)
+            f"{name}={outline(part)}" if name in value._static or not _is_numeric(part) else name
+            for name, part in fields
+            if part is not None
         )
-        return f"{type(value).__name__}({', '.join(sorted(filter(None, parts)))})"
+        return f"{type(value).__name__}({', '.join(parts)})"
     if isinstance(value, tuple):
         return f"({', '.join(map(outline, value))})"
-    if value is None:
-        return ""
     return repr(value) if isinstance(value, str | int) else _OPAQUE
 
 

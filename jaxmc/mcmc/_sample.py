@@ -74,8 +74,8 @@ def sample(
     >>> y = 5 + 2 * jnp.tile(jnp.array([-1.0, 1.0]), 500)
     >>> start = {"mu": 0.0, "sd": 1.0}
     >>> chains = mc.mcmc.sample(key, log_posterior, start, args=(y,), bounds={"sd": (0, None)})
-    >>> print(chains.ok, "{mu:.1f} {sd:.1f}".format(**chains.expect().value))
-    True 5.0 2.0
+    >>> print(chains.ok, chains.draws["sd"].shape, f"{chains.draws['sd'].mean():.1f}")
+    True (16, 2000) 2.0
     """
     check_key(key)
     if log_density is not None:

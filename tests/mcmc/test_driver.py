@@ -16,7 +16,7 @@ import pytest
 
 import jaxmc as mc
 from jaxmc._core.progress import Progress
-from jaxmc.mcmc import Gibbs, Metropolis, RandomWalk
+from jaxmc.mcmc import HMC, Gibbs, Independence, Metropolis, RandomWalk, Slice, Tempering
 from jaxmc.mcmc._batches import Running
 from jaxmc.mcmc._plan import default_chains
 from tests.helpers import assert_estimates, assert_within
@@ -72,7 +72,7 @@ def test_going_on_continues_the_same_chains(key, chains):
     both = np.concatenate([chains.draws["x"], later.draws["x"]], axis=1)
     np.testing.assert_allclose(both[:, 1::2], thinned.draws["x"], atol=1e-4)
     with pytest.raises(ValueError, match=r"that of the run that goes on, RandomWalk\(\)"):
-        run(key, chains, kernel=None)
+        run(key, chains, kernel=RandomWalk(1.0))
     with pytest.raises(ValueError, match="`chains` must be 16"):
         run(key, chains, chains=4)
 
@@ -208,6 +208,26 @@ assert three.ok and three.draws.shape == (7, 2000)
 assert np.mean(abs(one.draws - three.draws) < 1) > 0.9
 """
     subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(mc.__file__).parents[1])
+
+
+@pytest.mark.parametrize("varying", ["key", "data"])
+def test_every_kernel_traces_inside_a_users_shard_map(key, varying):
+    blocks = {"a": HMC(), "b": Slice(), "c": RandomWalk(), "d": Independence(mc.Cauchy())}
+    kernel = Tempering(Gibbs(blocks, order="random"), replicas=2)
+
+    def mean(shard):
+        own = jax.random.fold_in(key, shard[0]) if varying == "key" else key
+        centre = shard[0] if varying == "data" else 0
+
+        def density(p):
+            return square(jnp.stack(list(p.values())) - centre)
+
+        chains = mc.mcmc.sample(own, density, dict.fromkeys(blocks, 0.0), kernel=kernel)
+        return chains.expect().value["a"][None]
+
+    mesh, split = jax.sharding.Mesh(jax.devices()[:1], "i"), jax.P("i")
+    spread = jax.shard_map(mean, mesh=mesh, in_specs=split, out_specs=split)
+    assert jax.eval_shape(spread, np.arange(1)).shape == (1,)
 
 
 def test_accelerators_get_more_chains_unless_positions_are_large():

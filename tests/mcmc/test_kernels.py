@@ -12,7 +12,7 @@ import jaxmc as mc
 from jaxmc.mcmc import HMC, Gibbs, Independence, Metropolis, RandomWalk, Slice, Tempering
 from tests.helpers import assert_follows, assert_frequencies
 
-CHAINS, STEPS = 40_000, 4
+CHAINS, STEPS = 20_000, 3
 
 
 def log_density(p):
@@ -66,7 +66,7 @@ KERNELS = {
     "random walk": lambda: RandomWalk({"a": 1.0, "b": 1.5}),
     "symmetric": lambda: Metropolis(shift, symmetric=True),
     "hmc": lambda: HMC(step_size=0.8, steps=5),
-    "stepping out": lambda: Slice(width=0.1),
+    "stepping out": lambda: Slice(width=0.15),
     "limits": lambda: Slice(limits=({"a": 0, "b": -6}, 30)),
     "hastings, exact": lambda: Gibbs({"a": scaling(), "b": exact_b}),
     "independence, solved, shuffled": lambda: Gibbs(

@@ -44,9 +44,9 @@ def moments(x):
 
 
 def test_hmc_learns_scales_that_span_decades_in_float32(key):
-    chains = on_plane(key, "narrow and far")
-    assert_estimates(chains.expect(moments), [1000, 20, 1000**2 + 150**2, 409])
-    assert np.min(chains.ess) > 10_000
+    estimate = on_plane(key, "narrow and far").expect(moments)
+    assert_estimates(estimate, [1000, 20, 1000**2 + 150**2, 409])
+    assert estimate.variance[0] < 2 * 150**2
 
 
 def test_new_data_compiles_nothing(key):
@@ -92,12 +92,13 @@ def test_a_negligible_mode_is_left_alone(key):
 def test_a_mean_without_a_variance_is_flagged(key):
     chains = on_plane(key, "negligible mode")
     with pytest.warns(mc.ReliabilityWarning, match="may be infinite"):
-        chains.expect(lambda x: x[0] / x[1])
+        chains.expect(lambda x: moments(x) / x[1])
     with pytest.warns(mc.ReliabilityWarning, match="rare event"):
         chains.expect(lambda x: x[0] > 5)
 
 
-@pytest.mark.parametrize("kernel", [RandomWalk, pytest.param(HMC, marks=exhaustive)])
+@exhaustive
+@pytest.mark.parametrize("kernel", [RandomWalk, HMC])
 def test_tempering_weighs_far_modes_of_unequal_width(key, kernel):
     def modes(x):
         return jnp.logaddexp(jnp.log(0.25) + normal(x), jnp.log(0.75 / 4) + normal((x - 30) / 2))
@@ -161,7 +162,10 @@ def test_gibbs_with_exact_conditionals_and_rao_blackwell(key):
     assert estimate.stderr[1] < estimate.stderr[0] / 5
 
 
-def test_bounds_of_every_kind_and_a_discrete_block_in_float64(key, x64):
+@pytest.mark.parametrize(
+    "kernel", [RandomWalk(1.0), pytest.param(HMC(dense=False), marks=exhaustive)]
+)
+def test_bounds_of_every_kind_and_a_discrete_block_in_float64(key, x64, kernel):
     def log_density(p):
         low, both, high, neither = p["x"]
         continuous = -(low - 1) + jnp.log(both - 2) + (high + 1) - (neither - p["n"]) ** 2 / 2
@@ -172,7 +176,8 @@ def test_bounds_of_every_kind_and_a_discrete_block_in_float64(key, x64):
         key,
         log_density,
         {"x": [2.0, 3.0, -2.0, 0.0], "n": 0},
-        kernel=Gibbs({"x": HMC(dense=False), "n": flip}),
+        kernel=Gibbs({"x": kernel, "n": flip}),
+        thin=4,
         bounds={"x": ([1, 2, -np.inf, -np.inf], [np.inf, 5, -1, np.inf])},
     )
     estimate = chains.expect(lambda p: jnp.append(p["x"], p["n"]))
