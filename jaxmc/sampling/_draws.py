@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.checks import check_callable, poison
@@ -15,7 +16,8 @@ from jaxmc.estimators._estimate import Estimate, build_estimate
 from jaxmc.estimators._means import average
 from jaxmc.estimators._table import evaluate
 from jaxmc.estimators._tilt import guarded, tilt, with_derivatives
-from jaxmc.sampling._target import Problem
+from jaxmc.sampling._jumps import jump_guard
+from jaxmc.sampling._target import Problem, take
 
 NAN_DENSITY = (
     "The log density was NaN at some proposals, which were left out. If they are outside the "
@@ -24,6 +26,9 @@ NAN_DENSITY = (
 _RAW = (
     "`samples` have no derivative, because they came through an accept test or a resampling. "
     "Differentiate `result.expect(f).value`, or draw from `mc.from_density`."
+)
+_FOLLOW_THE_JUMP = (
+    "Change variables so that the jump stays in place, or name it to `mc.from_density`."
 )
 _MOVING_SUPPORT = (
     "The proposal's support moves with what is being differentiated, and `expect` cannot follow "
@@ -49,7 +54,7 @@ class Draws(Result):
     def expect(self, f: Callable[[Tree], Tree]) -> Estimate:
         """The mean of `f(draw)` with its error, and the gradient E[df] + Cov(f, d log density).
 
-        That gradient leaves out any jump of the density, or of `f`, that moves.
+        That gradient leaves out any jump of `f` that moves with a parameter.
         """
         check_callable("f", f)
         return reported(_expect(self, f))
@@ -58,6 +63,7 @@ class Draws(Result):
 def derivatives(problem: Problem, samples: Tree, filled: Array) -> tuple[Array, Array]:
     """`_tilts` and `_support`: zeros with derivatives, which cost nothing until those are taken."""
     log_densities = problem.log_density(_first_where_empty(samples, filled))
+    log_densities += jump_guard(problem.log_density, take(samples, np.arange(1)), _FOLLOW_THE_JUMP)
     ends = sum(jnp.sum(end, dtype=float) for end in jax.tree.leaves(problem.proposal._support))
     return tuple(with_derivatives(jnp.zeros_like(x), x) for x in (log_densities, ends))
 

@@ -10,6 +10,7 @@ from jaxmc._core.checks import poison
 from jaxmc._core.status import Check
 from jaxmc.estimators._tilt import with_derivatives
 from jaxmc.sampling._cells import Cells
+from jaxmc.sampling._jumps import jump_guard
 from jaxmc.sampling._numerical import INACCURATE, NO_MASS
 from jaxmc.sampling._partition import LEAST_TAIL, partition
 from jaxmc.sampling._pieces import Pieces, Precision, inverse_polynomial, midpoint, nodes, spacing
@@ -27,6 +28,7 @@ _TAIL = (
     "a log density and not a density, check its sign, and give any ends as `low` and `high`."
 )
 _POLE = "The density is not integrable at x = {:.6g}. Check its pole there, and `low` and `high`."
+_NAME_THE_JUMP = "Pass that place as `low` or `high`, or in `points`."
 _COARSE = (
     "The floats are too coarse for this law: one of them holds {:.0%} of its mass. Shift or "
     "transform the variable, or turn on `jax_enable_x64`."
@@ -64,6 +66,7 @@ def tabulate(program: Program, low: Array, high: Array, points: Array, size: int
     moving = program(_carried(jnp.where(useful, x, typical), knots, poles))
     edges = _carried(found.edges, knots, poles)
     log_density = with_derivatives(values, jnp.where(useful, moving, 0))
+    log_density += jump_guard(program, low, _NAME_THE_JUMP, (low, high, points))
     pieces = Pieces.measure(edges[:-1], edges[1:], log_density, shift)
     cells, log_total = Cells.from_logs(pieces.log_mass, LEAST_TAIL)
 

@@ -1,0 +1,48 @@
+"""A refusal to differentiate a density whose jump moves, since no formula at fixed x sees that."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxmc._core.formula import JUMP, Node
+from jaxmc._core.reading import Reader, is_real
+from jaxmc._core.types import Tree
+
+
+def jump_guard(
+    log_density: Callable[[Tree], Array], draw: Tree, remedy: str, knots: Tree = ()
+) -> Array:
+    """Zero. Its derivative raises if a jump of `log_density` moves and none of `knots` does."""
+    closed = jax.make_jaxpr(log_density)(draw)
+    program, reals = closed.jaxpr, list(map(is_real, closed.in_avals))
+
+    @jax.custom_jvp
+    def guard(constants: list[Array], knots: Tree) -> Array:
+        return jnp.float32(0)
+
+    def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        constants, followed = (
+            [not isinstance(t, SymbolicZero) for t in jax.tree.leaves(part)] for part in tangents
+        )
+        reader = Reader(1, is_log=True)
+        outputs = reader.read(
+            program,
+            [Node(real=real, random=real) for real in reals],
+            [
+                Node(real=is_real(x.aval), moving=moves)
+                for x, moves in zip(program.constvars, constants, strict=True)
+            ],
+        )
+        if not any(followed) and reader.smoothness(outputs) == JUMP:
+            raise TypeError(
+                "The density jumps at a place that moves with what is being differentiated, and "
+                f"the gradient would leave that out. {remedy}"
+            )
+        return guard(*primals), jnp.float32(0)
+
+    guard.defjvp(rule, symbolic_zeros=True)
+    return guard(list(closed.consts), knots)

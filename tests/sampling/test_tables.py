@@ -1,0 +1,183 @@
+"""Laws from probabilities, grids and quantile functions, and the contract for every builder."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.special import gammaln
+from scipy import stats
+
+import jaxmc as mc
+from tests.distributions.contract import Case, Contract
+from tests.helpers import assert_follows, assert_frequencies
+
+INF = np.inf
+U = np.linspace(0, 1, 2003)[1:-1].astype(np.float32)
+WEIGHTS = [
+    lambda k, a: k * jnp.log(a) - gammaln(k + 1),
+    lambda k, a: k * jnp.log1p(-a),
+    lambda k, a: -a * jnp.log(k),
+    lambda k, a: -abs(k - a) / 4,
+    lambda k, a: jnp.where(k % 2 == 0, -k / a, -INF),
+]
+
+
+def log_pmf(k, index, a):
+    return jax.lax.switch(index, WEIGHTS, k, a)
+
+
+def build(index, a, low=0):
+    return mc.from_pmf(log_pmf, low, args=(index, float(a)))
+
+
+def assert_inverts(law, reference):
+    k = np.asarray(law.icdf(U))
+    assert law.ok
+    assert law.u_error <= 2e-6
+    assert np.all((reference.cdf(k - 1) < U + 2e-6) & (reference.cdf(k) >= U - 2e-6))
+    np.testing.assert_allclose(law.cdf(k), reference.cdf(k), atol=2e-6)
+    np.testing.assert_allclose(law.log_prob(k), reference.logpmf(k), atol=2e-5)
+    np.testing.assert_allclose(law.mean, reference.mean(), 1e-5, 1e-6)
+
+
+def test_from_pmf(key):
+    assert_inverts(build(0, 4), stats.poisson(4))
+    assert_inverts(build(1, 2**-20, 1), stats.geom(2**-20))
+    assert_inverts(build(2, 2, 1), stats.zipf(2))
+    assert_inverts(build(3, -(10**6), -INF), stats.dlaplace(0.25, loc=-(10**6)))
+    draws = build(0, 4).sample(key, (10**6,))
+    assert_frequencies(np.bincount(draws, minlength=30), stats.poisson.pmf(np.arange(30), 4))
+    assert_frequencies(np.bincount(build(1, 2**-26).sample(key, (10**6,)) % 16), np.ones(16))
+    assert not np.any(np.asarray(build(4, 20).sample(key, (10**6,))) % 2)
+
+
+def test_from_pmf_reports_what_it_cannot_do():
+    with pytest.warns(mc.ReliabilityWarning, match="missed its accuracy"):
+        assert not build(4, 1e4).ok
+    with pytest.warns(mc.ReliabilityWarning, match="missed its accuracy"):
+        assert build(2, 1.5, 1).u_error == pytest.approx(stats.zipf.sf(2**20, 1.5) / 32, rel=0.1)
+    for arguments, message in [
+        ((2, 1, 1), "no finite sum"),
+        ((2, 2, 0), "NaN or \\+inf at k = 0"),
+        ((0, np.nan), "NaN or \\+inf"),
+        ((0, 4, 0.5), "`low` must be"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            build(*arguments)
+
+
+def test_a_table_look_up_gets_integers(key):
+    table = jnp.log(jnp.array([1.0, 0.0, 3.0]))
+    law = jax.jit(lambda: mc.from_pmf(lambda k: table[k], 0, 2))()
+    np.testing.assert_allclose(law.log_prob([0, 1, 2, 3, 0.5]), np.log([0.25, 0, 0.75, 0, 0]), 1e-6)
+
+
+@pytest.mark.parametrize(
+    "reference",
+    [
+        stats.poisson(0.6),
+        stats.poisson(1e6),
+        stats.nbinom(5, 0.5),
+        stats.geom(1e-3),
+        stats.logser(0.6),
+        stats.skellam(15, 8),
+        stats.yulesimon(11),
+        pytest.param(stats.binom(5, 0.4), marks=pytest.mark.exhaustive),
+        pytest.param(stats.hypergeom(30, 12, 6), marks=pytest.mark.exhaustive),
+        pytest.param(stats.randint(-7, 31), marks=pytest.mark.exhaustive),
+        pytest.param(
+            stats.rv_discrete(values=([0.5, 7], [0.2, 0.8])), marks=pytest.mark.exhaustive
+        ),
+    ],
+)
+def test_discrete_laws_of_scipy(reference):
+    assert_inverts(mc.from_scipy(reference), reference)
+
+
+def test_grids_converge_to_the_true_law(key):
+    """At first order in the spacing, and at second with interpolation. The grid is uneven."""
+    reference, x = stats.gamma(3), np.linspace(-1, 31, 3001)
+
+    @jax.jit
+    def tails(grid, values):
+        return [mc.from_grid(grid, values, interpolate=flag).cdf(x) for flag in (False, True)]
+
+    errors = []
+    for size in (101, 1001):
+        # Far points with no density keep the shapes equal.
+        grid = np.append(30 * np.linspace(0, 1, size) ** 2, 31 + np.arange(1001 - size))
+        found = tails(grid, reference.logpdf(grid))
+        errors.append([abs(cdf - reference.cdf(x)).max() for cdf in found])
+    np.testing.assert_array_less(errors[1], [3e-3, 3e-6])
+    np.testing.assert_allclose(np.divide(*errors), [10, 100], 0.3)
+
+
+def test_a_grid_draws_its_own_points(key):
+    grid = np.linspace(0, 1, 5)
+    draws = mc.from_grid(grid, jnp.log(grid)).sample(key, (10**5,))
+    counts = (np.asarray(draws)[:, None] == grid).sum(0)
+    assert counts.sum() == 10**5
+    assert_frequencies(counts, grid)
+    for arguments in [([0, 0, 1], [0, 0, 0]), ([0, 1], [0]), ([0], [0]), (grid, grid * np.nan)]:
+        with pytest.raises(ValueError, match=r"`grid`|`log_density`"):
+            mc.from_grid(*arguments)
+
+
+QUANTILES = [
+    lambda u: jnp.tan(np.pi * (u - 0.5)),
+    lambda u: u + (u > 0.3),
+    lambda u: -jnp.log(u),
+    lambda u: jnp.floor(4 * u),
+]
+
+
+def test_from_icdf(key):
+    def icdf(u, index):
+        return jax.lax.switch(index, QUANTILES, u)
+
+    cauchy, gapped = (mc.from_icdf(icdf, args=(index,)) for index in (0, 1))
+    assert_follows(cauchy.sample(key, (10**5,)), stats.cauchy.cdf)
+    x = np.array([0.1, 0.8, 1.5, 3])
+    np.testing.assert_allclose(cauchy.log_prob(x), stats.cauchy.logpdf(x), 1e-5)
+    np.testing.assert_array_equal(gapped.log_prob(x), [0, -INF, 0, -INF])
+    for index in (2, 3):
+        with pytest.raises(ValueError, match="strictly increasing"):
+            mc.from_icdf(icdf, args=(index,))
+
+
+def gamma(a, rate):
+    return mc.from_density(lambda x: (a - 1) * jnp.log(x) - rate * x, 0)
+
+
+def weibull(a):
+    return mc.from_cdf(lambda x: 1 - jnp.exp(-(x**a)), 0)
+
+
+def poisson(rate):
+    return mc.from_pmf(WEIGHTS[0], args=(rate,))
+
+
+def exponential(rate):
+    return mc.from_icdf(lambda u: -jnp.log1p(-u) / rate, isf=lambda p: -jnp.log(p) / rate)
+
+
+def triangle(peak, width):
+    grid = jnp.stack([0, peak, 1]) * width
+    return mc.from_grid(grid, np.array([-INF, 0, -INF]), interpolate=True)
+
+
+NUMERICAL = {"rtol": 2e-5, "least_tail": 1e-15, "broadcasts": False, "costly": True}
+
+
+@pytest.mark.exhaustive
+class TestContract(Contract):
+    cases = (
+        Case("from_density", gamma, lambda a, rate: stats.gamma(a, scale=1 / rate),
+             [(2.5, 1.0), (0.5, 1e3)], [(2.5, -1.0), (-1.0, 1.0)], **NUMERICAL),
+        Case("from_cdf", weibull, stats.weibull_min, [(1.5,)], [(-1.0,)], **NUMERICAL),
+        Case("from_pmf", poisson, stats.poisson, [(4.0,), (0.01,)], [(-1.0,)], **NUMERICAL),
+        Case("from_icdf", exponential, lambda rate: stats.expon(scale=1 / rate),
+             [(2.0,)], [(-1.0,)], **NUMERICAL),
+        Case("from_grid", triangle, lambda peak, width: stats.triang(peak, 0, width),
+             [(0.25, 2.0)], [(1.5, 1.0)], **NUMERICAL | {"least_tail": 1e-7}),
+    )  # fmt: skip
