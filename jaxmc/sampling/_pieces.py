@@ -159,11 +159,12 @@ def _running(rows: Array) -> Array:
 
 def inverse_polynomial(parts: Array) -> Array:
     """The coefficients of y / t as a polynomial in t, by Newton's divided differences."""
-    t = list(_running(parts))
-    newton = [y / x for y, x in zip(chebyshev_points(len(t))[1:].tolist(), t, strict=True)]
+    t = _running(parts)
+    differences = chebyshev_points(len(t))[1:, None].astype(t.dtype) / t
+    newton = [differences[0]]
     for order in range(1, len(t)):
-        for i in reversed(range(order, len(t))):
-            newton[i] = (newton[i] - newton[i - 1]) / (t[i] - t[i - order])
+        differences = (differences[1:] - differences[:-1]) / (t[order:] - t[:-order])
+        newton.append(differences[0])
     coefficients = jnp.zeros_like(parts)
     for term, knot in zip(newton[::-1], t[::-1], strict=True):
         coefficients = jnp.concatenate([term[None], coefficients[:-1]]) - knot * coefficients

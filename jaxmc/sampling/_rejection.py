@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import FINITE, as_count, as_floats, check_key, poison
-from jaxmc._core.compact import Marks
+from jaxmc._core.compact import Marks, overwrite
 from jaxmc._core.compiling import compiled
 from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Numbers, Tree
@@ -130,9 +130,7 @@ class _Stream(NamedTuple):
     filled: Array
     proposals: Count
     evaluations: Count
-    violations: Array  # [2]: above the bound, and under the squeeze
-    highest: Array  # the greatest ratio seen above the bound
-    has_nan: Array
+    faults: Array  # how many were above the bound, under the squeeze and NaN; the highest ratio
 
 
 @compiled
@@ -156,11 +154,12 @@ def _sample(
     end = _run(Bits.from_key(key), problem, log_bound, log_squeeze, valid, n, budget)
     filled = jnp.arange(n) < end.filled
     rate = poison(end.filled / end.proposals.to_float(log_bound.dtype), valid)
+    above, under, nans, highest = end.faults
     checks += (
         Check((end.filled == n) | ~valid, _SHORT, rate),
-        Check(end.violations[0] == 0, _ABOVE, end.highest),
-        Check(end.violations[1] == 0, _UNDER),
-        Check(~end.has_nan, NAN_DENSITY),
+        Check(above == 0, _ABOVE, highest),
+        Check(under == 0, _UNDER),
+        Check(nans == 0, NAN_DENSITY),
         resolution_check(log_bound),
     )
     return Accepted(
@@ -168,7 +167,7 @@ def _sample(
         filled.astype(np.int8),
         *derivatives(problem, end.samples, filled),
         rate,
-        end.violations.sum(dtype=np.int32),
+        jnp.minimum(above + under, 2**30).astype(np.int32),
         end.evaluations,
         checks,
     )
@@ -217,45 +216,28 @@ def _run(
         used = jnp.minimum(marks.slots(n - 1 - stream.filled) + 1, allowed)
         evaluated = used if needed is None else jnp.sum(needed & (lanes < used))
 
-        def inspect() -> tuple[Array, Array, Array]:
-            seen = lanes < used
-            faults = jnp.stack([above & ~under, under]) & seen
-            return (
-                jnp.minimum(stream.violations + faults.sum(1, dtype=np.int32), 2**29),
-                jnp.max(ratio.value, where=faults[0], initial=stream.highest),
-                stream.has_nan | jnp.any(jnp.isnan(ratio.value) & seen),
-            )
+        def tally() -> Array:
+            kinds = jnp.stack([above & ~under, under, jnp.isnan(ratio.value)]) & (lanes < used)
+            highest = jnp.max(ratio.value, where=kinds[0], initial=stream.faults[3])
+            return jnp.append(stream.faults[:3] + kinds.sum(1, dtype=highest.dtype), highest)
+
+        def pack(samples: Array, draws: Array) -> Array:
+            return samples.at[places].set(draws, mode="drop", wrap_negative_indices=False)
 
         return _Stream(
             start.plus(Count.of(size)),
-            jax.tree.map(
-                lambda x, y: x.at[places].set(y, mode="drop", wrap_negative_indices=False),
-                stream.samples,
-                draws,
-            ),
+            jax.tree.map(pack, stream.samples, draws),
             filled,
             stream.proposals.plus(Count.of(used)),
             stream.evaluations.plus(Count.of(evaluated)),
-            *inspect(),
+            overwrite(stream.faults, jnp.any(above | under | jnp.isnan(ratio.value)), tally),
         )
 
     empty = jax.tree.map(lambda x: jnp.zeros((n, *x.shape), x.dtype), one)
     dtype = jax.eval_shape(problem.ratio, empty).value.dtype
-    zero = Count.of(0)
-    return loops.while_loop(
-        unfinished,
-        advance,
-        _Stream(
-            zero,
-            blank(empty, jnp.array(False)),
-            jnp.int32(0),
-            zero,
-            zero,
-            jnp.zeros(2, np.int32),
-            jnp.full((), -np.inf, dtype),
-            jnp.array(False),
-        ),
-    )
+    zero, faults = Count.of(0), jnp.array([0, 0, 0, -np.inf], dtype)
+    start = _Stream(zero, blank(empty, jnp.array(False)), jnp.int32(0), zero, zero, faults)
+    return loops.while_loop(unfinished, advance, start)
 
 
 def _squeezed(

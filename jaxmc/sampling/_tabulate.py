@@ -1,6 +1,6 @@
 """From a log density to its table of quantiles, with derivatives and a verdict."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +12,13 @@ from jaxmc.estimators._tilt import with_derivatives
 from jaxmc.sampling._cells import Cells
 from jaxmc.sampling._jumps import jump_guard
 from jaxmc.sampling._numerical import INACCURATE, NO_MASS
-from jaxmc.sampling._partition import LEAST_TAIL, partition
+from jaxmc.sampling._partition import LEAST_TAIL, Partition, partition
 from jaxmc.sampling._pieces import Pieces, Precision, inverse_polynomial, midpoint, nodes, spacing
 from jaxmc.sampling._program import Program
 from jaxmc.sampling._table import Table
 from jaxmc.sampling._target import resolution_check
+
+Knots: TypeAlias = tuple[Array, Array, Array]  # low, high and points
 
 _ENDS = "`low` must be below `high`, and `points` must be finite."
 _NAN = (
@@ -45,66 +47,86 @@ class Tabulation(NamedTuple):
 
 def tabulate(program: Program, low: Array, high: Array, points: Array, size: int) -> Tabulation:
     """Search with no derivative, then measure the pieces that were found, with derivatives."""
-    precision, eps = Precision.of(low.dtype), np.finfo(low.dtype).eps
-    fixed = lax.stop_gradient(program)
-    found, shift = partition(fixed, *lax.stop_gradient((low, high, points)), size)
-    a, b = found.edges[:-1], found.edges[1:]
-    rough = Cells.from_logs(found.log_mass)[0]
-    marks = np.array([[1e-12], [0.25], [0.5]], a.dtype)
-    lower = found.edges[jnp.sum(rough.below[1:] < marks, 1)]
-    upper = found.edges[jnp.sum(rough.above[1:] > marks, 1) + 1]
-    median, spread = lower[2], upper[1] - lower[1]
-
-    x = nodes(a, b)
-    values, splittable = fixed(x), midpoint(a, b)[1]
-    at_poles = ~splittable & (rough.mass > precision.tolerance**3) & (values[-4:-2] > shift + 1)
-    knots = (low, high, points)
-    poles = jnp.where(at_poles.any(0), x[-4:-2], np.nan)
-    # Derivatives are taken only where they matter, since a formula overflows far from there.
-    useful = jnp.isfinite(values) & (rough.mass > LEAST_TAIL) & (abs(x - median) < 1e12 * spread)
-    typical = x[1, rough.mass.argmax()]
-    moving = program(_carried(jnp.where(useful, x, typical), knots, poles))
-    edges = _carried(found.edges, knots, poles)
-    log_density = with_derivatives(values, jnp.where(useful, moving, 0))
-    log_density += jump_guard(program, low, _NAME_THE_JUMP, (low, high, points))
+    fixed, knots = lax.stop_gradient(program), (low, high, points)
+    found, shift = partition(fixed, *lax.stop_gradient(knots), size)
+    x = nodes(found.edges[:-1], found.edges[1:])
+    values = fixed(x)
+    moving = _moving(program, knots, found, x, values, shift)
+    edges, log_density = map(with_derivatives, (found.edges, values), moving)
     pieces = Pieces.measure(edges[:-1], edges[1:], log_density, shift)
     cells, log_total = Cells.from_logs(pieces.log_mass, LEAST_TAIL)
+    u_error, refusals, checks = _judge(*lax.stop_gradient((knots, found, pieces, cells, x, values)))
+    return Tabulation(_table(edges, pieces, cells), shift + log_total, u_error, refusals, checks)
 
-    mass, pole = lax.stop_gradient((cells.mass, pieces.pole))
-    beyond = jnp.sum(
-        mass * (((b <= -precision.far) & jnp.isinf(low)) | ((a >= precision.far) & jnp.isinf(high)))
-    )
-    gap = spacing(jnp.maximum(jnp.abs(a), jnp.abs(b)))
-    rounding = jnp.where(splittable, mass * jnp.minimum(gap / (b - a), 1), 1.5 * mass).max()
-    drift = jnp.cumsum(mass * found.mass_error)
-    error = jnp.max(mass * found.inversion_error * splittable, where=mass > 0, initial=0)
-    error += jnp.abs(drift - drift[-1] * lax.stop_gradient(cells.below[1:])).max() + beyond
-    magnitude = jnp.sum(mass * jnp.abs(pieces.peak))
-    u_error = error + rounding + 4 * eps
+
+def _landmarks(edges: Array, cells: Cells) -> tuple[Array, Array, Array]:
+    """Roughly the median, the interquartile range, and the two quantiles that leave 1e-12."""
+    marks = np.array([[1e-12], [0.25], [0.5]], edges.dtype)
+    passed = jnp.concatenate([cells.below[1:] < marks, cells.above[:-1] > marks[:2]])
+    lowest, lower, median, highest, upper = edges[passed.sum(1)]
+    return median, upper - lower, jnp.stack([lowest, highest])
+
+
+def _moving(
+    program: Program, knots: Knots, found: Partition, x: Array, values: Array, shift: Array
+) -> tuple[Array, Array]:
+    """The edges and the log density at the nodes `x`, for the sake of their derivatives."""
+    cells = Cells.from_logs(found.log_mass)[0]
+    median, spread, _ = _landmarks(found.edges, cells)
+    has_pole = ~midpoint(x[-4], x[-3])[1] & (values[-4:-2] > shift + 1).any(0)
+    poles = jnp.where(has_pole & (cells.mass > LEAST_TAIL), x[-4:-2], np.nan)
+    # Derivatives are taken only where they matter, since a formula overflows far from there.
+    useful = jnp.isfinite(values) & (cells.mass > LEAST_TAIL) & (abs(x - median) < 1e12 * spread)
+    typical = x[x.shape[0] // 2, cells.mass.argmax()]
+    log_density = program(_carried(jnp.where(useful, x, typical), knots, poles))
+    guard = jump_guard(program, typical, _NAME_THE_JUMP, knots)
+    return _carried(found.edges, knots, poles), jnp.where(useful, log_density, 0) + guard
+
+
+def _judge(
+    knots: Knots, found: Partition, pieces: Pieces, cells: Cells, x: Array, values: Array
+) -> tuple[Array, tuple[Check, ...], tuple[Check, ...]]:
+    """The u-error, the checks that make the law invalid, and those that make it inaccurate."""
+    (low, high, points), a, b, mass = knots, found.edges[:-1], found.edges[1:], cells.mass
+    precision, eps, splittable = Precision.of(a.dtype), np.finfo(a.dtype).eps, midpoint(a, b)[1]
+    is_far = ((b <= -precision.far) & jnp.isinf(low)) | ((a >= precision.far) & jnp.isinf(high))
 
     # NaN counts as no density at single points, and far beyond the mass, where formulas overflow.
-    near = (x > median + 2 * (lower[0] - median) - spread) & (jnp.abs(x) < precision.far)
-    near &= x < median + 2 * (upper[0] - median) + spread
-    broken = (~(values < np.inf) & (near | (shift == 0) & ~(mass.sum() > 0)))[:-4] & splittable
-    lost = jnp.where(broken, b - a, 0)
-    nearest = jnp.where(broken, jnp.abs(x[:-4] - jnp.nan_to_num(median)), np.inf).argmin()
-    divergent = jnp.where(pole > 0.999, mass, 0)
+    median, spread, outermost = _landmarks(found.edges, cells)
+    least, greatest = 2 * outermost - median
+    near = (x > least - spread) & (x < greatest + spread) & (jnp.abs(x) < precision.far)
+    has_mass = cells.above[0] > 0
+    broken = jnp.mean((~(values < np.inf) & (near | ~has_mass))[:-4], 0, a.dtype) * splittable
+
+    # Reductions are stacked because each costs a kernel to compile.
+    terms = [mass * is_far, mass * pieces.peak, broken * (b - a)]
+    beyond, magnitude, lost = jnp.stack(terms).sum(1)
+    drift = jnp.cumsum(mass * found.mass_error)
+    gap = spacing(jnp.maximum(jnp.abs(a), jnp.abs(b)))
+    terms = [
+        mass * jnp.where(splittable, jnp.minimum(gap / (b - a), 1), 1.5),
+        jnp.where(splittable & (mass > 0), mass * found.inversion_error, 0),
+        jnp.abs(drift - drift[-1] * cells.below[1:]),
+        jnp.where((pieces.pole > 0.999) & (mass > precision.goal), a, -np.inf),
+        jnp.where(broken > 0, jnp.clip(jnp.nan_to_num(median), a, b), -np.inf),
+    ]
+    rounding, inversion, drift, divergence, nan_place = jnp.stack(terms).max(1)
+    error = inversion + drift + beyond
+    u_error = error + rounding + 4 * eps
     refusals = (
         Check((low < high) & jnp.isfinite(points).all(), _ENDS),
         Check(~(beyond > 1e-3), _TAIL),
-        Check(
-            lost.mean(0).sum() <= 1e-6 * spread * (mass.sum() > 0), _NAN, x[:-4].ravel()[nearest]
-        ),
-        Check(mass.sum() > 0, NO_MASS),
-        Check(divergent.max() < precision.goal, _POLE, a[divergent.argmax()]),
+        Check(lost <= jnp.where(has_mass, 1e-6 * spread, 0), _NAN, nan_place),
+        Check(has_mass, NO_MASS),
+        Check(divergence == -np.inf, _POLE, divergence),
     )
-    explained = 2 * rounding + eps * magnitude / 8
+    explained = 2 * rounding + eps * jnp.abs(magnitude) / 8
     checks = (
         Check(error <= 0.6 * precision.goal + explained, INACCURATE, u_error),
         Check(rounding <= 0.05, _COARSE, rounding),
-        resolution_check(-magnitude * jnp.sign(-shift)),
+        resolution_check(magnitude),
     )
-    return Tabulation(_table(edges, pieces, cells), shift + log_total, u_error, refusals, checks)
+    return u_error, refusals, checks
 
 
 def _table(edges: Array, pieces: Pieces, cells: Cells) -> Table:
@@ -119,7 +141,7 @@ def _table(edges: Array, pieces: Pieces, cells: Cells) -> Table:
     return Table(edges, cells, from_top, start, width, inverse_polynomial(parts))
 
 
-def _carried(x: Array, knots: tuple[Array, Array, Array], poles: Array) -> Array:
+def _carried(x: Array, knots: Knots, poles: Array) -> Array:
     """`x`, with the derivative of a point that is carried along by the knots on either side.
 
     A jump at a knot then stays in place among the nodes, so its motion enters the gradient. A
@@ -137,4 +159,4 @@ def _carried(x: Array, knots: tuple[Array, Array, Array], poles: Array) -> Array
     right = jnp.clip(jnp.searchsorted(places, x), 1, len(places) - 1)
     start, end = places[right - 1], places[right]
     share = jnp.where(jnp.isinf(start), 1, jnp.nan_to_num((x - start) / (end - start)))
-    return with_derivatives(x, x + motions[right - 1] * (1 - share) + motions[right] * share)
+    return with_derivatives(x, motions[right - 1] * (1 - share) + motions[right] * share)

@@ -97,8 +97,10 @@ TEXTBOOK = {
     "R5": (pick("gamma", 5), proposal(CAUCHY, 4, 3), 1.84129, 1, stats.gamma(5).cdf),
     "R6": (pick("steps", 20), proposal(CAUCHY, 20, 40**0.5), 1.8720, 1, steps_cdf),
     "R7": (pick("normal"), proposal(CAUCHY), 1.520347, 1, stats.norm.cdf),
-    "R8": (pick("posterior"), proposal(EXPONENTIAL, 0, 1 / 1.686141), 2.095312, 0.803049, posterior_cdf),
-    "R9": (pick("posterior", PRIOR), proposal(HALF_NORMAL), 0.857764, 0.746989 * 0.857764, posterior_cdf),
+    "R8": (pick("posterior"), proposal(EXPONENTIAL, 0, 1 / 1.686141),
+           2.095312, 0.803049, posterior_cdf),
+    "R9": (pick("posterior", PRIOR), proposal(HALF_NORMAL),
+           0.857764, 0.746989 * 0.857764, posterior_cdf),
     "bound at infinity": (pick("cauchy", 2), proposal(CAUCHY), 2, 1, stats.cauchy(0, 2).cdf),
 }  # fmt: skip
 
