@@ -1,5 +1,6 @@
 """Pytrees of draws as one float table, with a row for each element and the draws last."""
 
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -101,6 +102,7 @@ def ravel_like(name: str, tree: Tree, elements: Elements, dtype: Any) -> Array:
 
 def evaluate(name: str, function: Callable[..., Tree], x: Tree, args: tuple[Any, ...]) -> Tree:
     """The user's function at `x`, as a pytree of real arrays."""
+    _check_arity(name, function, len(args))
     try:
         values = function(x, *args)
     except _TRACING_ERRORS as error:
@@ -118,6 +120,21 @@ def evaluate(name: str, function: Callable[..., Tree], x: Tree, args: tuple[Any,
     if not all(np.size(y) for y in leaves):
         raise ValueError(f"`{name}` must not return an empty array; got {values!r}.")
     return jax.tree.map(jnp.asarray, values)
+
+
+def _check_arity(name: str, function: Callable[..., Tree], extra: int) -> None:
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # a built-in function need not have one
+        return
+    try:
+        signature.bind(*range(1 + extra))
+    except TypeError:
+        raise TypeError(
+            f"`{name}` must take one draw and {extra} more from `args`; it takes {signature}. "
+            "Every function of the problem gets all of `args`, and a draw of several numbers is "
+            "one array."
+        ) from None
 
 
 def _is_real(value: Any) -> bool:
