@@ -110,9 +110,14 @@ class Estimator(NamedTuple):
             squares / jnp.where(freedom > 0, freedom, jnp.nan) * (1 / n + jnp.sum(distances**2))
         )
         if self.replicates > 1:
+            spread, eps = variance * n, jnp.finfo(value.dtype).eps
             variance = jnp.sum(scatter**2, -1) / (self.replicates * (self.replicates - 1))
-            # Evenly spread points can beat the rounding that all replicates share.
-            variance = jnp.maximum(variance, (jnp.finfo(value.dtype).eps * value) ** 2)
+            # All replicates may put the same number of points past a step, and so agree exactly.
+            # What they cannot resolve is then about one point's share of the step.
+            tied = (variance <= eps**2 * (value**2 + spread)) & (not self.self_normalized)
+            unresolved = jnp.where(tied, 2 * moments.tail.max(-1) / n, 0)
+            # Evenly spread points can also beat the rounding that all replicates share.
+            variance = jnp.maximum(variance, unresolved**2 + (eps * value) ** 2)
             freedom = jnp.full_like(n, self.replicates * _FREEDOM_PER_REPLICATE)
         stderr = jnp.sqrt(jnp.where(variance == 0, 1, variance)) * (variance != 0)
         return Fit(
