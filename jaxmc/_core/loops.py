@@ -20,7 +20,7 @@ def _varying(tree: Any, axes: frozenset[Any]) -> Any:
     return jax.tree.map(cast, tree)
 
 
-def _varying_axes(tree: Any) -> frozenset[Any]:
+def varying_axes(tree: Any) -> frozenset[Any]:
     types = [jax.typeof(x).manual_axis_type for x in jax.tree.leaves(tree)]
     return frozenset().union(*(kind.varying for kind in types))
 
@@ -31,7 +31,7 @@ def _widened(
     """`initial`, varying over each axis that `update` varies over, and the cast that did it."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return initial, lambda carry: carry
-    axes = _varying_axes((initial, jax.eval_shape(update, initial)))
+    axes = varying_axes((initial, jax.eval_shape(update, initial)))
     return _varying(initial, axes), lambda carry: _varying(carry, axes)
 
 

@@ -31,7 +31,7 @@ class Fit(NamedTuple):
 
 
 class Accumulator(NamedTuple):
-    """The moments of the weighted terms, and of the weights alone where they are reported.
+    """The moments of the weighted terms, and of the weights alone.
 
     The quantities of `terms` are the controls, then the weight if it normalises, then the outputs.
     """
@@ -59,7 +59,7 @@ class Estimator(NamedTuple):
     draws: int  # at most
     lanes: int
     self_normalized: bool = False
-    reports_weights: bool = False
+    weighted: bool = False
     paired: bool = False
     replicates: int = 1
 
@@ -73,7 +73,7 @@ class Estimator(NamedTuple):
             controls = jnp.concatenate([controls - known[:, None], ones])
         layout = Layout(len(controls), self.replicates, self.paired, self.lanes)
         moments = summarize(layout, jnp.concatenate([controls, values]), log_weights, live, first)
-        if log_weights is None or not self.reports_weights:
+        if log_weights is None:
             return Accumulator(moments, None, None)
         each = None if live is None else jnp.tile(live, 1 + self.paired)
         fixed = lax.stop_gradient(log_weights)
@@ -115,7 +115,7 @@ class Estimator(NamedTuple):
             # All replicates may put the same number of points past a step, and so agree exactly.
             # What they cannot resolve is then about one point's share of the step.
             tied = (variance <= eps**2 * (value**2 + spread)) & (not self.self_normalized)
-            unresolved = jnp.where(tied, 2 * moments.tail.max(-1) / n, 0)
+            unresolved = jnp.where(tied, 2 * moments.tail[0].max(-1, initial=0) / n, 0)
             # Evenly spread points can also beat the rounding that all replicates share.
             variance = jnp.maximum(variance, unresolved**2 + (eps * value) ** 2)
             freedom = jnp.full_like(n, self.replicates * _FREEDOM_PER_REPLICATE)

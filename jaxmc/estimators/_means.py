@@ -9,13 +9,14 @@ from jax import Array
 
 from jaxmc._core.checks import as_args, as_floats, check_callable
 from jaxmc._core.compiling import compiled
+from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Numbers, Tree
 from jaxmc.estimators._accumulator import Estimator, Terms
 from jaxmc.estimators._estimate import Estimate
 from jaxmc.estimators._table import Elements, as_arrays, as_draws, evaluate, ravel_like, tabulate
 from jaxmc.estimators._tails import smoothed
-from jaxmc.estimators._verdict import conclude, judge_weights
+from jaxmc.estimators._verdict import HEAVY_TAIL, conclude, judge_weights
 
 _MOST_LANES = 2**17
 
@@ -134,7 +135,7 @@ def average(
     if log_weights is not None:
         terms = terms._replace(log_weights=log_weights.astype(dtype))
     n = table.shape[1] // (1 + paired)
-    estimator = Estimator(n, min(n, _MOST_LANES), self_normalized, True, paired)
+    estimator = Estimator(n, min(n, _MOST_LANES), self_normalized, log_weights is not None, paired)
     accumulator = estimator.summarize(terms, means)
     if smooth:  # the diagnostics stay those of the raw tail
         terms = terms._replace(log_weights=smoothed(terms.log_weights))
@@ -145,7 +146,7 @@ def average(
 def weight_diagnostics(log_weights: Array) -> tuple[Array, Array, tuple[Check, ...]]:
     """The effective sample size and Pareto k of weights, and the checks on them."""
     n, ones = len(log_weights), jnp.ones_like(log_weights)[None]
-    estimator = Estimator(n, min(n, _MOST_LANES), reports_weights=True)
+    estimator = Estimator(n, min(n, _MOST_LANES), weighted=True)
     accumulator = estimator.summarize(Terms(ones, ones[:0], log_weights), ones[:0, 0])
     return judge_weights(estimator, accumulator)
 
@@ -155,7 +156,13 @@ def _subtract(values: Tree, controls: Tree, known: Tree, coefficients: Tree) -> 
     elements, dtype = Elements.of(controls), Elements.of((values, controls)).dtype
     errors = tabulate(controls, dtype).T - ravel_like("control_means", known, elements, dtype)
     correction = jnp.sum(errors * ravel_like("coefficients", coefficients, elements, dtype), -1)
-    return average(jax.tree.map(lambda x: (x.T - correction).T, values))
+    estimate = average(jax.tree.map(lambda x: (x.T - correction).T, values))
+    # As with fitted coefficients, a tail counts as heavy only if that of the plain values is too.
+    checks = tuple(
+        replace(own, passed=own.passed | plain.passed) if own.message == HEAVY_TAIL else own
+        for own, plain in zip(estimate._checks, average(values)._checks, strict=True)
+    )
+    return replace(estimate, _checks=checks)
 
 
 @compiled

@@ -64,7 +64,9 @@ class Moments(NamedTuple):
     factor: Array  # [regressors, quantities]
     squares: Array  # [quantities]: the sum of squared residuals
     hits: Array  # [quantities]: how many values were not zero
-    tail: Array  # [quantities - regressors, lanes]: each lane's largest absolute residual
+    # [1 or 2, quantities - regressors, lanes]: each lane's largest absolute residual, and then,
+    # if there are regressors, its largest deviation from the mean
+    tail: Array
 
     @property
     def mean(self) -> Array:
@@ -160,6 +162,8 @@ def summarize(
         deviations = masked(deviations - offsets.mean(-1, keepdims=True))
     factor, residuals = _orthogonalize(deviations, layout.regressors, n, centre)
     sums, squares, sizes = _fold(lanes, residuals, residuals**2, jnp.abs(residuals))
+    both = (sizes, lax.stop_gradient(jnp.abs(deviations)))[: 1 + bool(layout.regressors)]
+    tails = [x[layout.regressors :].astype(np.float32) for x in both]
     drift = sums.sum(-1) / n  # what rounding left in the centre
     return Moments(
         count=count,
@@ -169,7 +173,7 @@ def summarize(
         factor=factor,
         squares=jnp.maximum(squares.sum(-1) - n * drift**2, 0),
         hits=lax.stop_gradient(hits).sum(-1),
-        tail=lane_maxima(sizes[layout.regressors :].astype(np.float32), layout.lanes, first, 0),
+        tail=jnp.stack([lane_maxima(x, layout.lanes, first, 0) for x in tails]),
     )
 
 

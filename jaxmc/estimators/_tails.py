@@ -81,6 +81,6 @@ def smoothed(log_weights: Array) -> Array:
 def hill(largest: Array, depth: Array) -> Array:
     """Hill's estimate of the tail shape from the first `depth` of each descending row."""
     logs = jnp.log(largest)
-    cutoff = jnp.take_along_axis(logs, depth[:, None], axis=1)
-    inside = jnp.arange(largest.shape[1]) < depth[:, None]
-    return jnp.where(inside, logs - cutoff, 0).sum(1) / jnp.maximum(depth, 1)
+    beyond = jnp.arange(largest.shape[-1]) - depth[:, None]
+    cutoff = jnp.where(beyond == 0, logs, -jnp.inf).max(-1, keepdims=True)
+    return jnp.where(beyond < 0, logs - cutoff, 0).sum(-1) / jnp.maximum(depth, 1)

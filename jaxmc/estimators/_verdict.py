@@ -33,7 +33,7 @@ _FEW_HITS = (
     "Only {:.0f} draws hit a rare event, too few for an error bar. Raise `n`, or pass a "
     "`proposal` that makes the event common."
 )
-_HEAVY_TAIL = (
+HEAVY_TAIL = (
     "The variance looks infinite: the terms have a tail of shape {:.2f}, and from 0.5 up an error "
     "bar means little. Pass a `proposal` that is close to abs(f) × density, with tails at least "
     "as heavy. If the terms are bounded, raise `n`."
@@ -115,7 +115,8 @@ def rare_hits(estimator: Estimator, moments: Moments, is_event: np.ndarray) -> A
     """For each output, how often the rarer of zero and not zero was seen; infinity if common."""
     n = moments.count.to_float(moments.hits.dtype) * (1 + estimator.paired)
     hits = moments.hits[len(moments.factor) :]
-    hits = jnp.where(is_event, jnp.minimum(hits, n - hits), hits)
+    if estimator.self_normalized or not estimator.weighted:  # else a proposal may always hit
+        hits = jnp.where(is_event, jnp.minimum(hits, n - hits), hits)
     return jnp.where(hits < n / 4, hits, jnp.inf)
 
 
@@ -151,18 +152,21 @@ def _tail_checks(estimator: Estimator, moments: Moments, wanted: Array) -> tuple
     depth, bound = tail_depth(
         jnp.minimum(moments.hits[first:], n), estimator.lanes, estimator.draws
     )
-    largest = lax.top_k(moments.tail, bound + 1)[0].astype(dtype)
-    share = jnp.sum(largest[:, :_LEADING_TERMS] ** 2, -1) / squares
+    # Taking out a control can make a tail look heavier than it is, so the plain terms must agree.
+    tails = moments.tail[:1] if estimator.self_normalized else moments.tail
+    largest = lax.top_k(tails.reshape(-1, estimator.lanes), bound + 1)[0].astype(dtype)
+    largest = largest.reshape(len(tails), len(squares), -1)
+    share = jnp.sum(largest[0, :, :_LEADING_TERMS] ** 2, -1) / squares
     dominated = wanted & (share > 0.95)
 
     # A power law is one in the distance from zero, which residuals understate by the mean.
     distances = largest + jnp.minimum(mean, spread)[:, None]
-    shape = hill(distances, depth)
+    shape, at_top = hill(distances, depth).min(0), hill(distances, depth // 8).min(0)
     # The bar stands clear of a shape of 0.4, and higher when many outputs each have a try. The
     # very top must agree, since a light tail can look heavy lower down.
     bar = 0.41 + (1.75 + 0.15 * math.log(len(squares))) * lax.rsqrt(depth.astype(dtype))
-    heavy = wanted & (shape > bar) & (hill(distances, depth // 8) > 0.37)
+    heavy = wanted & (shape > bar) & (at_top > 0.37)
     return (
-        Check(~heavy.any(), _HEAVY_TAIL, jnp.where(heavy, shape, 0).max()),
+        Check(~heavy.any(), HEAVY_TAIL, jnp.where(heavy, shape, 0).max()),
         Check(~(dominated & ~heavy).any(), _DOMINATED, jnp.where(dominated, share, 0).max()),
     )

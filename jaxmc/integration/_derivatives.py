@@ -17,6 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jaxmc._core.checks import poison
 from jaxmc._core.compiling import compiled
 from jaxmc._core.job import Devices, State
+from jaxmc._core.loops import varying_axes
 from jaxmc._core.pytree import replace
 from jaxmc._core.run import run
 from jaxmc._core.status import Check, warn
@@ -77,7 +78,7 @@ def _change(rule: _Rule, inputs: list[Array], finished: _Finished) -> tuple[Arra
     programs = rule.programs
     if not rule.taken:
         rows = sum(programs.elements.sizes) + programs.estimator.self_normalized
-        return jnp.zeros(rows, programs.dtype), jnp.array(True)
+        return jnp.zeros_like(finished.total.terms.centre, shape=rows), jnp.array(True)
     moving = frozenset().union(*rule.taken)
     choice = choose(programs, rule.gradient, moving, len(rule.taken))
     job = Differentiating(Model(inputs, programs), finished, rule.taken, choice.pathwise)
@@ -268,6 +269,9 @@ def _jacobian(
         value, pull_back = jax.vjp(of_point, point)
         return along_axes(lambda x: pull_back(x)[0], value).ravel()
 
+    # Inside `shard_map`, reverse mode would add up the devices' Jacobians in a shared input.
+    if any(varying_axes(inputs[i]) != varying_axes(inputs) for i in moving):
+        return forward()
     cheaper, other = (forward, reverse) if len(point) <= rows else (reverse, forward)
     try:
         return cheaper()

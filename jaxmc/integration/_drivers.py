@@ -58,7 +58,7 @@ def expect(
         progress: whether to show a bar. By default a long eager call shows one in a terminal.
         checkpoint: a folder in which an eager call saves its work, and from which it resumes.
 
-    >>> estimate = mc.expect(key, lambda x: x**2, mc.Normal(), rtol=0.01)
+    >>> estimate = mc.expect(key, lambda x: x**2, mc.Normal(), 2**16)
     >>> print(f"{estimate.value:.1f}", estimate.ok)
     1.0 True
     """

@@ -86,7 +86,7 @@ class Programs:
         self.chunks_in_step = min(max(in_step, 1), _MOST_CHUNKS_IN_STEP)
         lanes = min(_LANES, max(power_below(_CPU.elements / outputs), _FEWEST_LANES), plan.total)
         self.estimator = Estimator(
-            plan.total, lanes, problem.self_normalized, True, plan.paired, plan.replicates
+            plan.total, lanes, problem.self_normalized, self.weighted, plan.paired, plan.replicates
         )
         self.reals = tuple(jnp.issubdtype(jnp.result_type(x), jnp.floating) for x in trace.inputs)
 

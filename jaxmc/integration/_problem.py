@@ -12,7 +12,6 @@ from jaxmc._core.compiling import compiled
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Tree
 from jaxmc.distributions._base import Distribution
-from jaxmc.distributions._foreign import Foreign
 from jaxmc.estimators._table import evaluate
 from jaxmc.integration._box import Box
 from jaxmc.integration._plan import Plan
@@ -121,7 +120,8 @@ class Problem(Pytree):
         return None if score is None else jnp.sum(score)
 
     def support(self) -> Tree:
-        return _support(self.law if self.target is None else self.target)
+        target = self.law if self.target is None else self.target
+        return target._support if isinstance(target, Distribution) else None
 
     def valid(self) -> Array:
         laws = [x for x in (self.law, self.target) if isinstance(x, Distribution)]
@@ -170,11 +170,3 @@ def _draw(law: Any, key: Array, chunk: Any, *, plan: Plan | None) -> Tree:
     if plan is None or plan.method == "iid":
         return draw_at(law, bits if plan is None else plan.addresses(bits, chunk))
     return law._draw_from(plan.uniforms(bits, chunk, law._dimension, law._dtype))
-
-
-def _support(law: Any) -> Tree:
-    if isinstance(law, Foreign):
-        support = getattr(law.law, "support", None)
-        support = getattr(support, "base_constraint", support)
-        return getattr(support, "lower_bound", -jnp.inf), getattr(support, "upper_bound", jnp.inf)
-    return law._support if isinstance(law, Distribution) else None

@@ -114,12 +114,15 @@ def _shuffled(seeds: Bits, x: Array, size: int) -> Array:
     A reflection between rounds brings the others into its reach, and a riffle mixes the halves.
     """
     length, total = size.bit_length() - 1, np.uint32(size)
-    mask = np.uint32(2**length - 1)
+    lower = 2 ** (length // 2) - 1
+    halves = np.uint32(lower), np.uint32(2**length - 1 - lower)
     for turn in range(4):
-        offset, factor = seeds.fork(turn).words()
-        mixed = ((x + offset) * (factor | 1)) & mask
-        mixed = ((mixed ^ (mixed >> (length // 2 + 1))) * np.uint32(0x9E3779B1)) & mask
-        x = total - 1 - jnp.where(x <= mask, mixed ^ (mixed >> (length // 2 + 1)), x)
+        mixed, (offset, factor) = x, seeds.fork(turn).words()
+        for read, written in (halves, halves[::-1]):  # a Feistel network
+            word = ((mixed & read) + offset) * (factor | 1)
+            word = (word ^ (word >> 16)) * np.uint32(0x9E3779B1)
+            mixed ^= (word ^ (word >> 16)) & written
+        x = total - 1 - jnp.where(x < 2**length, mixed, x)
         if turn == 1:
             x = (x >> 1) + (x & 1) * ((total + 1) >> 1)
         if turn % 2:

@@ -5,7 +5,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 
 import jaxmc as mc
 from jaxmc._core import checkpoint
@@ -29,29 +29,45 @@ def interrupt(job, state):
     raise KeyboardInterrupt
 
 
-def main(folder):
-    jax.config.update("jax_num_cpu_devices", 3)
-    mesh = jax.make_mesh((3,), ("devices",))
+def tolerance_and_gradient(mesh, folder):
     value, stderr, n, gradient = value_and_gradient()
     assert 10**5 < n < 10**6
     np.testing.assert_allclose(value_and_gradient(mesh=mesh), [value, stderr, n, gradient], 3e-6)
 
-    # Begun on three devices, and finished on one.
+
+def resumed_on_one_device(mesh, folder):
+    whole = estimate(0.5)
     checkpoint.Checkpoint.is_due, Averaging.describe = True, interrupt
     try:
         estimate(0.5, mesh=mesh, checkpoint=folder, progress=True)
     except KeyboardInterrupt:
         resumed = estimate(0.5, checkpoint=folder)
-    np.testing.assert_allclose([resumed.value, resumed.stderr, resumed.n], [value, stderr, n], 3e-6)
+    np.testing.assert_allclose(
+        [resumed.value, resumed.stderr, resumed.n], [whole.value, whole.stderr, whole.n], 3e-6
+    )
 
-    def own(scales):
-        return jax.grad(lambda scale: estimate(scale).value)(scales[0])[None]
 
-    split = PartitionSpec("devices")
-    inside = jax.shard_map(own, mesh=mesh, in_specs=split, out_specs=split)
-    scales = jax.device_put(jnp.full(3, 0.5), jax.NamedSharding(mesh, split))
-    np.testing.assert_allclose(jax.jit(inside)(scales), gradient, 3e-6)
+def inside_shard_map(mesh, folder):
+    """Each device weighs its own estimate, which depends on a shared parameter."""
+
+    def weighted(parameters, weight):
+        def f(u):
+            return 2 * u * weight * parameters.prod()
+
+        return (
+            weight * mc.expect(jax.random.key(0), f, mc.Uniform(), 2**17, method="antithetic").value
+        )
+
+    specs = PartitionSpec(), PartitionSpec("devices")
+    inside = jax.shard_map(
+        weighted, mesh=Mesh(mesh.devices, mesh.axis_names), in_specs=specs, out_specs=specs[1]
+    )
+    slope = jax.jit(jax.grad(lambda x: inside(x, jnp.array([1.0, 2.0, 3.0])).sum()))(
+        jnp.array([1.0, 2.0])
+    )
+    np.testing.assert_allclose(slope, [28, 14], 1e-5)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    jax.config.update("jax_num_cpu_devices", 3)
+    globals()[sys.argv[1]](jax.make_mesh((3,), ("devices",)), sys.argv[2])

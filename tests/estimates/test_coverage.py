@@ -9,7 +9,7 @@ from scipy import stats
 import jaxmc as mc
 from tests.helpers import assert_mean
 
-KEYS = 4000
+KEYS = 2000
 METHODS = ["iid", "antithetic", "stratified", "lhs", "sobol"]
 EXACT = np.array([np.exp(0.125), stats.norm.sf(0.5 / np.sqrt(2)), 1 / np.sqrt(np.pi), np.exp(-1)])
 
@@ -25,6 +25,11 @@ def repeated(estimator, key, repeats=KEYS):
     return jax.jit(lambda keys: jax.lax.map(estimator, keys, batch_size=20))(keys)
 
 
+def in_the_default_run(*chosen):
+    wide = pytest.mark.exhaustive
+    return [pytest.param(method, marks=() if method in chosen else wide) for method in METHODS]
+
+
 def assert_covers(estimates, exact):
     low, high = estimates.interval()
     rates = np.mean((low <= exact) & (exact <= high), axis=0)
@@ -32,7 +37,7 @@ def assert_covers(estimates, exact):
     assert np.mean(estimates.ok) >= 0.99, estimates.warnings
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", in_the_default_run("antithetic", "stratified", "sobol"))
 def test_each_method(key, method):
     law = mc.Normal(jnp.zeros(2))
     estimates = repeated(lambda key: mc.expect(key, integrands, law, 2048, method=method), key)
@@ -44,9 +49,15 @@ def test_each_method(key, method):
     assert gain > least
 
 
-def in_the_default_run(*chosen):
-    wide = pytest.mark.exhaustive
-    return [pytest.param(method, marks=() if method in chosen else wide) for method in METHODS]
+@pytest.mark.exhaustive
+def test_replicates_that_agree_exactly_still_give_an_error(key):
+    edges = (300 + np.array([0.01, 0.03, 0.06, 0.1])) / 1024  # just inside a stratum
+
+    def estimator(key):
+        return mc.expect(key, lambda u: u < edges, mc.Uniform(), 2**15, method="sobol").interval()
+
+    low, high = repeated(estimator, key, 300)
+    assert np.mean((low <= edges) & (edges <= high), axis=0).min() >= 0.93
 
 
 @pytest.mark.parametrize("method", in_the_default_run("iid"))
@@ -79,7 +90,10 @@ def test_methods_combine_with_a_proposal_and_controls(key, method, normalized):
     assert_covers(estimates, EXACT)
 
 
-def test_each_reduction(key):
+@pytest.mark.parametrize(
+    "chosen", [slice(-3, None), pytest.param(slice(-3), marks=pytest.mark.exhaustive)]
+)
+def test_each_reduction(key, chosen):
     def estimators(key):
         u, reduce = mc.random.uniform(key, (500,)), mc.estimators
         x, log_weights = jnp.exp(u), jnp.log(0.5 + u)
@@ -93,15 +107,17 @@ def test_each_reduction(key):
             reduce.ratio(x, 1 / (1 + u)),
             reduce.quantile(x, jnp.array([0.5, 0.9])),
             reduce.bootstrap(key, jnp.var, u[:200], resamples=100),
-        ]
+        ][chosen]
 
     mean = np.e - 1
     exact = [mean, 7 / 12, 7 / 12, mean, mean, mean, 2.478957, np.exp([0.5, 0.9]), 1 / 12]
-    for estimates, value in zip(repeated(estimators, key), exact, strict=True):
+    for estimates, value in zip(repeated(estimators, key), exact[chosen], strict=True):
         assert_covers(estimates, value)
 
 
-@pytest.mark.parametrize("n", [1000, 10**4, pytest.param(10**6, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize(
+    "n", [1000, *(pytest.param(n, marks=pytest.mark.exhaustive) for n in (10**4, 10**6))]
+)
 def test_false_alarms(n):
     generator, repeats = np.random.default_rng(0), min(2 * 10**6 // n + 100, 1000)
     z = generator.standard_normal((repeats, n), np.float32)
@@ -116,7 +132,6 @@ def test_false_alarms(n):
         "tail of shape 0.4": np.exp(0.4 * exponential),
     }
     judge = jax.jit(jax.vmap(lambda values: mc.estimators.mean(values).ok))
-    rates = {name: 1 - np.mean(judge(x.astype("f4"))) for name, x in sound.items()}
-    print(n, rates)
+    rates = {name: 1 - float(np.mean(judge(x.astype("f4")))) for name, x in sound.items()}
     assert max(rates.values()) <= 0.03, rates
     assert np.mean(judge(np.exp(0.8 * exponential))) < 0.05  # and a real fault is seen

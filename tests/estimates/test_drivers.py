@@ -173,8 +173,18 @@ def test_a_resumed_run_equals_an_unbroken_one(key, tmp_path, monkeypatch, capsys
             run(checkpoint=tmp_path, **change)
 
 
-def test_several_devices_agree_with_one(tmp_path):
-    command = [sys.executable, "-m", "tests.estimates.sharded", str(tmp_path)]
+@pytest.mark.parametrize(
+    "case",
+    [
+        "tolerance_and_gradient",
+        *(
+            pytest.param(x, marks=pytest.mark.exhaustive)
+            for x in ("resumed_on_one_device", "inside_shard_map")
+        ),
+    ],
+)
+def test_several_devices_agree_with_one(tmp_path, case):
+    command = [sys.executable, "-m", "tests.estimates.sharded", case, str(tmp_path)]
     subprocess.run(command, check=True, cwd=Path(__file__).parents[2])
 
 

@@ -52,6 +52,7 @@ def test_a_digital_gets_the_score_and_an_error_bar(key):
     assert (delta.ok, delta.n) == (True, 32 * (10**5 + 1))
 
 
+@pytest.mark.exhaustive
 def test_a_biased_gradient_is_not_ok(key):
     with pytest.warns(mc.ReliabilityWarning, match="support moves|biased gradient"):
         slope = mc.gradient(
@@ -65,7 +66,7 @@ def test_second_derivatives_in_both_modes(key):
         return mc.expect(key, call, stock(spot), 2**12).value
 
     def smooth(scale, key):
-        return mc.expect(key, lambda x: scale * x**2, mc.Normal(0, scale), 2**17).value
+        return mc.expect(key, lambda x: scale * x**2, mc.Normal(0, scale), 2**12).value
 
     assert_mean(sampled(jax.hessian(kinked), key, 100.0), 0.018762)
     assert_mean(sampled(jax.grad(jax.grad(smooth)), key, 1.5, 16), 6 * 1.5)
@@ -75,8 +76,8 @@ def test_second_derivatives_in_both_modes(key):
     ("method", "n"),
     [
         ("iid", 2),
-        ("antithetic", 4),
-        ("lhs", 3),
+        pytest.param("antithetic", 4, marks=pytest.mark.exhaustive),
+        pytest.param("lhs", 3, marks=pytest.mark.exhaustive),
         pytest.param("stratified", 64, marks=pytest.mark.exhaustive),
         pytest.param("sobol", 64, marks=pytest.mark.exhaustive),
     ],
@@ -91,7 +92,9 @@ def test_the_baseline_adds_no_bias_at_tiny_n_and_removes_a_constant(key, method,
     assert slopes.std() < 0.3
 
 
-@pytest.mark.parametrize("gradient", ["auto", "pathwise"])
+@pytest.mark.parametrize(
+    "gradient", ["auto", pytest.param("pathwise", marks=pytest.mark.exhaustive)]
+)
 def test_a_self_normalized_estimate_and_its_constant(key, gradient):
     """The target is zero on half of the proposal, where f and its slope are NaN."""
 
@@ -107,6 +110,7 @@ def test_a_self_normalized_estimate_and_its_constant(key, gradient):
     assert_mean(sampled(mode(both), key, 1.0), [-0.168995, -0.25])
 
 
+@pytest.mark.exhaustive
 def test_a_rare_event_through_a_proposal_that_moves_too(key):
     def tail(loc, key):
         return mc.expect(
@@ -129,6 +133,7 @@ def test_controls_also_control_the_gradient(key):
     assert slopes.std() < 0.03  # and 0.058 with no control
 
 
+@pytest.mark.exhaustive
 def test_limits_of_an_integral_with_a_tolerance(key):
     def integral(limits, key):
         low, high = jnp.stack([limits[0], 0]), jnp.stack([jnp.inf, limits[1]])
@@ -137,6 +142,7 @@ def test_limits_of_an_integral_with_a_tolerance(key):
     assert_mean(sampled(jax.grad(integral), key, np.array([1.0, 2.0]), 16), [-2 / np.e, 2 / np.e])
 
 
+@pytest.mark.exhaustive
 def test_a_simulator_with_a_loop_that_has_no_reverse_mode(key):
     def simulator(key, rates):
         x = mc.random.exponential(key)

@@ -42,12 +42,15 @@ def test_latin_hypercube(key, n):
     assert_mean(correlation**2, 1 / (n - 1))
 
 
+@pytest.mark.exhaustive
 def test_strata_are_a_grid_when_they_can_be(key):
     cells = (5 * np.asarray(mc.qmc.stratified(key, 125, 3))).astype(int)
     assert len(set(map(tuple, cells))) == 125
 
 
-@pytest.mark.parametrize(("n", "dimension"), [(23, 2), (11, 6)])
+@pytest.mark.parametrize(
+    ("n", "dimension"), [(23, 3), pytest.param(11, 6, marks=pytest.mark.exhaustive)]
+)
 def test_uneven_strata_have_no_bias(key, n, dimension):
     x = many(mc.qmc.stratified, key, n, dimension)
     assert_mean(np.mean(x**3, 1), 1 / 4)
