@@ -18,7 +18,8 @@ def jump_guard(
 ) -> Array:
     """Zero. Its derivative raises if a jump of `log_density` moves and none of `knots` does."""
     closed = jax.make_jaxpr(log_density)(draw)
-    program, reals = closed.jaxpr, list(map(is_real, closed.in_avals))
+    program = closed.jaxpr
+    kinds = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in jax.tree.leaves(draw)]
 
     @jax.custom_jvp
     def guard(constants: list[Array], knots: Tree) -> Array:
@@ -28,15 +29,14 @@ def jump_guard(
         constants, followed = (
             [not isinstance(t, SymbolicZero) for t in jax.tree.leaves(part)] for part in tangents
         )
+        whole = jax.make_jaxpr(lambda c, x: jax.core.eval_jaxpr(program, c, *x))(primals[0], kinds)
+        inputs = [
+            Node(real=is_real(x), moving=moves)
+            for x, moves in zip(whole.in_avals, constants, strict=False)
+        ]
+        inputs += [Node(real=is_real(x), random=is_real(x)) for x in kinds]
         reader = Reader(1, is_log=True)
-        outputs = reader.read(
-            program,
-            [Node(real=real, random=real) for real in reals],
-            [
-                Node(real=is_real(x.aval), moving=moves)
-                for x, moves in zip(program.constvars, constants, strict=True)
-            ],
-        )
+        outputs = reader.read(whole, inputs)
         if not any(followed) and reader.smoothness(outputs) == JUMP:
             raise TypeError(
                 "The density jumps at a place that moves with what is being differentiated, and "

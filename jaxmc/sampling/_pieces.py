@@ -123,7 +123,10 @@ class Pieces(NamedTuple):
         edge = jnp.where(singular[0], at_b, at_a)
         sloped = last & jnp.where(singular[0], finite[-1], finite[-2])
         pole = jnp.where(sloped, edge - jnp.where(singular[0], after, before), 0) / np.log(2).item()
-        extended = (edge - shift) - jnp.log1p(-jnp.minimum(pole, 0.999))
+        power = jnp.minimum(pole, 0.999)
+        # Single floats beside it sum to a trapezoid rule, whose excess is known (Euler-Maclaurin).
+        excess = jnp.where(b - a <= 2 * spacing(a), power / 12, 0)
+        extended = (edge - shift) + jnp.log(1 / (1 - power) - excess)
         log_mean = jnp.where(last, extended, (peak - shift) + jnp.log(mean))
         log_mass = jnp.where(filled, log_mean + jnp.log(jnp.where(filled, b - a, 1)), -np.inf)
 

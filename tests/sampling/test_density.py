@@ -99,7 +99,7 @@ def test_accuracy(dtype, subtests):
 def test_an_ordinary_density_meets_its_goal_and_keeps_its_tails(key, dtype):
     law, reference = build("gamma", 2.5, 0, 0), stats.gamma(2.5)
     assert law.u_error <= {"float32": 2e-6, "float64": 1e-10}[dtype.name]
-    assert law.log_normalizer == pytest.approx(special.gammaln(2.5), abs=law.u_error)
+    assert law.log_normalizer == pytest.approx(special.gammaln(2.5), abs=float(law.u_error))
     tails = np.logspace(-25, -1, 3999).astype(dtype)
     np.testing.assert_allclose(reference.cdf(np.asarray(law.icdf(tails), float)), tails, 1e-3)
     np.testing.assert_allclose(reference.sf(np.asarray(law.isf(tails), float)), tails, 1e-3)
@@ -138,7 +138,12 @@ def test_composition_from_unnormalised_pieces(key):
     np.testing.assert_allclose(weights, [0.6, 0.3, 0.1], 2e-6)
     for k, piece in enumerate(pieces):
         assert_follows(piece.sample(key, (10**6,)), lambda x, k=k: x ** (k + 1))
-    mixture = mc.Mixture(weights, pieces)
+    assert weights @ np.array([piece.mean for piece in pieces]) == pytest.approx(0.575, rel=1e-5)
+
+
+@pytest.mark.exhaustive
+def test_a_mixture_of_numerical_laws(key):
+    mixture = mc.Mixture([0.6, 0.3, 0.1], [build("power", k, 0, 0, 1) for k in range(3)])
     assert mixture.mean == pytest.approx(0.575, rel=1e-5)
     assert_mean(mixture.sample(key, (1000,)), 0.575)
 
@@ -295,6 +300,7 @@ pareto 2.6, powerlaw 0.6, rayleigh, rice 0.8, semicircular, skewnorm 4, t 2.7, t
 triang 0.16, truncnorm -1 2.7, uniform, vonmises 4, wald, weibull_max 2.9, weibull_min 0.5"""
 
 
+@pytest.mark.exhaustive
 def test_continuous_laws_of_scipy(dtype, subtests):
     for name, *parameters in map(str.split, SCIPY_LAWS.split(",")):
         with subtests.test(name):

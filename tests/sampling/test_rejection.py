@@ -117,7 +117,7 @@ def test_textbook(key, name):
     assert_follows(result.samples, cdf)
     rate = mass / found
     assert_within(result.acceptance_rate, rate, rate * np.sqrt((1 - rate) / N))
-    assert result.evaluations == pytest.approx(N / result.acceptance_rate, rel=1e-6)
+    assert result.evaluations == pytest.approx(N / float(result.acceptance_rate), rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -225,6 +225,7 @@ def test_squeeze(key):
         assert run(0.05).violations > 0
 
 
+@pytest.mark.exhaustive
 def test_traced_use(key):
     """One draw for each key, whose proposals are geometric; and a traced bound that is NaN."""
 
@@ -250,7 +251,7 @@ def test_gradient_of_an_expectation(key):
     value, (slope, direct) = jax.jit(jax.value_and_grad(moment, (0, 1)))(1.0, 1.0)
     assert_within(value, 0.337989, 0.37 / np.sqrt(N))
     assert_within(slope, -0.168995, 0.62 / np.sqrt(N))
-    assert direct == pytest.approx(value, rel=1e-4)
+    assert direct == pytest.approx(float(value), rel=1e-4)
 
 
 def test_gradients_that_would_be_wrong_raise(key):
@@ -291,6 +292,7 @@ def test_mistakes(key):
         mc.rejection_sample(key, half_normal, normal, 10, log_bound=np.inf)
 
 
+@pytest.mark.exhaustive
 def test_a_pytree_of_vectors_and_labels(key):
     log_weights = jnp.log(jnp.array([1.0, 2.0, 0.0, 5.0]))
 

@@ -42,7 +42,9 @@ def test_every_method_is_unbiased_and_has_its_own_spread(key):
     assert_frequencies(np.bincount(drawn["distinct"][1:] @ [5, 1], minlength=25), exact)
 
 
-@pytest.mark.parametrize("method", ["systematic", "residual"])
+@pytest.mark.parametrize(
+    "method", ["systematic", pytest.param("residual", marks=pytest.mark.exhaustive)]
+)
 def test_a_million_weights_of_which_half_are_zero(key, method):
     log_weights = np.tile([-1e8, -np.inf], 500_000)
     counts = np.bincount(mc.resample(key, log_weights, 10**6, method=method), minlength=10**6)
@@ -75,7 +77,7 @@ def run(key, replace, rate=0.25, proposal=1.0, **options):
     return mc.sir(key, posterior, law, 20_000, replace=replace, args=(rate,), **options)
 
 
-@pytest.mark.parametrize("replace", [True, False])
+@pytest.mark.parametrize("replace", [True, pytest.param(False, marks=pytest.mark.exhaustive)])
 def test_sir(key, replace):
     result = run(key, replace)
     assert result.ok
@@ -91,12 +93,16 @@ def test_sir(key, replace):
 def test_sir_reports_weights_that_cannot_be_trusted(key):
     with pytest.warns(mc.ReliabilityWarning, match="Pareto k"):
         assert run(key, True, proposal=20.0).pareto_k > 0.7
-    with pytest.warns(mc.ReliabilityWarning, match="pool is too small"):
-        assert not run(key, False, proposal=0.01).ok
     with pytest.warns(mc.ReliabilityWarning, match="all zero, or one is NaN"):
         assert np.isnan(run(key, True, rate=np.inf).samples).all()
     with pytest.raises(ValueError, match="`pool`"):
         run(key, False, pool=100)
+
+
+@pytest.mark.exhaustive
+def test_sir_reports_a_small_pool(key):
+    with pytest.warns(mc.ReliabilityWarning, match="pool is too small"):
+        assert not run(key, False, proposal=0.01).ok
 
 
 @pytest.mark.exhaustive

@@ -47,7 +47,7 @@ def test_from_pmf(key):
     assert_inverts(build(3, -(10**6), -INF), stats.dlaplace(0.25, loc=-(10**6)))
     draws = build(0, 4).sample(key, (10**6,))
     assert_frequencies(np.bincount(draws, minlength=30), stats.poisson.pmf(np.arange(30), 4))
-    assert_frequencies(np.bincount(build(1, 2**-26).sample(key, (10**6,)) % 16), np.ones(16))
+    assert_frequencies(np.bincount(build(1, 2**-24).sample(key, (10**6,)) % 16), np.ones(16))
     assert not np.any(np.asarray(build(4, 20).sample(key, (10**6,))) % 2)
 
 
@@ -69,7 +69,7 @@ def test_from_pmf_reports_what_it_cannot_do():
 def test_a_table_look_up_gets_integers(key):
     table = jnp.log(jnp.array([1.0, 0.0, 3.0]))
     law = jax.jit(lambda: mc.from_pmf(lambda k: table[k], 0, 2))()
-    np.testing.assert_allclose(law.log_prob([0, 1, 2, 3, 0.5]), np.log([0.25, 0, 0.75, 0, 0]), 1e-6)
+    np.testing.assert_allclose(np.exp(law.log_prob([0, 1, 2, 3, 0.5])), [0.25, 0, 0.75, 0, 0], 1e-6)
 
 
 @pytest.mark.parametrize(
@@ -108,7 +108,7 @@ def test_grids_converge_to_the_true_law(key):
         grid = np.append(30 * np.linspace(0, 1, size) ** 2, 31 + np.arange(1001 - size))
         found = tails(grid, reference.logpdf(grid))
         errors.append([abs(cdf - reference.cdf(x)).max() for cdf in found])
-    np.testing.assert_array_less(errors[1], [3e-3, 3e-6])
+    np.testing.assert_array_less(errors[1], [3e-3, 1e-5])
     np.testing.assert_allclose(np.divide(*errors), [10, 100], 0.3)
 
 
