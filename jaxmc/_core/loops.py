@@ -3,7 +3,7 @@
 There, a carry that starts as a constant and comes to vary across devices is a type error.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -67,3 +67,18 @@ def fori_loop(
     """`lax.fori_loop`."""
     initial, widen = _widened(lambda carry: (update(start, carry), start, stop), initial)
     return lax.fori_loop(start, stop, lambda i, carry: widen(update(i, carry)), initial)
+
+
+def switch(index: Any, branches: Sequence[Callable[[], Carry]]) -> Carry:
+    """`lax.switch`, whose branches may differ in what varies across devices."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return lax.switch(index, branches)
+    axes = _varying_axes((index, [jax.eval_shape(branch) for branch in branches]))
+    return lax.switch(
+        index, [lambda branch=branch: _varying(branch(), axes) for branch in branches]
+    )
+
+
+def cond(flag: Any, yes: Callable[[], Carry], no: Callable[[], Carry]) -> Carry:
+    """`lax.cond`."""
+    return switch(flag.astype("int32"), (no, yes))

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits
@@ -134,7 +134,11 @@ class Gibbs(Kernel):
         else:
             # All chains share the order, so that only one block's work is done at a time.
             order = jnp.argsort(bits.fork("order").first((len(updates),)).words()[0])
-            carry, _ = loops.scan(lambda c, i: (lax.switch(i, updates, c), None), carry, order)
+
+            def update_one(carry: Any, i: Array) -> tuple[Any, None]:
+                return loops.switch(i, [functools.partial(move, carry) for move in updates]), None
+
+            carry, _ = loops.scan(update_one, carry, order)
         position, tuning, total = carry
         return State(position), tuning, total._replace(accepted=total.accepted / len(updates))
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits
@@ -151,9 +151,7 @@ class HMC(ContinuousKernel):
         correction = jnp.where(divergent, -jnp.inf, kinetic - final)
         if scouts is not False:
             found = functools.partial(_at_another_mode, state, end.state, metric)
-            correction = lax.cond(
-                scouts, lambda c: found().astype(c.dtype), lambda c: c, correction
-            )
+            correction = loops.cond(scouts, found, lambda: correction)
         state, info = metropolis_hastings(bits, state, end.state, correction)
         info = info._replace(invalid=info.invalid & ~divergent, divergent=divergent)
         if self.step_size is not None:
@@ -222,7 +220,7 @@ def _at_another_mode(start: State, end: State, metric: Metric) -> Array:
     far = jnp.sum(shift**2, axis=0) > (36 + 2 * len(shift)) * metric.variance
     # A normal law's peak is half the dimension above its typical log density.
     high = end.log_density - start.log_density > len(shift) / 2 - 3
-    return jnp.where(far & high, 100.0, -jnp.inf)
+    return jnp.where(far & high, 100.0, -jnp.inf).astype(shift.dtype)
 
 
 def _kinetic(momentum: Array) -> Array:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxmc._core import run
+from jaxmc._core import loops, run
 from jaxmc._core.bits import Bits
 from jaxmc._core.compiling import compiled
 from jaxmc._core.pytree import Pytree
@@ -136,7 +136,7 @@ def _step(
         bits, lanes.state, state.shared["tuning"], job.problem.target, warmup
     )
     if warmup is not None and moved.log_density is not None:
-        moved = lax.cond(warmup.reaches(_RESCUES), lambda: _rescued(moved, warmup), lambda: moved)
+        moved = loops.cond(warmup.reaches(_RESCUES), lambda: _rescued(moved, warmup), lambda: moved)
     info = per_chain(info, bits)
     accepted = lanes.accepted.plus(jnp.where(counted >= 0, jnp.float32(info.accepted), 0))
     events = lanes.events + ((counted >= 0) & jnp.stack(info[1:]))

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core import loops
 from jaxmc.mcmc._positions import select
 from jaxmc.mcmc._warmup import Warmup
 
@@ -78,7 +79,7 @@ class Metric(NamedTuple):
             enough = metric.count >= _LEAST_MOVES
             return select(enough, metric._refitted(warmup.progress), metric), enough
 
-        return lax.cond(warmup.ends_window, at_end, lambda: (metric, jnp.array(False)))
+        return loops.cond(warmup.ends_window, at_end, lambda: (metric, jnp.array(False)))
 
     def _apply(self, matrix: Array, columns: Array) -> Array:
         return _dot(matrix, columns) if self.dense else matrix[:, None] * columns

@@ -90,9 +90,10 @@ class Tempering(Kernel):
         powers, rungs = jnp.maximum(powers, _LEAST_POWER), jnp.arange(len(powers))
 
         def move(rung: Array, power: Array, position: Tree, tuning: Tree) -> Tree:
-            heated = target._replace(power=power)
+            # Rungs differ by address, so they share what chains share, such as an order of blocks.
+            own, heated = bits.at(bits.draw, high=rung), target._replace(power=power)
             moved, tuning, info = self.kernel._step(
-                bits.fork(rung), self.kernel._init(position, heated), tuning, heated, warmup
+                own, self.kernel._init(position, heated), tuning, heated, warmup
             )
             if moved.log_density is None:
                 density = target.log_density(moved.position)

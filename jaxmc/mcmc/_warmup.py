@@ -6,8 +6,9 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxmc._core import loops
 from jaxmc._core.job import Devices
 from jaxmc._core.types import Tree
 
@@ -58,7 +59,7 @@ def learn(
     def updated() -> Tree:
         return jax.tree.map(lambda new, old: new.astype(old.dtype), update(warmup), tuning)
 
-    return lax.cond(
+    return loops.cond(
         (warmup.index < warmup.length) & jnp.logical_not(unless), updated, lambda: tuning
     )
 

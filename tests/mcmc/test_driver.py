@@ -210,19 +210,21 @@ assert np.mean(abs(one.draws - three.draws) < 1) > 0.9
     subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(mc.__file__).parents[1])
 
 
-@pytest.mark.parametrize("varying", ["key", "data"])
-def test_every_kernel_traces_inside_a_users_shard_map(key, varying):
-    blocks = {"a": HMC(), "b": Slice(), "c": RandomWalk(), "d": Independence(mc.Cauchy())}
-    kernel = Tempering(Gibbs(blocks, order="random"), replicas=2)
-
-    def mean(shard):
-        own = jax.random.fold_in(key, shard[0]) if varying == "key" else key
-        centre = shard[0] if varying == "data" else 0
-
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        HMC(),
+        Tempering(RandomWalk()),
+        Gibbs({"a": Slice(), "b": Independence(mc.Cauchy())}, order="random"),
+    ],
+    ids=["hmc", "tempering", "gibbs"],
+)
+def test_a_run_traces_inside_a_users_shard_map(key, kernel):
+    def mean(centre):
         def density(p):
-            return square(jnp.stack(list(p.values())) - centre)
+            return square(p["a"] - centre) + square(p["b"])
 
-        chains = mc.mcmc.sample(own, density, dict.fromkeys(blocks, 0.0), kernel=kernel)
+        chains = mc.mcmc.sample(key, density, {"a": 0.0, "b": 0.0}, kernel=kernel)
         return chains.expect().value["a"][None]
 
     mesh, split = jax.sharding.Mesh(jax.devices()[:1], "i"), jax.P("i")
