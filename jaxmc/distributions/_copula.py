@@ -40,9 +40,9 @@ class GaussianCopula(Distribution):
     With a discrete marginal there is no `log_prob` and no "kendall", and "spearman" is the
     correlation of the mid-ranks.
 
-    >>> law = mc.GaussianCopula([mc.Normal(), mc.Exponential()], -0.5)
+    >>> law = mc.GaussianCopula([mc.Normal(), mc.Exponential()], 0.5, kind="kendall")
     >>> print(f"{law.latent_correlation[0, 1]:.4f}")
-    -0.5536
+    0.7071
     """
 
     marginals: tuple[ScalarDistribution, ...] | ScalarDistribution

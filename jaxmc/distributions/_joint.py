@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits, Uniforms
+from jaxmc._core.compiling import compiled
 from jaxmc._core.types import Shape, Tree, default_float
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._foreign import as_distribution, is_distribution
@@ -155,7 +156,7 @@ class Joint(Distribution):
         return least, greatest
 
     def _as_value(self, x: Values) -> Values:
-        return as_tree(x, one_draw(self))
+        return _as_draw(self, x)
 
     def _draw(self, bits: Bits) -> Values:
         values: Values = {}
@@ -192,7 +193,7 @@ class Joint(Distribution):
             for index, name in enumerate(self._names):
                 term = self._law(index, values).log_prob(values[name]).sum()
                 value = jnp.where(value == -np.inf, value, value + term)
-                if index + 1 < len(self._names):
+                if not all(isinstance(part, Distribution) for part in self._parts[index + 1 :]):
                     keep = functools.partial(jnp.where, value == -np.inf)
                     values = jax.tree.map(keep, stand_in, values)
             return value
@@ -219,6 +220,11 @@ class Joint(Distribution):
 
     def _variance(self) -> Values:
         return self._moments("variance")
+
+
+@compiled
+def _as_draw(law: Joint, x: Any) -> Values:
+    return as_tree(x, one_draw(law))
 
 
 def _parents(function: Any, names: tuple[str, ...], index: int) -> tuple[str, ...] | None:

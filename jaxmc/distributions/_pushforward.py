@@ -113,15 +113,17 @@ class Pushforward(Distribution):
         return self.base._dimension
 
     def _as_value(self, y: Tree) -> Tree:
-        return as_tree(y, self._events[1])
+        return _as_event(self, y)
 
     def _poison(self, draws: Tree) -> Tree:
-        valid = self._valid
+        valid, event = self._valid, self._events[1]
+        if hasattr(event, "shape"):
+            return super()._poison(draws)
 
         def spoil(y: Array, one: Any) -> Array:
             return poison(y, valid.reshape(valid.shape + (1,) * one.ndim))
 
-        return jax.tree.map(spoil, draws, self._events[1])
+        return jax.tree.map(spoil, draws, event)
 
     def _draw(self, bits: Bits) -> Tree:
         return self._forward(self.base._draw_at(bits))
@@ -204,6 +206,11 @@ class Pushforward(Distribution):
         y = any_draw(self)
         least, greatest = (jax.tree.map(lambda y, i=i: widened(y, i), y) for i in (-np.inf, np.inf))
         return least, greatest
+
+
+@compiled
+def _as_event(law: Pushforward, y: Any) -> Tree:
+    return as_tree(y, law._events[1])
 
 
 def _one_event(law: Distribution) -> Tree:

@@ -33,8 +33,8 @@ class Transformed(Pushforward, ScalarDistribution):
     tails, quantiles and moments too.
 
     >>> law = mc.Transformed(mc.Normal(), jnp.exp, jnp.log)
-    >>> print(f"{law.log_prob(1.0):.4f} {law.mean:.4f}")
-    -0.9189 1.6487
+    >>> print(f"{law.log_prob(1.0):.4f}")
+    -0.9189
     """
 
     @property

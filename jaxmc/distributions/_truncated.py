@@ -26,8 +26,8 @@ class Truncated(ScalarDistribution):
     in logs, so it costs the same however little probability lies between the limits. Draws are
     differentiable in the limits and in the parameters of a continuous `base`.
 
-    >>> print(f"{mc.Truncated(mc.Normal(), 100, 101).mean:.3f}")
-    100.010
+    >>> print(f"{mc.Truncated(mc.Normal(), 100, 101).icdf(0.5):.3f}")
+    100.007
     """
 
     base: ScalarDistribution

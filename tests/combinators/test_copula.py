@@ -12,23 +12,22 @@ from tests.combinators.tools import N, from_uniforms, jit, slopes
 from tests.helpers import assert_follows, assert_mean
 
 
-def standardised_product(x, law):
-    z = (np.asarray(x, float) - law.mean) / np.sqrt(law.variance)
-    return z[:, 0] * z[:, 1]
-
-
-def test_normal_and_gamma(key):
+def test_normal_and_gamma():
     """V10."""
     marginals = [mc.Normal(), mc.Gamma(2, 3)]
     law = mc.GaussianCopula(marginals, -0.5)
     assert_allclose(law.latent_correlation[0, 1], -0.527484, atol=3e-6)
-    x = law.sample(key, (N,))
-    assert_mean(standardised_product(x, law), -0.5)
-    assert_follows(x[:, 1], stats.gamma(2, scale=1 / 3).cdf)
     with pytest.raises(ValueError, match="marginals 0 and 1") as refusal:
         mc.GaussianCopula(marginals, 0.96)
     stated = re.search(r"between (\S+) and (\S+)", str(refusal.value)).groups()
     assert_allclose(np.float64(stated), [-0.947896, 0.947896], atol=3e-6)
+
+
+@pytest.mark.exhaustive
+def test_draws_have_the_pearson_correlation(key):
+    x = mc.GaussianCopula([mc.Normal(), mc.Gamma(2, 3)], -0.5).sample(key, (N,))
+    assert_mean(x[:, 0] * x[:, 1], -0.5 * 2**0.5 / 3)
+    assert_follows(x[:, 1], stats.gamma(2, scale=1 / 3).cdf)
 
 
 @pytest.mark.exhaustive

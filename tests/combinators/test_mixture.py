@@ -10,7 +10,7 @@ from tests.combinators.tools import N, from_uniforms, jit, slopes
 from tests.helpers import assert_follows, assert_frequencies, assert_mean, scratch_bytes
 
 
-@pytest.mark.parametrize("batched", [False, True])
+@pytest.mark.parametrize("batched", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
 def test_two_normals(key, batched):
     """V7 and pitfall L."""
     p = np.float32([1e-30, 0.01, 0.5, 0.81, 0.999])

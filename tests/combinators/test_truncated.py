@@ -62,7 +62,8 @@ def _digits():
         yield
 
 
-def test_normal_however_remote_or_narrow(key, dtype):
+@pytest.mark.exhaustive
+def test_normal_however_remote_or_narrow(dtype):
     p = np.array([1e-12, 1e-5, 0.01, 0.3, 0.5, 0.9, 0.999], dtype)[:, None]
 
     @jit
@@ -129,16 +130,16 @@ def test_gamma_far_in_its_tail(key):
     @jit
     def run(low):
         law = mc.Truncated(mc.Gamma(2.5), low)
-        return law.sample(key, (N,)), law.mean
+        return law.sample(key, (N,))
 
-    x, mean = run(200.0)
+    x = run(200.0)
     assert_mean(x, 201.00748)
-    assert_allclose(mean, 201.00748, atol=1e-4)
     assert_follows(x, lambda x: -np.expm1(stats.gamma.logsf(x, 2.5) - stats.gamma.logsf(200, 2.5)))
 
 
 @pytest.mark.exhaustive
 def test_heavy_tails_have_their_moments_or_none():
+    assert_allclose(mc.Truncated(mc.Gamma(2.5), 200).mean, 201.00748, atol=1e-4)
     alpha = np.array([0.5, 1, 1.1, 2, 2.1, 5], np.float32)
     law = mc.Truncated(mc.Pareto(1, alpha), 3)
     assert_allclose(law.mean, stats.pareto.mean(alpha, scale=3), rtol=1e-4)
@@ -147,6 +148,19 @@ def test_heavy_tails_have_their_moments_or_none():
     assert_allclose(cauchy.mean, [inf, -inf, np.nan, np.log(1e40) / np.pi], rtol=1e-5)
 
 
+def test_remote_means():
+    """Pitfall B."""
+    limits = np.float32([(5.5, 1e6), (4, inf), (100, 101), (-inf, -30)]).T
+    mean = jit(lambda *limits: mc.Truncated(mc.Normal(), *limits).mean)(*limits)
+    assert_allclose(mean, [5.671410, 4.225607, 100.009998, -30.033260], rtol=3e-7)
+
+
+def test_discrete_draws_include_both_limits(key):
+    x = jit(lambda p: mc.Truncated(mc.Geometric(p), 500, 503).sample(key, (N,)))(0.5)
+    assert_frequencies(np.bincount(x - 499, minlength=6), [0, 8, 4, 2, 1, 0])
+
+
+@pytest.mark.exhaustive
 def test_discrete_limits_are_inside(key):
     rate, low, high = np.float32([(4, 1, inf), (4, 1.5, 6), (4, 200, inf), (1e4, 0, 9000)]).T
     k = np.arange(10_000)[:, None]

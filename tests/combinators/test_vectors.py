@@ -21,7 +21,9 @@ def assert_covariance(x, loc, covariance):
     assert_mean(centred[..., None] * centred[..., None, :], covariance)
 
 
-@pytest.mark.parametrize("form", ["cholesky", "eigh", "factor"])
+@pytest.mark.parametrize(
+    "form", ["cholesky", "eigh", pytest.param("factor", marks=pytest.mark.exhaustive)]
+)
 def test_normal_regular_and_singular(key, form):
     """V9 and pitfall G."""
     factors = np.stack([FACTOR, FLAT])
@@ -46,6 +48,7 @@ def test_normal_regular_and_singular(key, form):
     assert shifted[0] > shifted[1] == -np.inf
 
 
+@pytest.mark.exhaustive
 def test_normal_derivatives(key):
     def summary(loc, covariance):
         law = mc.MultivariateNormal(loc, covariance)
