@@ -20,7 +20,7 @@ import numpy as np
 import pytest
 
 from jaxmc._core.bits import Uniforms
-from tests.helpers import assert_frequencies, assert_mean
+from tests.helpers import assert_frequencies, assert_mean, assert_within
 
 DRAWS = 2**16
 TAILS = np.array([1e-30, 1e-15, 1e-7, 1e-4, 0.003, 0.02, 0.03, 0.1, 0.2, 0.3, 0.4, 0.49, 0.5], "f")
@@ -376,7 +376,9 @@ class Contract:
         if hasattr(seen, "score"):
             terms = terms + np.einsum("n...,nk->n...k", value - value.mean(0), seen.d_score)
         moves = abs(exact) > 1e-7
-        assert_mean(terms[:, moves], exact[moves])
+        terms, exact = terms[:, moves], exact[moves]
+        # The slope in a location has no variance, which leaves the error of the differences.
+        assert_within(terms.mean(0), exact, terms.std(0) / DRAWS**0.5 + 1e-7 * abs(exact))
 
     def test_shapes(self, case):
         """A batch of parameters broadcasts, and a law survives flattening."""
