@@ -165,7 +165,7 @@ def broadcast_leading(x: Tree, template: Tree) -> tuple[Shape, Tree]:
 
 def as_tree(x: Any, template: Tree) -> Tree:
     """`x` as arrays, in the structure of `template`. Floats stay floats."""
-    structure = jax.tree.structure(template)
+    structure: Any = jax.tree.structure(template)
     try:
         leaves = [jnp.asarray(as_array("x", leaf)) for leaf in structure.flatten_up_to(x)]
     except ValueError as error:

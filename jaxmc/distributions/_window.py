@@ -50,8 +50,8 @@ class Window(NamedTuple):
     above: Tails
     log_mass: Array
     resolved: Array
-    steep: Array | None = None
-    """Where `ramp` stands in for the whole law. None for a law with atoms."""
+    steep: Array | bool = False
+    """Where `ramp` stands in for the whole law. A law with atoms has no ramp and no rims."""
     ramp: Ramp | None = None
     rims: tuple[Rim, Rim] | None = None
 
@@ -185,7 +185,9 @@ def _fit_ramp(
     low: Array, high: Array, from_low: Array, log_density: Array, slope: Array, curvature: Array
 ) -> tuple[Ramp, Array, Array]:
     """The exponential that starts at one limit, the log of its mass, and its relative error."""
-    start, first, second = (jnp.where(from_low, *x) for x in (log_density, slope, curvature))
+    start, first, second = (
+        jnp.where(from_low, x[0], x[1]) for x in (log_density, slope, curvature)
+    )
     inwards, half = jnp.where(from_low, 1, -1), lax.stop_gradient(high - low) / 2
     # The slope at this distance makes the mean right to second order.
     reach = jnp.minimum(half, 2 / abs(lax.stop_gradient(first)))

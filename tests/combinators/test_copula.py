@@ -70,6 +70,7 @@ def test_rank_correlations(key, kind, measure):
     assert_mean([measure(*part.T).statistic for part in np.split(x, 40)], 0.6)
 
 
+@pytest.mark.exhaustive
 def test_normal_marginals_give_a_multivariate_normal(key):
     scale, matrix = np.float32([1, 2, 3]), np.float32([[1, 0.5, 0], [0.5, 1, -0.3], [0, -0.3, 1]])
     law = mc.GaussianCopula(mc.Normal(0, scale), matrix, kind="latent")

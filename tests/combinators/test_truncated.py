@@ -126,6 +126,7 @@ def test_draws_and_their_derivatives(key):
     assert abs(slopes[1][1] - 0.797885) < 4.5 * 0.603 / N**0.5
 
 
+@pytest.mark.exhaustive
 def test_gamma_far_in_its_tail(key):
     @jit
     def run(low):
@@ -139,15 +140,22 @@ def test_gamma_far_in_its_tail(key):
 
 @pytest.mark.exhaustive
 def test_heavy_tails_have_their_moments_or_none():
-    assert_allclose(mc.Truncated(mc.Gamma(2.5), 200).mean, 201.00748, atol=1e-4)
     alpha = np.array([0.5, 1, 1.1, 2, 2.1, 5], np.float32)
-    law = mc.Truncated(mc.Pareto(1, alpha), 3)
-    assert_allclose(law.mean, stats.pareto.mean(alpha, scale=3), rtol=1e-4)
-    assert_allclose(law.variance, stats.pareto.var(alpha, scale=3), rtol=1e-4)
+    moments = jit(lambda law: (law.mean, law.variance))
+    mean, variance = moments(mc.Truncated(mc.Pareto(1, alpha), 3))
+    assert_allclose(mean, stats.pareto.mean(alpha, scale=3), rtol=1e-4)
+    assert_allclose(variance, stats.pareto.var(alpha, scale=3), rtol=1e-4)
     cauchy = mc.Truncated(mc.Cauchy(), [0, -inf, -inf, 0], [inf, 0, inf, 1e20])
-    assert_allclose(cauchy.mean, [inf, -inf, np.nan, np.log(1e40) / np.pi], rtol=1e-5)
+    assert_allclose(moments(cauchy)[0], [inf, -inf, np.nan, np.log(1e40) / np.pi], rtol=1e-5)
 
 
+@pytest.mark.exhaustive
+def test_mean_of_a_remote_gamma():
+    mean = jit(lambda low: mc.Truncated(mc.Gamma(2.5), low).mean)(200.0)
+    assert_allclose(mean, 201.00748, atol=1e-4)
+
+
+@pytest.mark.exhaustive
 def test_remote_means():
     """Pitfall B."""
     limits = np.float32([(5.5, 1e6), (4, inf), (100, 101), (-inf, -30)]).T
@@ -185,10 +193,15 @@ def test_discrete_limits_are_inside(key):
 
 @pytest.mark.exhaustive
 def test_wide_discrete_moments():
-    law = mc.Truncated(mc.Geometric([1e-2, 1e-4, 1e-7]), 1000)
+    @jit
+    def moments(p):
+        law = mc.Truncated(mc.Geometric(p), 1000)
+        return law.mean, law.variance
+
     p = np.array([1e-2, 1e-4, 1e-7])
-    assert_allclose(law.mean, 999 + 1 / p, rtol=1e-4)
-    assert_allclose(law.variance, (1 - p) / p**2, rtol=3e-4)
+    mean, variance = moments(p)
+    assert_allclose(mean, 999 + 1 / p, rtol=1e-4)
+    assert_allclose(variance, (1 - p) / p**2, rtol=3e-4)
 
 
 @pytest.mark.exhaustive

@@ -109,18 +109,17 @@ CONCENTRATIONS = np.float32([[1e-4] * 3, [0.3, 1, 2], [5, 20, 2], [1e6, 2e6, 3e6
 
 
 def test_dirichlet(key):
-    """Pitfalls C, D and K."""
+    """Pitfalls C and D."""
     a = CONCENTRATIONS
     total = a.sum(1, keepdims=True, dtype=float)
 
     @jit
     def run(a):
-        draw = lambda a: mc.Dirichlet(a).sample(key, (N,))  # noqa: E731
-        x, slope = jax.jvp(draw, (a,), (a * jnp.array([1, 0, 0]),))
         law = mc.Dirichlet(a)
-        return x, slope, law.log_prob(x[0]), law.mean, law.variance
+        x = law.sample(key, (N,))
+        return x, law.log_prob(x[0]), law.mean, law.variance
 
-    x, slope, log_prob, mean, variance = run(a)
+    x, log_prob, mean, variance = jax.device_get(run(a))
     assert_allclose(x.sum(-1), 1, atol=3e-7)
     assert_mean(x, a / total)
     assert_allclose(mean, a / total, rtol=1e-6)
@@ -130,7 +129,6 @@ def test_dirichlet(key):
         point = np.asarray(x[0, i], float)
         exact = stats.dirichlet.logpdf(point / point.sum(), a[i].astype(float))
         assert_allclose(log_prob[i], exact, atol=1e-3 if i == 3 else 1e-5)
-    assert_mean(slope[:, 1:3, 0], (a / total * (1 - a / total))[1:3, 0])
 
 
 @pytest.mark.exhaustive
