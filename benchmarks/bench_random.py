@@ -51,23 +51,23 @@ def rows() -> Iterator[Row]:
     yield Row("poisson", {"lam": 100.0}, rng.poisson, 2)
     yield Row("binomial", {"n": 100, "p": 0.3}, rng.binomial, 3)
     wide, chances = spread(0.1, 100), spread(0.01, 1)
-    yield Row("gamma", {"a": wide}, gamma)
-    yield Row("beta", {"a": wide, "b": wide[::-1].copy()}, rng.beta)
-    yield Row("poisson", {"lam": wide}, rng.poisson)
-    yield Row("binomial", {"n": 100, "p": chances}, rng.binomial)
+    yield Row("gamma", {"a": wide})
+    yield Row("beta", {"a": wide, "b": wide[::-1].copy()})
+    yield Row("poisson", {"lam": wide})
+    yield Row("binomial", {"n": 100, "p": chances})
     for x, p in [(2.5, 0.3), (wide, chances)]:
         yield Row("uniform", {"minval": -x, "maxval": x})
-        yield Row("rayleigh", {"scale": x}, rng.rayleigh)
-        yield Row("pareto", {"b": x}, rng.pareto)
+        yield Row("rayleigh", {"scale": x})
+        yield Row("pareto", {"b": x})
         yield Row("lognormal", {"sigma": p})
         yield Row("weibull_min", {"scale": 1.0, "concentration": x})
         yield Row("truncated_normal", {"lower": x / 4, "upper": x / 4 + 1})
         yield Row("loggamma", {"a": x})
-        yield Row("chisquare", {"df": x}, rng.chisquare)
-        yield Row("t", {"df": x}, rng.standard_t)
+        yield Row("chisquare", {"df": x})
+        yield Row("t", {"df": x})
         yield Row("bernoulli", {"p": p})
-        yield Row("geometric", {"p": p}, rng.geometric)
-        yield Row("randint", {"minval": 0, "maxval": np.int32(10 * x + 1)}, rng.integers)
+        yield Row("geometric", {"p": p})
+        yield Row("randint", {"minval": 0, "maxval": np.int32(10 * x + 1)})
 
 
 def prepared(sampler: Callable[..., Any], key: Any, arguments: Any, **static: Any) -> Any:
@@ -97,7 +97,11 @@ def bulk(row: Row) -> Iterator[Case]:
     case = paired(name, row.sampler, SIZE, row.arguments, row.over_jax, shape=(SIZE,))
     if row.sampler in SLOW_IN_JAX:
         few = {k: x[:FEW] if np.ndim(x) else x for k, x in row.arguments.items()}
-        yield paired(f"{name}, 2^17 draws", row.sampler, FEW, few, row.over_jax, shape=(FEW,))
+        small = paired(f"{name}, 2^17 draws", row.sampler, FEW, few, row.over_jax, shape=(FEW,))
+        small.peers["floor"] = floor((FEW,))
+        yield small
+        if not row.numpy:
+            return
         case.peers.clear()
     if row.sampler == "normal":
         philox = jax.random.key(0, impl="philox4x32")

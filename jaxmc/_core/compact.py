@@ -29,10 +29,7 @@ class Marks(NamedTuple):
     @classmethod
     def from_mask(cls, mask: Array) -> Self:
         rows = jnp.pad(mask, (0, -mask.size % _WORD)).reshape(-1, _WORD).astype(np.uint32)
-        return cls.from_words((rows << jnp.arange(_WORD, dtype=np.uint32)).sum(1, dtype=np.uint32))
-
-    @classmethod
-    def from_words(cls, words: Array) -> Self:
+        words = (rows << jnp.arange(_WORD, dtype=np.uint32)).sum(1, dtype=np.uint32)
         return cls(words, jnp.cumsum(lax.population_count(words).astype(np.int32), dtype=np.int32))
 
     @property

@@ -8,8 +8,14 @@ import pytest
 from jaxmc._core.bits import Bits
 
 NAN, INF = np.nan, np.inf
-# The precisions of a test that `make test` runs in float32 alone.
-PRECISIONS = ["float32", pytest.param("float64", marks=pytest.mark.exhaustive)]
+
+
+def cases(names, *, exhaustive):
+    """Test parameters, of which only `make test-all` runs the `exhaustive` ones."""
+    return [pytest.param(x, marks=pytest.mark.exhaustive) if x in exhaustive else x for x in names]
+
+
+PRECISIONS = cases(["float32", "float64"], exhaustive=["float64"])
 
 
 def draw_rows(sampler, rows, n, **options):

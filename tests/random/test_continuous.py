@@ -13,7 +13,7 @@ from jaxmc.random import _inversion
 from jaxmc.random._normal import draw_normal, draw_normal_and_uniform
 from jaxmc.random._truncated import truncated_normal_quantile
 from tests.helpers import assert_follows, assert_frequencies, assert_mean, assert_within
-from tests.random.common import INF, NAN, PRECISIONS, draw_rows, extreme_words, rounded
+from tests.random.common import INF, NAN, PRECISIONS, cases, draw_rows, extreme_words, rounded
 
 N = 2**16
 NOT_POSITIVE = [(0.0,), (-0.0,), (-1.0,), (NAN,), (INF,), (-INF,)]
@@ -68,7 +68,7 @@ def assert_law(draws, law):
 
 
 @pytest.mark.parametrize("dtype", PRECISIONS, indirect=True)
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", cases(LAWS, exhaustive=["chisquare", "beta"]))
 def test_law_and_invalid_parameters(name, dtype):
     sampler, law, valid, invalid = LAWS[name]
     draws = draw_rows(sampler, valid + invalid, N)
@@ -103,6 +103,7 @@ def test_normal(key, dtype):
     assert_mean(np.stack([z[1:] * z[:-1], (z[1:] ** 2 - 1) * (z[:-1] ** 2 - 1)], 1), 0)
 
 
+@pytest.mark.parametrize("dtype", PRECISIONS, indirect=True)
 def test_gamma_with_a_shared_shape(key, dtype):
     for a in [0.3, 1.0, 2.5]:
         assert_law(np.asarray(mc.random.gamma(key, a, (2**19,))), stats.gamma(a))
@@ -115,11 +116,11 @@ def test_proposal_and_height_are_independent(key):
     assert_frequencies(counts.ravel(), np.ones(counts.size))
 
 
-def test_tiny_shapes_do_not_underflow(key):
-    _, _, valid, invalid = LAWS["beta"]
-    x = draw_rows(mc.random.beta, [(1e-3, 1e-3)] * len(valid + invalid), N)
-    assert_mean(abs(x.ravel() - 0.5) < 0.1, 4.049e-4)
-    assert_mean(x.ravel(), 0.5)
+def test_beta_with_shared_shapes(key):
+    assert_law(np.asarray(mc.random.beta(key, 2, 5, (2**19,))), stats.beta(2, 5))
+    x = np.asarray(mc.random.beta(key, 1e-3, 1e-3, (2**19,)))  # both gamma draws underflow
+    assert_mean(abs(x - 0.5) < 0.1, 4.049e-4)
+    assert_mean(x, 0.5)
 
 
 @pytest.mark.parametrize("dtype", PRECISIONS, indirect=True)
@@ -133,6 +134,7 @@ def test_dirichlet(key, dtype):
     assert_law(x[:, 0, 1] / x[:, 0, 1:].sum(-1), stats.beta(2, 7))
 
 
+@pytest.mark.parametrize("dtype", PRECISIONS, indirect=True)
 def test_truncated_normal(dtype):
     valid = [(-1, 2), (5.5, 1e6), (4, INF), (100, 101), (-INF, -30), (-INF, INF), (7.9, 8.3)]
     valid += [(-12, -11.9), (-1e-3, 2e-3), (0, INF)]
@@ -201,7 +203,7 @@ def test_box_muller():
         mc.random.box_muller(0.5, 2)
 
 
-@pytest.mark.parametrize("method", ["cholesky", "eigh"])
+@pytest.mark.parametrize("method", cases(["cholesky", "eigh"], exhaustive=["eigh"]))
 def test_multivariate_normal(key, method):
     valid = [[[2, -1], [-1, 3]], [[1, 1], [1, 1]], [[1e-12, 0.5], [0.5, 1e12]], [[0, 0], [0, 4]]]
     invalid = [[[1, 2], [2, 1]], [[1, 0.5], [0, 1]], [[1, 0], [0, NAN]], [[-1, 0], [0, 1]]]

@@ -10,7 +10,7 @@ from scipy import special, stats
 import jaxmc as mc
 from jaxmc._core.special.gamma_slope import log_quantile_slope
 from tests.helpers import assert_mean
-from tests.random.common import INF, NAN, PRECISIONS
+from tests.random.common import INF, NAN, PRECISIONS, cases
 
 N = 2**15
 
@@ -57,13 +57,10 @@ MEANS = {
         [(0.5, 2, 7), (0.02, 0.01, 0.01)],
     ),
 }
-RARE = ("t", "loggamma", "chisquare", "dirichlet")  # their derivative rule is beta's
 
 
 @pytest.mark.parametrize("dtype", PRECISIONS, indirect=True)
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=pytest.mark.exhaustive) if x in RARE else x for x in MEANS]
-)
+@pytest.mark.parametrize("name", cases(MEANS, exhaustive=["t", "beta", "chisquare", "dirichlet"]))
 def test_derivative_of_the_mean(name, dtype):
     draw, mean, rows = MEANS[name]
     assert_slopes_of_mean(slopes(draw, rows), mean, rows)
@@ -77,6 +74,7 @@ def exact_slope(a, x):
         return float(sign * change / mpmath.exp(a * mpmath.log(x) - x - mpmath.loggamma(a)))
 
 
+@pytest.mark.parametrize("dtype", PRECISIONS, indirect=True)
 def test_slope_of_the_gamma_quantile(dtype):
     a, level = np.meshgrid([1e-2, 0.3, 1, 2.5, 7.9, 8, 23, 24, 300], [1e-12, 0.02, 0.5, 0.9])
     x = np.concatenate([special.gammaincinv(a, level), special.gammainccinv(a, level)])
@@ -100,7 +98,7 @@ def test_invalid_parameters_give_nan_derivatives():
     assert np.isnan(slopes(mc.random.pareto, [(-1,), (0,), (NAN,)])).all()
 
 
-@pytest.mark.parametrize("method", ["cholesky", pytest.param("eigh", marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("method", cases(["cholesky", "eigh"], exhaustive=["eigh"]))
 def test_derivative_in_a_covariance(key, method):
     def products(cov):
         x = mc.random.multivariate_normal(key, np.zeros(2), cov, (N,), method=method)

@@ -15,7 +15,7 @@ import pytest
 import jaxmc as mc
 from jaxmc._core import bits, compact
 from tests.helpers import assert_mean, compilations
-from tests.random.common import CALLS
+from tests.random.common import CALLS, cases
 
 
 def test_every_sampler_is_listed():
@@ -39,9 +39,7 @@ def test_signature(name):
     assert ours == theirs
 
 
-@pytest.mark.parametrize(
-    "wide", [False, pytest.param(True, marks=pytest.mark.exhaustive)], ids=["32", "64"]
-)
+@pytest.mark.parametrize("wide", cases([False, True], exhaustive=[True]))
 def test_shapes_and_types_are_those_of_jax(key, wide):
     with jax.enable_x64(wide):
         for name, arguments in CALLS.items():
@@ -73,10 +71,7 @@ def test_indices_beyond_32_bits(key):
     assert np.array_equal(found, positions[0][:, None] * shape[1] + positions[1])
 
 
-@pytest.mark.parametrize(
-    "name",
-    [x if x == "poisson" else pytest.param(x, marks=pytest.mark.exhaustive) for x in CALLS],
-)
+@pytest.mark.parametrize("name", cases(CALLS, exhaustive=CALLS.keys() - {"gamma"}))
 def test_a_draw_does_not_depend_on_how_many_follow(key, name):
     draw = functools.partial(getattr(mc.random, name), key, **CALLS[name])
     np.testing.assert_allclose(draw(shape=(10,)), draw(shape=(10_000,))[:10], rtol=1e-5)
@@ -149,7 +144,7 @@ def test_mistakes_are_explained(key, call, message):
 
 
 @pytest.mark.parametrize(
-    "names", [["gamma", "categorical"], pytest.param(list(CALLS), marks=pytest.mark.exhaustive)]
+    "names", [["gamma", "normal"], pytest.param(list(CALLS), marks=pytest.mark.exhaustive)]
 )
 def test_on_several_devices(names):
     command = [sys.executable, "-m", "tests.random.on_devices", *names]
