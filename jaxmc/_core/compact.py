@@ -20,6 +20,12 @@ _LONG_LANES_FROM = 2**16  # lanes of several words share the work more evenly
 _COMPACT_FROM = 1024  # below this many slots, whole-array rounds cost less
 
 
+def _packed(flags: Array, axis: int) -> Array:
+    """The 32 flags along an axis, as the bits of one word."""
+    places = lax.broadcasted_iota(np.uint32, flags.shape, axis)
+    return (flags.astype(np.uint32) << places).sum(axis, dtype=np.uint32)
+
+
 class Marks(NamedTuple):
     """The true slots of a flat mask, packed 32 to a word, with a running count by word."""
 
@@ -28,8 +34,7 @@ class Marks(NamedTuple):
 
     @classmethod
     def from_mask(cls, mask: Array) -> Self:
-        rows = jnp.pad(mask, (0, -mask.size % _WORD)).reshape(-1, _WORD).astype(np.uint32)
-        words = (rows << jnp.arange(_WORD, dtype=np.uint32)).sum(1, dtype=np.uint32)
+        words = _packed(jnp.pad(mask, (0, -mask.size % _WORD)).reshape(-1, _WORD), axis=1)
         return cls(words, jnp.cumsum(lax.population_count(words).astype(np.int32), dtype=np.int32))
 
     @property
@@ -134,7 +139,7 @@ def _retry_in_lanes(
     depth = 2 ** min((values.size // _LONG_LANES_FROM).bit_length(), 3)
     lanes = -(-values.size // (_WORD * depth))
     rows = jnp.pad(values, (0, _WORD * depth * lanes - values.size)).reshape(_WORD, depth, lanes)
-    marks = sum(_pending(row).astype(np.uint32) << np.uint32(i) for i, row in enumerate(rows))
+    marks = _packed(_pending(rows), axis=0)
     word_numbers = np.arange(depth, dtype=np.int32)[:, None]
 
     def turn(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -158,7 +163,8 @@ def _retry_in_lanes(
             jnp.where(_pending(tried), rounds + 1, 1),
         )
 
-    state = values, marks, jnp.full(lanes, -1, np.int32), jnp.ones(lanes, np.int32)
+    places, rounds = jnp.full(lanes, -1, np.int32), jnp.ones(lanes, np.int32)
+    state: tuple[Array, ...] = values, marks, places, rounds
     return loops.while_loop(lambda state: state[2].min() < _WORD * depth, turn, state)[0]
 
 

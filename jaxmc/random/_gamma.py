@@ -6,6 +6,8 @@ in the shape is implicit: Figurnov, Mohamed and Mnih, "Implicit reparameterizati
 """
 
 import functools
+import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._core import loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import Constraint
 from jaxmc._core.compact import retry_rejected
@@ -62,17 +65,23 @@ def _exponent(bits: Bits, a: Array) -> Array:
     return -draw_exponential(bits, a.dtype) * jnp.where(a < 1, 1 / a, 0)
 
 
-def _combined(combine: Callable[..., Array], *draws: tuple[Bits, Array]) -> Array:
-    """`combine(core, exponent, ...)`, with no work for exponents that are all 0."""
-    cores = [_core(*draw) for draw in draws]
+def _combined(combine: Callable[..., Array], bits: Bits, *shapes: Array) -> Array:
+    """`combine(core, exponent, ...)` for a draw of each shape, skipping exponents that are 0."""
+    if len(shapes) == 1:
+        streams, cores = [bits], [_core(bits, *shapes)]
+    else:  # a loop, so that the retries are compiled once
+        stream = bits.fork("several").fork
+        streams = [stream(i) for i in range(len(shapes))]
+        inputs = jnp.arange(len(shapes)), jnp.stack(jnp.broadcast_arrays(*shapes))
+        _, cores = loops.scan(lambda _, x: (None, _core(stream(x[0]), x[1])), None, inputs)
 
-    def finish(exponent: Callable[[Bits, Array], Array]) -> Array:
-        pairs = zip(cores, draws, strict=True)
-        return combine(*(x for core, draw in pairs for x in (core, exponent(*draw))))
+    def finish(exponent: Callable[[Bits, Array], Any]) -> Array:
+        pairs = zip(cores, map(exponent, streams, shapes), strict=True)
+        return combine(*itertools.chain.from_iterable(pairs))
 
-    if cores[0].size < _WORTH_A_BRANCH or any(a.size != 1 for _, a in draws):
+    if math.prod(bits.shape) < _WORTH_A_BRANCH or any(a.size != 1 for a in shapes):
         return finish(_exponent)
-    small = functools.reduce(jnp.logical_or, [a.reshape(()) < 1 for _, a in draws])
+    small = functools.reduce(jnp.logical_or, [a.reshape(()) < 1 for a in shapes])
     return lax.cond(
         small, lambda: finish(_exponent), lambda: finish(lambda _, a: np.zeros((), a.dtype))
     )
@@ -80,12 +89,12 @@ def _combined(combine: Callable[..., Array], *draws: tuple[Bits, Array]) -> Arra
 
 def draw_gamma(bits: Bits, a: Array) -> Array:
     """A Gamma(a, 1) draw at each address. Parameters broadcast against `bits`."""
-    return _combined(lambda core, exponent: core * jnp.exp(exponent), (bits, a))
+    return _combined(lambda core, exponent: core * jnp.exp(exponent), bits, a)
 
 
 def draw_log_gamma(bits: Bits, a: Array) -> Array:
     """The log of `draw_gamma`, finite where that underflows."""
-    return _combined(lambda core, exponent: log(core) + exponent, (bits, a))
+    return _combined(lambda core, exponent: log(core) + exponent, bits, a)
 
 
 def draw_beta(bits: Bits, a: Array, b: Array) -> Array:
@@ -96,7 +105,7 @@ def draw_beta(bits: Bits, a: Array, b: Array) -> Array:
         smaller = jnp.where(x < y, x, y) / 2 / (x / 2 + y / 2)
         return jnp.where(x < y, smaller, 1 - smaller)
 
-    return _combined(share, (bits, a), (bits.fork("b"), b))
+    return _combined(share, bits, a, b)
 
 
 def draw_dirichlet(bits: Bits, alpha: Array) -> Array:
@@ -112,4 +121,4 @@ def draw_t(bits: Bits, df: Array) -> Array:
         z = draw_normal(bits.fork("numerator"), df.dtype)
         return z * jnp.sqrt(df / 2 / core) * jnp.exp(-exponent / 2)
 
-    return _combined(ratio, (bits, df / 2))
+    return _combined(ratio, bits, df / 2)

@@ -33,7 +33,7 @@ def check_out_sharding(name, mesh):
 def check_shard_map(mesh):
     """Every loop's types hold, whether the key or the parameters vary over the devices."""
     keys, spec = jax.random.split(jax.random.key(0), 2), jax.P("x")
-    for name in sorted({*sys.argv[1:], "poisson", "binomial", "truncated_normal"}):
+    for name in sys.argv[1:]:
         sampler = getattr(mc.random, name)
 
         def draw(keys, arguments, sampler=sampler):

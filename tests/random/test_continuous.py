@@ -68,7 +68,7 @@ def assert_law(draws, law):
 
 
 @pytest.mark.parametrize("dtype", PRECISIONS, indirect=True)
-@pytest.mark.parametrize("name", cases(LAWS, exhaustive=["chisquare", "beta"]))
+@pytest.mark.parametrize("name", cases(LAWS, exhaustive=["chisquare", "beta", "t"]))
 def test_law_and_invalid_parameters(name, dtype):
     sampler, law, valid, invalid = LAWS[name]
     draws = draw_rows(sampler, valid + invalid, N)

@@ -60,7 +60,9 @@ MEANS = {
 
 
 @pytest.mark.parametrize("dtype", PRECISIONS, indirect=True)
-@pytest.mark.parametrize("name", cases(MEANS, exhaustive=["t", "beta", "chisquare", "dirichlet"]))
+@pytest.mark.parametrize(
+    "name", cases(MEANS, exhaustive=MEANS.keys() - {"uniform", "truncated_normal", "loggamma"})
+)
 def test_derivative_of_the_mean(name, dtype):
     draw, mean, rows = MEANS[name]
     assert_slopes_of_mean(slopes(draw, rows), mean, rows)

@@ -144,7 +144,7 @@ def test_mistakes_are_explained(key, call, message):
 
 
 @pytest.mark.parametrize(
-    "names", [["gamma", "normal"], pytest.param(list(CALLS), marks=pytest.mark.exhaustive)]
+    "names", [["gamma"], pytest.param(list(CALLS), marks=pytest.mark.exhaustive)]
 )
 def test_on_several_devices(names):
     command = [sys.executable, "-m", "tests.random.on_devices", *names]

@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 import statistics
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -82,7 +83,7 @@ def _quantile(lower: Array, upper: Array, difference: Array) -> Array:
     w = -log(4 * lower * upper)
     root, middle = jnp.sqrt(w), w < edges[0]
     powers, *mapping = _quantile_piece(0, edges[0], degree)
-    chosen = [*mapping, *powers]
+    chosen: list[Any] = [*mapping, *powers]
     for start, end in itertools.pairwise(edges):
         powers, *mapping = _quantile_piece(start, end, degree)
         beyond = w >= start
