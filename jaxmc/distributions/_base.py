@@ -268,12 +268,15 @@ def _sample(law: Distribution, key: Array, *, shape: Shape) -> Tree:
 
 @compiled
 def _evaluate(law: Distribution, *x: Tree, method: str) -> Tree:
+    if x and isinstance(law, ScalarDistribution):
+        broadcast_shapes(x=jnp.shape(x[0]), parameters=law._batch_shape)
     value = getattr(law, method)(*x)
     return poison(value, law._valid) if x else law._poison(value)
 
 
 @compiled
 def _invert(law: ScalarDistribution, p: Array, *, upper: bool) -> Array:
+    broadcast_shapes(p=p.shape, parameters=law._batch_shape)
     # A step of the CDF that rounds to p counts as reaching it, so that `icdf` inverts `cdf`.
     rounding = jnp.where((p > 0.5) & (p < 1), np.finfo(p.dtype).epsneg / 2, 0) * law._discrete
     u = Uniforms(p, 1 - p + (-rounding if upper else rounding))

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import FINITE, POSITIVE, Constraint, poison
-from jaxmc._core.special.elementwise import elementwise
+from jaxmc._core.special.elementwise import divide, elementwise
 from jaxmc._core.special.logs import LOG_HALF, both_tails, smaller_tail
 from jaxmc.distributions._base import ScalarDistribution
 
@@ -114,11 +114,11 @@ class Symmetric(Continuous):
         return jnp.where(below, -1, 1) * self._tail_quantile(jnp.log(tail))
 
     def _fold(self, x: Array) -> tuple[Array, Array]:
-        z = (x - self.loc) / self.scale
+        z = divide(x - self.loc, self.scale)
         return jnp.where(z < 0, -z, z), z < 0
 
     def _inner_log_prob(self, x: Array) -> Array:
-        return self._standard_log_prob((x - self.loc) / self.scale) - jnp.log(self.scale)
+        return self._standard_log_prob(divide(x - self.loc, self.scale)) - jnp.log(self.scale)
 
     def _inner_log_tails(self, x: Array) -> tuple[Array, Array]:
         z, below = self._fold(x)

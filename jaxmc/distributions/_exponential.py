@@ -10,8 +10,8 @@ from jax.scipy import special
 
 from jaxmc._core.bits import Uniforms
 from jaxmc._core.checks import FINITE, POSITIVE, Constraint
-from jaxmc._core.special.elementwise import elementwise
-from jaxmc._core.special.logs import complete_tails, log1mexp, log_ratio
+from jaxmc._core.special.elementwise import divide, elementwise
+from jaxmc._core.special.logs import complete_tails, log1mexp, log_ratio, scaled_exp
 from jaxmc._core.special.series import polynomial
 from jaxmc._core.types import Numbers
 from jaxmc.distributions._continuous import Continuous
@@ -110,7 +110,7 @@ class Rayleigh(_ByHazard):
         return log_ratio(x, self.scale) - jnp.log(self.scale) - self._hazard(x)[0]
 
     def _hazard(self, x: Array) -> tuple[Array, Array]:
-        z = x / self.scale
+        z = divide(x, self.scale)
         return z / 2 * z, 2 * log_ratio(x, self.scale) - math.log(2)
 
     def _from_hazard(self, hazard: Array, log_hazard: Array) -> Array:
@@ -151,10 +151,10 @@ class Weibull(_ByHazard):
         return jnp.exp(log_hazard), log_hazard
 
     def _from_hazard(self, hazard: Array, log_hazard: Array) -> Array:
-        return self.scale * jnp.exp(log_hazard / self.concentration)
+        return scaled_exp(self.scale, log_hazard / self.concentration)
 
     def _mean(self) -> Array:
-        return self.scale * jnp.exp(special.gammaln(1 + 1 / self.concentration))
+        return scaled_exp(self.scale, special.gammaln(1 + 1 / self.concentration))
 
     def _variance(self) -> Array:
         e = 1 / self.concentration
@@ -199,7 +199,7 @@ class Pareto(_ByHazard):
         return hazard, jnp.log(hazard)
 
     def _from_hazard(self, hazard: Array, log_hazard: Array) -> Array:
-        return self.scale * jnp.exp(hazard / self.alpha)
+        return scaled_exp(self.scale, hazard / self.alpha)
 
     @elementwise
     def _mean(self) -> Array:
@@ -235,7 +235,7 @@ class Gumbel(_ByHazard):
         return jnp.where(hazard == jnp.inf, -jnp.inf, log_hazard - hazard - jnp.log(self.scale))
 
     def _hazard(self, x: Array) -> tuple[Array, Array]:
-        log_hazard = (self.loc - x) / self.scale
+        log_hazard = divide(self.loc - x, self.scale)
         return jnp.exp(log_hazard), log_hazard
 
     def _from_hazard(self, hazard: Array, log_hazard: Array) -> Array:

@@ -22,6 +22,7 @@ from jaxmc._core.special.logs import (
     log1mexp,
     log1p_square,
     log_ratio,
+    scaled_exp,
 )
 from jaxmc._core.special.stirling import log1pmx, stirling_error
 from jaxmc._core.types import Numbers
@@ -44,7 +45,9 @@ class _GammaFamily(Continuous):
 
     def _point(self, x: Array) -> GammaPoint:
         a, rate = (value.astype(x.dtype) for value in self._shape_and_rate)
-        return GammaPoint(a, rate * x, log_ratio(x, 1 / rate), residual(a, rate, x))
+        z = rate * x
+        log_z = jnp.where((z > 1e-30) & (z < 1e30), jnp.log(z), jnp.log(rate) + jnp.log(x))
+        return GammaPoint(a, z, log_z, residual(a, rate, x))
 
     def _inner_log_prob(self, x: Array) -> Array:
         return self._point(x).log_density() + jnp.log(self._shape_and_rate[1])
@@ -55,8 +58,7 @@ class _GammaFamily(Continuous):
     def _inner_quantile_from_logs(self, log_lower: Array, log_upper: Array) -> Array:
         a, rate = (value.astype(log_lower.dtype) for value in self._shape_and_rate)
         offset = gamma.quantile_offset(a, *complete_tails(log_lower, log_upper))
-        root = jnp.exp(offset / 2)  # the quantile may be in range where its square is not
-        return at_least_one(a) / rate * root * root
+        return scaled_exp(at_least_one(a) / rate, offset)
 
     def _mean(self) -> Array:
         a, rate = self._shape_and_rate
@@ -176,7 +178,9 @@ class StudentT(Symmetric):
     def _standard_log_prob(self, z: Array) -> Array:
         root, power = z / jnp.sqrt(self.df), (self.df + 1) / 2
         # With a huge df the square may underflow, and with a tiny one the root may overflow.
-        fall = jnp.where(abs(root) < 1e-9, power / self.df * z * z, power * log1p_square(root))
+        fall = jnp.where(
+            abs(root) < 1e-9, (1 + 1 / self.df) / 2 * z * z, power * log1p_square(root)
+        )
         far = 2 * power * log_ratio(abs(z), jnp.sqrt(self.df))
         return self._log_peak - jnp.where(abs(root) > 1e9, far, fall)
 

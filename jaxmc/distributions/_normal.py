@@ -10,6 +10,7 @@ from jax.scipy import special
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import FINITE, POSITIVE, Constraint
 from jaxmc._core.special import normal
+from jaxmc._core.special.elementwise import divide
 from jaxmc._core.special.logs import LOG_HALF, complete_tails, log_ratio, smaller_tail
 from jaxmc._core.types import Numbers
 from jaxmc.distributions._continuous import Continuous, Symmetric
@@ -73,7 +74,7 @@ class HalfNormal(Continuous):
         return self._unfolded._inner_log_prob(x) - LOG_HALF
 
     def _inner_log_tails(self, x: Array) -> tuple[Array, Array]:
-        z = x / self.scale
+        z = divide(x, self.scale)
         linear = log_ratio(x, self.scale) + math.log(2 / math.pi) / 2
         log_lower = jnp.where(z < 1e-9, linear, jnp.log(special.erf(z * math.sqrt(0.5))))
         return complete_tails(log_lower, self._unfolded._log_tail(z) - LOG_HALF)

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxmc._core.bits import Uniforms
 from jaxmc._core.checks import FINITE, POSITIVE, Constraint, concrete
+from jaxmc._core.special.elementwise import divide
 from jaxmc._core.special.logs import complete_tails
 from jaxmc._core.types import Numbers
 from jaxmc.distributions._continuous import Continuous
@@ -48,7 +49,7 @@ class Uniform(Continuous):
         return -jnp.log(self._width)
 
     def _inner_tails(self, x: Array) -> tuple[Array, Array]:
-        return (x - self.low) / self._width, (self.high - x) / self._width
+        return divide(x - self.low, self._width), divide(self.high - x, self._width)
 
     def _inner_log_tails(self, x: Array) -> tuple[Array, Array]:
         return complete_tails(*map(jnp.log, self._inner_tails(x)))

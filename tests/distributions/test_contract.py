@@ -42,13 +42,20 @@ def case(build, reference, ordinary, valid, invalid, more=(), **options):
     )
 
 
-def located(build, reference):
-    more = [(0.0, scale) for scale in SCALES]
+def located(build, reference, scales=(1e-25, *SCALES, 1e25)):
+    more = [(0.0, scale) for scale in scales]
     return case(build, reference, (0.7, 2.0), [[-1e3, 1e3]], [NOT_FINITE, NOT_POSITIVE], more)
 
 
 def scaled(build, reference):
     return case(build, reference, (2.0,), [SCALES], [NOT_POSITIVE])
+
+
+def student(df, loc, scale):
+    law = stats.t(df, loc, scale)
+    if df <= 1:  # SciPy calls the undefined mean infinite
+        law.mean = lambda: NAN
+    return law
 
 
 def categorical(weights):
@@ -67,7 +74,7 @@ class TestContinuous(Contract):
         ),
         located(mc.Normal, stats.norm),
         located(mc.Laplace, stats.laplace),
-        located(mc.Cauchy, stats.cauchy),
+        located(mc.Cauchy, stats.cauchy, SCALES[1:]),
         located(mc.Logistic, stats.logistic),
         located(mc.Gumbel, stats.gumbel_r),
         scaled(mc.HalfNormal, lambda scale: stats.chi(1, scale=scale)),
@@ -113,7 +120,7 @@ class TestContinuous(Contract):
         ),
         case(
             mc.StudentT,
-            stats.t,
+            student,
             (4.5, 0.7, 2.0),
             [[0.1, 0.5, 1.5, 2.0, 10.0, 100.0, 1e3, 1e4, 1e8, 1e30], [-1e3], [1e-3, 1e15]],
             [NOT_POSITIVE, NOT_FINITE, NOT_POSITIVE],

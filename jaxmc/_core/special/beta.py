@@ -54,7 +54,7 @@ class BetaPoint(NamedTuple):
     def log_density(self) -> Array:
         """log(xᵃ⁻¹ yᵇ⁻¹ / B(a, b))."""
         a, b = self.a, self.b
-        return self._log_shape(1) + (jnp.log1p(a / b) + jnp.log1p(b / a) + jnp.log(a + b)) / 2
+        return self._log_shape(1) + (jnp.log(a + b) + jnp.log(1 / a + 1 / b) / 2)
 
     def log_kernel(self) -> Array:
         """log(xᵃ yᵇ / B(a, b)), the log density of log(x / y)."""

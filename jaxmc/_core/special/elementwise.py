@@ -34,6 +34,17 @@ def elementwise(function: F) -> F:
     return cast(F, wrapper)
 
 
+@jax.custom_jvp
+def divide(x: Array, y: Array) -> Array:
+    """x / y. JAX's own derivative squares y, which leaves float32's range beyond 10^±19."""
+    return x / y
+
+
+divide.defjvps(
+    lambda dx, q, x, y: jnp.broadcast_to(dx / y, q.shape), lambda dy, q, x, y: -q / y * dy
+)
+
+
 def _by_partials(function: Callable[..., Tree]) -> Callable[..., Tree]:
     def with_partial(index: int, *x: Array) -> tuple[Tree, Tree]:
         def vary(value: Array) -> Tree:

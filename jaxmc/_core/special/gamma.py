@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.special import incomplete
+from jaxmc._core.special.elementwise import divide
 from jaxmc._core.special.incomplete import Side, Tails, at_least_one
 from jaxmc._core.special.logs import LOG_ROOT_TAU
 from jaxmc._core.special.stirling import BERNOULLI, log1pmx, stirling_error
@@ -43,7 +44,7 @@ class GammaPoint(NamedTuple):
     def log_fall(self, less: int) -> Array:
         """The log of z^(a - less) e⁻ᶻ over its value at z = a, with nothing large to cancel."""
         a, z, log_z, gap = self
-        power, direct, excess = a - less, jnp.log(z / a), -gap / a
+        power, direct, excess = a - less, jnp.log(divide(z, a)), -divide(gap, a)
         log_ratio = jnp.where(abs(direct) < 16, direct, log_z - jnp.log(a))
         far = jnp.where((power == 0) & (log_z == -np.inf), 0, power * log_ratio) + gap
         near = power * log1pmx(excess) - less * excess

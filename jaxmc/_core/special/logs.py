@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.special.elementwise import elementwise
+from jaxmc._core.special.elementwise import divide, elementwise
 
 LOG_HALF = -math.log(2)
 LOG_ROOT_TAU = math.log(2 * math.pi) / 2
@@ -26,10 +26,15 @@ def log_difference(a: Array, b: Array) -> Array:
 @elementwise
 def log_ratio(x: Array, y: Array) -> Array:
     """log(x / y), also where the ratio is near 1, or beyond the range of the floats."""
-    direct = jnp.log(x / y)
-    # As a difference, the derivative is also free of the square of y.
+    direct = jnp.log(divide(x, y))
     far = jnp.where(abs(direct) < 16, direct, jnp.log(x) - jnp.log(y))
-    return jnp.where(abs(direct) < 0.5, jnp.log1p((x - y) / y), far)
+    return jnp.where(abs(direct) < 0.5, jnp.log1p(divide(x - y, y)), far)
+
+
+def scaled_exp(scale: Array, x: Array) -> Array:
+    """scale × eˣ, also where eˣ alone is out of range."""
+    root = jnp.exp(x / 2)
+    return scale * root * root
 
 
 def log1p_square(x: Array) -> Array:
