@@ -24,6 +24,7 @@ from jaxmc._core.compiling import compiled
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.reading import mark_continuous
 from jaxmc._core.types import Numbers, Shape, ShapeLike, Tree
+from jaxmc.random._call import usual_promotion
 
 
 class Distribution(Pytree):
@@ -125,10 +126,11 @@ class Distribution(Pytree):
         broadcast_shapes(**{name: array.shape for name, array in arrays.items()})
         typed = [arrays[name] for name, value in values.items() if not _is_weak(value)]
         dtype = np.result_type(*(array.dtype for array in typed or arrays.values()))
-        arrays = {name: as_floats(name, array, dtype) for name, array in arrays.items()}
         for name, array in arrays.items():
+            if array.dtype != dtype:
+                arrays[name] = array = as_floats(name, array, dtype)
             self._constraints[name].check(name, array)
-            setattr(self, name, jnp.asarray(array, dtype))
+            setattr(self, name, on_device(array))
         return arrays
 
     def _as_value(self, x: Tree) -> Tree:
@@ -136,7 +138,9 @@ class Distribution(Pytree):
 
     def _as_floats(self, name: str, value: Numbers) -> Array:
         """`value` in the law's float type, or in its own if that is wider."""
-        array = as_floats(name, value, self._dtype if _is_weak(value) else None)
+        if _is_weak(value):
+            return as_floats(name, value, self._dtype)
+        array = as_floats(name, value)
         return as_floats(name, array, np.promote_types(array.dtype, self._dtype))
 
     def _poison(self, draws: Tree) -> Tree:
@@ -172,7 +176,7 @@ class ScalarDistribution(Distribution):
         >>> print(f"{mc.Normal().cdf(1.96):.3f}")
         0.975
         """
-        return _evaluate(self, self._as_value(x), method="_cdf")
+        return _evaluate(self, self._as_limit(x), method="_cdf")
 
     def sf(self, x: Numbers) -> Array:
         """P(X > x), accurate where `1 - cdf(x)` rounds to 0.
@@ -180,7 +184,7 @@ class ScalarDistribution(Distribution):
         >>> print(f"{mc.Normal().sf(10.0):.3e}")
         7.620e-24
         """
-        return _evaluate(self, self._as_value(x), method="_sf")
+        return _evaluate(self, self._as_limit(x), method="_sf")
 
     def log_cdf(self, x: Numbers) -> Array:
         """log P(X ≤ x), accurate where `cdf(x)` underflows.
@@ -188,7 +192,7 @@ class ScalarDistribution(Distribution):
         >>> print(f"{mc.Normal().log_cdf(-30.0):.2f}")
         -454.32
         """
-        return _evaluate(self, self._as_value(x), method="_log_cdf")
+        return _evaluate(self, self._as_limit(x), method="_log_cdf")
 
     def log_sf(self, x: Numbers) -> Array:
         """log P(X > x), accurate where `sf(x)` underflows.
@@ -196,7 +200,7 @@ class ScalarDistribution(Distribution):
         >>> print(f"{mc.Normal().log_sf(30.0):.2f}")
         -454.32
         """
-        return _evaluate(self, self._as_value(x), method="_log_sf")
+        return _evaluate(self, self._as_limit(x), method="_log_sf")
 
     def icdf(self, p: Numbers) -> Array:
         """The quantile: the least x with P(X ≤ x) ≥ p.
@@ -213,6 +217,9 @@ class ScalarDistribution(Distribution):
         9.262
         """
         return _invert(self, self._as_probability(p), upper=True)
+
+    def _as_limit(self, x: Numbers) -> Array:
+        return self._as_value(x)
 
     def _as_probability(self, p: Numbers) -> Array:
         array = self._as_floats("p", p)
@@ -255,26 +262,44 @@ class ScalarDistribution(Distribution):
         return self._quantile(Uniforms(jnp.exp(log_lower), jnp.exp(log_upper)))
 
 
+def on_device(array: Any) -> Array:
+    """`jnp.asarray`, which for a number on the host costs ten times as much as a compiled call."""
+    if isinstance(array, Array):
+        return jnp.asarray(array, array.dtype) if _is_weak(array) else array
+    return jnp.array(array) if array.ndim else _identity(array)
+
+
+_identity = jax.jit(lambda x: x)
+
+
 def _is_weak(value: Any) -> bool:
     """Whether `value` is a Python number, traced or not, which takes the type of its company."""
     return type(value) in (bool, int, float) or getattr(value, "weak_type", False)
 
 
 @compiled
+@usual_promotion()
 def _sample(law: Distribution, key: Array, *, shape: Shape) -> Tree:
     draws = law._draw_at(Bits.from_key(key).first(shape))
     return draws if law._discrete or law._score(draws) is not None else mark_continuous(draws)
 
 
 @compiled
+@usual_promotion()
 def _evaluate(law: Distribution, *x: Tree, method: str) -> Tree:
-    if x and isinstance(law, ScalarDistribution):
+    if (
+        x
+        and isinstance(x[0], Array)
+        and isinstance(law, ScalarDistribution)
+        and not law._event_shape
+    ):
         broadcast_shapes(x=jnp.shape(x[0]), parameters=law._batch_shape)
     value = getattr(law, method)(*x)
     return poison(value, law._valid) if x else law._poison(value)
 
 
 @compiled
+@usual_promotion()
 def _invert(law: ScalarDistribution, p: Array, *, upper: bool) -> Array:
     broadcast_shapes(p=p.shape, parameters=law._batch_shape)
     # A step of the CDF that rounds to p counts as reaching it, so that `icdf` inverts `cdf`.

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,7 +16,7 @@ from jaxmc._core.special.exact import Whole
 from jaxmc._core.special.logs import smaller_tail
 from jaxmc._core.special.roots import least_integer
 from jaxmc._core.types import Numbers, default_float, default_int
-from jaxmc.distributions._base import ScalarDistribution
+from jaxmc.distributions._base import ScalarDistribution, on_device
 
 
 class Discrete(ScalarDistribution):
@@ -49,7 +50,7 @@ class Discrete(ScalarDistribution):
         arrays = {name: _as_integers(name, value) for name, value in values.items()}
         for name, array in arrays.items():
             self._constraints[name].check(name, array)
-            setattr(self, name, jnp.asarray(array))
+            setattr(self, name, on_device(array))
         broadcast_shapes(**{name: getattr(self, name).shape for name in self._constraints})
         return arrays
 
@@ -61,6 +62,11 @@ class Discrete(ScalarDistribution):
         else:
             exact = np.can_cast(array.dtype, default_int())
         return array.astype(default_int()) if exact else as_floats("x", array, self._dtype)
+
+    def _as_limit(self, x: Numbers) -> Array:
+        # Taken here, the floor shows `expect` that a tail jumps as x moves.
+        array = self._as_value(x)
+        return jnp.floor(array) if isinstance(array, jax.core.Tracer) else array
 
     def _place(self, x: Array) -> tuple[Whole, Array, Array]:
         """The floor of `x`, and how far that is above the support's bottom and below its top."""

@@ -14,6 +14,7 @@ from jaxmc._core.special.logs import complete_tails, log_ratio, smaller_tail
 from jaxmc._core.types import Numbers, Shape, default_int
 from jaxmc.distributions._discrete import Discrete
 from jaxmc.random._alias import AliasTable
+from jaxmc.random._call import usual_promotion
 from jaxmc.random._integers import draw_bernoulli, draw_randint
 from jaxmc.random._weighted import (
     check_logits,
@@ -188,6 +189,7 @@ class Categorical(Discrete):
 
 
 @jax.jit
+@usual_promotion()
 def _from_weights(weights: Array) -> tuple[Array, Array, AliasTable]:
     weights = poison(weights, valid_weights(weights)[..., None])
     scaled, largest = rescaled(weights), lax.stop_gradient(weights.max(-1, keepdims=True))
@@ -197,6 +199,7 @@ def _from_weights(weights: Array) -> tuple[Array, Array, AliasTable]:
 
 
 @jax.jit
+@usual_promotion()
 def _from_logits(logits: Array) -> tuple[Array, Array, AliasTable]:
     logits = poison(logits, valid_logits(logits)[..., None])
     logits = _normalized(logits - lax.stop_gradient(logits.max(-1, keepdims=True)))

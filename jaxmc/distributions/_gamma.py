@@ -27,7 +27,7 @@ from jaxmc._core.special.logs import (
 from jaxmc._core.special.stirling import log1pmx, stirling_error
 from jaxmc._core.types import Numbers
 from jaxmc.distributions._continuous import Continuous, Symmetric
-from jaxmc.random._gamma import SHAPE, draw_beta, draw_gamma, draw_t
+from jaxmc.random._gamma import SHAPE, draw_beta, draw_scaled_gamma, draw_t
 
 
 class _GammaFamily(Continuous):
@@ -40,8 +40,7 @@ class _GammaFamily(Continuous):
         return 0.0, math.inf
 
     def _draw(self, bits: Bits) -> Array:
-        a, rate = self._shape_and_rate
-        return draw_gamma(bits.elements(self._batch_shape), a) / rate
+        return draw_scaled_gamma(bits.elements(self._batch_shape), *self._shape_and_rate)
 
     def _point(self, x: Array) -> GammaPoint:
         a, rate = (value.astype(x.dtype) for value in self._shape_and_rate)

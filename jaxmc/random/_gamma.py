@@ -21,6 +21,7 @@ from jaxmc._core.bits import Bits
 from jaxmc._core.checks import Constraint
 from jaxmc._core.compact import retry_rejected
 from jaxmc._core.special.gamma_slope import log_quantile_slope
+from jaxmc._core.special.logs import scaled_exp
 from jaxmc._core.special.series import estrin, finite_log, log
 from jaxmc.random._inversion import draw_exponential
 from jaxmc.random._normal import draw_normal, draw_normal_and_uniform
@@ -90,6 +91,11 @@ def _combined(combine: Callable[..., Array], bits: Bits, *shapes: Array) -> Arra
 def draw_gamma(bits: Bits, a: Array) -> Array:
     """A Gamma(a, 1) draw at each address. Parameters broadcast against `bits`."""
     return _combined(lambda core, exponent: core * jnp.exp(exponent), bits, a)
+
+
+def draw_scaled_gamma(bits: Bits, a: Array, rate: Array) -> Array:
+    """`draw_gamma` over a rate, also where the draw would underflow before the division."""
+    return _combined(lambda core, exponent: scaled_exp(core / rate, exponent), (bits, a))
 
 
 def draw_log_gamma(bits: Bits, a: Array) -> Array:

@@ -108,6 +108,7 @@ class TestContinuous(Contract):
             (2.5, 3.0),
             [SHAPES, SCALES],
             [NOT_POSITIVE, NOT_POSITIVE],
+            [(1e-3, 1e-3), (0.01, 1e-15)],
         ),
         case(mc.ChiSquared, stats.chi2, (3.0,), [SHAPES], [NOT_POSITIVE]),
         case(

@@ -222,6 +222,15 @@ def test_mistakes_are_named(mistake, error, message):
         mistake()
 
 
+def test_strict_promotion_is_no_obstacle(key):
+    def use(law):
+        return law.log_prob(law.sample(key, (3,))), law.icdf(jnp.ones((3, 1)) / 4)
+
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        found = jax.eval_shape(lambda: (use(mc.Gamma([1, 2])), use(mc.Binomial([3, 4], 0.5))))
+    assert {x.shape for x in jax.tree.leaves(found)} == {(3, 2)}
+
+
 def test_a_traced_count_that_is_not_whole():
     means = jax.jit(lambda n: mc.Binomial(n, 0.5).mean)(jnp.array([4, 2.5, 1e10, np.nan]))
     np.testing.assert_array_equal(means, [2, np.nan, np.nan, np.nan])
