@@ -17,8 +17,10 @@ from jaxmc._core.types import Numbers
 from jaxmc.distributions._continuous import Continuous
 from jaxmc.random._inversion import exponential_quantile, rayleigh_quantile
 
-# Below this logarithm, a hazard H and its tail 1 - exp(-H) agree to rounding.
-_LOG_NEGLIGIBLE = -40
+
+def _is_negligible(log_hazard: Array) -> Array:
+    """Whether a hazard H and its tail 1 - exp(-H) agree to rounding."""
+    return log_hazard < math.log(np.finfo(log_hazard.dtype).eps)
 
 
 class _ByHazard(Continuous):
@@ -50,7 +52,7 @@ class _ByHazard(Continuous):
 
     def _inner_log_tails(self, x: Array) -> tuple[Array, Array]:
         hazard, log_hazard = self._hazard(x)
-        log_within = jnp.where(log_hazard < _LOG_NEGLIGIBLE, log_hazard, log1mexp(-hazard))
+        log_within = jnp.where(_is_negligible(log_hazard), log_hazard, log1mexp(-hazard))
         return self._ordered(log_within, -hazard)
 
     def _inner_quantile(self, u: Uniforms) -> Array:
@@ -60,7 +62,7 @@ class _ByHazard(Continuous):
     @elementwise
     def _inner_quantile_from_logs(self, log_lower: Array, log_upper: Array) -> Array:
         log_within, log_beyond = self._ordered(*complete_tails(log_lower, log_upper))
-        log_hazard = jnp.where(log_within < _LOG_NEGLIGIBLE, log_within, jnp.log(-log_beyond))
+        log_hazard = jnp.where(_is_negligible(log_within), log_within, jnp.log(-log_beyond))
         return self._from_hazard(-log_beyond, log_hazard)
 
 
@@ -114,7 +116,7 @@ class Rayleigh(_ByHazard):
         return z / 2 * z, 2 * log_ratio(x, self.scale) - math.log(2)
 
     def _from_hazard(self, hazard: Array, log_hazard: Array) -> Array:
-        root = jnp.where(log_hazard < _LOG_NEGLIGIBLE, jnp.exp(log_hazard / 2), jnp.sqrt(hazard))
+        root = jnp.where(_is_negligible(log_hazard), jnp.exp(log_hazard / 2), jnp.sqrt(hazard))
         return self.scale * math.sqrt(2) * root
 
     def _inner_quantile(self, u: Uniforms) -> Array:

@@ -46,6 +46,7 @@ class Case:
     least_tail: float = 0  # how far into the tails the law and its reference are exact
     broadcasts: bool = True  # whether `build` takes a batch of parameters
     costly: bool = False  # leaves float64, and derivatives of tails, to the exhaustive run
+    draws: int = DRAWS  # for each row; the exhaustive run takes them all
 
 
 class Mode(NamedTuple):
@@ -137,7 +138,7 @@ def _observe_row(case, scalar, mode, row, directions, x, u):
         return values | {f"d_{name}": slope for name, slope in slopes.items()}
 
     def of_law(law):
-        draws = law.sample(jax.random.key(0), (DRAWS,))
+        draws = law.sample(jax.random.key(0), (DRAWS if mode.exhaustive else case.draws,))
         score = law._score(draws)
         values = {"draws": draws, "mean": law.mean, "variance": law.variance}
         return values | ({} if score is None else {"score": score})
@@ -378,7 +379,7 @@ class Contract:
         moves = abs(exact) > 1e-7
         terms, exact = terms[:, moves], exact[moves]
         # The slope in a location has no variance, which leaves the error of the differences.
-        assert_within(terms.mean(0), exact, terms.std(0) / DRAWS**0.5 + 1e-7 * abs(exact))
+        assert_within(terms.mean(0), exact, terms.std(0) / len(terms) ** 0.5 + 1e-7 * abs(exact))
 
     def test_shapes(self, case):
         """A batch of parameters broadcasts, and a law survives flattening."""

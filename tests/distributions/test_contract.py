@@ -14,15 +14,9 @@ NOT_POSITIVE = [*NOT_FINITE, 0.0, -0.0, -1.0]
 NOT_PROBABLE = [*NOT_FINITE, -0.1, 1.1]
 SCALES = [1e-15, 1e-6, 1e-3, 1e3, 1e6, 1e15]
 SHAPES = [1e-6, 1e-4, 1e-3, 0.01, 0.1, 0.5, 0.99, 1.0, 10.0, 99.0, 101.0, 401.0, 1e3, 1e4]
-COSTLY = {
-    mc.Gamma,
-    mc.ChiSquared,
-    mc.Beta,
-    mc.StudentT,
-    mc.Poisson,
-    mc.Binomial,
-    mc.NegativeBinomial,
-}
+# The default run checks one law of each kind in full, and takes fewer draws where they are slow.
+IN_FULL = {mc.Uniform, mc.Normal, mc.Weibull, mc.Gumbel, mc.Geometric}
+SLOW = {mc.Gamma, mc.ChiSquared, mc.Beta, mc.StudentT, mc.Poisson, mc.Binomial, mc.NegativeBinomial}
 
 
 def vary(ordinary, *alternatives):
@@ -36,10 +30,8 @@ def vary(ordinary, *alternatives):
 
 def case(build, reference, ordinary, valid, invalid, more=(), **options):
     rows = [ordinary, *vary(ordinary, *valid), *more]
-    costly = build in COSTLY
-    return Case(
-        build.__name__, build, reference, rows, vary(ordinary, *invalid), costly=costly, **options
-    )
+    options |= {"costly": build not in IN_FULL, "draws": 2**14 if build in SLOW else 2**16}
+    return Case(build.__name__, build, reference, rows, vary(ordinary, *invalid), **options)
 
 
 def located(build, reference, scales=(1e-25, *SCALES, 1e25)):
@@ -185,6 +177,7 @@ class TestDiscrete(Contract):
                 ([1e-30, 0, 2e-34, 3e-30],),
             ],
             [([0.0, 0, 0, 0],), *(([1.0, 2, 3, x],) for x in [*NOT_FINITE, -1.0])],
+            costly=True,
         ),
         Case(
             "Categorical-logits",

@@ -93,7 +93,16 @@ def table(family):
     return inputs.T, np.array(outputs, float).T
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(
+    ("family", "dtype"),
+    [
+        ("gamma", "float32"),
+        ("gamma", "float64"),
+        ("beta", "float32"),
+        pytest.param("beta", "float64", marks=pytest.mark.exhaustive),
+    ],
+    indirect=["dtype"],
+)
 def test_density_tails_and_quantile(family, dtype):
     @jax.jit
     def evaluate(first, second, x, log_tails):
