@@ -61,7 +61,7 @@ def rows() -> Iterator[Row]:
         yield Row("pareto", {"b": x})
         yield Row("lognormal", {"sigma": p})
         yield Row("weibull_min", {"scale": 1.0, "concentration": x})
-        yield Row("truncated_normal", {"lower": x / 4, "upper": x / 4 + 1})
+        yield Row("truncated_normal", {"lower": x / 25, "upper": x / 25 + 1})
         yield Row("loggamma", {"a": x})
         yield Row("chisquare", {"df": x})
         yield Row("t", {"df": x})

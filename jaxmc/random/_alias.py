@@ -37,8 +37,10 @@ class AliasTable(NamedTuple):
         cell, rest = Wide(*bits.words()).times(jnp.uint32(self.cut.shape[-1]))
         cell = cell.astype(np.int32)
         cut = take(self.cut, cell)
-        stays = (unit_interval(*rest, cut.dtype) < abs(cut)) != (cut < 0)
-        return jnp.where(stays, cell, take(self.alias, cell))
+        # This is (u < |cut|) == (cut < 0), as one use of `cut`, so that XLA makes one pass.
+        word, u = np.dtype(f"u{cut.dtype.itemsize}"), unit_interval(*rest, cut.dtype)
+        moves = (cut.view(word) - u.view(word) - 1) >> (8 * word.itemsize - 1)
+        return jnp.where(moves, take(self.alias, cell), cell)
 
 
 @jax.jit

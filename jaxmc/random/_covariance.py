@@ -96,9 +96,8 @@ def _factorize(cov: Array, triangular: bool) -> tuple[Array, Array, Array]:
     if not triangular:
         return by_eigenvectors()
     # Scaling does not change Cholesky's rounding errors, so the usual case goes without it.
-    # LAPACK stores matrices by columns, so the transposes here save copies.
-    upper = jnp.linalg.cholesky(cov.mT, symmetrize_input=False).mT
-    deviation, pivots = (jnp.diagonal(x, axis1=-2, axis2=-1) for x in (cov, upper))
+    lower = jnp.linalg.cholesky(cov, symmetrize_input=False)
+    deviation, pivots = (jnp.diagonal(x, axis1=-2, axis2=-1) for x in (cov, lower))
     deviation = jnp.sqrt(deviation)
     slack = _tolerance(cov) * deviation[..., None] * deviation[..., None, :]
     symmetric = (abs(cov - cov.mT) <= slack).all((-2, -1))
@@ -106,10 +105,9 @@ def _factorize(cov: Array, triangular: bool) -> tuple[Array, Array, Array]:
 
     def repaired() -> tuple[Array, Array]:
         root, valid, _ = by_eigenvectors()
-        return jnp.where(definite[..., None, None], upper, root.mT), valid | definite
+        return jnp.where(definite[..., None, None], lower, root), valid | definite
 
-    transposed, valid = lax.cond(definite.all(), lambda: (upper, definite), repaired)
-    return transposed.mT, valid, ~definite
+    return *lax.cond(definite.all(), lambda: (lower, definite), repaired), ~definite
 
 
 @_factorize.defjvp

@@ -26,7 +26,7 @@ from jaxmc.random._call import Draw, Parameter, as_dtype, check_order, real, sam
 from jaxmc.random._covariance import check_covariance, correlate, factorize
 from jaxmc.random._normal import draw_normal
 from jaxmc.random._sharded import Sharding
-from jaxmc.random._truncated import confined, next_float, truncated_normal_quantile
+from jaxmc.random._truncated import confined, draw_truncated_normal, next_float
 
 
 def normal(
@@ -121,7 +121,7 @@ def truncated_normal(
 
 
 def _truncated_normal(bits: Bits, dtype: Any, low: Array, high: Array) -> Array:
-    z = truncated_normal_quantile(bits.uniforms(low.dtype), low, high).astype(dtype)
+    z = draw_truncated_normal(bits, low, high).astype(dtype)
     inside = next_float(low.astype(dtype), np.inf), next_float(high.astype(dtype), -np.inf)
     return mark_continuous(poison(confined(z, *inside), low < high))
 

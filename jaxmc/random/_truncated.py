@@ -1,4 +1,4 @@
-"""The quantile of a standard normal confined to an interval, however narrow or remote."""
+"""A standard normal confined to an interval, however narrow or remote, by inversion."""
 
 import math
 
@@ -6,19 +6,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.bits import Uniforms
+from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.special import normal
 from jaxmc.random._inversion import log_lower
 
 _REMOTE = 8  # nearer than this, the mass beyond any draw is a normal float32
 
 
-def truncated_normal_quantile(u: Uniforms, low: Array, high: Array) -> Array:
-    """The quantile on (low, high), differentiable in both limits. Either may be infinite."""
+def draw_truncated_normal(bits: Bits, low: Array, high: Array) -> Array:
+    """A draw in [low, high], differentiable in both limits. Either may be infinite."""
     remote = (low > _REMOTE) | (high < -_REMOTE)
-    z = _central(u, jnp.where(remote, 0, low), jnp.where(remote, 1, high))
-    z = lax.cond(remote.any(), lambda: jnp.where(remote, _remote(u, low, high), z), lambda: z)
-    return confined(z, low, high)
+    z = _central(bits.uniforms(low.dtype), jnp.where(remote, 0, low), jnp.where(remote, 1, high))
+
+    def with_remote() -> Array:  # it reads the bits again, so that they need not be stored
+        return jnp.where(remote, _remote(bits.uniforms(low.dtype), low, high), z)
+
+    return confined(lax.cond(remote.any(), with_remote, lambda: z), low, high)
 
 
 def confined(x: Array, low: Array, high: Array) -> Array:

@@ -9,6 +9,7 @@ import pytest
 from scipy import special
 
 import jaxmc as mc
+from jaxmc._core.bits import Bits
 from jaxmc.random._alias import AliasTable
 from jaxmc.random._weighted import Cumulative
 from tests.helpers import assert_frequencies, assert_mean, scratch_bytes
@@ -66,6 +67,13 @@ def test_alias_table_implies_its_weights(dtype):
         own, lent = np.where(cut < 0, 1 + cut, cut), np.where(cut < 0, -cut, 1 - cut)
         implied = (own + np.bincount(alias, lent, k)) / k
         np.testing.assert_allclose(implied, row / row.sum(), rtol=20 * np.finfo(dtype).eps)
+
+
+@pytest.mark.exhaustive
+def test_alias_draws(key, dtype):
+    weights = np.array([1, 0, 2, 30, 0.01, 9, 6.5], dtype)
+    draw = jax.jit(lambda w: AliasTable.from_weights(w).draw(Bits.from_key(key).first((4 * N,))))
+    assert_frequencies(np.bincount(draw(weights), minlength=7), weights)
 
 
 def ordered_pairs(weights):

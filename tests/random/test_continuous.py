@@ -11,7 +11,7 @@ from jaxmc._core.bits import Bits
 from jaxmc._core.special import series
 from jaxmc.random import _inversion
 from jaxmc.random._normal import draw_normal, draw_normal_and_uniform
-from jaxmc.random._truncated import truncated_normal_quantile
+from jaxmc.random._truncated import draw_truncated_normal
 from tests.helpers import assert_follows, assert_frequencies, assert_mean, assert_within
 from tests.random.common import INF, NAN, PRECISIONS, cases, draw_rows, extreme_words, rounded
 
@@ -157,7 +157,7 @@ def test_extreme_bits_give_finite_draws_far_out(dtype):
         u = bits.uniforms(dtype)
         found = {name: getattr(_inversion, f"{name}_quantile")(u) for name in names}
         found["box_muller"] = draw_normal(bits, dtype)
-        found["truncated"] = truncated_normal_quantile(u, jnp.array(-INF), jnp.array(INF))
+        found["truncated"] = draw_truncated_normal(bits, jnp.array(-INF), jnp.array(INF))
         return found, u
 
     found, u = jax.device_get(draws(extreme_words()))
