@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jaxmc as mc
 from jaxmc._core.bits import Bits, Uniforms
@@ -45,7 +45,16 @@ def test_closed_forms_through_the_public_methods(law, reference):
 
 def test_beta_with_a_closed_form():
     u = np.array([0, 1e-30, 0.01, 0.5, 0.99, 1])
-    np.testing.assert_allclose(mc.Beta(5.0, 1.0).icdf(u), u**0.2, 2e-6)
+    x, slope = jax.jit(lambda a: jax.jvp(lambda a: mc.Beta(a, 1.0).icdf(u), (a,), (1.0,)))(5.0)
+    np.testing.assert_allclose(x, u**0.2, 2e-6)
+    np.testing.assert_allclose(slope, -special.xlogy(u**0.2, u) / 25, 1e-4)
+
+
+def test_quantiles_inside_shard_map():
+    mesh, rows = jax.sharding.AbstractMesh((2,), ("rows",)), jax.P("rows")
+    quantiles = lambda p: mc.Gamma(p).icdf(0.3) + mc.Poisson(2.0).icdf(p)  # noqa: E731
+    mapped = jax.shard_map(quantiles, mesh=mesh, in_specs=rows, out_specs=rows)
+    assert jax.eval_shape(mapped, jnp.full(4, 0.5)).shape == (4,)
 
 
 def test_extreme_bits_reach_far_and_stay_finite():

@@ -91,11 +91,12 @@ def _tails(point: BetaPoint) -> Tails:
     return incomplete.tails(side, is_lower, point.log_kernel(), a * log_z + log_factor)
 
 
-def _log_factors(a: Array, b: Array) -> Array:
+def _log_factors(a: Array, b: Array) -> tuple[Array, Array]:
     """The logs of the factors of ((b + 1) x)ᵃ and ((a + 1) y)ᵇ in the tails of small shapes."""
     own = _stacked(a, b)
     rising = log_rising(_stacked(own[::-1], jnp.ones((), own.dtype)), own)
-    return rising[0] - rising[1] - own * math.log(2)
+    lower, upper = rising[0] - rising[1] - own * math.log(2)
+    return lower, upper
 
 
 @jax.jit

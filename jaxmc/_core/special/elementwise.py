@@ -29,7 +29,7 @@ def elementwise(function: F) -> F:
     @functools.wraps(function)
     def wrapper(*args: Tree) -> Tree:
         leaves, structure = jax.tree.flatten(args)
-        return _by_partials(lambda *x: function(*structure.unflatten(x)))(*leaves)
+        return _by_partials(lambda *x: function(*jax.tree.unflatten(structure, x)))(*leaves)
 
     return cast(F, wrapper)
 

@@ -1,7 +1,8 @@
 """The density and the tails of Gamma(a, 1), for shapes of any size."""
 
 import math
-from typing import NamedTuple, Self
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +60,8 @@ def _tails(point: GammaPoint) -> Tails:
     a, z, log_z, gap = point
     is_lower = jnp.where(a < 1, z < 1, gap > 0)
     lower, upper = (a, np.inf, 0, 1, z, gap), (np.inf, a, 1, 0, a, -gap)
-    side = Side(*(jnp.where(is_lower, *x).astype(z.dtype) for x in zip(lower, upper, strict=True)))
+    pairs: Iterable[tuple[Any, Any]] = zip(lower, upper, strict=True)
+    side = Side(*(jnp.where(is_lower, *pair).astype(z.dtype) for pair in pairs))
     return incomplete.tails(side, is_lower, point.log_kernel(), a * log_z - log_factorial(a))
 
 

@@ -93,7 +93,7 @@ def _expansion(side: Side, terms: int) -> Array:
     inverse = 1 / a
 
     def deepen(turn: Array, deeper: Array) -> Array:
-        n = (terms - turn).astype(x.dtype)
+        n = jnp.asarray(terms - turn, x.dtype)
         before, here, odd, next_odd = (1 + k * inverse for k in (n - 1, n, 2 * n - 1, 2 * n + 1))
         remaining = bx - n * x
         above = n * before * next_odd * (before * x + bx * inverse)

@@ -73,7 +73,9 @@ def find_root(
     search = lax.stop_gradient(
         tuple(jnp.asarray(x, guess.dtype) for x in (guess, low, high, tolerance))
     )
-    return _root(lambda x, *rest: function(x, *structure.unflatten(rest)), search, *leaves)
+    return _root(
+        lambda x, *rest: function(x, *jax.tree.unflatten(structure, rest)), search, *leaves
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
