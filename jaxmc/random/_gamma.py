@@ -95,7 +95,7 @@ def draw_gamma(bits: Bits, a: Array) -> Array:
 
 def draw_scaled_gamma(bits: Bits, a: Array, rate: Array) -> Array:
     """`draw_gamma` over a rate, also where the draw would underflow before the division."""
-    return _combined(lambda core, exponent: scaled_exp(core / rate, exponent), (bits, a))
+    return _combined(lambda core, exponent: scaled_exp(core / rate, exponent), bits, a)
 
 
 def draw_log_gamma(bits: Bits, a: Array) -> Array:

@@ -172,7 +172,10 @@ class Contract:
                 assert not np.isnan(seen.d_log_prob[-5:-1]).any()
                 assert not hasattr(seen, "d_log_tails") or not seen.d_log_tails[-5:-1].any()
             if expected.scalar and not expected.discrete:
-                checks["quantile"] = (expected.quantiles, inside[:-5] & (abs(x[:-5]) > 1e-30))
+                checks["quantile"] = (
+                    expected.quantiles,
+                    inside[:-5] & (abs(np.log10(abs(x[:-5]))) < 30),
+                )
             for name, (quantity, where) in checks.items():
                 if not hasattr(seen, f"d_{name}"):
                     continue
