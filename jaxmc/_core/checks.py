@@ -79,6 +79,8 @@ def poison(tree: Tree, valid: Any) -> Tree:
 
 def as_array(name: str, value: Any) -> Any:
     """A real array. A host value stays on the host, where it can be checked even under `jit`."""
+    if type(value) in (np.ndarray, int, float) and (array := np.asarray(value)).dtype.kind in "fiu":
+        return array  # the usual eager call
     if not isinstance(value, jax.Array):
         traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value))
         try:
