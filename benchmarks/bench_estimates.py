@@ -14,7 +14,7 @@ import jaxmc as mc
 from benchmarks.timing import Case, measure
 
 DRAWS = 2**24
-EVEN_DRAWS = 2**19
+EVEN_DRAWS = 2**18
 FIXINGS = 16
 SLOPES, CENTRES = np.linspace(0.5, 2, 6, dtype="f4"), np.linspace(0.3, 0.7, 6, dtype="f4")
 
@@ -69,11 +69,11 @@ def to_the_same_error(name: str, ours: Callable[..., Any], f: Any, dimension: in
         return integrate.qmc_quad(lambda x: f(x.T), *limits, n_points=points, qrng=sobol)
 
     def compare() -> None:
-        keys, seeds = jax.random.split(jax.random.key(0), 4), range(4)
+        keys, seeds = jax.random.split(jax.random.key(0), 3), range(3)
         error = np.sqrt(np.mean([float(ours(key).stderr) ** 2 for key in keys]))
         errors: dict[int, float] = {}
-        while not errors or min(errors.values()) > error:
-            points = 2 ** (12 + len(errors))
+        while not errors or min(errors.values()) > 1.4 * error:
+            points = 2 ** (13 + len(errors))
             errors[points] = np.sqrt(np.mean([quad(points, s).standard_error ** 2 for s in seeds]))
         points = min(errors, key=lambda points: abs(math.log(errors[points] / error)))
         title = f"{name}, to an error of {error:.1e} (SciPy's is {errors[points]:.1e})"

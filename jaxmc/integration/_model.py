@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmc._core.compiling import partition
 from jaxmc._core.pytree import Pytree
@@ -28,12 +28,13 @@ class _Budget(NamedTuple):
     """The most that one chunk may hold."""
 
     draws: int
+    draws_between_reviews: int  # when the run may stop at a tolerance
     elements: int  # in one array
     operations: int
 
 
 # A CPU's chunk stays in its cache. An accelerator's must keep all its cores busy.
-_CPU, _ACCELERATOR = _Budget(2**16, 2**18, 2**26), _Budget(2**22, 2**25, 2**34)
+_CPU, _ACCELERATOR = _Budget(2**18, 2**14, 2**18, 2**26), _Budget(2**22, 2**20, 2**25, 2**34)
 
 
 class Request(NamedTuple):
@@ -76,7 +77,7 @@ class Programs:
         work = _DRAW_OPERATIONS * size + sum(elements * repeats for elements, repeats in costs)
 
         budget = _CPU if jax.default_backend() == "cpu" else _ACCELERATOR
-        draws = budget.draws // 4 if request.stops_early else budget.draws
+        draws = budget.draws_between_reviews if request.stops_early else budget.draws
         fitting = power_below(min(draws, budget.elements / largest, budget.operations / work))
         self.chunk = request.chunk or fitting
         plan = Plan.of(request.method, request.n, self.chunk, stops_early=request.stops_early)
@@ -115,7 +116,12 @@ class Model(Pytree):
         """`[elements, draws]`, with no rows if the program returns nothing."""
         if not program.outputs:
             return jnp.zeros((0, len(jax.tree.leaves(draws)[0])), self.programs.dtype)
-        return tabulate(self.each(program, draws), self.programs.dtype)
+        if (replicates := self.programs.plan.replicates) == 1:
+            return tabulate(self.each(program, draws), self.programs.dtype)
+        # The points were made on two axes. Flattening them any earlier stops XLA from vectorising.
+        draws = jax.tree.map(lambda x: x.reshape(replicates, -1, *x.shape[1:]), draws)
+        values = jax.vmap(lambda row: self.each(program, row))(draws)
+        return tabulate(jax.tree.map(lambda x: lax.collapse(x, 0, 2), values), self.programs.dtype)
 
     def terms(self, draws: Tree) -> Terms:
         programs, log_weights = self.programs, None

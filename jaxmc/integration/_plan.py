@@ -99,20 +99,18 @@ class Plan(NamedTuple):
         return bits.at(chunk * width + lax.iota(np.uint32, self.width), mulhi(chunk, width))
 
     def uniforms(self, bits: Bits, chunk: Array, dimension: int, dtype: Any) -> Uniforms:
-        """`[evaluations, dimension]`, replicate after replicate, or the mirrored half last."""
+        """`[replicates, width, dimension]`, or `[2, width, dimension]` for mirrored halves."""
         if self.paired:
             u = self.addresses(bits, chunk).elements((dimension,)).uniforms(dtype)
-            return jax.tree.map(lambda *halves: jnp.concatenate(halves), u, u.mirrored())
+            return jax.tree.map(lambda *halves: jnp.stack(halves), u, u.mirrored())
         if self.method == "sobol":
             seeds = _sobol.scramble_seeds(bits, self.replicates, dimension)
-            u = _sobol.sobol_block(seeds, chunk, self.width, dtype)
-        else:
-            streams = bits.fork(chunk // self.rows).fork(np.arange(self.replicates)[:, None])
-            position = chunk % self.rows * self.width + lax.iota(np.int32, self.width)
-            position = jnp.minimum(position, self.size - 1).astype(np.uint32)[None]
-            points = _strata.latin_at if self.method == "lhs" else _strata.stratified_at
-            u = points(streams, position, self.size, dimension, dtype)
-        return jax.tree.map(lambda x: x.reshape(dimension, -1).T, u)
+            return _sobol.sobol_block(seeds, chunk, self.width, dtype)
+        streams = bits.fork(chunk // self.rows).fork(np.arange(self.replicates)[:, None])
+        position = chunk % self.rows * self.width + lax.iota(np.int32, self.width)
+        position = jnp.minimum(position, self.size - 1).astype(np.uint32)[None]
+        points = _strata.latin_at if self.method == "lhs" else _strata.stratified_at
+        return points(streams, position, self.size, dimension, dtype)
 
 
 def power_below(x: float) -> int:

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.compiling import compiled
@@ -169,4 +169,5 @@ def _draw(law: Any, key: Array, chunk: Any, *, plan: Plan | None) -> Tree:
     bits = Bits.from_key(key)
     if plan is None or plan.method == "iid":
         return draw_at(law, bits if plan is None else plan.addresses(bits, chunk))
-    return law._draw_from(plan.uniforms(bits, chunk, law._dimension, law._dtype))
+    draws = law._draw_from(plan.uniforms(bits, chunk, law._dimension, law._dtype))
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2), draws)

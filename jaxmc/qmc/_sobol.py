@@ -48,30 +48,35 @@ def sobol(key: Array, n: int, dimension: int, *, scramble: bool = True) -> Array
 def _sobol(key: Array, *, n: int, dimension: int, scramble: bool) -> Array:
     digits = _digits(lax.iota(np.uint32, n), dimension, (n - 1).bit_length())
     if not scramble:
-        return _reversed(digits).T.astype(default_float()) * 2.0**-_DIGITS
+        return _reversed(digits).astype(default_float()) * 2.0**-_DIGITS
     seeds = scramble_seeds(Bits.from_key(key), 1, dimension)
-    return _scrambled(digits[:, None], seeds, default_float()).lower[:, 0].T
+    return _scrambled(digits, seeds, default_float()).lower[0]
 
 
 def scramble_seeds(bits: Bits, replicates: int, dimension: int) -> Array:
-    """The words that choose each scramble: `[6, dimension, replicates, 1]`."""
-    addresses = bits.fork("scramble").first((replicates, 1)).elements((dimension, 3))
-    return jnp.concatenate(addresses.words(), -1).transpose(3, 2, 0, 1)
+    """The words that choose each scramble: `[6, replicates, 1, dimension]`."""
+    addresses = (
+        bits.fork("scramble")
+        .first((replicates, 1))
+        .elements((dimension,))
+        .elements((3,), leading=True)
+    )
+    return jnp.concatenate(addresses.words())
 
 
 def sobol_block(seeds: Array, block: Array, width: int, dtype: Any) -> Uniforms:
-    """The points from `block * width`, a power of two: `[dimension, replicates, width]`."""
-    dimension = seeds.shape[1]
+    """The points from `block * width`, a power of two: `[replicates, width, dimension]`."""
+    dimension = seeds.shape[-1]
     # The sequence is linear in the bits of its index, so each block is a shift of the first.
     first = _digits(lax.iota(np.uint32, width), dimension, width.bit_length() - 1)
     shift = _digits(block.astype(np.uint32)[None] * np.uint32(width), dimension, _DIGITS)
-    return _scrambled((first ^ shift)[:, None], seeds, dtype)
+    return _scrambled(first ^ shift, seeds, dtype)
 
 
 def _digits(index: Array, dimension: int, length: int) -> Array:
-    """`[dimension, points]`, in Gray-code order, for indices of at most `length` bits."""
+    """`[points, dimension]`, in Gray-code order, for indices of at most `length` bits."""
     chosen = (index ^ (index >> 1)) >> np.arange(length, dtype=np.uint32)[:, None] & 1
-    terms = _directions(dimension)[:length, :, None] * chosen[:, None]
+    terms = _directions(dimension)[:length, None] * chosen[..., None]
     return lax.reduce(terms, np.uint32(0), lax.bitwise_xor, (0,))
 
 

@@ -51,11 +51,11 @@ def _checked(points: Callable[..., Uniforms], key: Array, n: int, dimension: int
 
 @compiled
 def _design(key: Array, *, points: Callable[..., Uniforms], n: int, dimension: int) -> Array:
-    return points(Bits.from_key(key), lax.iota(np.uint32, n), n, dimension, default_float()).lower.T
+    return points(Bits.from_key(key), lax.iota(np.uint32, n), n, dimension, default_float()).lower
 
 
 def stratified_at(bits: Bits, position: Array, size: int, dimension: int, dtype: Any) -> Uniforms:
-    """The points at `position` of a design of `size`, on a new leading axis of coordinates.
+    """The points at `position` of a design of `size`, on a new last axis of coordinates.
 
     Each axis cuts the box so far into slabs whose widths follow the counts that they hold.
     """
@@ -75,9 +75,9 @@ def stratified_at(bits: Bits, position: Array, size: int, dimension: int, dtype:
         widths.append(count)
         place = place - start
 
-    def stacked(rows: list[Array], whole: int) -> Array:
-        return jnp.pad(jnp.stack(rows), [(0, dimension - len(rows))] + [(0, 0)] * place.ndim,
-                       constant_values=whole)  # fmt: skip
+    def stacked(columns: list[Array], whole: int) -> Array:
+        uncut = [(0, 0)] * position.ndim + [(0, dimension - len(columns))]
+        return jnp.pad(jnp.stack(columns, -1), uncut, constant_values=whole)
 
     jitter = _jitter(bits, position, dimension, dtype)
     return _within(stacked(starts, 0), stacked(widths, 1), stacked(counts, 1), jitter)
@@ -86,13 +86,13 @@ def stratified_at(bits: Bits, position: Array, size: int, dimension: int, dtype:
 def latin_at(bits: Bits, position: Array, size: int, dimension: int, dtype: Any) -> Uniforms:
     """As `stratified_at`, for a Latin hypercube."""
     seeds = bits.fork("order").at(np.zeros((1,) * position.ndim))
-    cell = _shuffled(seeds.elements((dimension,), leading=True), position, size)
+    cell = _shuffled(seeds.elements((dimension,)), position[..., None], size)
     jitter = _jitter(bits, position, dimension, dtype)
     return _within(cell, jnp.uint32(1), jnp.uint32(size), jitter)
 
 
 def _jitter(bits: Bits, position: Array, dimension: int, dtype: Any) -> Uniforms:
-    return bits.fork("jitter").at(position).elements((dimension,), leading=True).uniforms(dtype)
+    return bits.fork("jitter").at(position).elements((dimension,)).uniforms(dtype)
 
 
 def _within(start: Array, width: Array, count: Array, jitter: Uniforms) -> Uniforms:

@@ -55,7 +55,7 @@ def inside_shard_map(mesh, folder):
             return 2 * u * weight * parameters.prod()
 
         return (
-            weight * mc.expect(jax.random.key(0), f, mc.Uniform(), 2**17, method="antithetic").value
+            weight * mc.expect(jax.random.key(0), f, mc.Uniform(), 2**19, method="antithetic").value
         )
 
     specs = PartitionSpec(), PartitionSpec("devices")

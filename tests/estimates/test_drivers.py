@@ -25,7 +25,7 @@ def shifted(x, shift):
 
 
 def test_the_stream_reduces_the_draws_of_sample_and_compiles_once(key):
-    n = 200_001
+    n = 600_001
     draws = np.asarray(mc.Normal().sample(key, n), float)
     estimate = mc.expect(key, shifted, mc.Normal(), n, args=(1e4,))
     assert estimate.n == n
@@ -156,7 +156,7 @@ def test_a_resumed_run_equals_an_unbroken_one(key, tmp_path, monkeypatch, capsys
     assert 10**5 < next(saved[name] for name in saved if name.endswith("low")) < unbroken.n
 
     # The chunks stay those of the checkpoint, whatever this machine would choose.
-    monkeypatch.setattr(_model, "_CPU", _model._CPU._replace(draws=2**10))
+    monkeypatch.setattr(_model, "_CPU", _model._CPU._replace(elements=2**10))
     for resumed in (run(checkpoint=tmp_path), run(checkpoint=tmp_path)):
         jax.tree.map(np.testing.assert_array_equal, resumed, unbroken)
 

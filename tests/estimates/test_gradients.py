@@ -44,12 +44,12 @@ def test_a_call_stays_pathwise_through_a_closure_with_no_jit(key):
 
 def test_a_digital_gets_the_score_and_an_error_bar(key):
     def digital(key, spot):
-        return mc.expect(key, lambda x: DISCOUNT * (x > 100), stock(spot), 10**5 + 1)
+        return mc.expect(key, lambda x: DISCOUNT * (x > 100), stock(spot), 2**18 + 1)
 
     delta = mc.gradient(key, digital, 100)
     assert_estimates(delta, 0.0187620)
-    assert delta.stderr < 2e-5
-    assert (delta.ok, delta.n) == (True, 32 * (10**5 + 1))
+    assert delta.stderr < 1e-5
+    assert (delta.ok, delta.n) == (True, 32 * (2**18 + 1))
 
 
 @pytest.mark.exhaustive
