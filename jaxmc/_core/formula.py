@@ -60,10 +60,12 @@ class Node:
         smoothness: float = SMOOTH,
     ) -> None:
         self.operation, self.inputs, self.value, self.real = operation, inputs, value, real
-        self.random = random or any(x.random for x in inputs)  # it depends on a continuous draw
+        self.random: bool = random or any(
+            x.random for x in inputs
+        )  # it depends on a continuous draw
         # It depends on a parameter. A test that no draw affects is constant between its flips.
         is_fixed_test = operation in _TESTS and not self.random
-        self.moving = (moving or any(x.moving for x in inputs)) and not is_fixed_test
+        self.moving: bool = (moving or any(x.moving for x in inputs)) and not is_fixed_test
         self.smoothness = smoothness  # as far as the formula does not show it
         self.serial = next(_serials)
 
@@ -101,10 +103,12 @@ def smoothness(node: Node, order: int, *, is_log: bool = False) -> float:
 
 
 def moves(node: Node) -> bool:
-    """Whether a parameter changes `node`. An infinite limit stays where it is."""
+    """Whether a parameter changes `node`. A limit such as t ∞ or exp(-t ∞) stays where it is."""
     nodes = node.formula()
     with np.errstate(all="ignore"):
-        return node.moving and not np.isinf(_evaluate(nodes, _settings(nodes))[node]).all()
+        value = _evaluate(nodes, _settings(nodes))[node]
+    from_infinity = any(x.value is not None and math.isinf(x.value) for x in nodes)
+    return node.moving and not (from_infinity and np.all(np.isinf(value) | (value == 0)))
 
 
 def _probe(nodes: list[Node], switch: Node, is_log: bool) -> float:

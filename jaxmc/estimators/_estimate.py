@@ -161,7 +161,7 @@ def write(value: np.floating, stderr: np.floating) -> str:
         return int(f"{x:.1e}".partition("e")[2])
 
     lead = magnitude(max(abs(float(value)), float(stderr)))
-    last = max(magnitude(stderr) - 1, lead - np.finfo(value.dtype).precision - 1)
+    last = max(magnitude(float(stderr)) - 1, lead - np.finfo(value.dtype).precision - 1)
     power = 0 if lead >= -4 and last <= 0 else lead
     shown = (float(value), max(float(stderr), 10.0**last))
     text = " ± ".join(f"{x / 10.0**power:z.{power - last}f}" for x in shown)

@@ -137,7 +137,7 @@ def average(
     n = table.shape[1] // (1 + paired)
     estimator = Estimator(n, min(n, _MOST_LANES), self_normalized, log_weights is not None, paired)
     accumulator = estimator.summarize(terms, means)
-    if smooth:  # the diagnostics stay those of the raw tail
+    if smooth and terms.log_weights is not None:  # the diagnostics stay those of the raw tail
         terms = terms._replace(log_weights=smoothed(terms.log_weights))
         accumulator = estimator.summarize(terms, means)._replace(heaviest=accumulator.heaviest)
     return conclude(estimator, accumulator, means, elements)

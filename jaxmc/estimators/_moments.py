@@ -57,7 +57,7 @@ class Count(NamedTuple):
 class Moments(NamedTuple):
     """Each quantity is held in units of 2^exponent, so that its square stays in range."""
 
-    count: Count
+    count: Count  # type: ignore[assignment]
     exponent: Array  # [quantities], whole numbers
     centre: Array  # [quantities], near the mean
     offsets: Array  # [quantities, replicates]: each replicate's mean less `centre`
@@ -147,7 +147,7 @@ def summarize(
     unit = power_of_two(-exponent)[:, None]
     terms = terms * unit
     if layout.paired:
-        terms = sum(jnp.split(terms, 2, -1)) / 2
+        terms = jnp.add(*jnp.split(terms, 2, -1)) / 2
 
     def masked(x: Array) -> Array:
         return x if live is None else jnp.where(live, x, 0)
@@ -155,7 +155,7 @@ def summarize(
     count = Count.of(terms.shape[1] if live is None else live.sum())
     n = jnp.maximum(count.to_float(dtype), 1)
     centre = jnp.sum(sums * unit, -1) * (headroom / (1 + layout.paired) / n)
-    deviations, offsets = masked(terms - centre[:, None]), 0
+    deviations, offsets = masked(terms - centre[:, None]), jnp.zeros((), dtype)
     if layout.regressors or layout.replicates > 1:
         runs = deviations.reshape(len(terms), layout.replicates, -1)
         offsets = runs.sum(-1) * (layout.replicates / n)

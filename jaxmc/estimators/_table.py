@@ -84,7 +84,7 @@ def as_draws(name: str, tree: Any, length: int | None = None) -> tuple[Tree, int
 def ravel_like(name: str, tree: Tree, elements: Elements, dtype: Any) -> Array:
     """`tree` as a flat array, after broadcasting it to one draw of `elements`."""
     try:
-        single = jax.tree.structure(tree).num_nodes == 1
+        single = jax.tree_util.all_leaves([tree])
         if single and elements.structure.num_leaves > 1 and tree.ndim:
             leaves = list(tree)  # one number for each leaf, which came as a list
         else:

@@ -101,7 +101,9 @@ class _Facts:
             return Choice(gradient != "score" and not programs.weighted, fault)
         if not programs.log_law.outputs:
             return Choice(True, _NO_DENSITY)
-        if any(map(moves, self.read(Reader(0), programs.support))):
+        support = programs.support.structure.unflatten(self.read(Reader(0), programs.support))
+        ends, images = (jax.tree.leaves(support[name]) for name in ("ends", "images"))
+        if any(x.moving for x in ends) or any(map(moves, images)):
             reason = _FORCED_SCORE if gradient == "score" else _JUMP_TOO
             return Choice(False, _MOVING_SUPPORT.format(_WEIGHTED if programs.weighted else reason))
         # A law's own density jumps only at the ends of its support.

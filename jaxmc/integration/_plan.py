@@ -106,7 +106,7 @@ class Plan(NamedTuple):
         if self.method == "sobol":
             seeds = _sobol.scramble_seeds(bits, self.replicates, dimension)
             return _sobol.sobol_block(seeds, chunk, self.width, dtype)
-        streams = bits.fork(chunk // self.rows).fork(np.arange(self.replicates)[:, None])
+        streams = bits.fork(chunk // self.rows).fork(jnp.arange(self.replicates)[:, None])
         position = chunk % self.rows * self.width + lax.iota(np.int32, self.width)
         position = jnp.minimum(position, self.size - 1).astype(np.uint32)[None]
         points = _strata.latin_at if self.method == "lhs" else _strata.stratified_at

@@ -12,6 +12,7 @@ from jaxmc._core.compiling import compiled
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Tree
 from jaxmc.distributions._base import Distribution
+from jaxmc.distributions._transformed import Transformed
 from jaxmc.estimators._table import evaluate
 from jaxmc.integration._box import Box
 from jaxmc.integration._plan import Plan
@@ -119,9 +120,19 @@ class Problem(Pytree):
         score = None if self.law is None else self.law._score(x)
         return None if score is None else jnp.sum(score)
 
-    def support(self) -> Tree:
-        target = self.law if self.target is None else self.target
-        return target._support if isinstance(target, Distribution) else None
+    def support(self) -> dict[str, list[Tree]]:
+        """What moves if the target's support does: its ends, or a base's and their images."""
+        law, images = self.law if self.target is None else self.target, []
+        while isinstance(law, Transformed):
+            for end in law.base._support:
+                # An end that is not a plain number may be finite, so a finite one stands in.
+                fill = end if isinstance(end, float) else 1.0
+                point = jax.tree.map(
+                    lambda x, y=fill: jnp.full(x.shape, y).astype(x.dtype), law._events[0]
+                )
+                images.append(law._forward(point))
+            law = law.base
+        return {"ends": [law._support] if isinstance(law, Distribution) else [], "images": images}
 
     def valid(self) -> Array:
         laws = [x for x in (self.law, self.target) if isinstance(x, Distribution)]

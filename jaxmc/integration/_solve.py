@@ -78,7 +78,8 @@ def _in_one_call(job: Averaging, *, mesh: Any, keeps_state: bool) -> tuple[Estim
     else:
         outcome = run(job, chunks, mesh=mesh)
         total, done = outcome.state.shared["accumulator"], outcome.steps
-    return job.conclude(total), *((total, done) if keeps_state else (None, None))
+    estimate = job.conclude(total)
+    return (estimate, total, done) if keeps_state else (estimate, None, None)
 
 
 _conclude = compiled(Averaging.conclude)

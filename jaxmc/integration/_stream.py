@@ -179,7 +179,10 @@ def _gathered(tree: Tree, devices: Devices) -> Tree:
     words = [lax.bitcast_convert_type(x, np.uint32) for x in leaves]
     message = devices.gather(jnp.concatenate([x.ravel() for x in words]))
     parts = jnp.split(message, np.cumsum([x.size for x in words])[:-1].tolist(), axis=1)
-    return structure.unflatten(
-        lax.bitcast_convert_type(part.reshape(devices.size, *word.shape), x.dtype)
-        for part, word, x in zip(parts, words, leaves, strict=True)
+    return jax.tree.unflatten(
+        structure,
+        (
+            lax.bitcast_convert_type(part.reshape(devices.size, *word.shape), x.dtype)
+            for part, word, x in zip(parts, words, leaves, strict=True)
+        ),
     )

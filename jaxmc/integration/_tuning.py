@@ -72,7 +72,7 @@ def _tune(problem: Problem, family: Callable[[Tree], Any], initial: Tree, *, n: 
         draws = replace(problem, law=law(parameters)).draw(plan, turn)
         problem.check_proposal(jax.eval_shape(lambda: jax.tree.map(lambda x: x[0], draws)))
         drawn = total_log_prob(law(parameters), draws)
-        log_weights = jax.vmap(problem.log_target)(draws) - drawn
+        log_weights = jnp.asarray(jax.vmap(problem.log_target)(draws)) - drawn
         values = jnp.where(log_weights == -jnp.inf, 0, tabulate(jax.vmap(problem.values)(draws)))
         if problem.self_normalized:
             values -= jnp.sum(values * jax.nn.softmax(log_weights), -1, keepdims=True)

@@ -158,6 +158,21 @@ def test_a_biased_gradient_warns_once(words, estimator):
     assert words in message
 
 
+@pytest.mark.parametrize(
+    ("moves", "law"),
+    [
+        (False, lambda t: mc.Transformed(mc.Normal(t), jnp.exp, jnp.log)),
+        (True, lambda t: mc.Transformed(mc.Exponential(), lambda x: x + t, lambda y: y - t)),
+        (True, lambda t: mc.Joint({"a": mc.Exponential(t), "b": lambda a: mc.Uniform(0, a)})),
+    ],
+)
+def test_supports_of_compound_laws(moves, law):
+    def f(x):
+        return jax.tree.leaves(x)[-1] > 0.7
+
+    assert len(complaints(lambda key, t: mc.expect(key, f, law(t), 8))) == moves
+
+
 def test_pathwise_overrules_the_reader():
     def estimator(key, t):
         return mc.expect(key, lambda x: x > t, mc.Normal(), 8, gradient="pathwise")
