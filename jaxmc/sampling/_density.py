@@ -2,13 +2,14 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import FINITE, as_args, as_count, as_floats, poison
-from jaxmc._core.compact import repair
+from jaxmc._core.compact import overwrite, repair
 from jaxmc._core.compiling import compiled
 from jaxmc._core.status import Check
 from jaxmc._core.types import Numbers, default_float
@@ -127,7 +128,12 @@ class Inverted(Numerical):
     def _look_up(self, source: Any, uniforms: Any) -> Array:
         """The quantiles at `uniforms(source)`. Reading bits twice is cheaper than storing them."""
         law, fixed = lax.stop_gradient((self, source))
-        x = jnp.clip(law._shortcut.quantile(uniforms(fixed)), *law._reach)
+
+        def direct() -> Array:
+            return jnp.clip(law._shortcut.quantile(uniforms(fixed)), *law._reach)
+
+        # Behind a loop the result is stored once. XLA would compute it again for each reader.
+        x = overwrite(jnp.zeros(jax.eval_shape(direct).shape, self._dtype), law._usable, direct)
         x = repair(x, jnp.isnan(x), lambda some: law._table.quantile(uniforms(some)), fixed)
         return with_derivatives(x, self._table.quantile(uniforms(source)))
 
