@@ -25,7 +25,7 @@ class Blocks(NamedTuple):
     """Runs of values in increasing order. A run's values share its probability equally."""
 
     first: Array
-    count: Array
+    length: Array
     log_ends: Array  # [2, block]: the unnormalised log probability of its first and last value
 
 
@@ -67,7 +67,7 @@ class Atoms(Numerical):
     @each_law
     def _choose(self, u: Uniforms, share: Array) -> Array:
         block = self._cells.locate(u)[0]
-        return self._value(block, jnp.floor(share * take(self._blocks.count, block)))
+        return self._value(block, jnp.floor(share * take(self._blocks.length, block)))
 
     @each_law
     def _quantile(self, u: Uniforms) -> Array:
@@ -77,12 +77,12 @@ class Atoms(Numerical):
         block, share, is_upper = self._cells.locate(
             Uniforms(lower * (1 - slack), upper * (1 + slack))
         )
-        count = take(self._blocks.count, block)
+        count = take(self._blocks.length, block)
         rank = jnp.where(is_upper, count - jnp.floor(share * count), jnp.ceil(share * count)) - 1
         return self._value(block, rank)
 
     def _value(self, block: Array, rank: Array) -> Array:
-        first, count = take(self._blocks.first, block), take(self._blocks.count, block)
+        first, count = take(self._blocks.first, block), take(self._blocks.length, block)
         return first + jnp.clip(rank.astype(count.dtype), 0, count - 1).astype(first.dtype)
 
     def _find(self, x: Array) -> tuple[Array, Array, Array, Array]:
@@ -94,7 +94,7 @@ class Atoms(Numerical):
             k = jnp.clip(jnp.floor(k), -limit, limit)
         k = k.astype(blocks.first.dtype)
         block = jnp.searchsorted(blocks.first[1:], k, side="right").astype(np.int32)
-        first, count = take(blocks.first, block), take(blocks.count, block)
+        first, count = take(blocks.first, block), take(blocks.length, block)
         rank = jnp.where(
             k < first, -1, jnp.minimum(k, first + count) - first if self._integer else 0
         )
@@ -124,7 +124,7 @@ class Atoms(Numerical):
 
     def _quadrature(self) -> Quadrature:
         """Two points for each block, which have its mean and its variance."""
-        count = jnp.maximum(self._blocks.count, 1).astype(self._dtype)
+        count = jnp.maximum(self._blocks.length, 1).astype(self._dtype)
         spread = np.array([[-1], [1]], self._dtype) * jnp.sqrt((count - 1) * (count + 1) / 12)
         weights = jnp.broadcast_to(self._cells.mass / 2, spread.shape)
         first, tail = self._blocks.first, self._cells.tail

@@ -40,7 +40,7 @@ class Space(NamedTuple):
         # A fixed stream, so that a bound depends on the problem alone.
         bits = Bits(*np.zeros(5, np.uint32)).first((n,))
         draws = lax.stop_gradient(proposal._draw_at(bits))
-        leaves, structure = jax.tree.flatten(draws)
+        leaves, structure = jax.tree.leaves(draws), jax.tree.structure(draws)
         floats = [x for x in leaves if jnp.issubdtype(x.dtype, jnp.floating)]
         dtype = jnp.result_type(np.float32, *floats) if floats else jnp.result_type(float)
         widths = [x.size // n for x in leaves]
@@ -48,9 +48,12 @@ class Space(NamedTuple):
 
         def unflatten(rows: Array) -> Tree:
             parts = jnp.split(rows, np.cumsum(widths)[:-1], axis=1)
-            return structure.unflatten(
-                part.reshape(len(rows), *x.shape[1:]).astype(x.dtype)
-                for part, x in zip(parts, leaves, strict=True)
+            return jax.tree.unflatten(
+                structure,
+                [
+                    part.reshape(len(rows), *x.shape[1:]).astype(x.dtype)
+                    for part, x in zip(parts, leaves, strict=True)
+                ],
             )
 
         def limits(end: Tree) -> Array:
@@ -62,7 +65,8 @@ class Space(NamedTuple):
         # The mean of a few draws is in the support's affine hull, and near a heavy tail's bulk.
         centre = rows[:8].mean(0)
         spread = jnp.maximum(jnp.abs(rows[:8] - centre).mean(0), whole)
-        return cls(rows, centre, spread, *map(limits, proposal._support), whole, unflatten)
+        low, high = map(limits, proposal._support)
+        return cls(rows, centre, spread, low, high, whole, unflatten)
 
     def stretched(self, factors: Any) -> Array:
         """The first draws, each moved from the centre by its factor."""

@@ -65,7 +65,8 @@ def derivatives(problem: Problem, samples: Tree, filled: Array) -> tuple[Array, 
     log_densities = problem.log_density(_first_where_empty(samples, filled))
     log_densities += jump_guard(problem.log_density, take(samples, np.arange(1)), _FOLLOW_THE_JUMP)
     ends = sum(jnp.sum(end, dtype=float) for end in jax.tree.leaves(problem.proposal._support))
-    return tuple(with_derivatives(jnp.zeros_like(x), x) for x in (log_densities, ends))
+    tilts, support = (with_derivatives(jnp.zeros_like(x), x) for x in (log_densities, ends))
+    return tilts, support
 
 
 def blank(samples: Tree, filled: Array) -> Tree:

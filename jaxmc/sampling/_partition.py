@@ -138,7 +138,7 @@ def _survey(
         left, right = jnp.maximum(best - step, left), jnp.minimum(best + step, right)
         return left, right, best, jnp.maximum(values.max(0), top)
 
-    def scan(centre: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+    def scan(centre: Array, unused: None) -> tuple[Array, tuple[Array, Array]]:
         x = jnp.clip(centre + offsets, low + spacing(low), high - spacing(high))
         values = height(x)
         before, here, after = values[:-2], values[1:-1], values[2:]

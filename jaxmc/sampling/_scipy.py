@@ -53,6 +53,7 @@ def from_scipy(frozen: Any, *, pieces: int | None = None) -> Numerical:
         raise ValueError(
             f"`frozen` must be one law, with valid parameters; its support is {low} to {high}."
         )
+    law: Numerical
     family = getattr(frozen, "dist", frozen)
     # SciPy's formulas overflow far out in the tails, where they are tried and then left out.
     with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -102,7 +103,7 @@ def _discrete(logpmf: Any, low: Any, high: Any, median: float, pieces: int | Non
 
 
 @compiled
-def _sum(edges: Array, centre: Array, values: Array) -> Atoms:
+def _sum(edges: Any, centre: Any, values: Any) -> Atoms:
     return _with_total_checked(summed(edges, centre, values, None, True))
 
 
@@ -138,8 +139,8 @@ def _continuous(
             if not logpdf(x) + np.log(step) > _LOG_NEGLIGIBLE:
                 break
             step *= 4
-    seeds = np.array([x for x in seeds if abs(x) < limit])
-    edges = np.unique(np.append(seeds, np.clip(0, seeds.min(), seeds.max())).astype(dtype))
+    kept = np.array([x for x in seeds if abs(x) < limit])
+    edges = np.unique(np.append(kept, np.clip(0, kept.min(), kept.max())).astype(dtype))
     return _invert(_fit(logpdf, edges, 2 * size), first, last, points, pieces=size)
 
 
@@ -154,7 +155,7 @@ def _fit(logpdf: Callable[[Any], Any], edges: np.ndarray, size: int) -> _Fit:
     """Halve the intervals that fit worst, until all are accurate or there are `size` of them."""
     a, b = edges[:-1], edges[1:]
     coefficients, urgency = _interpolate(logpdf, a, b)
-    while (room := min(size - len(a), np.sum(urgency > 1), size // 32)) > 0:
+    while (room := min(size - len(a), int(np.sum(urgency > 1)), size // 32)) > 0:
         chosen, kept = np.split(np.argsort(-urgency), [room])
         middle = midpoint(a[chosen], b[chosen], 4)[0]
         starts, ends = np.append(a[chosen], middle), np.append(middle, b[chosen])

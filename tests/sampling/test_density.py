@@ -8,7 +8,7 @@ from jax.sharding import PartitionSpec
 from scipy import special, stats
 
 import jaxmc as mc
-from tests.helpers import assert_estimates, assert_follows, assert_mean, compilations
+from tests.helpers import assert_estimates, assert_follows, assert_mean, assert_within, compilations
 
 INF = np.inf
 SHAPES = {
@@ -205,6 +205,16 @@ def test_mistakes():
         jax.eval_shape(jax.grad(lambda t: mc.from_density(lambda x: 1.0 * (x < t), 0, 1).mean), 0.5)
 
 
+def test_gradient_of_the_draws(key):
+    def moment(theta):
+        return jnp.mean(mc.from_density(lambda x: -theta * x**4).sample(key, (10**5,)) ** 2)
+
+    value, slope = jax.jit(lambda theta: jax.jvp(moment, (theta,), (1.0,)))(1.0)
+    assert_within(slope, -0.168995, 0.19 / np.sqrt(10**5))
+    assert slope == pytest.approx(-float(value) / 2, rel=1e-4)  # each draw scales as θ^(-1/4)
+
+
+@pytest.mark.exhaustive
 def test_implicit_gradients(key):
     """In a shape, a scale, an end and a named jump, under `vmap`, and NaN for an invalid law."""
 
