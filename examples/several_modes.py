@@ -1,4 +1,4 @@
-"""The period of a star, from nightly observations that leave it ambiguous.
+"""The period of a star, from simulated nightly observations that leave it ambiguous.
 
 A signal seen about once a night looks much the same at frequency f and at 1 + f cycles a day. The
 posterior has a narrow peak at each such alias. One chain stays on whichever peak it meets first,

@@ -85,7 +85,7 @@ class Sum(NamedTuple):
     lost: Array
 
     @classmethod
-    def zeros(cls, shape: tuple[int, ...], dtype: np.dtype) -> Self:
+    def zeros(cls, shape: tuple[int, ...], dtype: jax.typing.DTypeLike) -> Self:
         return cls(jnp.zeros(shape, dtype), jnp.zeros(shape, dtype))
 
     def plus(self, term: Array) -> Self:

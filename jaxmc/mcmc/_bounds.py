@@ -89,15 +89,15 @@ def constrain(bounds: Bounds, position: Tree) -> tuple[Tree, Any]:
         bounds[name].constrain(z) if name in bounds else (z, 0)
         for name, z in named_entries(position).items()
     ]
-    values = jax.tree.structure(position).unflatten(x for x, _ in pairs)
+    values = jax.tree.unflatten(jax.tree.structure(position), [x for x, _ in pairs])
     return values, sum(slope for _, slope in pairs)
 
 
 def free(bounds: Bounds, values: Tree) -> Tree:
     """One position in the kernel's coordinates."""
-    return jax.tree.structure(values).unflatten(
-        bounds[name].free(x) if name in bounds else x for name, x in named_entries(values).items()
-    )
+    entries = named_entries(values).items()
+    freed = [bounds[name].free(x) if name in bounds else x for name, x in entries]
+    return jax.tree.unflatten(jax.tree.structure(values), freed)
 
 
 def as_bounds(bounds: Any, position: Tree, freed: Tree) -> Bounds:

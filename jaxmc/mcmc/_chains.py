@@ -216,14 +216,14 @@ def conclude(job: Sampling, start: Start, outcome: Outcome) -> Chains:
     density = start.log_density if lanes.state.log_density is None else lanes.state.log_density
     first = start.log_density, list(start.flaws.values())
     # Nothing here depends on the user's functions, so one program serves all runs of a shape.
-    checks, *fields = _judged(records, lanes._replace(state=None), first, density, steps=job.steps)
+    checks, fields = _judged(records, lanes._replace(state=None), first, density, steps=job.steps)
     return Chains(
-        job.problem.kernel._checks(tuning) + checks,
-        *fields,
-        Snapshot(lanes.state, tuning, job.origin.steps + outcome.steps),
-        job.problem.bounds,
-        job.problem.outline,
-        job.steps,
+        _checks=job.problem.kernel._checks(tuning) + checks,
+        _last=Snapshot(lanes.state, tuning, job.origin.steps + outcome.steps),
+        _bounds=job.problem.bounds,
+        _kernel=job.problem.outline,
+        _steps=job.steps,
+        **fields,
     )
 
 
@@ -234,7 +234,7 @@ def _unpadded(tree: Tree, *, chains: int) -> Tree:
 
 @compiled
 def _judged(records: Tree, lanes: Lanes, first: Tree, density: Array, *, steps: int) -> Any:
-    """The fields of `Chains` that come before `_last`."""
+    """The checks, and the fields of `Chains` that hold what the run found."""
     accepted = lanes.accepted.total / steps
     invalid, divergent, failed = lanes.events / steps
     # A kernel with an invalid parameter proposes nothing but NaN.
@@ -264,7 +264,14 @@ def _judged(records: Tree, lanes: Lanes, first: Tree, density: Array, *, steps: 
     nans, divergences, _ = lanes.events.sum(-1)
     zero = jnp.float32(0)
     sensitivity = Sensitivity(jnp.zeros((len(density), rows), density.dtype), zero, zero)
-    return checks, draws, accepted.mean(), divergences, nans, running, sensitivity
+    return checks, {
+        "_draws": draws,
+        "acceptance_rate": accepted.mean(),
+        "divergences": divergences,
+        "nan_proposals": nans,
+        "_batches": running,
+        "_sensitivity": sensitivity,
+    }
 
 
 def _table(records: Tree) -> Array:

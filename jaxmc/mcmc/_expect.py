@@ -79,8 +79,8 @@ def running_mean(batches: Tree, steps: int, checks: tuple[Check, ...]) -> Estima
     parts, structure = jax.tree.flatten(batches, is_leaf=is_batches)
     count, chains = len(parts[0].mean), parts[0].mean.shape[-1]
     return build_estimate(
-        structure.unflatten(part.pooled()[0] for part in parts),
-        structure.unflatten(map(Batches.standard_error, parts)),
+        jax.tree.unflatten(structure, [part.pooled()[0] for part in parts]),
+        jax.tree.unflatten(structure, map(Batches.standard_error, parts)),
         chains * steps,
         checks,
         freedom=count * chains - 1,

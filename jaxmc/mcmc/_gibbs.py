@@ -47,7 +47,7 @@ class _Conditional(Kernel):
             return State(block), None, Info(jnp.array(True))
         # The conditional is that of the cold law, so here it is only a proposal.
         old, new = (State(x, target.log_density(x)) for x in (state.position, block))
-        correction = (old.log_density - new.log_density) / target.power  # type: ignore[operator]
+        correction = (old.log_density - new.log_density) / target.power
         moved, info = metropolis_hastings(bits, old, new, correction)
         return State(moved.position), None, info
 

@@ -63,7 +63,7 @@ def _held_fixed(function: Callable[[], Tree]) -> tuple[Tree, list[Any]]:
     """`function()` with no derivative, and the traced values that it closes over."""
     program, shapes = jax.make_jaxpr(function, return_shape=True)()
     outputs = jax.core.eval_jaxpr(program.jaxpr, lax.stop_gradient(program.consts))
-    return jax.tree.structure(shapes).unflatten(outputs), program.consts
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs), program.consts
 
 
 def _depending_on(inputs: list[Any]) -> Array:

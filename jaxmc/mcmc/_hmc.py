@@ -136,7 +136,7 @@ class HMC(ContinuousKernel):
             x = flatten(point.state.position) + size * metric.colour(point.momentum)
             new = self._init(unflatten(x, state.position), target)
             kick = size / 2 * metric.pull(new.memory)
-            error = (state.log_density - new.log_density) + (  # type: ignore[operator]
+            error = (state.log_density - new.log_density) + (
                 _kinetic(point.momentum + kick) - kinetic
             )
             # Leaving the support is no fault of the step size, and a divergence stays one.
@@ -174,7 +174,8 @@ class HMC(ContinuousKernel):
                 warmup, info.accepted, flatten(state.position), state.memory
             )
             fresh = _step_for_normal(x), Dial.at(1, x.dtype)
-            return _Tuning(*select(changed & ~settled, fresh, learned), aim, new)
+            step_size, reach = select(changed & ~settled, fresh, learned)
+            return _Tuning(step_size, reach, aim, new)
 
         return state, learn(warmup, tuning, update, unless=scouts), info
 
@@ -214,8 +215,6 @@ def _at_another_mode(start: State, end: State, metric: Metric) -> Array:
 
     This breaks detailed balance, which warm-up does not need.
     """
-    assert start.log_density is not None
-    assert end.log_density is not None
     shift = metric.whiten(flatten(end.position) - flatten(start.position))
     far = jnp.sum(shift**2, axis=0) > (36 + 2 * len(shift)) * metric.variance
     # A normal law's peak is half the dimension above its typical log density.

@@ -63,7 +63,7 @@ class Independence(Kernel):
 
         def look_beyond(warmup: Warmup) -> Array:
             probe = self._init(jax.tree.map(_beyond, state.position, proposal.position), target)
-            matters = probe.log_density + _NEGLIGIBLE > state.log_density  # type: ignore[operator]
+            matters = probe.log_density + _NEGLIGIBLE > state.log_density
             return tuning | (warmup.sum(matters & jnp.isneginf(probe.memory)) > 0)
 
         moved, info = metropolis_hastings(bits, state, proposal, state.memory - proposal.memory)

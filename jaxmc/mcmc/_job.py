@@ -155,7 +155,6 @@ def _rescued(state: State, warmup: Warmup) -> State:
     A region so far below the best would have to be 150 times wider in every direction to hold
     as much mass. While most chains lag, they are still on their way, and none is moved.
     """
-    assert state.log_density is not None
     best = jnp.argmax(jnp.where(warmup.real, state.log_density, -jnp.inf))
     leaders = warmup.devices.gather(jax.tree.map(lambda x: x[..., best, None], state))
     leader = jax.tree.map(lambda x: x[jnp.argmax(leaders.log_density)], leaders)

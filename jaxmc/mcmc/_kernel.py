@@ -22,7 +22,7 @@ class State(NamedTuple):
     """Where chains are, their log density if the kernel tracks it, and what else it carries."""
 
     position: Tree
-    log_density: Array | None = None
+    log_density: Any = None
     memory: Tree = None
 
 
@@ -129,8 +129,6 @@ def metropolis_hastings(
     bits: Bits, state: State, proposal: State, correction: Any = 0
 ) -> tuple[State, Info]:
     """Move each chain to its proposal, or not. `correction` is log q(old|new) - log q(new|old)."""
-    assert state.log_density is not None
-    assert proposal.log_density is not None
     info = accept(bits, proposal.log_density - state.log_density + correction)
     return select(info.accepted, proposal, state), info
 

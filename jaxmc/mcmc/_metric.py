@@ -28,14 +28,14 @@ def _dot(a: Array, b: Array) -> Array:
 class Metric(NamedTuple):
     """`factor` and its `inverse` are matrices, or vectors that stand for diagonal ones.
 
-    `count`, `mean` and `scatter` are the window's moments of y, and of its gradient if stacked
+    `moves`, `mean` and `scatter` are the window's moments of y, and of its gradient if stacked
     beneath. `variance` is that of y along its widest direction, for which a diagonal metric
     keeps a running guess, `widest`.
     """
 
     factor: Array
     inverse: Array
-    count: Array
+    moves: Array
     mean: Array
     scatter: Array
     variance: Array
@@ -75,8 +75,8 @@ class Metric(NamedTuple):
         """
         metric = self._observed(warmup, moved & warmup.real, position, gradient)
 
-        def at_end() -> tuple[Self, Array]:
-            enough = metric.count >= _LEAST_MOVES
+        def at_end() -> Any:
+            enough = metric.moves >= _LEAST_MOVES
             return select(enough, metric._refitted(warmup.progress), metric), enough
 
         return loops.cond(warmup.ends_window, at_end, lambda: (metric, jnp.array(False)))
@@ -87,12 +87,12 @@ class Metric(NamedTuple):
     def _observed(self, warmup: Warmup, moved: Array, x: Array, gradient: Array | None) -> Self:
         rows = [self.whiten(x), *([] if gradient is None else [self.pull(gradient)])]
         before = jnp.where(moved, jnp.stack(rows) - self.mean[..., None], 0)
-        count = self.count + warmup.sum(moved)
-        shift = warmup.sum(before) / jnp.maximum(count, 1)
+        moves = self.moves + warmup.sum(moved)
+        shift = warmup.sum(before) / jnp.maximum(moves, 1)
         after = jnp.where(moved, before - shift[..., None], 0)
         products = _dot(before, after.mT) if self.dense else jnp.sum(before * after, -1)
         scatter = self.scatter + warmup.devices.sum(products)
-        metric = self._replace(count=count, mean=self.mean + shift, scatter=scatter)
+        metric = self._replace(moves=moves, mean=self.mean + shift, scatter=scatter)
         if self.widest is None:
             return metric
         # One step of power iteration on this step's chains (Oja's rule).
@@ -105,14 +105,14 @@ class Metric(NamedTuple):
 
     def _refitted(self, progress: Array) -> Self:
         size, has_gradients = len(self.factor), len(self.scatter) == 2
-        covariances = self.scatter / self.count
+        covariances = self.scatter / self.moves
         # In equilibrium, the two covariances multiply to at least 1, unless the density is flat
         # or ends at a wall. Before it, a small product shows a wide direction not yet explored.
         least = jnp.where(progress < 0.25, 1e-4, 0.25)
         if self.dense:
             # A walk without gradients takes about `size` moves to make one independent draw.
             prior = size if has_gradients else size**2
-            kept = jnp.maximum(jnp.eye(size, dtype=bool), self.count / (self.count + prior))
+            kept = jnp.maximum(jnp.eye(size, dtype=bool), self.moves / (self.moves + prior))
             factor, inverse, variance = self._dense_fit(covariances * kept, least)
         else:
             scale = jnp.sqrt(covariances[0])
@@ -126,11 +126,11 @@ class Metric(NamedTuple):
         factor, inverse, variance = select(
             sound, (factor, inverse, variance), (self.factor, self.inverse, 1)
         )
-        count, mean, scatter = map(jnp.zeros_like, (self.count, self.mean, self.scatter))
+        moves, mean, scatter = map(jnp.zeros_like, (self.moves, self.mean, self.scatter))
         widest = self.widest
         if widest is not None:
             widest = jnp.where(jnp.isfinite(jnp.linalg.norm(widest)), widest, 1)
-        return type(self)(factor, inverse, count, mean, scatter, variance, widest)
+        return type(self)(factor, inverse, moves, mean, scatter, variance, widest)
 
     def _dense_fit(self, covariances: Array, least: Array) -> tuple[Array, Array, Any]:
         # The correlation matrix is decomposed, so that unequal scales cost no precision.
@@ -138,7 +138,8 @@ class Metric(NamedTuple):
         scale = jnp.where(scale > 0, scale, 1)
         values, vectors = _eigen(covariances[0] / scale / scale[:, None], 1e-6)
         root = scale[:, None] * vectors * jnp.sqrt(values)
-        inverse, variance = (vectors / scale[:, None] / jnp.sqrt(values)).T, 1
+        inverse = (vectors / scale[:, None] / jnp.sqrt(values)).T
+        variance = jnp.ones((), root.dtype)
         if len(covariances) == 2:
             values, vectors = _eigen(_dot(root.T, _dot(covariances[1], root)), least)
             root = _dot(root, vectors * values**-0.25)

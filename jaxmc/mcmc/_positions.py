@@ -1,6 +1,7 @@
 """Positions are pytrees. A batch of them has one chain for each place on every last axis."""
 
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -32,8 +33,9 @@ def unflatten(columns: Array, like: Tree) -> Tree:
     """The inverse of `flatten`."""
     leaves, structure = jax.tree.flatten(like)
     parts = jnp.split(columns, np.cumsum([math.prod(x.shape[:-1]) for x in leaves])[:-1])
-    return structure.unflatten(
-        part.reshape(x.shape).astype(x.dtype) for part, x in zip(parts, leaves, strict=True)
+    return jax.tree.unflatten(
+        structure,
+        [part.reshape(x.shape).astype(x.dtype) for part, x in zip(parts, leaves, strict=True)],
     )
 
 
@@ -50,14 +52,22 @@ def set_apart(figures: Array, draws: Tree) -> Tree:
     """Figures whose last axis is that of `side_by_side(draws)`, shaped like the draws again."""
     leaves, structure = jax.tree.flatten(draws)
     parts = jnp.split(figures, np.cumsum([math.prod(x.shape[2:]) for x in leaves])[:-1], axis=-1)
-    return structure.unflatten(
-        part.reshape(part.shape[:-1] + x.shape[2:]) for part, x in zip(parts, leaves, strict=True)
+    return jax.tree.unflatten(
+        structure,
+        [
+            part.reshape(part.shape[:-1] + x.shape[2:])
+            for part, x in zip(parts, leaves, strict=True)
+        ],
     )
 
 
 def from_first(x: Array, first: Array) -> Array:
     """Integers as floats, less their `first` so that large ones keep their differences."""
     return x if is_float(x) else (x.astype(int) - first).astype(float)
+
+
+def same_structure(one: Tree, other: Tree) -> bool:
+    return operator.eq(jax.tree.structure(one), jax.tree.structure(other))
 
 
 def is_float(x: Any) -> bool:
@@ -98,7 +108,7 @@ def conform(source: str, value: Any, like: Tree) -> Tree:
     """What a user's function returned in place of `like`, checked and in the same types."""
     value = as_position(source, value)
     found, wanted = (jax.tree.map(np.shape, tree) for tree in (value, like))
-    if jax.tree.structure(value) != jax.tree.structure(like) or found != wanted:
+    if not same_structure(value, like) or found != wanted:
         raise ValueError(
             f"`{source}` must return the structure and shapes of the value that it replaces, "
             f"{wanted}; got {found}."

@@ -23,6 +23,7 @@ from jaxmc.mcmc._identity import identity, outline
 from jaxmc.mcmc._job import Problem, Sampling
 from jaxmc.mcmc._kernel import Kernel
 from jaxmc.mcmc._plan import as_plan, check_memory
+from jaxmc.mcmc._positions import same_structure
 from jaxmc.mcmc._start import begin, check_position, check_start, one_position
 from jaxmc.sampling._target import check_function
 
@@ -128,6 +129,6 @@ def _bounds_to_go_on(earlier: Chains, kernel: Kernel, bounds: Bounds) -> Bounds:
             f"`kernel` must be that of the run that goes on, {earlier._kernel}; got "
             f"{outline(kernel)}. Pass it again, or start afresh from one of the draws."
         )
-    if bounds and jax.tree.structure(bounds) != jax.tree.structure(earlier._bounds):
+    if bounds and not same_structure(bounds, earlier._bounds):
         raise ValueError("`bounds` must be those of the run that goes on. Leave them out.")
     return bounds or earlier._bounds

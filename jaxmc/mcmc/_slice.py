@@ -19,6 +19,7 @@ from jaxmc.mcmc._positions import (
     as_scales,
     each_chain,
     flatten,
+    same_structure,
     select,
     spread,
     unflatten,
@@ -137,7 +138,6 @@ class Slice(ContinuousKernel):
         self, bits: Bits, state: State, axis: Array, metric: Metric | None, target: Target
     ) -> tuple[State, Info]:
         """Sample the slice along one axis."""
-        assert state.log_density is not None
         x = flatten(state.position)
         direction = (jnp.arange(len(x)) == axis).astype(x.dtype)[:, None]
         # Kept apart from the log density, in which it could be lost to rounding.
@@ -224,7 +224,7 @@ def _as_limits(limits: Any) -> tuple[Tree, Tree]:
     if not isinstance(limits, tuple | list) or len(limits) != 2:
         raise TypeError(f"`limits` must be a pair (low, high); got {limits!r}.")
     low, high = map(functools.partial(as_numbers, "limits", rule=FINITE), limits)
-    if jax.tree.structure(low) == jax.tree.structure(high):
+    if same_structure(low, high):
         for a, b in zip(jax.tree.leaves(low), jax.tree.leaves(high), strict=True):
             require(a < b, "limits", limits, "(low, high) with low < high")
     return low, high

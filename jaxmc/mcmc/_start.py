@@ -152,7 +152,7 @@ def _dispersed(bits: Bits, centre: Tree, radius: Array) -> Tree:
     offset = 2 * bits.elements((len(x),), leading=True).uniform(x.dtype) - 1
     unit = jnp.maximum(1, 64 * jnp.finfo(x.dtype).eps * jnp.abs(x))
     moved = iter(unflatten(x + radius.astype(x.dtype) * unit * offset, floats))
-    return structure.unflatten(next(moved) if is_float(x) else x for x in leaves)
+    return jax.tree.unflatten(structure, [next(moved) if is_float(x) else x for x in leaves])
 
 
 @compiled  # so that it is traced once, for its shapes and for the loop

@@ -84,7 +84,6 @@ class Tempering(Kernel):
     def _step(
         self, bits: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup | None
     ) -> tuple[State, Tree, Info]:
-        assert state.log_density is not None
         dtype, gaps = state.log_density.dtype, tuning.gaps.value
         powers = jnp.exp(-jnp.cumulative_sum(gaps, include_initial=True)).astype(dtype)
         powers, rungs = jnp.maximum(powers, _LEAST_POWER), jnp.arange(len(powers))
@@ -113,9 +112,9 @@ class Tempering(Kernel):
             chances = jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratios, 0)))
             return tuning.gaps.turned((warmup.mean(chances) - _SWAP_RATE) / 2, most=_WIDEST_GAP)
 
-        cold, info = jax.tree.map(lambda x: x[0], (ladder, info))
+        (cold, density), info = jax.tree.map(lambda x: x[0], (ladder, info))
         hot = jax.tree.map(lambda x: x[1:], ladder[0])
-        return State(*cold, hot), _Tuning(learn(warmup, tuning.gaps, spaced), learned), info
+        return State(cold, density, hot), _Tuning(learn(warmup, tuning.gaps, spaced), learned), info
 
 
 def _log_ratios(powers: Array, log_densities: Array) -> Array:

@@ -17,12 +17,12 @@ _WINDOW_ENDS = (0.01, 0.02, 0.03, 0.045, 0.06, 0.08, 0.11, 0.15, 0.2, 0.3, 0.45,
 
 
 class Warmup(NamedTuple):
-    """Step `index` of a run whose first `length` steps are warm-up.
+    """One `step` of a run whose first `length` steps are warm-up.
 
     `real` marks this device's lanes that are chains, and not padding.
     """
 
-    index: Array
+    step: Array
     length: Array
     real: Array
     chains: int
@@ -31,7 +31,7 @@ class Warmup(NamedTuple):
     @property
     def progress(self) -> Array:
         """The share of warm-up that is done: 1 or more once it is over."""
-        return self.index / self.length
+        return self.step / self.length
 
     @property
     def ends_window(self) -> Array:
@@ -39,7 +39,7 @@ class Warmup(NamedTuple):
 
     def reaches(self, shares: tuple[float, ...]) -> Array:
         """Whether this step completes one of these shares of warm-up."""
-        return jnp.any(self.index == (np.float32(shares) * self.length).astype(np.int32))
+        return jnp.any(self.step == (np.array(shares, np.float32) * self.length).astype(np.int32))
 
     def sum(self, x: Array) -> Array:
         """The sum over all chains, on every device."""
@@ -60,7 +60,7 @@ def learn(
         return jax.tree.map(lambda new, old: new.astype(old.dtype), update(warmup), tuning)
 
     return loops.cond(
-        (warmup.index < warmup.length) & jnp.logical_not(unless), updated, lambda: tuning
+        (warmup.step < warmup.length) & jnp.logical_not(unless), updated, lambda: tuning
     )
 
 
