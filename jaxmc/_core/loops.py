@@ -73,7 +73,7 @@ def switch(index: Any, branches: Sequence[Callable[[], Carry]]) -> Carry:
     """`lax.switch`, whose branches may differ in what varies across devices."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return lax.switch(index, branches)
-    axes = _varying_axes((index, [jax.eval_shape(branch) for branch in branches]))
+    axes = varying_axes((index, [jax.eval_shape(branch) for branch in branches]))
     return lax.switch(
         index, [lambda branch=branch: _varying(branch(), axes) for branch in branches]
     )
