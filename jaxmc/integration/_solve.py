@@ -55,11 +55,10 @@ def solve(
     chunks = model.programs.plan.chunks
     if checkpoint is None and (traced or chunks == 1):
         Progress(progress, chunks)  # checks the option, though there is nothing to show
-        estimate, total, done = _in_one_call(job, mesh=mesh, keeps_state=traced)
-        reported(estimate)
+        estimate, ok, state = _in_one_call(job, mesh=mesh, keeps_state=traced)
         if traced:
-            return differentiable(estimate, model, (job, total, done), gradient, mesh)
-        return estimate
+            return differentiable(reported(estimate), model, (job, *state), gradient, mesh)
+        return estimate if concrete(ok) else reported(estimate)  # one flag is quicker to read
     if checkpoint is not None:
         if traced:
             raise ValueError(
@@ -79,7 +78,7 @@ def _in_one_call(job: Averaging, *, mesh: Any, keeps_state: bool) -> tuple[Estim
         outcome = run(job, chunks, mesh=mesh)
         total, done = outcome.state.shared["accumulator"], outcome.steps
     estimate = job.conclude(total)
-    return (estimate, total, done) if keeps_state else (estimate, None, None)
+    return estimate, estimate.ok, (total, done) if keeps_state else None
 
 
 _conclude = compiled(Averaging.conclude)
