@@ -37,7 +37,7 @@ class Truncated(ScalarDistribution):
 
     def __init__(self, base: Any, low: Numbers = -math.inf, high: Numbers = math.inf) -> None:
         self.base = as_scalar_law("base", base)
-        least, greatest = self._as_limit("low", low), self._as_limit("high", high)
+        least, greatest = self._as_end("low", low), self._as_end("high", high)
         broadcast_shapes(base=self.base._batch_shape, low=least.shape, high=greatest.shape)
         self.low, self.high = jnp.asarray(least), jnp.asarray(greatest)
         start, stop = concrete(least), concrete(greatest)
@@ -52,7 +52,7 @@ class Truncated(ScalarDistribution):
                 "them, or set `jax_enable_x64`."
             )
 
-    def _as_limit(self, name: str, value: Numbers) -> Any:
+    def _as_end(self, name: str, value: Numbers) -> Any:
         array = as_array(name, value)
         if is_integer(self.base) and array.dtype.kind == "i":  # a float would round a large count
             limits = np.iinfo(default_int())
