@@ -137,6 +137,12 @@ class Mixture(ScalarDistribution):
         floating = [law for law in self._kinds if not is_integer(law)]
         return (floating or self._kinds)[0]._as_value(x)
 
+    def _as_limit(self, x: Numbers) -> Array:
+        law = self._kinds[0]
+        if self._integer and isinstance(law, ScalarDistribution):
+            return law._as_limit(x)
+        return self._as_value(x)
+
     # Drawing.
 
     @property

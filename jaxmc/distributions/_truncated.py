@@ -120,6 +120,9 @@ class Truncated(ScalarDistribution):
     def _as_value(self, x: Numbers) -> Array:
         return self.base._as_value(x)
 
+    def _as_limit(self, x: Numbers) -> Array:
+        return self.base._as_limit(x)
+
     def _score(self, x: Array) -> Array | None:
         mixture = self._mixture
         return mixture._score(x) if mixture else super()._score(x)

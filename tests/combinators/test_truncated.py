@@ -164,7 +164,13 @@ def test_remote_means():
 
 
 def test_discrete_draws_include_both_limits(key):
-    x = jit(lambda p: mc.Truncated(mc.Geometric(p), 500, 503).sample(key, (N,)))(0.5)
+    @jit
+    def run(p):
+        law = mc.Truncated(mc.Geometric(p), 500, 503)
+        return law.sample(key, (N,)), law.cdf([499, 500.5, 503])
+
+    x, cdf = run(0.5)
+    assert_allclose(cdf, [0, 8 / 15, 1], rtol=1e-4)
     assert_frequencies(np.bincount(x - 499, minlength=6), [0, 8, 4, 2, 1, 0])
 
 
