@@ -20,6 +20,7 @@ from jaxmc.integration._program import Program, Tracing
 
 _MOST_RECENT = 256
 _LANES, _FEWEST_LANES = 2**14, 2**7  # of the accumulator's tail
+_TAIL_ELEMENTS = 2**18  # not tuned to a backend, since a checkpoint holds the tail
 _DRAW_OPERATIONS = 32
 _MOST_CHUNKS_IN_STEP = 32
 
@@ -85,7 +86,7 @@ class Programs:
         self.draw = trace(lambda problem, chunk: problem.draw(plan, chunk), np.int32(0))
         in_step = 2 * budget.operations // (work * plan.draws)
         self.chunks_in_step = min(max(in_step, 1), _MOST_CHUNKS_IN_STEP)
-        lanes = min(_LANES, max(power_below(_CPU.elements / outputs), _FEWEST_LANES), plan.total)
+        lanes = min(_LANES, max(power_below(_TAIL_ELEMENTS / outputs), _FEWEST_LANES), plan.total)
         self.estimator = Estimator(
             plan.total, lanes, problem.self_normalized, self.weighted, plan.paired, plan.replicates
         )
