@@ -27,15 +27,22 @@ class Program(Pytree):
             return evaluate(name, function, x, args).astype(default_float())
 
         closed = jax.make_jaxpr(call)(jax.ShapeDtypeStruct((), dtype))
+        # A program is typed by the mesh axes that it varies over. It must serve any x there.
+        if axes := jax.sharding.get_abstract_mesh().manual_axes:
+            closed = jax.make_jaxpr(call)(lax.pcast(jnp.zeros((), dtype), axes, to="varying"))
         self._constants, self._jaxpr = list(map(jnp.asarray, closed.consts)), closed.jaxpr
 
     def __call__(self, x: Array) -> Array:
         """The function at each element of `x`."""
 
+        wanted = self._jaxpr.invars[-1].aval.manual_axis_type.varying
+        if missing := wanted - jax.typeof(x).manual_axis_type.varying:
+            x = lax.pcast(x, tuple(missing), to="varying")
+
         def one(x: Array) -> Array:
             return jax.core.eval_jaxpr(self._jaxpr, self._constants, x)[0]
 
-        return jax.vmap(one)(x.astype(self._jaxpr.invars[0].aval.dtype).ravel()).reshape(x.shape)
+        return jax.vmap(one)(x.astype(self._jaxpr.invars[-1].aval.dtype).ravel()).reshape(x.shape)
 
     def where(self, wanted: Array, x: Array, typical: Array, value: Any = None) -> Array:
         """The function, with derivatives only where `wanted`, so that no NaN comes from elsewhere.

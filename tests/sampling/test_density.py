@@ -259,8 +259,7 @@ def test_many_laws_at_once(key):
         return mc.from_density(lambda x: -((x - loc) ** 2) / 2)
 
     locs = np.append(np.nan, np.linspace(-50, 50, 999))
-    mesh, each = jax.make_mesh((1,), ("i",), (jax.sharding.AxisType.Auto,)), PartitionSpec("i")
-    laws = jax.jit(jax.shard_map(jax.vmap(law), mesh=mesh, in_specs=each, out_specs=each))(locs)
+    laws = jax.jit(jax.vmap(law))(locs)
     np.testing.assert_array_equal(laws.ok, locs == locs)
     np.testing.assert_allclose(laws.mean, locs, atol=1e-5)
     draws = laws.sample(key, (200,))
@@ -329,3 +328,13 @@ def test_from_scipy_refuses_what_it_cannot_use():
     ]:
         with pytest.raises(kind, match="`frozen`"):
             mc.from_scipy(law)
+
+
+def test_a_law_can_be_built_inside_shard_map(key):
+    def log_probs(rates):
+        law = mc.from_density(lambda x: -rates[0] * x**2)
+        return law.log_prob(law.sample(key, (2048,)))
+
+    mesh, each = jax.make_mesh((1,), ("i",), (jax.sharding.AxisType.Auto,)), PartitionSpec("i")
+    mapped = jax.shard_map(log_probs, mesh=mesh, in_specs=each, out_specs=each)
+    assert jax.eval_shape(mapped, np.ones(1)).shape == (2048,)
