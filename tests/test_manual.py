@@ -37,3 +37,8 @@ def test_page(page, monkeypatch, tmp_path):
     exec(compile(python_blocks(page), page, "exec"), {"__name__": "page"})
     for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text()):
         assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_api_reference_is_current():
+    built = runpy.run_path(str(ROOT / "docs/build.py"))["page"]()
+    assert built == (ROOT / "docs/api.md").read_text(), "run `make docs`"

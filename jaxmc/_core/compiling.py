@@ -23,7 +23,7 @@ def partition(tree: Tree) -> tuple[list[Any], Skeleton]:
     """The array leaves of `tree`, and a hashable skeleton that holds all the rest."""
     leaves, structure = jax.tree.flatten(tree)
     if any(map(_is_method, leaves)):
-        return partition(structure.unflatten(map(_unbound, leaves)))
+        return partition(jax.tree.map(_unbound, tree))
     arrays = [x for x in leaves if isinstance(x, _ARRAYS)]
     others = tuple(None if isinstance(x, _ARRAYS) else Static(x) for x in leaves)
     return arrays, (structure, others)

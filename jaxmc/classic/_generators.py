@@ -1,7 +1,7 @@
 """The middle-square and congruential generators, exact in 32-bit integers."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ class _Generator(Pytree):
     """A map of the whole numbers below `modulus` to themselves, applied over and over."""
 
     modulus: int
-    _static = ("modulus",)
+    _static: ClassVar[tuple[str, ...]] = ("modulus",)
 
     def sequence(self, seed: Numbers, n: int) -> Array:
         """The `n` values after `seed`, as uint32 of shape `(n,) + seed.shape`.
@@ -174,7 +174,8 @@ def _advance(seed: Array, steps: Array, doublings: Array, modulus: Array) -> Arr
     """Apply row k of `doublings` wherever bit k of `steps` is set."""
 
     def apply(bit: Array, x: Array) -> Array:
-        moved = _affine(x, *doublings[bit], modulus)
+        a, scaled, c = doublings[bit]
+        moved = _affine(x, a, scaled, c, modulus)
         return jnp.where((steps >> bit.astype(np.uint32)) & 1 == 1, moved, x)
 
     length = 32 - lax.clz(jnp.max(steps, initial=0)).astype(np.int32)

@@ -142,4 +142,4 @@ class Ising(Model):
         for axis in odd:
             axis[-1] = 2
         total = np.sum(np.meshgrid(*along, indexing="ij"), axis=0, dtype=np.int8)
-        return total % (3 if odd else 2)
+        return np.asarray(total % (3 if odd else 2))
