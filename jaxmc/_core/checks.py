@@ -140,7 +140,21 @@ def check_option(name: str, value: Any, options: tuple[Any, ...]) -> None:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, options))}; got {value!r}.")
 
 
+def is_distribution(value: Any) -> bool:
+    return hasattr(value, "sample") and hasattr(value, "log_prob") and not isinstance(value, type)
+
+
 def check_callable(name: str, value: Any) -> None:
+    if hasattr(value, "rvs"):
+        raise TypeError(
+            f"`{name}` must be a function; got a SciPy law. Check the order of the arguments, or "
+            "wrap it in `mc.from_scipy` and pass a method of that."
+        )
+    if is_distribution(value):
+        raise TypeError(
+            f"`{name}` must be a function; got the distribution {type(value).__name__}. Pass "
+            "one of its methods, such as `log_prob`, or check the order of the arguments."
+        )
     if not callable(value):
         raise TypeError(
             f"`{name}` must be a function; got {value!r}. Check the order of the arguments."

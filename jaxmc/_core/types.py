@@ -1,6 +1,6 @@
 """Type aliases and the default dtypes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -11,6 +11,9 @@ Tree: TypeAlias = Any
 
 Numbers: TypeAlias = jax.typing.ArrayLike | Sequence[Any]
 """What a user may pass for an array: a number, a nested list, or a NumPy or JAX array."""
+
+Function: TypeAlias = Callable[..., Tree]
+"""A user's function of one draw, and then of `args`."""
 
 Shape: TypeAlias = tuple[int, ...]
 ShapeLike: TypeAlias = int | float | Sequence[int | float]

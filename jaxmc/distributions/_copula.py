@@ -11,14 +11,20 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.checks import Constraint, as_floats, check_option, concrete, poison
+from jaxmc._core.checks import (
+    Constraint,
+    as_floats,
+    check_option,
+    concrete,
+    is_distribution,
+    poison,
+)
 from jaxmc._core.compiling import compiled
 from jaxmc._core.special import normal
 from jaxmc._core.special.logs import smaller_tail
 from jaxmc._core.types import Numbers, Shape, Tree
 from jaxmc.distributions._base import Distribution, ScalarDistribution
 from jaxmc.distributions._correlation import Steps, solve_latent
-from jaxmc.distributions._foreign import is_distribution
 from jaxmc.distributions._multivariate_normal import MultivariateNormal
 from jaxmc.distributions._parts import as_scalar_law, as_vectors, has_atoms, is_integer
 from jaxmc.distributions._quadrature import tail_rule

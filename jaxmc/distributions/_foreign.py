@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import poison
+from jaxmc._core.checks import is_distribution, poison
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Shape, Tree, default_float
 from jaxmc.distributions._base import Distribution
@@ -127,10 +127,6 @@ class Foreign(Distribution):
 
     def _variance(self) -> Tree:
         return jnp.asarray(self.law.variance)
-
-
-def is_distribution(value: Any) -> bool:
-    return hasattr(value, "sample") and hasattr(value, "log_prob") and not isinstance(value, type)
 
 
 def as_distribution(name: str, value: Any) -> Distribution:

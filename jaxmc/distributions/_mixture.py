@@ -11,11 +11,11 @@ from jax import Array, lax
 
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.checks import as_floats, broadcast_shapes
+from jaxmc._core.checks import as_floats, broadcast_shapes, is_distribution
 from jaxmc._core.special.logs import complete_tails
 from jaxmc._core.types import Numbers, Shape, Tree
 from jaxmc.distributions._base import Distribution, ScalarDistribution
-from jaxmc.distributions._foreign import as_distribution, is_distribution
+from jaxmc.distributions._foreign import as_distribution
 from jaxmc.distributions._parts import (
     gathered,
     has_atoms,

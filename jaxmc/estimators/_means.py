@@ -9,12 +9,13 @@ from jax import Array
 
 from jaxmc._core.checks import as_args, as_floats, check_callable
 from jaxmc._core.compiling import compiled
+from jaxmc._core.functions import evaluate
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Numbers, Tree
 from jaxmc.estimators._accumulator import Estimator, Terms
 from jaxmc.estimators._estimate import Estimate
-from jaxmc.estimators._table import Elements, as_arrays, as_draws, evaluate, ravel_like, tabulate
+from jaxmc.estimators._table import Elements, as_arrays, as_draws, ravel_like, tabulate
 from jaxmc.estimators._tails import smoothed
 from jaxmc.estimators._verdict import HEAVY_TAIL, conclude, judge_weights
 

@@ -11,12 +11,13 @@ from jax import Array, lax
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import as_args, as_count, as_floats, check_callable, check_key, poison
 from jaxmc._core.compiling import compiled
+from jaxmc._core.functions import evaluate
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Numbers, Tree
 from jaxmc.estimators._estimate import INSIDE_UNIT, Estimate, build_estimate
 from jaxmc.estimators._means import average
-from jaxmc.estimators._table import Elements, as_draws, evaluate, tabulate
+from jaxmc.estimators._table import Elements, as_draws, tabulate
 from jaxmc.estimators._verdict import FEWEST_HITS, NOT_FINITE, TOO_FEW
 from jaxmc.random._integers import draw_randint
 

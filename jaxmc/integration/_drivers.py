@@ -1,22 +1,19 @@
 """The three ways to ask for a mean: under a law, over a box, or of a simulation."""
 
-from collections.abc import Callable
 from os import PathLike
 from typing import Any
 
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._core.checks import as_args, check_callable, check_key
-from jaxmc._core.types import Numbers, Tree
-from jaxmc.distributions._foreign import as_distribution, is_distribution
+from jaxmc._core.checks import as_args, check_callable, check_key, is_distribution
+from jaxmc._core.types import Function, Numbers, Tree
+from jaxmc.distributions._foreign import as_distribution
 from jaxmc.estimators._estimate import Estimate
 from jaxmc.estimators._table import as_arrays
 from jaxmc.integration._box import Box
 from jaxmc.integration._problem import Problem
 from jaxmc.integration._solve import solve
-
-Function = Callable[..., Tree]
 
 
 def expect(
@@ -128,8 +125,6 @@ def pose(
     """The checked problem, and the known means of its controls."""
     check_key(key)
     check_callable("f", f)
-    if is_distribution(f) or hasattr(f, "rvs"):
-        raise TypeError(f"`f` must be a function; got {f!r}. The distribution comes after it.")
     is_density = callable(dist) and not (
         is_distribution(dist) or isinstance(dist, type) or hasattr(dist, "rvs")
     )

@@ -9,11 +9,11 @@ from jax import Array, lax
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.compiling import compiled
+from jaxmc._core.functions import evaluate, evaluate_number
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Tree
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._transformed import Transformed
-from jaxmc.estimators._table import evaluate
 from jaxmc.integration._box import Box
 from jaxmc.integration._plan import Plan
 from jaxmc.qmc._sobol import MOST_DIMENSIONS
@@ -99,12 +99,7 @@ class Problem(Pytree):
             return self.target.log_indicator(x)
         if isinstance(self.target, Distribution):
             return jnp.sum(self.target.log_prob(x))
-        log_density = evaluate("dist", self.target, x, self.args)
-        if not isinstance(log_density, jax.Array) or log_density.shape:
-            raise ValueError(
-                "`dist` must return one number, the log density of one draw; got shape "
-                f"{jax.tree.map(jnp.shape, log_density)}. Sum it over the elements of the draw."
-            )
+        log_density = evaluate_number("dist", self.target, x, self.args)
         return log_density.astype(jnp.result_type(log_density, float))
 
     def log_law(self, x: Tree) -> Array | None:

@@ -25,7 +25,6 @@ from jaxmc.mcmc._kernel import Kernel
 from jaxmc.mcmc._plan import as_plan, check_memory
 from jaxmc.mcmc._positions import same_structure
 from jaxmc.mcmc._start import begin, check_position, check_start, one_position
-from jaxmc.sampling._target import check_function
 
 
 def sample(
@@ -80,7 +79,7 @@ def sample(
     """
     check_key(key)
     if log_density is not None:
-        check_function("log_density", log_density)
+        check_callable("log_density", log_density)
     if keep is not None:
         check_callable("keep", keep)
     kernel = HMC() if kernel is None else as_kernel("kernel", kernel)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, Self
 import jax
 from jax import Array
 
+from jaxmc._core.functions import evaluate_number
 from jaxmc._core.types import Tree
 from jaxmc.mcmc._bounds import Bounds, constrain
 from jaxmc.mcmc._positions import each_chain
-from jaxmc.sampling._target import evaluate
 
 
 def _itself(position: Tree, given: Tree) -> Tree:
@@ -57,7 +57,7 @@ class Target(NamedTuple):
                 "`log_density` may be None only for a `Gibbs` kernel whose every block is an exact "
                 "conditional. Pass the log density."
             )
-        return evaluate("log_density", self.function, values, self.args)
+        return evaluate_number("log_density", self.function, values, self.args)
 
     def of_block(self, rest: Tree, merge: Callable[[Tree, Tree], Tree]) -> Self:
         """The conditional law of a part, which `merge(part, rest)` completes."""

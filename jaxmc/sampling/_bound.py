@@ -13,12 +13,12 @@ from jaxmc._core.checks import as_args, as_floats, check_callable, poison
 from jaxmc._core.compiling import compiled
 from jaxmc._core.minimize import minimize
 from jaxmc._core.status import Check
-from jaxmc._core.types import Tree
+from jaxmc._core.types import Function, Tree
 from jaxmc.distributions._foreign import as_distribution
 from jaxmc.estimators._table import as_arrays
 from jaxmc.sampling._coverage import Space, coverage_check
 from jaxmc.sampling._refusal import refuse, verdict
-from jaxmc.sampling._target import Function, Problem, Ratio, check_function, ratio_of
+from jaxmc.sampling._target import Problem, Ratio, ratio_of
 
 _DRAWS = 4096
 _CLIMBERS = 8
@@ -74,7 +74,7 @@ def find_proposal(
     >>> print(f"{rate:.2f}")
     1.00
     """
-    check_function("log_density", log_density)
+    check_callable("log_density", log_density)
     check_callable("family", family)
     initial = jax.tree.map(lambda x: as_floats("initial", x), as_arrays("initial", initial))
     as_distribution("family(initial)", family(initial))

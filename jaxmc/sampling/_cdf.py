@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.checks import as_args
+from jaxmc._core.checks import as_args, check_callable
 from jaxmc._core.compiling import compiled
+from jaxmc._core.functions import evaluate_number
 from jaxmc._core.status import Check
-from jaxmc._core.types import Numbers
+from jaxmc._core.types import Function, Numbers
 from jaxmc.sampling._density import Inverted, as_layout
 from jaxmc.sampling._numerical import INACCURATE, accepted
 from jaxmc.sampling._pieces import Precision
 from jaxmc.sampling._program import Program
 from jaxmc.sampling._tabulate import tabulate
-from jaxmc.sampling._target import Function, check_function, evaluate
 
 _NOT_A_CDF = (
     "`cdf` must rise continuously between `low` and `high`, from 0 or more to 1 or less, and its "
@@ -43,7 +43,7 @@ def from_cdf(
     >>> print(f"{weibull.isf(jnp.exp(-25.0)):.3f}")
     5.000
     """
-    check_function("cdf", cdf)
+    check_callable("cdf", cdf)
     knots, pieces = as_layout(low, high, points, pieces)
     return accepted(_from_cdf(cdf, as_args(args), *knots, pieces=pieces))
 
@@ -53,7 +53,9 @@ def _from_cdf(
     cdf: Function, args: tuple[Any, ...], low: Array, high: Array, points: Array, *, pieces: int
 ) -> Inverted:
     def log_density(x: Array) -> Array:
-        slope = jax.jvp(lambda x: evaluate("cdf", cdf, x, args), (x,), (jnp.ones_like(x),))[1]
+        slope = jax.jvp(lambda x: evaluate_number("cdf", cdf, x, args), (x,), (jnp.ones_like(x),))[
+            1
+        ]
         return jnp.log(jnp.maximum(slope, 0))  # a real fall shows below, and rounding does not
 
     program = Program("cdf", log_density, (), low.dtype)

@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.checks import FINITE, as_args, as_count, as_floats, poison
+from jaxmc._core.checks import FINITE, as_args, as_count, as_floats, check_callable, poison
 from jaxmc._core.compact import overwrite, repair
 from jaxmc._core.compiling import compiled
 from jaxmc._core.status import Check
-from jaxmc._core.types import Numbers, default_float
+from jaxmc._core.types import Function, Numbers, default_float
 from jaxmc.estimators._tilt import with_derivatives
 from jaxmc.sampling._numerical import Numerical, Quadrature, accepted, as_ends, each_law
 from jaxmc.sampling._pieces import Precision
@@ -20,7 +20,6 @@ from jaxmc.sampling._program import Program
 from jaxmc.sampling._shortcut import Shortcut
 from jaxmc.sampling._table import Table
 from jaxmc.sampling._tabulate import Tabulation, tabulate
-from jaxmc.sampling._target import Function, check_function
 
 
 def from_density(
@@ -58,7 +57,7 @@ def from_density(
     >>> print(f"{theta.mean:.4f} {jnp.exp(theta.log_normalizer):.4f}", theta.u_error < 2e-6)
     0.9506 0.8030 True
     """
-    check_function("log_density", log_density)
+    check_callable("log_density", log_density)
     knots, pieces = as_layout(low, high, points, pieces)
     return accepted(_from_density(log_density, as_args(args), *knots, pieces=pieces))
 

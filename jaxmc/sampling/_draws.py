@@ -10,11 +10,11 @@ from jax import Array, lax
 
 from jaxmc._core.checks import check_callable, poison
 from jaxmc._core.compiling import compiled
+from jaxmc._core.functions import evaluate
 from jaxmc._core.status import Result, reported
 from jaxmc._core.types import Tree
 from jaxmc.estimators._estimate import Estimate, build_estimate
 from jaxmc.estimators._means import average
-from jaxmc.estimators._table import evaluate
 from jaxmc.estimators._tilt import guarded, tilt, with_derivatives
 from jaxmc.sampling._jumps import jump_guard
 from jaxmc.sampling._target import Problem, take

@@ -8,16 +8,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Uniforms
-from jaxmc._core.checks import as_args, poison
+from jaxmc._core.checks import as_args, check_callable, poison
 from jaxmc._core.compiling import compiled
 from jaxmc._core.special.roots import find_root
 from jaxmc._core.status import Check
-from jaxmc._core.types import default_float
+from jaxmc._core.types import Function, default_float
 from jaxmc.sampling._cells import safe_log
 from jaxmc.sampling._numerical import INACCURATE, Numerical, Quadrature, accepted, each_law
 from jaxmc.sampling._pieces import Precision
 from jaxmc.sampling._program import Program
-from jaxmc.sampling._target import Function, check_function
 
 _TAILS = np.concatenate([np.linspace(0.5, 2**-6, 125), 2.0 ** -np.arange(7, 101)])
 _SIDES = np.array([[False], [True]])
@@ -40,9 +39,9 @@ def from_icdf(
     >>> print(f"{pareto.cdf(2.0):.3f} {pareto.mean:.3f}")
     0.875 1.500
     """
-    check_function("icdf", icdf)
+    check_callable("icdf", icdf)
     if isf is not None:
-        check_function("isf", isf)
+        check_callable("isf", isf)
     return accepted(_from_icdf(icdf, isf, as_args(args)))
 
 

@@ -8,16 +8,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core import loops
-from jaxmc._core.checks import as_args, as_array, as_count, concrete, require
+from jaxmc._core.checks import as_args, as_array, as_count, check_callable, concrete, require
 from jaxmc._core.compiling import compiled
 from jaxmc._core.status import Check
-from jaxmc._core.types import Numbers, default_float, default_int
+from jaxmc._core.types import Function, Numbers, default_float, default_int
 from jaxmc.sampling._atoms import Atoms, Blocks, reach
 from jaxmc.sampling._cells import Cells
 from jaxmc.sampling._numerical import INACCURATE, NO_MASS, accepted
 from jaxmc.sampling._pieces import Precision
 from jaxmc.sampling._program import Program
-from jaxmc.sampling._target import Function, check_function, resolution_check
+from jaxmc.sampling._target import resolution_check
 
 _MOST_LISTED = 2**20
 
@@ -55,7 +55,7 @@ def from_pmf(
     >>> print(f"{jnp.exp(zipf.log_normalizer):.4f}", zipf.mean, zipf.icdf(0.99))  # π²/6
     1.6449 inf 61
     """
-    check_function("log_pmf", log_pmf)
+    check_callable("log_pmf", log_pmf)
     ends, listed = as_integer_ends(low, high)
     law = _from_pmf(log_pmf, as_args(args), *ends, listed=listed, fineness=as_fineness(pieces))
     return accepted(law)

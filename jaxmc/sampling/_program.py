@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.functions import evaluate_number
 from jaxmc._core.pytree import Pytree
-from jaxmc._core.types import default_float
+from jaxmc._core.types import Function, default_float
 from jaxmc.estimators._tilt import with_derivatives
-from jaxmc.sampling._target import Function, evaluate
 
 
 class Program(Pytree):
@@ -24,7 +24,7 @@ class Program(Pytree):
 
     def __init__(self, name: str, function: Function, args: tuple[Any, ...], dtype: Any) -> None:
         def call(x: Array) -> Array:
-            return evaluate(name, function, x, args).astype(default_float())
+            return evaluate_number(name, function, x, args).astype(default_float())
 
         closed = jax.make_jaxpr(call)(jax.ShapeDtypeStruct((), dtype))
         # A program is typed by the mesh axes that it varies over. It must serve any x there.

@@ -10,26 +10,18 @@ from jax import Array, lax
 
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import FINITE, as_count, as_floats, check_key, poison
+from jaxmc._core.checks import FINITE, as_count, as_floats, check_callable, check_key, poison
 from jaxmc._core.compact import Marks, overwrite
 from jaxmc._core.compiling import compiled
+from jaxmc._core.functions import evaluate_number
 from jaxmc._core.status import Check, reported
-from jaxmc._core.types import Numbers, Tree
+from jaxmc._core.types import Function, Numbers, Tree
 from jaxmc.estimators._moments import Count
 from jaxmc.sampling._bound import search
 from jaxmc.sampling._coverage import coverage_check
 from jaxmc.sampling._draws import NAN_DENSITY, Draws, blank, derivatives
 from jaxmc.sampling._refusal import refuse, verdict
-from jaxmc.sampling._target import (
-    Function,
-    Problem,
-    Ratio,
-    check_function,
-    evaluate,
-    ratio_of,
-    resolution_check,
-    take,
-)
+from jaxmc.sampling._target import Problem, Ratio, ratio_of, resolution_check, take
 
 _BATCH_ELEMENTS = 2**15
 _AUDITED = 32  # first proposals on which a squeeze is checked, whether or not it accepts them
@@ -109,7 +101,7 @@ def rejection_sample(
         raise ValueError(f"`n` must be at most 2^30; got {n}. Split the key, and call again.")
     budget = None if budget is None else as_count("budget", budget)
     if log_squeeze is not None:
-        check_function("log_squeeze", log_squeeze)
+        check_callable("log_squeeze", log_squeeze)
     checks = None
     if log_bound is None:
         log_bound, checks = search(problem)
@@ -248,7 +240,7 @@ def _squeezed(
     Also which draws were under their squeeze, and which needed the target.
     """
     log_proposal = problem.log_proposal(draws)
-    floor = jax.vmap(lambda x: evaluate("log_squeeze", log_squeeze, x, problem.args))(draws)
+    floor = jax.vmap(lambda x: evaluate_number("log_squeeze", log_squeeze, x, problem.args))(draws)
     squeeze = ratio_of(floor, log_proposal)
     needed = ~(level < squeeze.value) | audited
     marks, capacity = Marks.from_mask(needed), max(len(level) // 32, 8)

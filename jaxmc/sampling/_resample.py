@@ -11,7 +11,7 @@ from jaxmc._core.bits import Bits
 from jaxmc._core.checks import as_count, as_floats, check_key, check_option, concrete, poison
 from jaxmc._core.compiling import compiled
 from jaxmc._core.status import Check, reported
-from jaxmc._core.types import Numbers
+from jaxmc._core.types import Function, Numbers
 from jaxmc.estimators._means import weight_diagnostics
 from jaxmc.random._inversion import logistic_quantile
 from jaxmc.random._weighted import (
@@ -24,7 +24,7 @@ from jaxmc.random._weighted import (
 from jaxmc.random._wide import Wide
 from jaxmc.sampling._coverage import coverage_check
 from jaxmc.sampling._draws import NAN_DENSITY, Draws, blank, derivatives
-from jaxmc.sampling._target import Function, Problem, take
+from jaxmc.sampling._target import Problem, take
 
 _METHODS = ("systematic", "stratified", "residual", "multinomial")
 _SMALL_POOL = (

@@ -1,7 +1,6 @@
-"""The user's functions, called on one draw at a time and checked."""
+"""A target density beside its proposal."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,38 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.checks import as_args, check_callable
+from jaxmc._core.functions import evaluate_number
 from jaxmc._core.status import Check
-from jaxmc._core.types import Tree
+from jaxmc._core.types import Function, Tree
 from jaxmc.distributions._base import Distribution
-from jaxmc.distributions._foreign import as_distribution, is_distribution, total_log_prob
-from jaxmc.estimators import _table
-
-Function: TypeAlias = Callable[..., Any]
-
-
-def check_function(name: str, function: Any) -> None:
-    """`check_callable`, which also catches a distribution in the place of its method."""
-    if hasattr(function, "rvs"):
-        raise TypeError(f"`{name}` must be a function; got a SciPy law. Use `mc.from_scipy`.")
-    if is_distribution(function):
-        raise TypeError(
-            f"`{name}` must be a function; got the distribution {type(function).__name__}. Pass "
-            "one of its methods, such as `log_prob`, or check the order of the arguments."
-        )
-    check_callable(name, function)
-
-
-def evaluate(name: str, function: Function, x: Tree, args: tuple[Any, ...]) -> Array:
-    """`function` at one draw, as one float."""
-    value = _table.evaluate(name, function, x, args)
-    if not isinstance(value, jax.Array) or value.dtype == bool:
-        raise TypeError(f"`{name}` must return one real number; got {value!r}.")
-    if jnp.size(value) != 1:
-        raise ValueError(
-            f"`{name}` must return one number for one draw; got shape {jnp.shape(value)}. Add up "
-            "its terms with `jnp.sum`."
-        )
-    return jnp.asarray(value, jnp.result_type(value, jnp.float32)).reshape(())
+from jaxmc.distributions._foreign import as_distribution, total_log_prob
 
 
 def resolution_check(log_density: Array) -> Check:
@@ -72,11 +44,13 @@ class Problem(NamedTuple):
 
     @classmethod
     def checked(cls, log_density: Function, proposal: Any, args: Any) -> Self:
-        check_function("log_density", log_density)
+        check_callable("log_density", log_density)
         return cls(log_density, as_distribution("proposal", proposal), as_args(args))
 
     def log_density(self, draws: Tree) -> Array:
-        return jax.vmap(lambda x: evaluate("log_density", self.function, x, self.args))(draws)
+        return jax.vmap(lambda x: evaluate_number("log_density", self.function, x, self.args))(
+            draws
+        )
 
     def log_proposal(self, draws: Tree) -> Array:
         return total_log_prob(self.proposal, draws)
