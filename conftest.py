@@ -1,10 +1,32 @@
 """Shared by the tests and the docstring examples."""
 
+import os
+from importlib.metadata import version
+
 import jax
 import jax.numpy as jnp
 import pytest
 
 import jaxmc as mc
+
+
+def pytest_configure(config):
+    """Compiling is most of the tests' cost, so `make test` does it cheaply, and only once.
+
+    Both settings reach the processes that tests start. `make test-all` compiles as users do.
+    """
+    cache = {
+        "jax_compilation_cache_dir": str(config.rootpath / ".jax_cache"),
+        "jax_persistent_cache_min_compile_time_secs": 0,
+    }
+    for name, value in cache.items():
+        jax.config.update(name, value)
+        os.environ[name.upper()] = str(value)
+    if config.option.markexpr == "not exhaustive":
+        flags = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+        if version("jaxlib").startswith("0.10."):
+            flags += " --xla_cpu_use_fusion_emitters=false"
+        os.environ.setdefault("XLA_FLAGS", flags)
 
 
 @pytest.fixture(autouse=True)

@@ -77,7 +77,7 @@ def test_what_a_crashed_save_left_is_ignored(halfway):
     [
         ({"seed": 1}, "`key` has other values"),
         ({"thin": 2}, "`thin` was 3 and is now 2"),
-        ({"stride": lambda u: 1.001 * jnp.sqrt(u)}, "`stride` gives other values"),
+        ({"jump": lambda u: 1.001 * jnp.sqrt(u)}, "`jump` gives other values"),
     ],
 )
 def test_another_run_is_refused(halfway, change, message):
@@ -88,7 +88,7 @@ def test_another_run_is_refused(halfway, change, message):
 
 
 def test_a_function_is_known_by_its_values(halfway):
-    chex.assert_trees_all_close(walk(halfway, stride=lambda u: u**0.5), walk(), rtol=1e-6)
+    chex.assert_trees_all_close(walk(halfway, jump=lambda u: u**0.5), walk(), rtol=1e-6)
 
 
 def test_another_stream_keeps_the_finished_work(halfway, monkeypatch):

@@ -13,11 +13,11 @@ STEPS, ROWS, THIN, LANES = 40, 10, 3, 5
 
 class Walks(Job):
     key: jax.Array
-    stride: object
-    _static = ("stride",)
+    jump: object
+    _static = ("jump",)
 
-    def __init__(self, key, stride):
-        self.key, self.stride = key, stride
+    def __init__(self, key, jump):
+        self.key, self.jump = key, jump
 
     def lanes(self, devices):
         width = -(-LANES // devices.size)
@@ -29,7 +29,7 @@ class Walks(Job):
     def step(self, state, index, devices):
         lanes = self.lanes(devices)
         u = Bits.from_key(self.key).fork(index).at(lanes).uniform(jnp.float32)
-        x = state.lanes["x"] + self.stride(u)
+        x = state.lanes["x"] + self.jump(u)
         total = state.shared["total"] + devices.sum(jnp.where(lanes < LANES, x, 0).sum())
         return State({"total": total}, {"x": x}), {"x": x, "up": (u > 0.5)[None]}
 
@@ -37,13 +37,13 @@ class Walks(Job):
         return f"total {float(state.shared['total']):.0f}"
 
 
-def walk(path=None, *, seed=0, stride=jnp.sqrt, thin=THIN, **options):
+def walk(path=None, *, seed=0, jump=jnp.sqrt, thin=THIN, **options):
     key = jax.random.key(seed)
     identity = Identity(
         settings={"thin": thin},
         data={"key": key},
         points=lambda: jnp.linspace(0, 1, 4),
-        values=lambda points: {"stride": stride(points)},
+        values=lambda points: {"jump": jump(points)},
     )
     checkpoint = None if path is None else Checkpoint(path, identity)
-    return run(Walks(key, stride), STEPS, rows=ROWS, thin=thin, checkpoint=checkpoint, **options)
+    return run(Walks(key, jump), STEPS, rows=ROWS, thin=thin, checkpoint=checkpoint, **options)

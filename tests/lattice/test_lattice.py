@@ -78,13 +78,13 @@ def test_small_ising_models_follow_their_enumerated_law(
         assert_boltzmann((draws[:, copy] + 1) // 2, 2, energies, temperature)
 
 
-def test_four_by_four_with_a_field(key, dtype):
+def test_four_by_four_with_a_field(key, x64):
     model, states = Ising((4, 4), 3.0, field=0.3), every_state([-1, 1], (4, 4))
     energies = ising_energy(states, 1.0, 0.3, True)
     weights = np.exp(-energies / 3)
     chains = mc.mcmc.sample(key, model.log_density, np.ones((4, 4)), kernel=Sweep(), draws=8000)
     found = chains.expect(lambda s: jnp.stack([model.energy(s), model.magnetization(s)]))
-    assert found.value.dtype == dtype
+    assert found.value.dtype == np.float64
     assert_estimates(found, np.average([energies, states.mean((1, 2))], 1, weights))
 
 
@@ -100,7 +100,7 @@ def test_open_chain_has_the_exact_correlation_and_partition_function(key):
     assert abs(weighted.log_normalizer - np.log(exact)) < 4.5 * z.stderr / z.value
 
 
-@pytest.mark.parametrize("move", MOVES)
+@pytest.mark.parametrize("move", [pytest.param(MOVES[0], marks=pytest.mark.exhaustive), MOVES[1]])
 def test_large_grid_has_the_energy_of_onsager_and_the_magnetization_of_yang(key, move):
     model = Ising((48, 48), [2.0, 3.0])
     chains = mc.mcmc.sample(
@@ -150,6 +150,7 @@ def test_potts_magnetization():
     np.testing.assert_allclose(model.magnetization([[1, 1, 1], [0, 2, 2], [0, 1, 2]]), [1, 0.5, 0])
 
 
+@pytest.mark.exhaustive
 def test_tempering_carries_a_cold_magnet_between_its_two_signs(key):
     model = Ising((4, 4), 1.0, field=0.03)
     states = every_state([-1, 1], (4, 4))
@@ -218,6 +219,7 @@ def test_states_that_do_not_exist_have_no_density_and_no_energy(key):
         mc.mcmc.sample(key, model.log_density, np.zeros(4, int), kernel=Sweep())
 
 
+@pytest.mark.exhaustive
 def test_a_traced_temperature_below_zero_is_not_ok(key):
     def run(temperature):
         model = Ising(4, temperature)

@@ -167,6 +167,7 @@ def test_an_interrupted_run_resumes_bit_for_bit(key, chains, tmp_path, monkeypat
 
     with monkeypatch.context() as patch:
         patch.setattr(Progress, "show", press)
+        patch.setattr("jaxmc._core.run._MOST_GROWTH", 2)  # so that no segment outruns warm-up
         for _ in range(3):
             with pytest.raises(KeyboardInterrupt):
                 run(key, checkpoint=tmp_path)
@@ -253,7 +254,7 @@ def square(x):
         ((square, 0), {}, TypeError, r"0\.0, not 0.*Metropolis"),
         ((square, np.nan), {}, ValueError, "`initial` must be finite"),
         ((lambda x: -(x**2), np.zeros(3)), {}, ValueError, r"shape \(3,\).*jnp.sum"),
-        ((lambda x: None, 0.0), {}, TypeError, "must return a real number"),
+        ((lambda x: None, 0.0), {}, TypeError, "must return real numbers"),
         ((lambda x: np.log(x), 1.0), {}, TypeError, "jax.numpy"),
         ((lambda x: x if x < 0 else -x, 1.0), {}, TypeError, "jnp.where"),
         ((opaque, 1.0), {}, TypeError, "RandomWalk"),
