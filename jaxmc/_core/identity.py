@@ -13,6 +13,7 @@ from jaxmc._core.storage import Saved, named_arrays, unnamed_arrays
 from jaxmc._core.types import Tree, default_float
 
 _ROUNDINGS = 256  # by which a function's value may move, as after an upgrade of JAX
+_MEASURED = (".u_error", ".log_normalizer")  # which may be all rounding
 
 
 class Identity(NamedTuple):
@@ -69,6 +70,19 @@ class Identity(NamedTuple):
             "settings": json.loads(json.dumps(settings)),
             "data": {name: _digest(tree) for name, tree in self.data.items()},
         }
+
+
+def parameters(tree: Tree) -> dict[str, Any]:
+    """The public arrays of a law or a kernel, to go among its `values`.
+
+    Some are computed, and so may move by rounding. Private ones may change with a release.
+    """
+    leaves = {jax.tree_util.keystr(path): x for path, x in jax.tree.leaves_with_path(tree)}
+    return {
+        name: x
+        for name, x in leaves.items()
+        if hasattr(x, "dtype") and "._" not in name and not name.endswith(_MEASURED)
+    }
 
 
 def _digest(tree: Tree) -> str:

@@ -10,7 +10,7 @@ from jaxmc._core.bits import Bits
 from jaxmc._core.checkpoint import Checkpoint
 from jaxmc._core.checks import NON_NEGATIVE, as_count, as_floats, check_option, concrete
 from jaxmc._core.compiling import compiled, is_traced
-from jaxmc._core.identity import Identity
+from jaxmc._core.identity import Identity, parameters
 from jaxmc._core.progress import Progress
 from jaxmc._core.run import as_mesh, run
 from jaxmc._core.status import reported
@@ -128,9 +128,10 @@ def _identity(problem: Problem, job: Averaging, request: Request) -> Identity:
             "controls": model.each(programs.controls, draws),
             "dist": model.each(programs.log_target, draws),
         }
-        return found | {law_name: None if simulated else jax.vmap(problem.log_law)(draws)}
+        found[law_name] = None if simulated else jax.vmap(problem.log_law)(draws)
+        laws = {"dist": problem.target} | {law_name: problem.law}
+        return found | {name: (found[name], parameters(law)) for name, law in laws.items()}
 
-    kinds = {law_name: problem.law} | ({"dist": problem.target} if programs.weighted else {})
     return Identity(
         settings={
             "n": request.n,
@@ -141,8 +142,7 @@ def _identity(problem: Problem, job: Averaging, request: Request) -> Identity:
             "proposal": programs.weighted,
             "controls": job.known is not None,
         },
-        data={"key": problem.key, "args": problem.args, "controls": job.known}
-        | {name: law for name, law in kinds.items() if not callable(law)},
+        data={"key": problem.key, "args": problem.args, "controls": job.known},
         points=jax.jit(points),
         values=jax.jit(values),
         bit_dependent=("simulator", "controls") if simulated else (),

@@ -6,8 +6,8 @@ import jax
 from jax import Array
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.compiling import compiled, partition
-from jaxmc._core.identity import Identity
+from jaxmc._core.compiling import compiled
+from jaxmc._core.identity import Identity, parameters
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Tree
 from jaxmc.mcmc._job import Problem, Snapshot
@@ -47,7 +47,6 @@ def identity(problem: Problem, key: Array, initial: Any, plan: Plan, first: Snap
             "key": key,
             "args": problem.args,
             "bounds": problem.bounds,
-            "kernel": partition(problem.kernel)[0],
             "initial": None if callable(initial) else initial,
         },
         points=lambda: jax.tree.map(lambda x: x[..., :_POINTS], first.state.position),
@@ -64,15 +63,13 @@ def _values(problem: Problem, initial: Any, points: Tree, *, moves: bool) -> dic
     kernel, target = problem.kernel, problem.target
     count = jax.tree.leaves(points)[0].shape[-1]
     bits = Bits.from_key(jax.random.key(0, impl="threefry2x32")).first((count,))
-    values = {
+    moved = None
+    if moves:
+        state = kernel._init(points, target)
+        moved = kernel._step(bits, state, kernel._tuning(points), target, None)[0].position
+    return {
         "log_density": None if problem.log_density is None else target.log_density(points),
         "keep": problem.record(points),
         "initial": None if initial is None else each_chain(initial)(bits.keys()),
-        "kernel": None,
+        "kernel": (moved, parameters(kernel)),
     }
-    if moves:
-        state = kernel._init(points, target)
-        values["kernel"] = kernel._step(bits, state, kernel._tuning(points), target, None)[
-            0
-        ].position
-    return values

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxmc as mc
 from jaxmc._core import identity, run, storage
 from jaxmc._core.progress import Progress
 from jaxmc._core.storage import Storage
@@ -180,3 +181,7 @@ def test_two_runs_cannot_share_a_folder(halfway):
         walk(halfway)
     first.release()
     assert walk(halfway).steps == STEPS
+
+
+def test_a_law_is_known_by_its_public_parameters_alone():
+    assert set(identity.parameters(mc.Categorical([1.0, 3.0]))) == {".probs", ".logits"}

@@ -163,7 +163,7 @@ def test_a_resumed_run_equals_an_unbroken_one(key, tmp_path, monkeypatch, capsys
     for words, change in {
         "`f` gives other values": {"f": jnp.subtract},
         "`key` has other values": {"key": jax.random.key(1)},
-        "`dist` has other values": {"law": mc.Normal(0, 2)},
+        "`dist` gives other": {"law": mc.Normal(0, 2)},
         "`dist` gives other values": {"law": mc.Laplace()},
         "`args` has other values": {"shift": 2.0},
         "`method` was 'iid'": {"method": "lhs"},
