@@ -1,6 +1,7 @@
 """Shared by the tests and the docstring examples."""
 
 import os
+import signal
 from importlib.metadata import version
 
 import jax
@@ -32,6 +33,12 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True)
 def _example_names(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jnp, mc=mc, key=jax.random.key(0))
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _ctrl_c():
+    """Some tests press Ctrl-C, which a shell makes its background jobs ignore."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture
