@@ -1,10 +1,14 @@
-"""Write `docs/api.md` from the docstrings. Run it with `make docs`."""
+"""Write `docs/api.md` from the docstrings, and the README's picture. Run it with `make docs`."""
 
 import ast
 import inspect
 import re
 import textwrap
 from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+from matplotlib.figure import Figure
 
 import jaxmc as mc
 
@@ -26,10 +30,10 @@ def modules():
 
 
 def public(module):
-    """The names that `module` defines, in the order of their files and lines."""
+    """The names that `module` defines, functions first."""
     values = {name: getattr(module, name) for name in module.__all__}
     ours = {name: inspect.unwrap(x) for name, x in values.items() if is_ours(x)}
-    return dict(sorted(ours.items(), key=lambda item: (item[1].__module__, item[0])))
+    return dict(sorted(ours.items(), key=lambda item: (item[0][0].isupper(), item[0].lower())))
 
 
 def parameters(function):
@@ -80,5 +84,23 @@ def page():
     return "\n".join(parts)
 
 
+def picture():
+    def log_density(t):
+        return 0.5 * jnp.log(t) - t / 4 - t**2 / 2
+
+    key, figure = jax.random.key(0), Figure(figsize=(11, 3.2), layout="constrained")
+    left, middle, right = figure.subplots(1, 3, width_ratios=[3, 3, 2])
+    mc.plot.envelope(key, log_density, mc.Exponential(1.686), 2000, ax=left)
+    draws = mc.from_density(log_density, low=0).sample(key, 10**5)
+    mc.plot.running_mean(draws, exact=0.950578, ax=middle)
+    model, kernel = mc.lattice.Ising((128, 128), 2.3), mc.lattice.Sweep()
+    state = kernel.init(model.uniform.sample(key), model.log_density)
+    for sweep_key in jax.random.split(key, 300):
+        state, _ = kernel.step(sweep_key, state, model.log_density)
+    mc.plot.lattice(state.position, ax=right)
+    return figure
+
+
 if __name__ == "__main__":
     PAGE.write_text(page())
+    picture().savefig(PAGE.with_name("tour.png"), dpi=90, metadata={"Software": None})

@@ -9,7 +9,7 @@ keys = iter(jax.random.split(jax.random.key(0), 6))
 
 
 def show(name, estimate, known):
-    print(f"{name:40}{estimate!s:44}known: {known}")
+    print(f"{name:40}{estimate!s:48}known: {known}")
 
 
 # Exact draws from a density with no name, by accept-reject.
@@ -60,5 +60,8 @@ def log_posterior(p):
 
 start = {"mu": 0.0, "tau": 1.0, "z": jnp.zeros(8)}
 chains = mc.mcmc.sample(next(keys), log_posterior, start, bounds={"tau": (0, jnp.inf)})
-show("Eight schools: mu", chains.expect(lambda p: p["mu"]), "4.41")
-show("Eight schools: tau", chains.expect(lambda p: p["tau"]), "3.60")
+show(
+    "Eight schools: mu and tau",
+    chains.expect(lambda p: jnp.stack([p["mu"], p["tau"]])),
+    "4.41, 3.60",
+)

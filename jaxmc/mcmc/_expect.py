@@ -18,7 +18,7 @@ from jaxmc.mcmc._positions import set_apart, side_by_side
 _LEAST_ESS = 100
 _FEWEST_VISITS = 10
 _STRETCHES = 64
-_FEWEST_STRETCHES = 3.0  # that share the variance; a Cauchy law's falls in about two
+_FEWEST_STRETCHES = 8.0  # that share the variance; a Cauchy law's falls in about two, seldom six
 
 
 def stored_mean(values: Tree, log_densities: Array, checks: tuple[Check, ...]) -> Estimate:
@@ -70,7 +70,7 @@ def _judged(x: Array, events: np.ndarray) -> tuple[Array, ...]:
     count = min(_STRETCHES, chains * draws)
     squares = squares.reshape(-1, *mean.shape)[: chains * draws // count * count]
     shares = squares.reshape(count, -1, *mean.shape).sum(1)
-    stretches = jnp.where(constant, jnp.inf, shares.sum(0) ** 2 / (shares**2).sum(0))
+    stretches = jnp.where(constant | events, jnp.inf, shares.sum(0) ** 2 / (shares**2).sum(0))
     return mean, error, ess, jnp.where(events, visits, jnp.inf), stretches
 
 

@@ -61,6 +61,7 @@ def test_replicates_that_agree_exactly_still_give_an_error(key):
 
 
 @pytest.mark.parametrize("method", in_the_default_run("iid"))
+@pytest.mark.exhaustive
 def test_stopping_at_a_tolerance(key, method):
     def estimator(key):
         return mc.expect(key, lambda u: jnp.exp(u.prod()), law, rtol=rtol, method=method)
@@ -79,6 +80,7 @@ def test_stopping_at_a_tolerance(key, method):
 
 @pytest.mark.parametrize("method", in_the_default_run("lhs"))
 @pytest.mark.parametrize("normalized", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
+@pytest.mark.exhaustive
 def test_methods_combine_with_a_proposal_and_controls(key, method, normalized):
     dist = mc.Normal(jnp.zeros(2)) if normalized else lambda x: 7 - x @ x / 2
     options = {

@@ -170,6 +170,7 @@ def test_gradient_in_the_coupling_is_exact_for_an_open_chain(key):
     assert_mean(slopes, 1 - np.tanh(0.5) ** 2)
 
 
+@pytest.mark.exhaustive
 def test_a_new_temperature_compiles_nothing(key):
     def run(temperature):
         model = Ising((4, 4), temperature)

@@ -165,6 +165,7 @@ def test_gibbs_with_exact_conditionals_and_rao_blackwell(key):
 @pytest.mark.parametrize(
     "kernel", [RandomWalk(1.0), pytest.param(HMC(dense=False), marks=exhaustive)]
 )
+@pytest.mark.exhaustive
 def test_bounds_of_every_kind_and_a_discrete_block_in_float64(key, x64, kernel):
     def log_density(p):
         low, both, high, neither = p["x"]

@@ -86,6 +86,7 @@ def assert_inverts(law, cdf, dtype):
     return x
 
 
+@pytest.mark.exhaustive
 def test_accuracy(dtype, subtests):
     for arguments, reference in LAWS:
         with subtests.test(str(arguments)):

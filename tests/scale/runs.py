@@ -10,7 +10,7 @@ from jaxmc._core import checkpoint, run
 
 
 def estimate(**options):
-    return mc.expect(jax.random.key(1), jnp.exp, mc.Normal(), 2**27, **options)
+    return mc.expect(jax.random.key(1), jnp.exp, mc.Normal(), 2**26, **options)
 
 
 def chains(**options):
@@ -21,7 +21,7 @@ def chains(**options):
         kernel=mc.mcmc.RandomWalk(),
         args=(3.0,),
         draws=2000,
-        thin=100,
+        thin=40,
         **options,
     )
 

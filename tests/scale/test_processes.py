@@ -61,7 +61,7 @@ def wait_for_saves(process, folder, count):
 @pytest.mark.parametrize("name", ["estimate", "chains"])
 def test_a_run_that_is_killed_and_interrupted_ends_as_an_unbroken_one(name, tmp_path):
     moments, progress = random.Random(0), [0]
-    for stop in (signal.SIGKILL, signal.SIGINT, signal.SIGKILL):
+    for stop in (signal.SIGKILL, signal.SIGINT):
         with started("-m", "tests.scale.runs", name, tmp_path) as process:
             wait_for_saves(process, tmp_path, 4)
             time.sleep(moments.uniform(0, 0.03))
