@@ -38,10 +38,9 @@ def public(module):
 
 def parameters(function):
     """As the source writes them, so that the page does not depend on the versions installed."""
-    try:
-        arguments = ast.parse(textwrap.dedent(inspect.getsource(function))).body[0].args
-    except (OSError, TypeError):  # a result, which users do not build
-        return ""
+    if not (inspect.isfunction(function) and function.__code__.co_filename.endswith(".py")):
+        return ""  # a result, which users do not build
+    arguments = ast.parse(textwrap.dedent(inspect.getsource(function))).body[0].args
     for node in ast.walk(arguments):
         if isinstance(node, ast.arg):
             node.annotation = None
