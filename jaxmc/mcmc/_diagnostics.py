@@ -20,7 +20,6 @@ from jaxmc._core.types import Tree
 from jaxmc.mcmc._positions import as_position, from_first, set_apart, side_by_side
 
 LEAST_DRAWS = 4
-_BATCH = 2**22  # values are sorted or transformed at a time
 
 
 def rhat(draws: Tree) -> Tree:
@@ -113,7 +112,8 @@ def each_scalar(draws: Tree, *, statistic: Callable[..., Array], **options: Any)
 
     table = side_by_side(jax.tree.map(lambda x: from_first(x, x[0, 0]), draws))
     tables = jnp.moveaxis(lax.stop_gradient(table), -1, 0)
-    results = jax.vmap(checked)(tables) if table.size <= _BATCH else lax.map(checked, tables)
+    # Not `vmap`: XLA's FFT fails on a CPU if chains are sharded along any axis but the first.
+    results = lax.map(checked, tables)
     return set_apart(jnp.moveaxis(results, 0, -1), draws)
 
 
@@ -204,7 +204,7 @@ def _effective_size(x: Array) -> Array:
 
 def _tail_size(x: Array) -> Array:
     quantiles = jnp.quantile(x, jnp.array([0.05, 0.95], x.dtype))
-    sizes = jax.vmap(lambda q: _effective_size(_split(x <= q).astype(x.dtype)))(quantiles)
+    sizes = lax.map(lambda q: _effective_size(_split(x <= q).astype(x.dtype)), quantiles)
     # A discrete quantile may be the greatest value, and is then known exactly.
     return jnp.min(jnp.where(quantiles < x.max(), sizes, _split(x).size))
 

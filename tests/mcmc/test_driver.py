@@ -209,6 +209,9 @@ def run(**options):
 one, three = run(), run(mesh=jax.make_mesh((3,), ("devices",)))
 assert three.ok and three.draws.shape == (7, 2000)
 assert np.mean(abs(one.draws - three.draws) < 1) > 0.9
+split = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), "devices"), jax.P("devices"))
+draws = np.array(one.draws[:6])
+np.testing.assert_allclose(mc.mcmc.mcse(jax.device_put(draws, split)), mc.mcmc.mcse(draws), 1e-4)
 """
     subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(mc.__file__).parents[1])
 
