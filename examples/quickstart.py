@@ -1,7 +1,5 @@
 """A tour of jaxmc: five problems, each printed beside its known answer."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 import jax
 import jax.numpy as jnp
 
@@ -72,8 +70,6 @@ def eight_schools(key):
 
 
 problems = [accept_reject, rare_event, option, gibbs, eight_schools]
-keys = jax.random.split(jax.random.key(0), len(problems))
-with ThreadPoolExecutor() as pool:  # nearly all the time is compilation, which threads overlap
-    for rows in pool.map(lambda problem, key: problem(key), problems, keys):
-        for name, estimate, known in rows:
-            print(f"{name:40}{estimate!s:48}known: {known}")
+for problem, key in zip(problems, jax.random.split(jax.random.key(0), len(problems)), strict=True):
+    for name, estimate, known in problem(key):
+        print(f"{name:40}{estimate!s:48}known: {known}")

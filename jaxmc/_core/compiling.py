@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 import jax
 import numpy as np
 
+from jaxmc._core.costs import operations
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.static import Static
 from jaxmc._core.types import Tree
@@ -17,6 +18,10 @@ R = TypeVar("R")
 Skeleton: TypeAlias = tuple[Any, tuple[Static | None, ...]]
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic, bool, int, float, complex)
+_BRIEF = 2**28  # operations, which take under a second even if they are not optimised
+_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):
+    _UNOPTIMISED["xla_cpu_use_fusion_emitters"] = False
 
 
 def partition(tree: Tree) -> tuple[list[Any], Skeleton]:
@@ -67,6 +72,35 @@ def compiled(function: Callable[P, R], *, donate: bool = False) -> Callable[P, R
         if _hides_tracers(skeleton):  # JAX's caches would keep them alive
             return jit(lambda *traced: call(traced[0], traced[1], *static))(args[:donate], arrays)
         return cached(args[:donate], arrays, *static)
+
+    return wrapper
+
+
+def compiled_hastily(function: Callable[P, R]) -> Callable[P, R]:
+    """`compiled`, for set-up and verdicts, which run once for a much larger piece of work.
+
+    Optimising one for a CPU takes seconds and saves milliseconds, so a brief eager call goes
+    without. The choice rests on the program alone, so a call always rounds in the same way.
+    """
+    usual = compiled(function)
+
+    def call(arrays: list[Any], skeleton: Any, options: Any) -> R:
+        return usual(*combine(arrays, skeleton), **dict(options))
+
+    call.__name__ = function.__name__
+    hasty = jax.jit(call, static_argnums=(1, 2), compiler_options=_UNOPTIMISED)
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **options: P.kwargs) -> R:
+        if jax.default_backend() == "cpu" and not is_traced(args):
+            inputs = (*partition(args), tuple(options.items()))
+            program = hasty.trace(*inputs).jaxpr
+            hides_tracers = len(program.in_avals) > len(inputs[0]) or any(
+                isinstance(x, jax.core.Tracer) for x in program.consts
+            )
+            if not hides_tracers and operations(program) <= _BRIEF:
+                return hasty(*inputs)
+        return usual(*args, **options)
 
     return wrapper
 

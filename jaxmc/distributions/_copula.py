@@ -19,7 +19,7 @@ from jaxmc._core.checks import (
     is_distribution,
     poison,
 )
-from jaxmc._core.compiling import compiled
+from jaxmc._core.compiling import compiled_hastily
 from jaxmc._core.special import normal
 from jaxmc._core.special.logs import smaller_tail
 from jaxmc._core.types import Numbers, Shape, Tree
@@ -215,7 +215,7 @@ def _is_correlation(matrix: Any) -> Any:
     return shaped & _CORRELATION.holds(matrix).all()
 
 
-@compiled
+@compiled_hastily
 def _latent(marginals: Any, wanted: Array, *, kind: str) -> tuple[Array, Array, Array]:
     """The latent matrix, NaN if a pair is out of range; and the range of each pair i < j."""
     laws = marginals if isinstance(marginals, tuple) else (marginals,)

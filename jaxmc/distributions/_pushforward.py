@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import poison
-from jaxmc._core.compiling import compiled, is_traced
+from jaxmc._core.compiling import compiled, compiled_hastily, is_traced
 from jaxmc._core.types import Shape, Tree
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._foreign import as_distribution
@@ -233,7 +233,7 @@ def _log_jacobian(function: Callable[[Tree], Tree], y: Tree) -> Array:
     return jnp.log(abs(jacobian[0, 0])) if flat.size == 1 else jnp.linalg.slogdet(jacobian)[1]
 
 
-@compiled
+@compiled_hastily
 def _round_trip(law: Pushforward) -> tuple[Array, Array, Array]:
     """Some draws; where the two functions take them; and how far rounding could move that."""
 

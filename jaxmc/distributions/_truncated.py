@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import NOT_NAN, as_array, broadcast_shapes, concrete
-from jaxmc._core.compiling import compiled, is_traced
+from jaxmc._core.compiling import compiled, compiled_hastily, is_traced
 from jaxmc._core.pytree import replace
 from jaxmc._core.types import Numbers, Shape, default_int
 from jaxmc.distributions._base import Distribution, ScalarDistribution
@@ -166,7 +166,7 @@ class Truncated(ScalarDistribution):
         return mixture._variance() if mixture else self._window.moments(self)[1]
 
 
-@compiled
+@compiled_hastily
 def _is_valid(law: Distribution) -> Array:
     return law._valid
 

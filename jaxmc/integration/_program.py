@@ -4,21 +4,20 @@ That gives the derivative rule every path by which a parameter reaches the estim
 read the programs for jumps, and shows how large a chunk may be.
 """
 
-import math
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxmc._core.compiling import combine, partition
+from jaxmc._core.costs import array_costs
 from jaxmc._core.reading import hashable
 from jaxmc._core.types import Tree
 from jaxmc.estimators._table import Elements
 
-_TURNS = 16  # a guess, for a loop whose length is not known
 
 
 class Program(NamedTuple):
@@ -54,7 +53,7 @@ class Program(NamedTuple):
         for equation in self.closed.jaxpr.eqns:
             if any(not isinstance(x, Literal) and x in reached for x in equation.invars):
                 reached.update(equation.outvars)
-                yield from _costs(equation, 1)
+                yield from array_costs(equation)
 
 
 class Tracing:
@@ -113,11 +112,3 @@ def _fingerprint(value: Any) -> Hashable:
             (equation.primitive, *options, *map(name, [*equation.invars, *equation.outvars]))
         )
     return (*parts, *map(name, jaxpr.outvars))
-
-
-def _costs(equation: Any, repeats: int) -> Iterator[tuple[int, int]]:
-    yield from ((math.prod(getattr(x.aval, "shape", ())), repeats) for x in equation.outvars)
-    turns = {"scan": equation.params.get("length"), "while": _TURNS}.get(equation.primitive.name, 1)
-    for jaxpr in jaxprs_in_params(equation.params):
-        for inner in jaxpr.eqns:
-            yield from _costs(inner, repeats * turns)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.checks import check_callable, concrete, poison
-from jaxmc._core.compiling import compiled
+from jaxmc._core.compiling import compiled, compiled_hastily
 from jaxmc._core.run import Outcome
 from jaxmc._core.status import Check, Result, reported
 from jaxmc._core.types import Tree
@@ -191,7 +191,7 @@ def _values(draws: Tree, f: Callable[[Tree], Tree], *, axes: int) -> Tree:
     return function(draws)
 
 
-@compiled
+@compiled_hastily
 def _mean(
     values: Tree, sensitivity: Sensitivity, checks: tuple[Check, ...], *, steps: int | None
 ) -> Estimate:
@@ -232,7 +232,7 @@ def _unpadded(tree: Tree, *, chains: int) -> Tree:
     return jax.tree.map(lambda x: x[..., :chains], tree)
 
 
-@compiled
+@compiled_hastily
 def _judged(records: Tree, lanes: Lanes, first: Tree, density: Array, *, steps: int) -> Any:
     """The checks, and the fields of `Chains` that hold what the run found."""
     accepted = lanes.accepted.total / steps

@@ -10,7 +10,7 @@ from jax import Array
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import concrete
-from jaxmc._core.compiling import compiled
+from jaxmc._core.compiling import compiled, compiled_hastily
 from jaxmc._core.types import Tree
 from jaxmc.mcmc._bounds import free
 from jaxmc.mcmc._job import Problem, Snapshot
@@ -88,7 +88,7 @@ def check_start(start: Start, initial: Any) -> None:
             raise ValueError(message)
 
 
-@compiled
+@compiled_hastily
 def begin(problem: Problem, key: Array, initial: Any, *, chains: int) -> Start:
     """Chains at `initial`, each of which then tries other points until it can start from one."""
     if isinstance(initial, Snapshot):

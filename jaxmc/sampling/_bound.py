@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxmc._core import loops
 from jaxmc._core.checks import as_args, as_floats, check_callable, poison
-from jaxmc._core.compiling import compiled
+from jaxmc._core.compiling import compiled, compiled_hastily
 from jaxmc._core.minimize import minimize
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Tree
@@ -97,7 +97,7 @@ def _minimize_bound(
     return poison(best.position, found), (Check(found, message),)
 
 
-@compiled
+@compiled_hastily
 def search(problem: Problem) -> tuple[Array, tuple[Check, ...]]:
     """The log bound, and the checks whose failure makes it NaN."""
     space = Space.of(problem.proposal, _DRAWS)

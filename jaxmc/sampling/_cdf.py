@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.checks import as_args, check_callable
-from jaxmc._core.compiling import compiled
+from jaxmc._core.compiling import compiled_hastily
 from jaxmc._core.functions import evaluate_number
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Numbers
@@ -48,7 +48,7 @@ def from_cdf(
     return accepted(_from_cdf(cdf, as_args(args), *knots, pieces=pieces))
 
 
-@compiled
+@compiled_hastily
 def _from_cdf(
     cdf: Function, args: tuple[Any, ...], low: Array, high: Array, points: Array, *, pieces: int
 ) -> Inverted:

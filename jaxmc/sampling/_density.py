@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import FINITE, as_args, as_count, as_floats, check_callable, poison
 from jaxmc._core.compact import overwrite, repair
-from jaxmc._core.compiling import compiled
+from jaxmc._core.compiling import compiled_hastily
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Numbers, default_float
 from jaxmc.estimators._tilt import with_derivatives
@@ -76,7 +76,7 @@ def as_layout(
     )
 
 
-@compiled
+@compiled_hastily
 def _from_density(
     log_density: Function,
     args: tuple[Any, ...],

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxmc._core.bits import Uniforms
 from jaxmc._core.checks import FINITE, as_args, as_floats, concrete, poison, require
-from jaxmc._core.compiling import compiled
+from jaxmc._core.compiling import compiled_hastily
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Numbers, default_float
 from jaxmc.random._wide import take
@@ -55,7 +55,7 @@ def from_grid(
     return accepted(_from_grid(grid, log_density, as_args(args), interpolate=bool(interpolate)))
 
 
-@compiled
+@compiled_hastily
 def _from_grid(grid: Array, values: Any, args: tuple[Any, ...], *, interpolate: bool) -> Numerical:
     if callable(values):
         program = Program("log_density", values, args, grid.dtype)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxmc._core.bits import Uniforms
 from jaxmc._core.checks import as_args, check_callable, poison
-from jaxmc._core.compiling import compiled
+from jaxmc._core.compiling import compiled_hastily
 from jaxmc._core.special.roots import find_root
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, default_float
@@ -45,7 +45,7 @@ def from_icdf(
     return accepted(_from_icdf(icdf, isf, as_args(args)))
 
 
-@compiled
+@compiled_hastily
 def _from_icdf(icdf: Function, isf: Function | None, args: tuple[Any, ...]) -> "Quantiles":
     dtype = default_float()
     upper = None if isf is None else Program("isf", isf, args, dtype)

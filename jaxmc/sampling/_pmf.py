@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxmc._core import loops
 from jaxmc._core.checks import as_args, as_array, as_count, check_callable, concrete, require
-from jaxmc._core.compiling import compiled
+from jaxmc._core.compiling import compiled_hastily
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Numbers, default_float, default_int
 from jaxmc.sampling._atoms import Atoms, Blocks, reach
@@ -115,7 +115,7 @@ def probes(edges: Any) -> Any:
     return first + xp.stack([0 * span, span, span // 2, (span + 1) // 2])
 
 
-@compiled
+@compiled_hastily
 def _from_pmf(
     log_pmf: Function,
     args: tuple[Any, ...],

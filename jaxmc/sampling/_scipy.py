@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core.compiling import compiled
+from jaxmc._core.compiling import compiled_hastily
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check
 from jaxmc._core.types import default_float, default_int
@@ -77,7 +77,7 @@ def _with_total_checked(law: Law) -> Law:
     return replace(law, _checks=(*law._checks, Check(whole, _LOST, jnp.exp(law.log_normalizer))))
 
 
-_listed = compiled(from_values)
+_listed = compiled_hastily(from_values)
 
 
 def _discrete(logpmf: Any, low: Any, high: Any, median: float, pieces: int | None) -> Atoms:
@@ -102,7 +102,7 @@ def _discrete(logpmf: Any, low: Any, high: Any, median: float, pieces: int | Non
     return _sum(edges, centre, values.astype(default_float()))
 
 
-@compiled
+@compiled_hastily
 def _sum(edges: Any, centre: Any, values: Any) -> Atoms:
     return _with_total_checked(summed(edges, centre, values, None, True))
 
@@ -144,7 +144,7 @@ def _continuous(
     return _invert(_fit(logpdf, edges, 2 * size), first, last, points, pieces=size)
 
 
-@compiled
+@compiled_hastily
 def _invert(fit: _Fit, low: Array, high: Array, points: Array, *, pieces: int) -> Inverted:
     program = Program("frozen", _fitted, (fit,), low.dtype)
     found = tabulate(program, low, high, points, pieces)

@@ -58,7 +58,16 @@ class TwoNormals:
 COVARIANCE = [[2.0, 0.6], [0.6, 1.0]]
 
 
+def regression(loc, slope, scale):
+    """A `Joint` of dependent variables, as the vector that the contract reads."""
+    law = mc.Joint({"x": mc.Normal(loc), "y": lambda x: mc.Normal(slope * x, scale)})
+    return mc.Transformed(
+        law, lambda p: jnp.stack([p["x"], p["y"]]), lambda v: {"x": v[0], "y": v[1]}
+    )
+
+
 class TestBuiltLaws(Contract):
+    exhaustive = (True,)
     cases = (
         Case(
             "MultivariateNormal",
@@ -106,6 +115,15 @@ class TestBuiltLaws(Contract):
             TwoNormals,
             rows=[(2.0, 3.0, 0.5), (1e-3, -10.0, 2.0)],
             invalid=[(-1.0, 0.0, 1.0), (1.0, 0.0, 0.0)],
+        ),
+        Case(
+            "Joint",
+            regression,
+            lambda m, b, s: Normals(np.array([m, b * m]), np.array([[1, b], [b, b * b + s * s]])),
+            rows=[(0.5, 2.0, 0.7), (-3.0, -0.1, 20.0)],
+            invalid=[(nan, 1.0, 1.0)],
+            broadcasts=False,
+            moments=False,
         ),
     )
 

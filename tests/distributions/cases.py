@@ -35,6 +35,7 @@ class Case:
     rtol: float = 0  # for a numerical law; by default, 32 roundings or the reference's own error
     least_tail: float = 0  # how far into the tails the law and its reference are exact
     broadcasts: bool = True  # whether `build` takes a batch of parameters
+    moments: bool = True  # whether the law has `mean` and `variance`
     costly: bool = False  # leaves float64, and derivatives of tails, to the exhaustive run
     draws: int = DRAWS  # for each row; the exhaustive run takes them all
 
@@ -130,7 +131,8 @@ def _observe_row(case, scalar, mode, row, directions, x, u):
     def of_law(law):
         draws = law.sample(jax.random.key(0), (DRAWS if mode.exhaustive else case.draws,))
         score = law._score(draws)
-        values = {"draws": draws, "mean": law.mean, "variance": law.variance}
+        values = {"draws": draws}
+        values |= {"mean": law.mean, "variance": law.variance} if case.moments else {}
         return values | ({} if score is None else {"score": score})
 
     def density(law, x):

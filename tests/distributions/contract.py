@@ -36,12 +36,13 @@ def _sensitivity(function, x, dtype):
 
 class Contract:
     cases: Sequence[Case] = ()
+    exhaustive: Sequence[bool] = (False, True)  # the modes in which they are checked
 
     def pytest_generate_tests(self, metafunc):
         single = "derivative" in metafunc.function.__name__  # which are checked in float32 alone
         if "observed" in metafunc.fixturenames:
             dtypes = ["float32"] if single else ["float32", "float64"]
-            modes = [Mode(dtype, exhaustive) for dtype in dtypes for exhaustive in (False, True)]
+            modes = [Mode(dtype, wide) for dtype in dtypes for wide in self.exhaustive]
             pairs = [
                 pytest.param(
                     (case, mode),
@@ -90,6 +91,8 @@ class Contract:
             assert_frequencies(counts, np.maximum(np.diff(cdf, prepend=0, append=1), 1e-300))
 
     def test_moments(self, observed):
+        if not observed.case.moments:
+            pytest.skip("they have no closed form")
         for seen, expected in observed.valid:
             mean, variance = expected.law.mean(), expected.law.var()
             for found, exact, scale in [
@@ -219,7 +222,8 @@ class Contract:
             one = case.build(*(x[0] for x in columns))
             event = one.sample(key).shape
             assert one.sample(key, (0, 2)).shape == (0, 2, *event)
-            assert jax.tree.map(lambda x: x, one).mean.shape == event
+            assert jax.tree.map(lambda x: x, one).sample(key).shape == event
+            assert not case.moments or one.mean.shape == event
             if case.broadcasts:
                 law = case.build(columns[0], *(x[0] for x in columns[1:]))
                 draws = law.sample(key, (5,))

@@ -171,6 +171,7 @@ NUMERICAL = {"rtol": 2e-5, "least_tail": 1e-15, "broadcasts": False, "costly": T
 
 @pytest.mark.exhaustive
 class TestContract(Contract):
+    exhaustive = (True,)
     cases = (
         Case("from_density", gamma, lambda a, rate: stats.gamma(a, scale=1 / rate),
              [(2.5, 1.0), (0.5, 1e3)], [(2.5, -1.0), (-1.0, 1.0)], **NUMERICAL),
