@@ -38,7 +38,6 @@ from jaxmc.estimators._estimate import Estimate
 from jaxmc.integration import compare, expect, gradient, integrate, simulate, tune_proposal
 from jaxmc.sampling import (
     find_bound,
-    find_proposal,
     from_cdf,
     from_density,
     from_grid,
@@ -48,6 +47,7 @@ from jaxmc.sampling import (
     rejection_sample,
     resample,
     sir,
+    tune_envelope,
 )
 
 __all__ = [
@@ -88,7 +88,6 @@ __all__ = [
     "estimators",
     "expect",
     "find_bound",
-    "find_proposal",
     "from_cdf",
     "from_density",
     "from_grid",
@@ -106,5 +105,6 @@ __all__ = [
     "resample",
     "simulate",
     "sir",
+    "tune_envelope",
     "tune_proposal",
 ]

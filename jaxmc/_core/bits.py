@@ -106,6 +106,11 @@ class Bits(NamedTuple):
             key0, key1 = _absorb(key0, key1, word)
         return cls(key0, key1, zero, zero, zero)
 
+    @classmethod
+    def fixed(cls) -> Self:
+        """Draw 0 of a stream with no key, for probes that must depend on the problem alone."""
+        return cls(*[jnp.uint32(0)] * 5)
+
     @property
     def shape(self) -> Shape:
         return np.broadcast_shapes(*map(jnp.shape, self))

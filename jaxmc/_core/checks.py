@@ -144,8 +144,19 @@ def is_distribution(value: Any) -> bool:
     return hasattr(value, "sample") and hasattr(value, "log_prob") and not isinstance(value, type)
 
 
+def is_scipy_law(value: Any) -> bool:
+    return hasattr(value, "rvs") or hasattr(value, "logpdf")
+
+
+def is_function(value: Any) -> bool:
+    """Whether `value` is meant as a function, and not as a law that happens to be callable."""
+    return callable(value) and not (
+        is_distribution(value) or is_scipy_law(value) or isinstance(value, type)
+    )
+
+
 def check_callable(name: str, value: Any) -> None:
-    if hasattr(value, "rvs"):
+    if is_scipy_law(value):
         raise TypeError(
             f"`{name}` must be a function; got a SciPy law. Check the order of the arguments, or "
             "wrap it in `mc.from_scipy` and pass a method of that."

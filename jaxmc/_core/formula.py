@@ -60,9 +60,8 @@ class Node:
         smoothness: float = SMOOTH,
     ) -> None:
         self.operation, self.inputs, self.value, self.real = operation, inputs, value, real
-        self.random: bool = random or any(
-            x.random for x in inputs
-        )  # it depends on a continuous draw
+        # It depends on a continuous draw.
+        self.random: bool = random or any(x.random for x in inputs)
         # It depends on a parameter. A test that no draw affects is constant between its flips.
         is_fixed_test = operation in _TESTS and not self.random
         self.moving: bool = (moving or any(x.moving for x in inputs)) and not is_fixed_test

@@ -36,9 +36,8 @@ class Hosts:
     def fetch(self, tree: Tree) -> Tree:
         """All of `tree` as NumPy arrays, on every host."""
         if self._mesh is not None and self.several:
-            tree = jax.jit(_identity, out_shardings=NamedSharding(self._mesh, PartitionSpec()))(
-                tree
-            )
+            whole = NamedSharding(self._mesh, PartitionSpec())
+            tree = jax.jit(_identity, out_shardings=whole)(tree)
         return jax.tree.map(np.array, tree)
 
     def together(self, action: Callable[[], R]) -> R:

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxmc._core import loops
+from jaxmc._core.pytree import select
 from jaxmc._core.types import Tree
 
 _DECREASE, _CURVATURE = 1e-4, 0.9  # Wolfe's conditions
@@ -69,7 +70,7 @@ def minimize(objective: Callable[[Tree], Array], start: Tree, *, evaluations: in
         descent = jnp.sum(base.slope * direction)
         lower = point.value < base.value + _DECREASE * length * descent
         flatter = jnp.sum(point.slope * direction) >= _CURVATURE * descent
-        best = _choose(point.value < search.best.value, point, search.best)
+        best = select(point.value < search.best.value, point, search.best)
         within = search._replace(
             best=best,
             short=jnp.where(lower, length, search.short),
@@ -82,7 +83,7 @@ def minimize(objective: Callable[[Tree], Array], start: Tree, *, evaluations: in
         onward = _Search(
             point, best, inverse_hessian, zero, infinity, 0 * search.trials, *search[-2:]
         )
-        search = _choose(first | (lower & flatter), onward, within)
+        search = select(first | (lower & flatter), onward, within)
         unmoved = ~first & jnp.all(jnp.abs(x - base.x) <= eps * jnp.abs(base.x))
         return search._replace(
             evaluations=search.evaluations + 1,
@@ -107,7 +108,3 @@ def _updated(search: _Search, point: _Point) -> Array:
     along = (1 + jnp.sum(change * image) / curvature) * jnp.outer(step, step)
     updated = search.inverse_hessian + (along - cross - cross.T) / curvature
     return jnp.where(jnp.isfinite(updated).all(), updated, search.inverse_hessian)
-
-
-def _choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

@@ -4,8 +4,10 @@ import inspect
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 
 from jaxmc._core.static import Static
+from jaxmc._core.types import Tree
 
 
 class Pytree:
@@ -68,3 +70,8 @@ def replace(tree: Any, **changes: Any) -> Any:
     copy = object.__new__(type(tree))
     vars(copy).update(vars(tree), **changes)
     return copy
+
+
+def select(flags: Any, yes: Tree, no: Tree) -> Tree:
+    """`jnp.where` on each leaf of two trees."""
+    return jax.tree.map(lambda a, b: jnp.where(flags, a, b), yes, no)

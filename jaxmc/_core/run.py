@@ -46,16 +46,20 @@ def run(
     if steps >= 2**31:
         raise ValueError(f"A run takes fewer than 2^31 steps; got {steps}. Split it into several.")
     bar = Progress(progress, steps)
-    if is_traced(job):
-        if checkpoint is not None:
-            raise ValueError(
-                "`checkpoint` needs an eager call, since a traced one cannot write files. Call it "
-                "outside `jit` and `vmap`: it is compiled inside already."
-            )
-    elif steps > 1 or checkpoint is not None:
+    traced = is_traced(job)
+    check_eager(checkpoint, traced)
+    if not traced and (steps > 1 or checkpoint is not None):
         with contextlib.closing(bar), checkpoint or contextlib.nullcontext():
             return _untyped(_run_in_segments(job, schedule, mesh, bar, checkpoint), mesh)
     return _untyped(_run_whole(job, schedule=schedule, mesh=mesh), mesh)
+
+
+def check_eager(checkpoint: Any, traced: bool) -> None:
+    if traced and checkpoint is not None:
+        raise ValueError(
+            "`checkpoint` needs an eager call, since a traced one cannot write files. Call it "
+            "outside `jit`, `vmap` and `grad`: it is compiled inside already."
+        )
 
 
 def _untyped(outcome: Outcome, mesh: Mesh | None) -> Outcome:

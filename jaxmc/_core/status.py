@@ -53,7 +53,7 @@ class Result(Pytree):
     @property
     def ok(self) -> Array:
         """Whether every check passed. Under `vmap`, one flag for each result."""
-        return _all_passed([check.passed for check in self._checks])
+        return all_passed(self._checks)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -67,8 +67,23 @@ class Result(Pytree):
         return messages
 
 
+def resolution_check(log_density: Array, coarsest: float = 0.05) -> Check:
+    """Whether floats of this size, if it is finite, are at most `coarsest` apart."""
+    spacing = jnp.abs(log_density) * np.finfo(log_density.dtype).eps
+    return Check(
+        ~(spacing > coarsest) | jnp.isinf(log_density),
+        f"The log density is near {{:.3g}}, where {log_density.dtype} cannot resolve its "
+        "differences. Drop its constant terms, or turn on `jax_enable_x64`.",
+        log_density,
+    )
+
+
+def all_passed(checks: tuple[Check, ...]) -> Array:
+    return _all([check.passed for check in checks])
+
+
 @jax.jit
-def _all_passed(flags: list[Array]) -> Array:
+def _all(flags: list[Array]) -> Array:
     return jnp.stack(jnp.broadcast_arrays(True, *flags)).all(axis=0)
 
 

@@ -167,7 +167,7 @@ class Distribution(Pytree):
 class ScalarDistribution(Distribution):
     """A law on the real line, with both tails and their inverses.
 
-    A subclass also writes `_log_cdf`, `_log_sf` and `_quantile`.
+    A subclass also writes `_log_tails` and `_quantile`.
     """
 
     def cdf(self, x: Numbers) -> Array:
@@ -244,14 +244,14 @@ class ScalarDistribution(Distribution):
         return jnp.exp(self._log_sf(x))
 
     def _log_cdf(self, x: Array) -> Array:
-        raise NotImplementedError
+        return self._log_tails(x)[0]
 
     def _log_sf(self, x: Array) -> Array:
-        raise NotImplementedError
+        return self._log_tails(x)[1]
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
-        """`_log_cdf` and `_log_sf`, which many laws get from one evaluation."""
-        return self._log_cdf(x), self._log_sf(x)
+        """log P(X ≤ x) and log P(X > x)."""
+        raise NotImplementedError
 
     def _quantile(self, u: Uniforms) -> Array:
         """The x with `u.lower` below it and `u.upper` above. Only the smaller is exact."""

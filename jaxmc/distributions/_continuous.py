@@ -51,12 +51,6 @@ class Continuous(ScalarDistribution):
     def _tails(self, x: Array) -> tuple[Array, Array]:
         return self._extend(x, self._inner_tails(x), 0, 1)
 
-    def _log_cdf(self, x: Array) -> Array:
-        return self._log_tails(x)[0]
-
-    def _log_sf(self, x: Array) -> Array:
-        return self._log_tails(x)[1]
-
     def _cdf(self, x: Array) -> Array:
         return self._tails(x)[0]
 

@@ -26,7 +26,7 @@ from jaxmc._core.types import Numbers, Shape, Tree
 from jaxmc.distributions._base import Distribution, ScalarDistribution
 from jaxmc.distributions._correlation import Steps, solve_latent
 from jaxmc.distributions._multivariate_normal import MultivariateNormal
-from jaxmc.distributions._parts import as_scalar_law, as_vectors, has_atoms, is_integer
+from jaxmc.distributions._parts import Composite, as_scalar_law, as_vectors, has_atoms
 from jaxmc.distributions._quadrature import tail_rule
 from jaxmc.random._covariance import check_covariance
 
@@ -35,7 +35,7 @@ _SLACK = 1e-5
 """How far rounding may put a correlation past its bound, or a diagonal off 1."""
 
 
-class GaussianCopula(Distribution):
+class GaussianCopula(Composite):
     """Vectors with the given scalar `marginals`: Xᵢ = Fᵢ⁻¹(Φ(Zᵢ)) for correlated normals Z.
 
     `marginals` is a list of laws, or one law with a batch of length d. `correlation` is a d × d
@@ -104,14 +104,6 @@ class GaussianCopula(Distribution):
     @property
     def _dimension(self) -> int:
         return self._event_shape[0]
-
-    @property
-    def _discrete(self) -> bool:
-        return all(law._discrete for law in self._kinds)
-
-    @property
-    def _integer(self) -> bool:
-        return all(map(is_integer, self._kinds))
 
     @property
     def _atoms_in_marginals(self) -> bool:

@@ -87,12 +87,6 @@ class Discrete(ScalarDistribution):
         log_upper = jnp.where(above < 0, 0, jnp.where(below <= 0, -jnp.inf, log_upper))
         return poison((log_lower, log_upper), x == x)
 
-    def _log_cdf(self, x: Array) -> Array:
-        return self._log_tails(x)[0]
-
-    def _log_sf(self, x: Array) -> Array:
-        return self._log_tails(x)[1]
-
     def _cdf(self, x: Array) -> Array:
         return _probability(*self._log_tails(x))
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import is_distribution, poison
+from jaxmc._core.checks import is_distribution, is_scipy_law, poison
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Shape, Tree, default_float
 from jaxmc.distributions._base import Distribution
@@ -138,7 +138,7 @@ def as_distribution(name: str, value: Any) -> Distribution:
     remedy = "Pass an object with `sample(key, shape)` and `log_prob(x)`, such as `mc.Normal()`."
     if isinstance(value, type):
         remedy = f"Call it with its parameters, as in `{value.__name__}(...)`."
-    elif hasattr(value, "rvs") or hasattr(value, "logpdf"):
+    elif is_scipy_law(value):
         remedy = "Use jaxmc's law of that name, or wrap a scalar SciPy law in `mc.from_scipy`."
     elif callable(value):
         remedy = "To build one from a log density, use `mc.from_density`."

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.checks import is_distribution
+from jaxmc._core.checks import is_function
 from jaxmc._core.compiling import compiled
 from jaxmc._core.types import Shape, Tree, default_float
 from jaxmc.distributions._base import Distribution
@@ -66,8 +66,7 @@ class Joint(Distribution):
         parts: list[Any] = []
         parents: list[tuple[str, ...] | None] = []
         for index, (name, part) in enumerate(variables.items()):
-            is_law = is_distribution(part) or isinstance(part, type) or hasattr(part, "rvs")
-            if is_law or not callable(part):
+            if not is_function(part):
                 parts.append(as_distribution(name, part))
                 parents.append(())
             else:

@@ -17,6 +17,7 @@ from jaxmc._core.types import Numbers, Shape, Tree
 from jaxmc.distributions._base import Distribution, ScalarDistribution
 from jaxmc.distributions._foreign import as_distribution
 from jaxmc.distributions._parts import (
+    Composite,
     gathered,
     has_atoms,
     is_integer,
@@ -30,7 +31,7 @@ from jaxmc.distributions._search import search_quantile
 from jaxmc.random._weighted import Cumulative, check_weights, valid_weights
 
 
-class Mixture(ScalarDistribution):
+class Mixture(Composite, ScalarDistribution):
     """The law Σ wₖ pₖ / Σ wₖ: choose a component by weight, then draw from it.
 
     `components` is a list of laws of any kinds whose draws have one shape. For many components
@@ -111,14 +112,6 @@ class Mixture(ScalarDistribution):
     @property
     def _scalar(self) -> bool:
         return all(map(is_scalar, self._kinds))
-
-    @property
-    def _discrete(self) -> bool:
-        return all(law._discrete for law in self._kinds)
-
-    @property
-    def _integer(self) -> bool:
-        return all(map(is_integer, self._kinds))
 
     @property
     def _atoms(self) -> bool:
@@ -247,12 +240,6 @@ class Mixture(ScalarDistribution):
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         require_scalar(self)
         return complete_tails(*map(self._log_average, self._each(lambda law: law._log_tails(x))))
-
-    def _log_cdf(self, x: Array) -> Array:
-        return self._log_tails(x)[0]
-
-    def _log_sf(self, x: Array) -> Array:
-        return self._log_tails(x)[1]
 
     def _quantile(self, u: Uniforms) -> Array:
         return self._quantile_from_logs(jnp.log(u.lower), jnp.log(u.upper))

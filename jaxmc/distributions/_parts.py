@@ -34,6 +34,22 @@ def has_atoms(law: Distribution) -> bool:
     return getattr(law, "_atoms", law._discrete)
 
 
+class Composite(Distribution):
+    """A law whose draws are discrete if those of all its `_kinds` of part are."""
+
+    @property
+    def _kinds(self) -> tuple[Distribution, ...]:
+        raise NotImplementedError
+
+    @property
+    def _discrete(self) -> bool:
+        return all(law._discrete for law in self._kinds)
+
+    @property
+    def _integer(self) -> bool:
+        return all(map(is_integer, self._kinds))
+
+
 def as_scalar_law(name: str, value: Any) -> ScalarDistribution:
     law = as_distribution(name, value)
     if not (isinstance(law, ScalarDistribution) and is_scalar(law)):
@@ -144,7 +160,7 @@ def one_draw(law: Distribution) -> Tree:
 @compiled
 def any_draw(law: Distribution) -> Tree:
     """A fixed draw, for when some point of the support is needed."""
-    return law._draw(Bits(*[jnp.uint32(0)] * 5))
+    return law._draw(Bits.fixed())
 
 
 def broadcast_leading(x: Tree, template: Tree) -> tuple[Shape, Tree]:

@@ -245,7 +245,7 @@ def _round_trip(law: Pushforward) -> tuple[Array, Array, Array]:
         lost = jnp.isinf(ravel_pytree(y)[0]).any() | jnp.isinf(end).any()  # overflow, saturation
         return start, end, jnp.where(lost, np.inf, abs(moved - end))
 
-    x = law.base._draw(Bits(*[jnp.uint32(0)] * 5).first((32,)))
+    x = law.base._draw(Bits.fixed().first((32,)))
     return over_leading(trip, *broadcast_leading(x, law._events[0]))
 
 

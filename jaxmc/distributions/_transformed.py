@@ -87,12 +87,6 @@ class Transformed(Pushforward, ScalarDistribution):
         upper = jnp.where(before, 0, jnp.where(after, -np.inf, upper))
         return poison((lower, upper), monotone)
 
-    def _log_cdf(self, y: Array) -> Array:
-        return self._log_tails(y)[0]
-
-    def _log_sf(self, y: Array) -> Array:
-        return self._log_tails(y)[1]
-
     def _quantile(self, u: Uniforms) -> Array:
         return self._through(self._scalar_base._quantile, u, 0)
 

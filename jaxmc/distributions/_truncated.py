@@ -143,12 +143,6 @@ class Truncated(ScalarDistribution):
         mixture = self._mixture
         return mixture._log_tails(x) if mixture else self._window.log_tails(x)
 
-    def _log_cdf(self, x: Array) -> Array:
-        return self._log_tails(x)[0]
-
-    def _log_sf(self, x: Array) -> Array:
-        return self._log_tails(x)[1]
-
     def _quantile(self, u: Uniforms) -> Array:
         return self._quantile_from_logs(log_lower(u), log_lower(u.mirrored()))
 

@@ -5,7 +5,7 @@ Those are the places where the density is nearly exponential, so each is served 
 the two descriptions has the smaller error.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.compiling import compiled
+from jaxmc._core.pytree import select
 from jaxmc._core.special.elementwise import elementwise
 from jaxmc._core.special.logs import LOG_HALF, complete_tails, log_difference
 from jaxmc.distributions._base import ScalarDistribution
@@ -70,7 +71,7 @@ class Window(NamedTuple):
             upper = _near_rim(self.rims[1], self.high - x, upper)
         before = x < self.low if has_atoms(self.base) else x <= self.low
         tails = _with_ends(lower, upper, before, x >= self.high)
-        return tails if self.ramp is None else _select(self.steep, self.ramp._log_tails(x), tails)
+        return tails if self.ramp is None else select(self.steep, self.ramp._log_tails(x), tails)
 
     def quantile(self, log_lower: Array, log_upper: Array) -> Array:
         # Each tail of the base law is a weighted mean of that tail at the two limits.
@@ -93,11 +94,7 @@ class Window(NamedTuple):
 
     def moments(self, law: ScalarDistribution) -> Tails:
         moments = tail_rule(law).moments()
-        return moments if self.ramp is None else _select(self.steep, self.ramp._moments(), moments)
-
-
-def _select(mask: Any, chosen: Any, other: Any) -> Any:
-    return jax.tree.map(lambda x, y: jnp.where(mask, x, y), chosen, other)
+        return moments if self.ramp is None else select(self.steep, self.ramp._moments(), moments)
 
 
 @compiled
@@ -115,8 +112,8 @@ def open_window(base: ScalarDistribution, low: Array, high: Array) -> Window:
     high = jnp.broadcast_to(jnp.where(high >= greatest, greatest, high), batch)
     points = jnp.stack(_tail_points(base, low, high))
     log_lower, log_upper = base._log_tails(points)
-    below = _select(low <= least, (-np.inf, 0), (log_lower[0], log_upper[0]))
-    above = _select(high >= greatest, (0, -np.inf), (log_lower[1], log_upper[1]))
+    below = select(low <= least, (-np.inf, 0), (log_lower[0], log_upper[0]))
+    above = select(high >= greatest, (0, -np.inf), (log_lower[1], log_upper[1]))
 
     # The window is a `fraction` of a tail, and that tail is known to a relative `noise`.
     log_mass, log_tail = _log_between(below, above), jnp.minimum(below[1], above[0])
@@ -131,7 +128,7 @@ def open_window(base: ScalarDistribution, low: Array, high: Array) -> Window:
     limit_tails = lax.stop_gradient(jnp.stack([jnp.minimum(*below), jnp.minimum(*above)]))
     cuts = limit_tails > -np.inf
     local = _expansion(base, jnp.where(cuts, points, np.inf))
-    log_density, slope, curvature = _select(cuts, local, (0, 0, 0))
+    log_density, slope, curvature = select(cuts, local, (0, 0, 0))
 
     by_upper = below[1] < above[0]
     ramp, ramp_log_mass, error = _fit_ramp(low, high, by_upper, log_density, slope, curvature)
@@ -145,8 +142,8 @@ def open_window(base: ScalarDistribution, low: Array, high: Array) -> Window:
         & ((lacking < 16 * noise) | (noise > 0.05))
     )
     log_mass = jnp.where(steep, ramp_log_mass, log_mass)
-    below, above = _select(steep, ((-np.inf, 0), (0, -np.inf)), (below, above))
-    ramp = Ramp(*_select(steep, (low, high, ramp.slope), (0, 1, 0)))
+    below, above = select(steep, ((-np.inf, 0), (0, -np.inf)), (below, above))
+    ramp = Ramp(*select(steep, (low, high, ramp.slope), (0, 1, 0)))
 
     # A rim holds the share of a tail at which the two descriptions are equally good.
     log_noise = jnp.log(eps * (1 - limit_tails))
@@ -196,7 +193,7 @@ def _fit_ramp(
     reach = jnp.where(fits, reach, 0)
     error = jnp.where(fits, jnp.maximum(abs(second) * reach * reach, kink), np.inf)
     fits &= error < _MOST_ERROR
-    ramp = Ramp(*_select(fits, (low, high, first + inwards * second * reach), (0, 1, 0)))
+    ramp = Ramp(*select(fits, (low, high, first + inwards * second * reach), (0, 1, 0)))
     return ramp, start - ramp._log_prob(jnp.where(from_low, ramp.low, ramp.high)), error
 
 
@@ -233,4 +230,4 @@ def _from_rim(rim: Rim, limit: Array, inwards: int, log_tail: Array, x: Array) -
 @elementwise
 def _with_ends(lower: Array, upper: Array, before: Array, after: Array) -> Tails:
     tails = complete_tails(lower, upper)
-    return _select(before, (-np.inf, 0), _select(after, (0, -np.inf), tails))
+    return select(before, (-np.inf, 0), select(after, (0, -np.inf), tails))

@@ -17,29 +17,20 @@ from jax import Array, lax
 
 from jaxmc._core import loops
 from jaxmc._core.checks import concrete
+from jaxmc.random._wide import Wide
 
 _COLLINEAR = 32  # roundings, below which what is left of a regressor is noise
 _MOST_LOG_WEIGHT = 60.0
 _SUMMING_LANES = 2**14
 
 
-class Count(NamedTuple):
+class Count(Wide):
     """A whole number below 2^64, in two uint32 words."""
-
-    high: Array
-    low: Array
 
     @classmethod
     def of(cls, n: int | Array) -> Self:
         high, low = divmod(n, 2**32) if isinstance(n, int) else (0, n)
         return cls(jnp.uint32(high), jnp.uint32(low))
-
-    def plus(self, other: Self) -> Self:
-        low = self.low + other.low
-        return type(self)(self.high + other.high + (low < self.low), low)
-
-    def below(self, other: Self) -> Array:
-        return (self.high < other.high) | ((self.high == other.high) & (self.low < other.low))
 
     @property
     def value(self) -> Any:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core.checks import as_array
+from jaxmc._core.checks import as_array, as_floats
 from jaxmc._core.types import Shape, Tree, default_float
 
 
@@ -57,6 +57,11 @@ def as_arrays(name: str, tree: Any) -> Tree:
         return isinstance(node, list) and all(np.isscalar(x) for x in jax.tree.leaves(node))
 
     return jax.tree.map(lambda x: as_array(name, x), tree, is_leaf=is_numbers)
+
+
+def as_float_arrays(name: str, tree: Any) -> Tree:
+    """`as_arrays`, for parameters that are to be varied."""
+    return jax.tree.map(lambda x: as_floats(name, x), as_arrays(name, tree))
 
 
 def as_draws(name: str, tree: Any, length: int | None = None) -> tuple[Tree, int]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.status import Check
+from jaxmc._core.status import Check, resolution_check
 from jaxmc.estimators._accumulator import Accumulator, Estimator, Fit
 from jaxmc.estimators._estimate import Estimate, build_estimate
 from jaxmc.estimators._moments import Moments
@@ -54,10 +54,6 @@ _LOW_ESS = (
     "A few weights dominate: their effective sample size is {:.1f}. Use a proposal that is "
     "closer to the target, or more draws."
 )
-_COARSE_WEIGHTS = (
-    "The log weights are near {:.3g}, where the float type cannot resolve their differences. "
-    "Drop the constant from the log density, or turn on `jax_enable_x64`."
-)
 
 
 def conclude(
@@ -98,7 +94,6 @@ def judge_weights(
     shape = jnp.where(ess == ess, fit_pareto(largest, depth).shape, jnp.nan)
     # A fit to few weights is noisy, and no tail matters while the weights are nearly equal.
     light = (shape <= 0.7) | (ess > 0.5 * n)
-    resolved = jnp.abs(largest[0]) * np.finfo(largest.dtype).eps < 0.05
     unknown = ~jnp.isfinite(ess)
     checks = (
         Check(
@@ -106,7 +101,7 @@ def judge_weights(
         ),
         Check(light | unknown, _HEAVY_WEIGHTS, shape),
         Check((ess >= jnp.minimum(_LEAST_ESS, n / 4)) | unknown, _LOW_ESS, ess),
-        Check(resolved | unknown, _COARSE_WEIGHTS, largest[0]),
+        resolution_check(jnp.where(unknown, 0, largest[0])),
     )
     return ess, shape, checks
 

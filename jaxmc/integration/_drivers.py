@@ -6,7 +6,7 @@ from typing import Any
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._core.checks import as_args, check_callable, check_key, is_distribution
+from jaxmc._core.checks import as_args, check_callable, check_key, is_function
 from jaxmc._core.types import Function, Numbers, Tree
 from jaxmc.distributions._foreign import as_distribution
 from jaxmc.estimators._estimate import Estimate
@@ -125,9 +125,7 @@ def pose(
     """The checked problem, and the known means of its controls."""
     check_key(key)
     check_callable("f", f)
-    is_density = callable(dist) and not (
-        is_distribution(dist) or isinstance(dist, type) or hasattr(dist, "rvs")
-    )
+    is_density = is_function(dist)
     if is_density and proposal is None:
         raise TypeError(
             f"`dist` must be a distribution; got the function {dist!r}. For a log density, pass a "

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import as_args, as_count, as_floats, check_callable, check_key
+from jaxmc._core.checks import as_args, as_count, check_callable, check_key
 from jaxmc._core.compiling import compiled
 from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Tree
 from jaxmc.estimators._estimate import Estimate, build_estimate
 from jaxmc.estimators._means import average
 from jaxmc.estimators._moments import Count
-from jaxmc.estimators._table import as_arrays
+from jaxmc.estimators._table import as_float_arrays
 
 _NOT_FINITE = (
     "The gradient is NaN or infinite. Look for a `where` whose other branch is undefined, and mask "
@@ -44,9 +44,7 @@ def gradient(
     """
     check_key(key)
     check_callable("estimator", estimator)
-    parameters = jax.tree.map(
-        lambda x: as_floats("parameters", x), as_arrays("parameters", parameters)
-    )
+    parameters = as_float_arrays("parameters", parameters)
     replicates = as_count("replicates", replicates, least=2)
     return reported(_gradient(key, estimator, parameters, as_args(args), replicates=replicates))
 

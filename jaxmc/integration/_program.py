@@ -19,7 +19,6 @@ from jaxmc._core.types import Tree
 from jaxmc.estimators._table import Elements
 
 
-
 class Program(NamedTuple):
     """It takes the first `inputs` of the model's inputs, and then its own arguments."""
 

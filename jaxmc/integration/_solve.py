@@ -12,7 +12,7 @@ from jaxmc._core.checks import NON_NEGATIVE, as_count, as_floats, check_option, 
 from jaxmc._core.compiling import compiled, is_traced
 from jaxmc._core.identity import Identity, parameters
 from jaxmc._core.progress import Progress
-from jaxmc._core.run import as_mesh, run
+from jaxmc._core.run import as_mesh, check_eager, run
 from jaxmc._core.status import reported
 from jaxmc._core.storage import Storage
 from jaxmc._core.types import Tree
@@ -60,11 +60,7 @@ def solve(
             return differentiable(reported(estimate), model, (job, *state), gradient, mesh)
         return estimate if concrete(ok) else reported(estimate)  # one flag is quicker to read
     if checkpoint is not None:
-        if traced:
-            raise ValueError(
-                "`checkpoint` needs an eager call, since a traced one cannot write files. Call it "
-                "outside `jit`, `vmap` and `grad`: it is compiled inside already."
-            )
+        check_eager(checkpoint, traced)
         checkpoint = Checkpoint(checkpoint, _identity(problem, job, request))
     outcome = run(job, chunks, mesh=mesh, progress=progress, checkpoint=checkpoint)
     return reported(_conclude(job, outcome.state.shared["accumulator"]))

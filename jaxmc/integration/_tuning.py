@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core import loops
-from jaxmc._core.checks import as_count, as_floats, check_callable, concrete, poison
+from jaxmc._core.checks import as_count, check_callable, concrete, poison
 from jaxmc._core.compiling import compiled
 from jaxmc._core.minimize import minimize
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import warn
 from jaxmc._core.types import Tree
 from jaxmc.distributions._foreign import as_distribution, total_log_prob
-from jaxmc.estimators._table import as_arrays, tabulate
+from jaxmc.estimators._table import as_float_arrays, tabulate
 from jaxmc.integration._drivers import pose
 from jaxmc.integration._plan import Plan
 from jaxmc.integration._problem import Problem
@@ -50,7 +50,7 @@ def tune_proposal(
     4.1
     """
     check_callable("family", family)
-    initial = jax.tree.map(lambda x: as_floats("initial", x), as_arrays("initial", initial))
+    initial = as_float_arrays("initial", initial)
     problem, _ = pose(key, f, dist, args, as_distribution("family(initial)", family(initial)))
     best, found = _tune(problem, family, initial, n=as_count("n", n, least=2))
     if (known := concrete(found)) is not None and not known:

@@ -62,7 +62,7 @@ class Chains(Result):
     >>> kernel = mc.mcmc.RandomWalk(2.4)
     >>> chains = mc.mcmc.sample(key, lambda p: -(p["mu"] - 3)**2 / 2, {"mu": 0.0}, kernel=kernel)
     >>> chains
-    Chains(16 chains × 2,000 draws, acceptance rate 0.44, 0 divergences, ok)
+    Chains(16 chains × 2,000 draws, acceptance rate 0.44, 0 divergent, ok)
     >>> print(f"{chains.expect(lambda p: p['mu'] > 3).value:.1f}")
     0.5
     """
@@ -150,7 +150,7 @@ class Chains(Result):
             length = f"{self._sensitivity.log_densities.shape[-1]:,} draws"
         return (
             f"Chains({self._count:,} chains × {length}, acceptance rate {np.mean(rate):.2f}, "
-            f"{np.sum(self.divergences):,} divergences, {'ok' if np.all(self.ok) else 'not ok'})"
+            f"{np.sum(self.divergences):,} divergent, {'ok' if np.all(self.ok) else 'not ok'})"
         )
 
     @property

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.status import Check
+from jaxmc._core.status import Check, all_passed
 from jaxmc._core.types import Tree
 from jaxmc.estimators._estimate import Estimate, build_estimate
 from jaxmc.estimators._tilt import tilt
@@ -29,7 +29,7 @@ def stored_mean(values: Tree, log_densities: Array, checks: tuple[Check, ...]) -
     ess, visits, stretches = jnp.stack(figures).min(1)
     finite = jnp.isfinite(means + errors).all()
     # Each fault is reported only if none before it explains it.
-    judged = jnp.stack([check.passed for check in checks]).all()
+    judged = all_passed(checks)
     common, light = visits >= _FEWEST_VISITS, stretches >= _FEWEST_STRETCHES
     checks += (
         Check(finite | ~judged, "`f` is NaN or infinite at some draws. Evaluate it on `draws`."),

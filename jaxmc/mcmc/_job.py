@@ -11,13 +11,13 @@ from jax import Array
 from jaxmc._core import loops, run
 from jaxmc._core.bits import Bits
 from jaxmc._core.compiling import compiled
-from jaxmc._core.pytree import Pytree
+from jaxmc._core.pytree import Pytree, select
 from jaxmc._core.types import Tree
 from jaxmc.mcmc._batches import Running, Sum, batches_per_chain, is_batches
 from jaxmc.mcmc._bounds import Bounds
 from jaxmc.mcmc._kernel import Kernel, State, per_chain
 from jaxmc.mcmc._plan import Plan
-from jaxmc.mcmc._positions import as_position, each_chain, flatten, select
+from jaxmc.mcmc._positions import as_position, each_chain, flatten
 from jaxmc.mcmc._target import Target
 from jaxmc.mcmc._warmup import Warmup
 

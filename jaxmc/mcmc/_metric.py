@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core import loops
-from jaxmc.mcmc._positions import select
+from jaxmc._core.pytree import select
 from jaxmc.mcmc._warmup import Warmup
 
 _MOST_DENSE = 200  # beyond this many dimensions a dense metric costs more than most densities

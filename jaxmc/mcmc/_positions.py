@@ -19,11 +19,6 @@ def each_chain(function: Callable[..., Tree]) -> Callable[..., Tree]:
     return jax.vmap(function, in_axes=-1, out_axes=-1)
 
 
-def select(flags: Array, yes: Tree, no: Tree) -> Tree:
-    """For each chain, `yes` where its flag is set and `no` elsewhere."""
-    return jax.tree.map(lambda a, b: jnp.where(flags, a, b), yes, no)
-
-
 def flatten(batch: Tree) -> Array:
     """The positions as the columns of one matrix."""
     return jnp.concatenate([x.reshape(-1, x.shape[-1]) for x in jax.tree.leaves(batch)])

@@ -11,6 +11,7 @@ from jax import Array
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import FINITE, POSITIVE, check_callable, poison, require
+from jaxmc._core.pytree import select
 from jaxmc._core.types import Tree
 from jaxmc.mcmc._kernel import ContinuousKernel, Info, State, per_chain
 from jaxmc.mcmc._metric import Metric
@@ -20,7 +21,6 @@ from jaxmc.mcmc._positions import (
     each_chain,
     flatten,
     same_structure,
-    select,
     spread,
     unflatten,
 )

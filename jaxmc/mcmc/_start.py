@@ -11,6 +11,7 @@ from jaxmc._core import loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import concrete
 from jaxmc._core.compiling import compiled, compiled_hastily
+from jaxmc._core.pytree import select
 from jaxmc._core.types import Tree
 from jaxmc.mcmc._bounds import free
 from jaxmc.mcmc._job import Problem, Snapshot
@@ -21,7 +22,6 @@ from jaxmc.mcmc._positions import (
     flatten,
     is_float,
     named_entries,
-    select,
     unflatten,
 )
 

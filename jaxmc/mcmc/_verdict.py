@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.status import Check
+from jaxmc._core.status import Check, resolution_check
 from jaxmc.mcmc._batches import Batches
 
 _MOST_RHAT = 1.05
@@ -61,7 +61,7 @@ def kernel_checks(
     accepted: Array, divergent: Array, failed: Array, log_density: Array
 ) -> tuple[Check, ...]:
     """Checks on each chain's shares of steps, and on the log density where it ended."""
-    stuck, magnitude = jnp.sum(~(accepted > 0)), jnp.min(jnp.abs(log_density))
+    stuck = jnp.sum(~(accepted > 0))
     return (
         Check(
             stuck == 0,
@@ -82,10 +82,5 @@ def kernel_checks(
             "slice without being vastly wider, and the log density must be deterministic.",
             failed.mean(),
         ),
-        Check(
-            ~(magnitude * jnp.finfo(log_density.dtype).eps > _COARSEST),
-            f"The log density is about ±{{:.1e}}, where {log_density.dtype} cannot resolve its "
-            "changes. Drop its constant terms, or enable float64 with `jax_enable_x64`.",
-            magnitude,
-        ),
+        resolution_check(log_density[jnp.argmin(jnp.abs(log_density))], _COARSEST),
     )

@@ -8,25 +8,20 @@ from jax import Array
 
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.special import normal
+from jaxmc._core.special.logs import smaller_tail
 from jaxmc._core.special.series import finite_log, log, quarter_sine
-
-
-def _smaller(u: Uniforms) -> tuple[Array, Array]:
-    """The smaller tail, and whether it is the lower one."""
-    below = u.lower < u.upper
-    return jnp.where(below, u.lower, u.upper), below
 
 
 def log_lower(u: Uniforms, log: Callable[[Array], Array] = log) -> Array:
     """log u, to full relative precision near 1 too."""
-    tail, below = _smaller(u)
+    tail, below = smaller_tail(*u)
     rounded = jnp.where(below, tail, 1 - tail)
     # 1 - rounded is exact, so the last term restores what rounding took from 1 - tail.
     return log(rounded) - jnp.where(below, 0, (u.upper - (1 - rounded)) * (2 - rounded))
 
 
 def uniform_quantile(u: Uniforms, low: Array, high: Array) -> Array:
-    tail, below = _smaller(u)
+    tail, below = smaller_tail(*u)
     half = tail * (high / 2 - low / 2)  # the width itself may overflow
     step = half + half  # XLA would move a factor of 2 onto the width
     return jnp.where(below, low + step, high - step)
@@ -54,15 +49,15 @@ def gumbel_quantile(u: Uniforms) -> Array:
 
 
 def laplace_quantile(u: Uniforms) -> Array:
-    tail, below = _smaller(u)
+    tail, below = smaller_tail(*u)
     return jnp.where(below, 1, -1) * log(2 * tail)
 
 
 def logistic_quantile(u: Uniforms) -> Array:
-    tail, below = _smaller(u)
+    tail, below = smaller_tail(*u)
     return jnp.where(below, -1, 1) * jnp.log1p((1 - 2 * tail) / tail)
 
 
 def cauchy_quantile(u: Uniforms) -> Array:
-    tail, below = _smaller(u)
+    tail, below = smaller_tail(*u)
     return jnp.where(below, -1, 1) * quarter_sine(1 - 2 * tail) / quarter_sine(2 * tail)

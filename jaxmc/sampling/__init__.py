@@ -1,6 +1,6 @@
 """Independent draws from any density: numerical inversion, accept-reject and resampling."""
 
-from jaxmc.sampling._bound import find_bound, find_proposal
+from jaxmc.sampling._bound import find_bound, tune_envelope
 from jaxmc.sampling._cdf import from_cdf
 from jaxmc.sampling._density import from_density
 from jaxmc.sampling._grid import from_grid
@@ -12,7 +12,6 @@ from jaxmc.sampling._scipy import from_scipy
 
 __all__ = [
     "find_bound",
-    "find_proposal",
     "from_cdf",
     "from_density",
     "from_grid",
@@ -22,4 +21,5 @@ __all__ = [
     "rejection_sample",
     "resample",
     "sir",
+    "tune_envelope",
 ]

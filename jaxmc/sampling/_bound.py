@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core import loops
-from jaxmc._core.checks import as_args, as_floats, check_callable, poison
+from jaxmc._core.checks import as_args, check_callable, poison
 from jaxmc._core.compiling import compiled, compiled_hastily
 from jaxmc._core.minimize import minimize
-from jaxmc._core.status import Check
+from jaxmc._core.status import Check, all_passed
 from jaxmc._core.types import Function, Tree
 from jaxmc.distributions._foreign import as_distribution
-from jaxmc.estimators._table import as_arrays
+from jaxmc.estimators._table import as_float_arrays
 from jaxmc.sampling._coverage import Space, coverage_check
-from jaxmc.sampling._refusal import refuse, verdict
+from jaxmc.sampling._refusal import refuse
 from jaxmc.sampling._target import Problem, Ratio, ratio_of
 
 _DRAWS = 4096
@@ -57,7 +57,7 @@ def find_bound(log_density: Function, proposal: Any, *, args: tuple[Any, ...] = 
     return log_bound
 
 
-def find_proposal(
+def tune_envelope(
     log_density: Function,
     family: Callable[[Tree], Any],
     initial: Tree,
@@ -70,13 +70,13 @@ def find_proposal(
     `initial`, which must itself have a bound, and it avoids invalid parameters. The result is a
     constant to `jax.grad`.
 
-    >>> rate = mc.find_proposal(mc.HalfNormal().log_prob, mc.Exponential, 3.0)
+    >>> rate = mc.tune_envelope(mc.HalfNormal().log_prob, mc.Exponential, 3.0)
     >>> print(f"{rate:.2f}")
     1.00
     """
     check_callable("log_density", log_density)
     check_callable("family", family)
-    initial = jax.tree.map(lambda x: as_floats("initial", x), as_arrays("initial", initial))
+    initial = as_float_arrays("initial", initial)
     as_distribution("family(initial)", family(initial))
     parameters, checks = _minimize_bound(log_density, family, initial, as_args(args))
     refuse(checks)
@@ -109,7 +109,7 @@ def search(problem: Problem) -> tuple[Array, tuple[Check, ...]]:
     bounded = (ratio.value < np.inf) & ~_diverges(problem, space, peak, ratio)
     checks = (covered, Check(found, _NOTHING), Check(bounded | ~found, _UNBOUNDED))
     log_bound = log_density - log_proposal + (_MARGIN + ratio.rounding(8))
-    return poison(log_bound, verdict(checks)), checks
+    return poison(log_bound, all_passed(checks)), checks
 
 
 def _height(problem: Problem, space: Space, rows: Array) -> Array:

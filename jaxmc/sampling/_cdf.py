@@ -53,9 +53,7 @@ def _from_cdf(
     cdf: Function, args: tuple[Any, ...], low: Array, high: Array, points: Array, *, pieces: int
 ) -> Inverted:
     def log_density(x: Array) -> Array:
-        slope = jax.jvp(lambda x: evaluate_number("cdf", cdf, x, args), (x,), (jnp.ones_like(x),))[
-            1
-        ]
+        _, slope = jax.jvp(lambda x: evaluate_number("cdf", cdf, x, args), [x], [jnp.ones_like(x)])
         return jnp.log(jnp.maximum(slope, 0))  # a real fall shows below, and rounding does not
 
     program = Program("cdf", log_density, (), low.dtype)

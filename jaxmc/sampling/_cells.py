@@ -62,9 +62,8 @@ class Cells(NamedTuple):
         mass = take(self.mass, cell)
         lower = take(self.below, cell) + mass * lower_share
         upper = take(self.above, cell + 1) + mass * upper_share
-        return jnp.where(lower < upper, lower, 1 - upper), jnp.where(
-            lower < upper, 1 - lower, upper
-        )
+        below = lower < upper
+        return jnp.where(below, lower, 1 - upper), jnp.where(below, 1 - lower, upper)
 
 
 def safe_log(x: Array) -> Array:

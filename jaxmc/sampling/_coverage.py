@@ -37,9 +37,7 @@ class Space(NamedTuple):
 
     @classmethod
     def of(cls, proposal: Distribution, n: int) -> Self:
-        # A fixed stream, so that a bound depends on the problem alone.
-        bits = Bits(*np.zeros(5, np.uint32)).first((n,))
-        draws = lax.stop_gradient(proposal._draw_at(bits))
+        draws = lax.stop_gradient(proposal._draw_at(Bits.fixed().first((n,))))
         leaves, structure = jax.tree.leaves(draws), jax.tree.structure(draws)
         floats = [x for x in leaves if jnp.issubdtype(x.dtype, jnp.floating)]
         dtype = jnp.result_type(np.float32, *floats) if floats else jnp.result_type(float)

@@ -71,9 +71,8 @@ def as_layout(
     FINITE.check("points", points)
     if pieces is None:
         pieces = Precision.of(dtype).pieces
-    return (*as_ends(low, high, dtype), points), as_count("pieces", pieces, least=256) + 4 * len(
-        points
-    )
+    size = as_count("pieces", pieces, least=256) + 4 * len(points)
+    return (*as_ends(low, high, dtype), points), size
 
 
 @compiled_hastily

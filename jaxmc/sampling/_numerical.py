@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.checks import NOT_NAN, as_floats, concrete, poison, require
-from jaxmc._core.status import Check, Result, reported
+from jaxmc._core.special.logs import in_order, smaller_tail
+from jaxmc._core.status import Check, Result, all_passed, reported
 from jaxmc._core.types import Numbers, Shape, Tree
 from jaxmc.distributions._base import ScalarDistribution
 from jaxmc.sampling._cells import safe_log
-from jaxmc.sampling._refusal import refuse, verdict
+from jaxmc.sampling._refusal import refuse
 
 F = TypeVar("F", bound=Callable[..., Any])
 Law = TypeVar("Law", bound="Numerical")
@@ -79,7 +80,7 @@ class Numerical(ScalarDistribution, Result):
         self, log_normalizer: Array, u_error: Array, refusals: tuple[Check, ...], *checks: Check
     ) -> None:
         """A failed refusal makes the law invalid, and a failed check only inaccurate."""
-        self._usable = verdict(refusals)
+        self._usable = all_passed(refusals)
         figures = (log_normalizer, lax.stop_gradient(u_error))
         self.log_normalizer, self.u_error = poison(figures, self._usable)
         # The first fault explains the rest.
@@ -119,17 +120,9 @@ class Numerical(ScalarDistribution, Result):
         return poison(self._tails(x)[1], x == x)
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
-        lower, upper = self._tails(x)
-        is_lower = lower < upper
-        smaller = poison(jnp.where(is_lower, lower, upper), x == x)
-        near, far = safe_log(smaller), jnp.log1p(-smaller)
-        return jnp.where(is_lower, near, far), jnp.where(is_lower, far, near)
-
-    def _log_cdf(self, x: Array) -> Array:
-        return self._log_tails(x)[0]
-
-    def _log_sf(self, x: Array) -> Array:
-        return self._log_tails(x)[1]
+        smaller, is_lower = smaller_tail(*self._tails(x))
+        smaller = poison(smaller, x == x)
+        return in_order(is_lower, safe_log(smaller), jnp.log1p(-smaller))
 
     def _mean(self) -> Array:
         return self._moments()[0]

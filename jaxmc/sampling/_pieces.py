@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._core.special.series import horner
+
 _MOST_SKEW = 2.5  # by which the density may stray from its mean, for a polynomial to be tried
 
 
@@ -40,14 +42,6 @@ class Precision(NamedTuple):
 def chebyshev_points(degree: int) -> np.ndarray:
     """The extrema of the Chebyshev polynomial, on [0, 1]."""
     return np.sin(np.linspace(0, np.pi / 2, degree + 1)) ** 2
-
-
-def horner(coefficients: Any, t: Any) -> Any:
-    """The polynomial whose coefficients, from the constant term up, lie along the first axis."""
-    value = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        value = value * t + coefficient
-    return value
 
 
 def spacing(x: Array) -> Array:

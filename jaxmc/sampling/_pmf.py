@@ -10,14 +10,13 @@ from jax import Array, lax
 from jaxmc._core import loops
 from jaxmc._core.checks import as_args, as_array, as_count, check_callable, concrete, require
 from jaxmc._core.compiling import compiled_hastily
-from jaxmc._core.status import Check
+from jaxmc._core.status import Check, resolution_check
 from jaxmc._core.types import Function, Numbers, default_float, default_int
 from jaxmc.sampling._atoms import Atoms, Blocks, reach
 from jaxmc.sampling._cells import Cells
 from jaxmc.sampling._numerical import INACCURATE, NO_MASS, accepted
 from jaxmc.sampling._pieces import Precision
 from jaxmc.sampling._program import Program
-from jaxmc.sampling._target import resolution_check
 
 _MOST_LISTED = 2**20
 

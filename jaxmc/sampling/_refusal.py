@@ -1,15 +1,7 @@
 """Checks that find an argument invalid only once it has been worked on."""
 
-import jax.numpy as jnp
-from jax import Array
-
 from jaxmc._core.checks import concrete
 from jaxmc._core.status import Check
-
-
-def verdict(checks: tuple[Check, ...]) -> Array:
-    """Whether every check passed."""
-    return jnp.stack([check.passed for check in checks]).all(0)
 
 
 def refuse(checks: tuple[Check, ...]) -> None:

@@ -14,14 +14,14 @@ from jaxmc._core.checks import FINITE, as_count, as_floats, check_callable, chec
 from jaxmc._core.compact import Marks, overwrite
 from jaxmc._core.compiling import compiled
 from jaxmc._core.functions import evaluate_number
-from jaxmc._core.status import Check, reported
+from jaxmc._core.status import Check, all_passed, reported, resolution_check
 from jaxmc._core.types import Function, Numbers, Tree
 from jaxmc.estimators._moments import Count
 from jaxmc.sampling._bound import search
 from jaxmc.sampling._coverage import coverage_check
 from jaxmc.sampling._draws import NAN_DENSITY, Draws, blank, derivatives
-from jaxmc.sampling._refusal import refuse, verdict
-from jaxmc.sampling._target import Problem, Ratio, ratio_of, resolution_check, take
+from jaxmc.sampling._refusal import refuse
+from jaxmc.sampling._target import Problem, Ratio, ratio_of, take
 
 _BATCH_ELEMENTS = 2**15
 _AUDITED = 32  # first proposals on which a squeeze is checked, whether or not it accepts them
@@ -141,7 +141,7 @@ def _sample(
         message = "`log_bound` or a parameter of the proposal is invalid."
         checks = (Check(valid, message), coverage_check(problem))
     else:
-        valid = verdict(checks)
+        valid = all_passed(checks)
     log_bound = lax.stop_gradient(log_bound)
     end = _run(Bits.from_key(key), problem, log_bound, log_squeeze, valid, n, budget)
     filled = jnp.arange(n) < end.filled

@@ -10,13 +10,14 @@ from jax import Array
 
 from jaxmc._core.compiling import compiled_hastily
 from jaxmc._core.pytree import replace
+from jaxmc._core.special.series import horner
 from jaxmc._core.status import Check
 from jaxmc._core.types import default_float, default_int
 from jaxmc.sampling._atoms import Atoms
 from jaxmc.sampling._density import Inverted, as_layout
 from jaxmc.sampling._grid import from_values
 from jaxmc.sampling._numerical import Law, Numerical, accepted
-from jaxmc.sampling._pieces import Precision, horner, midpoint
+from jaxmc.sampling._pieces import Precision, midpoint
 from jaxmc.sampling._pmf import as_fineness, as_integer_ends, block_edges, probes, summed
 from jaxmc.sampling._program import Program
 from jaxmc.sampling._tabulate import tabulate

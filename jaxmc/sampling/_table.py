@@ -8,11 +8,11 @@ from jax import Array, lax
 
 from jaxmc._core.bits import Uniforms
 from jaxmc._core.special.roots import find_root
+from jaxmc._core.special.series import horner
 from jaxmc.estimators._tilt import with_derivatives
 from jaxmc.random._wide import take
 from jaxmc.sampling._cells import Cells, reciprocal
 from jaxmc.sampling._numerical import Quadrature
-from jaxmc.sampling._pieces import horner
 
 
 class Table(NamedTuple):

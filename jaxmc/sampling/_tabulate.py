@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.checks import poison
-from jaxmc._core.status import Check
+from jaxmc._core.status import Check, resolution_check
 from jaxmc.estimators._tilt import with_derivatives
 from jaxmc.sampling._cells import Cells
 from jaxmc.sampling._jumps import jump_guard
@@ -16,7 +16,6 @@ from jaxmc.sampling._partition import LEAST_TAIL, Partition, partition
 from jaxmc.sampling._pieces import Pieces, Precision, inverse_polynomial, midpoint, nodes, spacing
 from jaxmc.sampling._program import Program
 from jaxmc.sampling._table import Table
-from jaxmc.sampling._target import resolution_check
 
 Knots: TypeAlias = tuple[Array, Array, Array]  # low, high and points
 

@@ -9,20 +9,9 @@ from jax import Array, lax
 
 from jaxmc._core.checks import as_args, check_callable
 from jaxmc._core.functions import evaluate_number
-from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Tree
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._foreign import as_distribution, total_log_prob
-
-
-def resolution_check(log_density: Array) -> Check:
-    """Whether floats of this size can tell one density from another."""
-    return Check(
-        ~(jnp.abs(log_density) * np.finfo(log_density.dtype).eps > 0.05) | jnp.isinf(log_density),
-        "The log density is near {:.3g}, where the float type cannot resolve its differences. "
-        "Drop its constant, or turn on `jax_enable_x64`.",
-        log_density,
-    )
 
 
 class Ratio(NamedTuple):
@@ -48,9 +37,8 @@ class Problem(NamedTuple):
         return cls(log_density, as_distribution("proposal", proposal), as_args(args))
 
     def log_density(self, draws: Tree) -> Array:
-        return jax.vmap(lambda x: evaluate_number("log_density", self.function, x, self.args))(
-            draws
-        )
+        each = jax.vmap(lambda x: evaluate_number("log_density", self.function, x, self.args))
+        return each(draws)
 
     def log_proposal(self, draws: Tree) -> Array:
         return total_log_prob(self.proposal, draws)

@@ -52,7 +52,8 @@ def test_beta_with_a_closed_form():
 
 
 def test_quantiles_inside_shard_map():
-    mesh, rows = jax.sharding.AbstractMesh((2,), ("rows",)), jax.P("rows")
+    mesh = jax.sharding.AbstractMesh((2,), ("rows",), (jax.sharding.AxisType.Auto,))
+    rows = jax.P("rows")
     quantiles = lambda p: mc.Gamma(p).icdf(0.3) + mc.Poisson(2.0).icdf(p)  # noqa: E731
     mapped = jax.shard_map(quantiles, mesh=mesh, in_specs=rows, out_specs=rows)
     assert jax.eval_shape(mapped, jnp.full(4, 0.5)).shape == (4,)

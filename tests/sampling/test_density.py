@@ -13,7 +13,7 @@ from tests.helpers import assert_estimates, assert_follows, assert_mean, assert_
 INF = np.inf
 SHAPES = {
     "normal": lambda x, a, b: -(((x - a) / b) ** 2) / 2,
-    "gamma": lambda x, a, b: (a - 1) * jnp.log(abs(x - b)) - abs(x - b),
+    "gamma": lambda x, a, b: jax.scipy.special.xlogy(a - 1, abs(x - b)) - abs(x - b),
     "beta": lambda x, a, b: (a - 1) * jnp.log(x) + (b - 1) * jnp.log1p(-x),
     "t": lambda x, a, b: -(a + 1) / 2 * jnp.log1p((x / b) ** 2 / a),
     "box": lambda x, a, b: jnp.where(abs(x - a) < b, 0.0, -INF),

@@ -339,9 +339,9 @@ def test_the_best_proposal(dtype):
     def family(parameters):
         return mc.Cauchy(*parameters)
 
-    loc, scale = mc.find_proposal(target, family, (3.0, 1.0), args=pick("normal", 1))
+    loc, scale = mc.tune_envelope(target, family, (3.0, 1.0), args=pick("normal", 1))
     np.testing.assert_allclose([loc, scale], 1, atol=0.02)
-    rate = mc.find_proposal(target, mc.Exponential, 0.5, args=pick("gamma", 5))
+    rate = mc.tune_envelope(target, mc.Exponential, 0.5, args=pick("gamma", 5))
     assert rate == pytest.approx(1 / 5, rel=0.01)
     with pytest.raises(ValueError, match="has no bound"):
-        mc.find_proposal(target, mc.Exponential, 2.0, args=pick("gamma", 5))
+        mc.tune_envelope(target, mc.Exponential, 2.0, args=pick("gamma", 5))

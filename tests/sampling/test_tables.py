@@ -108,7 +108,11 @@ def test_grids_converge_to_the_true_law(key):
         grid = np.append(30 * np.linspace(0, 1, size) ** 2, 31 + np.arange(1001 - size))
         found = tails(grid, reference.logpdf(grid))
         errors.append([abs(cdf - reference.cdf(x)).max() for cdf in found])
-    np.testing.assert_array_less(errors[1], [3e-3, 1e-5])
+    # A point holds h f. A trapezoid errs by h³ f'' / 12, in the sum and again in its total.
+    h, density = np.diff(grid), reference.pdf(grid[1:])
+    curvature = np.exp(-grid[1:]) * (1 - 2 * grid[1:] + grid[1:] ** 2 / 2)
+    bounds = [np.max(h * density), 2 * np.sum(h**3 * abs(curvature)) / 12 + 2e-6]
+    np.testing.assert_array_less(errors[1], bounds)
     np.testing.assert_allclose(np.divide(*errors), [10, 100], 0.3)
 
 

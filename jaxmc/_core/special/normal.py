@@ -11,13 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._core.special.logs import LOG_ROOT_TAU
 from jaxmc._core.special.series import log, polynomial
-
-_LOG_ROOT_TAU = math.log(2 * math.pi) / 2
 
 
 def log_pdf(z: Array) -> Array:
-    return -z * (z / 2) - _LOG_ROOT_TAU
+    return -z * (z / 2) - LOG_ROOT_TAU
 
 
 @functools.cache
@@ -120,7 +119,7 @@ def quantile_of_log(log_p: Array) -> Array:
     """The inverse of `log_cdf`."""
     far = log_p < -80
     depth = jnp.where(far & (log_p > -np.inf), -log_p, 80)
-    z = math.sqrt(2) * jnp.sqrt(depth - _LOG_ROOT_TAU - (jnp.log(depth) + math.log(2)) / 2)
+    z = math.sqrt(2) * jnp.sqrt(depth - LOG_ROOT_TAU - (jnp.log(depth) + math.log(2)) / 2)
     for _ in range(1 if z.dtype == np.float32 else 3):  # Newton's method
         ratio = mills_ratio(z)
         z += (depth + log_pdf(z) + jnp.log(ratio)) * ratio

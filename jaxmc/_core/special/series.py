@@ -11,13 +11,18 @@ import numpy as np
 from jax import Array, lax
 
 
-def polynomial(coefficients: Sequence[Any] | np.ndarray, x: Array) -> Array:
+def horner(coefficients: Any, x: Any) -> Any:
     """c₀ + c₁x + c₂x² + ..., unrolled so that it fuses, which `jnp.polyval`'s loop does not."""
+    total = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def polynomial(coefficients: Sequence[Any] | np.ndarray, x: Array) -> Array:
+    """`horner` in the type of `x`, whatever that of the coefficients."""
     terms = coefficients.tolist() if isinstance(coefficients, np.ndarray) else coefficients
-    total = terms[-1]
-    for term in terms[-2::-1]:
-        total = total * x + term
-    return jnp.asarray(total, x.dtype)
+    return jnp.asarray(horner(terms, x), x.dtype)
 
 
 def estrin(coefficients: Sequence[float] | np.ndarray, x: Array) -> Array:
