@@ -17,6 +17,7 @@ from jaxmc.estimators._table import Elements, tabulate
 from jaxmc.integration._plan import Plan, power_below
 from jaxmc.integration._problem import Problem
 from jaxmc.integration._program import Program, Tracing
+from jaxmc.integration._unrolling import unrolled
 
 _MOST_RECENT = 256
 _LANES, _FEWEST_LANES = 2**14, 2**7  # of the accumulator's tail
@@ -121,6 +122,9 @@ class Model(Pytree):
             return tabulate(self.each(program, draws), self.programs.dtype)
         # The points were made on two axes. Flattening them any earlier stops XLA from vectorising.
         draws = jax.tree.map(lambda x: x.reshape(replicates, -1, *x.shape[1:]), draws)
+        # Other methods call the cipher, which is not vectorised once it is fused many times over.
+        if self.programs.plan.method == "sobol" and jax.default_backend() == "cpu":
+            program = program._replace(closed=unrolled(program.closed))
         values = jax.vmap(lambda row: self.each(program, row))(draws)
         return tabulate(jax.tree.map(lambda x: lax.collapse(x, 0, 2), values), self.programs.dtype)
 

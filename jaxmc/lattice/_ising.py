@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core import loops
-from jaxmc._core.bits import Bits
+from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import FINITE, as_floats, as_shape, require
 from jaxmc._core.types import Numbers, ShapeLike
 from jaxmc.lattice._model import Model
@@ -103,14 +103,16 @@ class Ising(Model):
             sites = self.shape if x.shape[1] > 1 else (1,) * len(axes)
             return jnp.moveaxis(x.reshape(len(x), *sites, -1), -1, chain_axis)
 
-        addresses = Bits(*map(as_grid, bits.elements(states.shape[:2], leading=True)))
         spins, colours = as_grid(states.astype(jnp.int8)), self._colours()
         aligned = as_grid(self.field.reshape(-1, 1)) * spins
-        limit = self._limits(addresses, aligned, as_grid(coldness), move)
+        halved = axes[0] % spins.ndim
+        packed = self._packed_limits(bits, aligned, as_grid(coldness), move, halved, chain_axis)
         turns, sign = as_grid(colours.reshape(-1, 1)), jnp.int8(jnp.where(self.coupling < 0, -1, 1))
 
         def update(colour: Array, spins: Array) -> Array:
             around = sum(self._shifted(spins, axis, by) for axis in axes for by in (1, -1))
+            # Unpacked here, by an amount that XLA cannot foresee, so that it is stored packed.
+            limit = _unpacked(packed, halved, self.shape[0], jnp.minimum(colour, 0))
             flips = (sign * spins * around < limit) & (turns == jnp.int8(colour))
             return jnp.where(flips, -spins, spins)
 
@@ -118,13 +120,32 @@ class Ising(Model):
         spins = loops.fori_loop(0, int(colours.max()) + 1, update, spins)
         return jnp.moveaxis(spins, chain_axis, -1).reshape(states.shape).astype(states.dtype)
 
-    def _limits(self, bits: Bits, aligned: Array, coldness: Array, move: str) -> Array:
+    def _packed_limits(
+        self, bits: Bits, aligned: Array, coldness: Array, move: str, axis: int, chain_axis: int
+    ) -> Array:
+        """`_limits` from one call of the cipher for two sites, half of `axis` apart.
+
+        They read its two words in opposite orders, so each has a uniform of 64 bits.
+        """
+        length = aligned.shape[axis]
+        half = -(-length // 2)
+        padding = [(0, 2 * half - length if i == axis else 0) for i in range(aligned.ndim)]
+        halves = jnp.split(jnp.pad(aligned, padding), 2, axis)
+        sites = halves[0].shape[:-1] if chain_axis else halves[0].shape[1:]
+        high, low = bits.elements(sites, leading=bool(chain_axis)).words()
+        first, second = (
+            self._limits(Uniforms.from_words(*words, coldness.dtype), part, coldness, move)
+            for words, part in zip([(high, low), (low, high)], halves, strict=True)
+        )
+        # As one array, since XLA would run the cipher again for a second.
+        return (first & 0xFF | second << 8).astype(jnp.int16)
+
+    def _limits(self, u: Uniforms, aligned: Array, coldness: Array, move: str) -> Array:
         """A spin flips if the number of its satisfied bonds, less the others, is below its limit.
 
         It changes only on its own turn, so all else in the test is known before the sweep.
         `aligned` is each spin times its field.
         """
-        u = bits.uniforms(coldness.dtype)
         # The greatest rise in energy / temperature that the move accepts.
         if move == "heat-bath":
             budget = jnp.log(u.upper / u.lower)
@@ -133,7 +154,7 @@ class Ising(Model):
             budget = jnp.where(budget > 0, budget, -jnp.inf)
         room = budget * (0.5 / coldness) - aligned
         most = 2 * len(self.shape) + 1
-        return jnp.clip(jnp.ceil(room * (1 / jnp.abs(self.coupling))), -most, most).astype(jnp.int8)
+        return jnp.clip(jnp.ceil(room * (1 / jnp.abs(self.coupling))), -most, most).astype(np.int32)
 
     def _colours(self) -> np.ndarray:
         """A checkerboard, with a third colour where an odd axis wraps round."""
@@ -143,3 +164,10 @@ class Ising(Model):
             axis[-1] = 2
         total = np.sum(np.meshgrid(*along, indexing="ij"), axis=0, dtype=np.int8)
         return np.asarray(total % (3 if odd else 2))
+
+
+def _unpacked(packed: Array, axis: int, length: int, zero: Array) -> Array:
+    """The low bytes and then the high bytes, along `axis`."""
+    shifts = np.int16([0, 8]).reshape(2, *[1] * (packed.ndim - axis)) + zero.astype(np.int16)
+    halves = (jnp.expand_dims(packed, axis) >> shifts).astype(jnp.int8)
+    return lax.slice_in_dim(lax.collapse(halves, axis, axis + 2), 0, length, axis=axis)

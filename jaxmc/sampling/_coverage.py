@@ -102,6 +102,7 @@ def coverage_check(problem: Problem, space: Space | None = None) -> Check:
         # A target that is a table look-up gives its last entry one step past either end.
         beyond = space.whole & ((rows < space.low) | (rows > space.high))
         last = jnp.where(beyond & (space.high < np.inf), space.high, space.confined(rows))
-        looked_up = problem.log_density(space.unflatten(last)) == log_density
+        rounding = 16 * np.finfo(log_density.dtype).eps * (1 + jnp.abs(log_density))
+        looked_up = jnp.abs(problem.log_density(space.unflatten(last)) - log_density) <= rounding
         missed &= ~((beyond & (space.high < np.inf)).any(1) & looked_up)
     return Check(~missed.any(), MISSED)

@@ -202,5 +202,8 @@ def _interpolate(
     urgency = np.minimum(error, 1) * mass / precision.allowance(mass)
     # Coefficients much larger than the log density would lose its digits to cancellation.
     urgency = np.maximum(urgency, np.ptp(values, axis=0) / 8)
+    # Beside a pole the floats are too coarse for a fit, so each becomes an edge.
+    stepped = np.ptp(values, axis=0) * gaps * np.finfo(float).eps > 1e-3
+    urgency = np.where(stepped & (mass > precision.tolerance), np.maximum(urgency, 2), urgency)
     wanted = midpoint(a, b, 4)[1] & (mass > np.exp(_LOG_NEGLIGIBLE))
     return coefficients, np.where(wanted, urgency, 0)

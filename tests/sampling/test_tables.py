@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.special import gammaln
-from scipy import stats
+from scipy import integrate, stats
 
 import jaxmc as mc
 from tests.distributions.contract import Case, Contract
@@ -108,11 +108,11 @@ def test_grids_converge_to_the_true_law(key):
         grid = np.append(30 * np.linspace(0, 1, size) ** 2, 31 + np.arange(1001 - size))
         found = tails(grid, reference.logpdf(grid))
         errors.append([abs(cdf - reference.cdf(x)).max() for cdf in found])
-    # A point holds h f. A trapezoid errs by h³ f'' / 12, in the sum and again in its total.
-    h, density = np.diff(grid), reference.pdf(grid[1:])
-    curvature = np.exp(-grid[1:]) * (1 - 2 * grid[1:] + grid[1:] ** 2 / 2)
-    bounds = [np.max(h * density), 2 * np.sum(h**3 * abs(curvature)) / 12 + 2e-6]
-    np.testing.assert_array_less(errors[1], bounds)
+        # The interpolated law is that of the trapezoid rule, so its error is the rule's own.
+        both = np.union1d(grid, x)
+        areas = integrate.cumulative_trapezoid(np.interp(both, grid, reference.pdf(grid), 0), both)
+        np.testing.assert_allclose(found[1], np.interp(x, both[1:], areas / areas[-1]), atol=2e-6)
+    np.testing.assert_array_less(errors[1], [3e-3, 1e-5])
     np.testing.assert_allclose(np.divide(*errors), [10, 100], 0.3)
 
 
