@@ -110,7 +110,8 @@ def as_count(name: str, value: Any, *, least: int = 1) -> int:
     if isinstance(value, jax.core.Tracer):
         raise TypeError(
             f"`{name}` sets a shape or a length, so it cannot be traced. Pass a Python number, "
-            "or list the argument in `static_argnums`."
+            "or list the argument in `static_argnums`. For a random length, draw the most that it "
+            "can be, and mask the rest with `jnp.arange(most) < length`."
         )
     kind = np.asarray(value).dtype.kind
     if type(value) is not int and (kind not in "iuf" or np.ndim(value)):
@@ -122,6 +123,11 @@ def as_count(name: str, value: Any, *, least: int = 1) -> int:
 
 def as_shape(value: Any, name: str = "shape") -> Shape:
     """A tuple of static lengths, from one count or a sequence of them."""
+    if type(value) is float and value < 100:  # NumPy's samplers take a parameter in this place
+        raise TypeError(
+            f"`{name}` must be a tuple of whole numbers; got {value}. If that is a parameter of "
+            "the law, check the order of the arguments."
+        )
     is_sequence = isinstance(value, tuple | list) or np.ndim(value) > 0
     return tuple(as_count(name, n, least=0) for n in (value if is_sequence else (value,)))
 
@@ -168,7 +174,8 @@ def check_callable(name: str, value: Any) -> None:
         )
     if not callable(value):
         raise TypeError(
-            f"`{name}` must be a function; got {value!r}. Check the order of the arguments."
+            f"`{name}` must be a function; got {value!r}. Pass one such as `lambda x: ...`, or "
+            "check the order of the arguments."
         )
 
 
@@ -189,10 +196,10 @@ def check_key(key: Any) -> None:
     dtype = getattr(key, "dtype", None)
     typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
     if not (typed or (dtype == np.uint32 and key.shape[-1:] in ((2,), (4,)))):
-        raise TypeError(
-            f"`key` must be a JAX random key, and comes first; got {key!r}. "
-            "Make one with `jax.random.key(seed)`."
-        )
+        remedy = "Make one with `jax.random.key(seed)`"
+        if isinstance(key, jax.core.Tracer | dict):
+            remedy += "; or, in a function that jaxmc calls, use the key that it is passed first"
+        raise TypeError(f"`key` must be a JAX random key, and comes first; got {key!r}. {remedy}.")
     batch = key.shape if typed else key.shape[:-1]
     if batch:
         raise ValueError(

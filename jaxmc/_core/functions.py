@@ -1,6 +1,8 @@
 """The user's functions, called on one draw at a time and checked."""
 
 import inspect
+import random
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._core.static import Static
 from jaxmc._core.types import Function, Tree
 
 _TRACING_ERRORS = (
@@ -17,16 +20,36 @@ _TRACING_ERRORS = (
 )
 
 
-def evaluate(name: str, function: Function, x: Tree, args: tuple[Any, ...]) -> Tree:
-    """The user's function at `x`, as a pytree of real arrays."""
-    _check_arity(name, function, len(args))
+def call(
+    name: str, function: Function, inputs: dict[str, Tree], args: tuple[Any, ...] = ()
+) -> Tree:
+    """The user's function of `inputs`, whose names serve the messages, and then of `args`."""
+    _check_arity(name, function, list(inputs), len(args))
+    before = _host_generators(function)
     try:
-        values = function(x, *args)
+        values = function(*inputs.values(), *args)
     except _TRACING_ERRORS as error:
         raise TypeError(
-            f"`{name}` is traced by JAX, so it cannot use NumPy, SciPy, `math`, `float()`, `max()` "
-            "or a Python `if` on a draw or on `args`. Use `jax.numpy`, and `jnp.where` to branch."
+            f"`{name}` is traced by JAX, so it cannot use NumPy, SciPy, pandas, `math`, `float()`, "
+            "`max()` or a Python `if` on its arguments. Use `jax.numpy`, `jnp.asarray` on a pandas "
+            "column, and `jnp.where` to branch."
         ) from error
+    except TypeError as error:
+        if "string indexing" in str(error):
+            error.add_note("A DataFrame is passed on as a matrix. For columns, pass `dict(frame)`.")
+        raise
+    if _host_generators(function) != before and _varies(lambda: function(*inputs.values(), *args)):
+        raise TypeError(
+            f"`{name}` is traced once, so a draw from NumPy, SciPy or `random` in it would be one "
+            "constant. Draw with `mc.random` from a key: `mc.simulate` passes one for each run."
+        )
+    return values
+
+
+def evaluate(name: str, function: Function, x: Tree, args: tuple[Any, ...]) -> Tree:
+    """The user's function at `x`, as a pytree of real arrays."""
+    is_key = isinstance(x, Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+    values = call(name, function, {"key" if is_key else "x": x}, args)
     leaves = jax.tree.leaves(values)
     kinds = (jax.Array, np.ndarray, np.generic, int, float)
     if not leaves or not all(isinstance(y, kinds) and _is_real(y) for y in leaves):
@@ -47,24 +70,40 @@ def evaluate_number(name: str, function: Function, x: Tree, args: tuple[Any, ...
     if jnp.size(value) != 1:
         raise ValueError(
             f"`{name}` must return one number for one draw; got shape {jnp.shape(value)}. Add up "
-            "its terms with `jnp.sum`."
+            "its terms with `jnp.sum`, unless the draw holds several by mistake: it is one point."
         )
     return jnp.asarray(value, jnp.result_type(value, jnp.float32)).reshape(())
 
 
-def _check_arity(name: str, function: Function, extra: int) -> None:
+def _check_arity(name: str, function: Function, inputs: list[str], extra: int) -> None:
     try:
         signature = inspect.signature(function, follow_wrapped=False)
     except (TypeError, ValueError):  # a built-in function need not have one
         return
     try:
-        signature.bind(*range(1 + extra))
+        signature.bind(*inputs, *range(extra))
     except TypeError:
+        given = ", ".join([*inputs, *(f"args[{i}]" for i in range(extra))])
         raise TypeError(
-            f"`{name}` must take one draw and {extra} more from `args`; it takes {signature}. "
-            "Every function of the problem gets all of `args`, and a draw of several numbers is "
-            "one array."
+            f"`{name}` must take ({given}); it takes {signature}. A draw of several numbers is "
+            f"one argument{', and every function of the problem gets all of `args`' * bool(extra)}."
         ) from None
+
+
+def _host_generators(function: Function) -> list[Any]:
+    """The states of the random generators outside JAX that `function` may use."""
+    own = [x for x in Static(function).reached if isinstance(x, np.random.Generator)]
+    words, *position = list(np.random.get_state())[1:]
+    return [random.getstate(), bytes(words), position, [str(x.bit_generator.state) for x in own]]
+
+
+def _varies(function: Callable[[], Tree]) -> bool:
+    """Whether two traces differ. Another thread, or a fixed seed, moves a generator harmlessly."""
+    first, second = (jax.make_jaxpr(lambda: function())() for _ in range(2))
+    pairs = zip(first.consts, second.consts, strict=False)
+    return str(first) != str(second) or any(
+        isinstance(x, np.ndarray) and not np.array_equal(x, y, equal_nan=True) for x, y in pairs
+    )
 
 
 def _is_real(value: Any) -> bool:

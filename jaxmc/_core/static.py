@@ -24,15 +24,15 @@ class Static:
     def __init__(self, value: Any) -> None:
         self.value = value
         # Holding the objects keeps their ids from being reused.
-        self._reached = tuple(_reachable(value, set()))
+        self.reached = tuple(_reachable(value, set()))
         self._key = tuple(
-            (type(x), repr(x)) if isinstance(x, _BY_VALUE) else id(x) for x in self._reached
+            (type(x), repr(x)) if isinstance(x, _BY_VALUE) else id(x) for x in self.reached
         )
 
     @property
     def holds_tracers(self) -> bool:
         """Whether caching this value would keep a tracer alive past its transformation."""
-        return any(isinstance(x, jax.core.Tracer) for x in self._reached)
+        return any(isinstance(x, jax.core.Tracer) for x in self.reached)
 
     def __hash__(self) -> int:
         return hash(self._key)

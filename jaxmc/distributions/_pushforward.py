@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import poison
 from jaxmc._core.compiling import compiled, compiled_hastily, is_traced
+from jaxmc._core.functions import call
 from jaxmc._core.types import Shape, Tree
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._foreign import as_distribution
@@ -52,7 +53,7 @@ class Pushforward(Distribution):
             )
         self._whole = bool(self.base._batch_shape) and not _fits_one_event(self.base, self.forward)
         x, y = self._events
-        back = jax.eval_shape(lambda y: self.inverse(y), y)
+        back = jax.eval_shape(lambda y: call("inverse", self.inverse, {"y": y}), y)
         sizes = [sum(leaf.size for leaf in jax.tree.leaves(tree)) for tree in (x, y)]
         if jax.tree.map(jnp.shape, back) != jax.tree.map(jnp.shape, x) or sizes[0] != sizes[1]:
             raise ValueError(
@@ -66,7 +67,7 @@ class Pushforward(Distribution):
     def _events(self) -> tuple[Tree, Tree]:
         """The shapes and types of what `forward` takes and gives."""
         x = one_draw(self.base) if self._whole else _one_event(self.base)
-        return x, jax.eval_shape(lambda x: self.forward(x), x)
+        return x, jax.eval_shape(lambda x: call("forward", self.forward, {"x": x}), x)
 
     def _forward(self, x: Tree) -> Tree:
         return over_leading(self.forward, *broadcast_leading(x, self._events[0]))

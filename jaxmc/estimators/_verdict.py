@@ -48,7 +48,7 @@ _WRONG_CONTROL = (
 )
 _HEAVY_WEIGHTS = (
     "A few weights dominate: their Pareto k is {:.2f}. Use a proposal that is closer to the "
-    "target, with heavier tails."
+    "target, with heavier tails. Check also that the target is a log density, and not a density."
 )
 _LOW_ESS = (
     "A few weights dominate: their effective sample size is {:.1f}. Use a proposal that is "

@@ -1,12 +1,14 @@
 """The three ways to ask for a mean: under a law, over a box, or of a simulation."""
 
+from math import inf
 from os import PathLike
 from typing import Any
 
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._core.checks import as_args, check_callable, check_key, is_function
+from jaxmc._core.checks import as_args, as_array, check_callable, check_key, concrete, is_function
 from jaxmc._core.types import Function, Numbers, Tree
 from jaxmc.distributions._foreign import as_distribution
 from jaxmc.estimators._estimate import Estimate
@@ -85,7 +87,19 @@ def integrate(
     """
     check_key(key)
     check_callable("f", f)
+    if n is None and _is_pairs_and_count(low, high):
+        raise TypeError(
+            f"`low` and `high` are separate arguments; got {low!r} and {high!r}, which look like "
+            "both limits and `n`. If they are limits, pass `low` as an array."
+        )
     return expect(key, f, Box(low, high), n, **options)
+
+
+def _is_pairs_and_count(low: Any, high: Any) -> bool:
+    if not (isinstance(low, tuple | list) and isinstance(high, int | float) and 100 <= high < inf):
+        return False
+    known = concrete(as_array("low", low))
+    return known is not None and known.shape[-1] == 2 and bool((np.diff(known) > 0).all())
 
 
 def simulate(

@@ -121,13 +121,20 @@ def _pairs(bounds: Any, path: tuple[Any, ...]) -> Iterator[tuple[tuple[Any, ...]
     if isinstance(bounds, Mapping):
         for name, inner in bounds.items():
             yield from _pairs(inner, (*path, jax.tree_util.DictKey(name)))
-    elif isinstance(bounds, tuple | list) and len(bounds) == 2:
+    elif isinstance(bounds, tuple | list) and len(bounds) == 2 and not _lists_pairs(bounds):
         yield path, bounds
     elif bounds is not None:
         raise TypeError(
             "`bounds` must map entries to (low, high), as in `{'scale': (0, jnp.inf)}`, or be one "
-            f"such pair for the whole position; got {bounds!r}."
+            f"such pair for the whole position; got {bounds!r}. For limits that differ by "
+            "coordinate, write `(jnp.array(lows), jnp.array(highs))`."
         )
+
+
+def _lists_pairs(bounds: Any) -> bool:
+    """Whether this may be SciPy's `[(low, high), (low, high)]`, which would be misread."""
+    kinds = tuple | list if isinstance(bounds, list) else tuple
+    return all(isinstance(x, kinds) and len(x) == 2 for x in bounds)
 
 
 def _as_interval(name: str, pair: Any, entry: Any, freed: bool) -> Interval:

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxmc._core.checks import check_callable, concrete, poison
 from jaxmc._core.compiling import compiled, compiled_hastily
+from jaxmc._core.functions import call
 from jaxmc._core.run import Outcome
 from jaxmc._core.status import Check, Result, reported
 from jaxmc._core.types import Tree
@@ -184,7 +185,7 @@ def _values(draws: Tree, f: Callable[[Tree], Tree], *, axes: int) -> Tree:
     """`f` of each draw, where the draws have this many leading `axes`."""
 
     def function(draw: Tree) -> Tree:
-        return as_position("f", f(draw))
+        return as_position("f", call("f", f, {"draw": draw}))
 
     for _ in range(axes):
         function = jax.vmap(function)

@@ -11,6 +11,7 @@ from jax import Array
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import check_option
+from jaxmc._core.functions import call
 from jaxmc._core.status import Check
 from jaxmc._core.types import Tree
 from jaxmc.mcmc._foreign import as_kernel, is_kernel
@@ -39,8 +40,8 @@ class _Conditional(Kernel):
         self, bits: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup | None
     ) -> tuple[State, Tree, Info]:
         def draw(key: Array, block: Tree, given: Tree) -> Tree:
-            value = self.draw(key, target.values(block, given), *target.args)
-            return conform(self.label, value, block)
+            inputs = {"key": key, "position": target.values(block, given)}
+            return conform(self.label, call(self.label, self.draw, inputs, target.args), block)
 
         block = each_chain(draw)(bits.keys(), state.position, target.given)
         if not target.is_heated:
@@ -157,6 +158,11 @@ class Gibbs(Kernel):
 def _as_block(label: str, value: Any) -> Kernel:
     if callable(value) and not is_kernel(value):
         return _Conditional(value, label)
+    if not is_kernel(value):
+        raise TypeError(
+            f"`{label}` must be a kernel, or a function `(key, position, *args)` that draws the "
+            f"block's new value; got {value!r}."
+        )
     kernel = as_kernel(label, value)
     if not kernel._restarts:
         raise ValueError(

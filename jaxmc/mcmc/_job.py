@@ -11,6 +11,7 @@ from jax import Array
 from jaxmc._core import loops, run
 from jaxmc._core.bits import Bits
 from jaxmc._core.compiling import compiled
+from jaxmc._core.functions import call
 from jaxmc._core.pytree import Pytree, select
 from jaxmc._core.types import Tree
 from jaxmc.mcmc._batches import Running, Sum, batches_per_chain, is_batches
@@ -42,7 +43,9 @@ class Problem(Pytree):
 
     def kept(self, values: Tree) -> Tree:
         """What is stored of one position in the user's coordinates."""
-        return values if self.keep is None else as_position("keep", self.keep(values))
+        if self.keep is None:
+            return values
+        return as_position("keep", call("keep", self.keep, {"position": values}))
 
     def record(self, batch: Tree) -> Tree:
         """What is stored of a batch of positions in the kernel's coordinates."""

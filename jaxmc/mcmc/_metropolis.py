@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import check_callable
+from jaxmc._core.functions import call
 from jaxmc._core.types import Tree
 from jaxmc.mcmc._kernel import Info, Kernel, State, metropolis_hastings
 from jaxmc.mcmc._positions import conform, each_chain
@@ -58,10 +59,16 @@ class Metropolis(Kernel):
         self, bits: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup | None
     ) -> tuple[State, Tree, Info]:
         def propose(key: Array, old: Tree) -> tuple[Tree, Any]:
-            new = conform("propose", self.propose(key, old), old)
+            new = conform(
+                "propose", call("propose", self.propose, {"key": key, "position": old}), old
+            )
             if self.log_proposal is None:
                 return new, 0
-            return new, jnp.sum(self.log_proposal(old, new)) - jnp.sum(self.log_proposal(new, old))
+            back, forth = (
+                jnp.sum(call("log_proposal", self.log_proposal, {"new": x, "old": y}))
+                for x, y in ((old, new), (new, old))
+            )
+            return new, back - forth
 
         position, correction = each_chain(propose)(bits.keys(), state.position)
         state, info = metropolis_hastings(bits, state, self._init(position, target), correction)

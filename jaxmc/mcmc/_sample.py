@@ -9,11 +9,12 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxmc._core.checkpoint import Checkpoint
-from jaxmc._core.checks import as_args, check_callable, check_key
+from jaxmc._core.checks import as_args, check_callable, check_key, is_distribution, is_scipy_law
 from jaxmc._core.compiling import compiled, is_traced
 from jaxmc._core.run import as_mesh
 from jaxmc._core.status import reported
 from jaxmc._core.types import Tree
+from jaxmc.distributions._foreign import as_distribution
 from jaxmc.mcmc._bounds import Bounds, as_bounds
 from jaxmc.mcmc._chains import Chains, conclude
 from jaxmc.mcmc._foreign import as_kernel
@@ -53,8 +54,8 @@ def sample(
             itself, given by mistake, is sampled without complaint inside finite `bounds`. It may
             be None if every block of a `Gibbs` kernel is an exact conditional.
         initial: a position (an array or a pytree), around which the chains are dispersed; or a
-            function that draws one from a key; or an earlier result, to go on from where it
-            ended, with its tuning and its `bounds`.
+            distribution, or a function of a key, that draws **one**; or an earlier result, to go
+            on from where it ended, with its tuning and its `bounds`.
         kernel: how the chains move. The default is `HMC()`.
         chains: how many run together: by default 16 on a CPU, and up to 512 on an accelerator.
         warmup: the steps that tune the kernel and are discarded: 1,000, or 0 when going on.
@@ -87,6 +88,8 @@ def sample(
     if isinstance(initial, Chains):
         initial._require_unbatched("initial")
         earlier, initial, running = initial, initial._last, initial._count
+    elif is_distribution(initial) or is_scipy_law(initial):
+        initial = as_distribution("initial", initial).sample
     position = one_position(initial)
     limits = as_bounds(bounds, position, kernel._frees(position))
     if earlier is not None:

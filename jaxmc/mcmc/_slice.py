@@ -11,6 +11,7 @@ from jax import Array
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import FINITE, POSITIVE, check_callable, poison, require
+from jaxmc._core.functions import call
 from jaxmc._core.pytree import select
 from jaxmc._core.types import Tree
 from jaxmc.mcmc._kernel import ContinuousKernel, Info, State, per_chain
@@ -196,7 +197,8 @@ class Slice(ContinuousKernel):
             assert self.solve is not None
             values = target.values(position, given)
             level = target.as_written(values) + depth / target.power
-            return [jnp.reshape(end, ()) for end in self.solve(level, values, *target.args)]
+            ends = call("solve", self.solve, {"level": level, "position": values}, target.args)
+            return [jnp.reshape(end, ()) for end in ends]
 
         if self.limits is None:
             ends = each_chain(solved)(state.position, target.given, depth)

@@ -11,6 +11,7 @@ from jaxmc._core import loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import concrete
 from jaxmc._core.compiling import compiled, compiled_hastily
+from jaxmc._core.functions import call
 from jaxmc._core.pytree import select
 from jaxmc._core.types import Tree
 from jaxmc.mcmc._bounds import free
@@ -50,12 +51,14 @@ def one_position(initial: Any) -> Tree:
         batch = initial.state.position
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), batch)
     elif callable(initial):
-        shapes = jax.eval_shape(
-            lambda: as_position("initial", initial(jax.random.key(0, impl="threefry2x32")))
-        )
+        shapes = jax.eval_shape(lambda: _drawn(initial, Bits.fixed().keys()))
     else:
         return as_position("initial", initial)
     return jax.tree.map(lambda x: np.broadcast_to(np.zeros((), x.dtype), x.shape), shapes)
+
+
+def _drawn(initial: Any, key: Array) -> Tree:
+    return as_position("initial", call("initial", initial, {"key": key}))
 
 
 def check_position(problem: Problem, position: Tree) -> None:
@@ -101,7 +104,7 @@ def begin(problem: Problem, key: Array, initial: Any, *, chains: int) -> Start:
     def candidates(attempt: Array) -> Tree:
         if centre is not None:
             return _dispersed(bits.fork(attempt), centre, _RADIUS * 0.7 ** (attempt - 1.0))
-        draw = each_chain(lambda key: free(problem.bounds, as_position("initial", initial(key))))
+        draw = each_chain(lambda key: free(problem.bounds, _drawn(initial, key)))
         return draw(bits.fork(attempt).keys())
 
     # Candidates are carried to the next turn, or XLA would compile the cipher into each use.

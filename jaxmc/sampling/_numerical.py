@@ -167,8 +167,8 @@ def as_ends(low: Numbers, high: Numbers, dtype: Any) -> tuple[Any, Any]:
     for name, end in ends.items():
         if end.ndim:
             raise ValueError(
-                f"`{name}` must be one number; got shape {end.shape}. Build many laws at once "
-                "with `jax.vmap`."
+                f"`{name}` must be one number; got shape {end.shape}. Pass `low` and `high` "
+                "separately, and build many laws at once with `jax.vmap`."
             )
         NOT_NAN.check(name, end)
     least, greatest = map(concrete, ends.values())

@@ -133,7 +133,8 @@ def sir(
     "Using the SIR algorithm to simulate posterior distributions", 1988).
 
     Args:
-        log_density: log p at one draw, with no need of its constant; -inf off its support.
+        log_density: log p at one draw, with no need of its constant; -inf off its support. A
+            density in its place cannot be told from a target that the proposal fits badly.
         pool: how many proposals to hold in memory. By default 10 n, or 50 n without replacement,
             and at least 2^14.
         replace: if false, no proposal is chosen twice, and each is still included in proportion
