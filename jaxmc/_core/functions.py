@@ -94,7 +94,12 @@ def _host_generators(function: Function) -> list[Any]:
     """The states of the random generators outside JAX that `function` may use."""
     own = [x for x in Static(function).reached if isinstance(x, np.random.Generator)]
     words, *position = list(np.random.get_state())[1:]
-    return [random.getstate(), bytes(words), position, [str(x.bit_generator.state) for x in own]]
+    return [
+        random.getstate(),
+        np.asarray(words).tobytes(),
+        position,
+        [str(x.bit_generator.state) for x in own],
+    ]
 
 
 def _varies(function: Callable[[], Tree]) -> bool:

@@ -168,6 +168,6 @@ class Ising(Model):
 
 def _unpacked(packed: Array, axis: int, length: int, zero: Array) -> Array:
     """The low bytes and then the high bytes, along `axis`."""
-    shifts = np.int16([0, 8]).reshape(2, *[1] * (packed.ndim - axis)) + zero.astype(np.int16)
+    shifts = (np.array([0, 8]).reshape(2, *[1] * (packed.ndim - axis)) + zero).astype(np.int16)
     halves = (jnp.expand_dims(packed, axis) >> shifts).astype(jnp.int8)
     return lax.slice_in_dim(lax.collapse(halves, axis, axis + 2), 0, length, axis=axis)

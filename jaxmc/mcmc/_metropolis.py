@@ -59,9 +59,8 @@ class Metropolis(Kernel):
         self, bits: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup | None
     ) -> tuple[State, Tree, Info]:
         def propose(key: Array, old: Tree) -> tuple[Tree, Any]:
-            new = conform(
-                "propose", call("propose", self.propose, {"key": key, "position": old}), old
-            )
+            new = call("propose", self.propose, {"key": key, "position": old})
+            new = conform("propose", new, old)
             if self.log_proposal is None:
                 return new, 0
             back, forth = (

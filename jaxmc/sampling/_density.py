@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._core import loops
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import FINITE, as_args, as_count, as_floats, check_callable, poison
-from jaxmc._core.compact import overwrite, repair
+from jaxmc._core.compact import repair
 from jaxmc._core.compiling import compiled_hastily
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Numbers, default_float
@@ -130,8 +131,8 @@ class Inverted(Numerical):
         def direct() -> Array:
             return jnp.clip(law._shortcut.quantile(uniforms(fixed)), *law._reach)
 
-        # Behind a loop the result is stored once. XLA would compute it again for each reader.
-        x = overwrite(jnp.zeros(jax.eval_shape(direct).shape, self._dtype), law._usable, direct)
+        # Behind a branch the result is stored once. XLA would compute it again for each reader.
+        x = loops.cond(law._usable, direct, lambda: jnp.zeros_like(jax.eval_shape(direct)))
         x = repair(x, jnp.isnan(x), lambda some: law._table.quantile(uniforms(some)), fixed)
         return with_derivatives(x, self._table.quantile(uniforms(source)))
 

@@ -213,7 +213,7 @@ KEY, LAW = jax.random.key(0), mc.Normal()
         ("Python `if`", lambda: mc.expect(KEY, lambda x: x if x > 0 else 0, LAW)),
         ("missing `return`", lambda: mc.expect(KEY, lambda x: None, LAW)),
         ("real numbers", lambda: mc.expect(KEY, lambda x: 1j * x, LAW)),
-        ("must take one draw and 1", lambda: mc.expect(KEY, lambda x: x, LAW, args=(1,))),
+        ("all of `args`", lambda: mc.expect(KEY, lambda x: x, LAW, args=(1,))),
         ("`args` must be a tuple", lambda: mc.expect(KEY, shifted, LAW, args=1.0)),
         ("cannot be traced", lambda: jax.jit(lambda n: mc.expect(KEY, jnp.sin, LAW, n))(10)),
         ("`n` must be a whole number", lambda: mc.expect(KEY, jnp.sin, LAW, 0)),
