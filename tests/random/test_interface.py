@@ -119,7 +119,7 @@ def test_strict_settings_of_the_caller(key):
     [
         (lambda key: mc.random.normal(0, (3,)), "jax.random.key"),
         (lambda key: mc.random.gamma(2.5, key), "comes first"),
-        (lambda key: mc.random.gamma(key, (3,), 2.5), "`shape` must be a whole number"),
+        (lambda key: mc.random.gamma(key, (3,), 2.5), "`shape` must be a tuple of whole numbers"),
         (lambda key: mc.random.normal(jax.random.split(key)), "jax.vmap"),
         (lambda key: mc.random.normal(key, 0, 1), "`dtype` must be a type"),
         (lambda key: mc.random.normal(key, (3,), int), "`dtype` must be a kind of float"),
