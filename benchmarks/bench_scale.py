@@ -2,13 +2,14 @@
 
 import functools
 import os
-import resource
+import re
 import socket
 import subprocess
 import sys
 import tempfile
 from contextlib import redirect_stderr
 from io import StringIO
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -109,7 +110,14 @@ def ten_times_the_work():
 
 def sized(name, size, count):
     time = best_seconds(functools.partial(globals()[name], **{size: int(count)}), rounds=2)
-    print(time, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    print(time, peak_megabytes())
+
+
+def peak_megabytes():
+    """From Linux, or NaN. `getrusage` would report the peak of the parent process."""
+    status = Path("/proc/self/status")
+    found = status.exists() and re.search(r"VmHWM:\s*(\d+)", status.read_text())
+    return int(found[1]) / 1024 if found else float("nan")
 
 
 def import_time():

@@ -85,6 +85,8 @@ class Contract:
             )
             edges = np.unique(edges[(abs(edges) > 1e-36) | expected.discrete])
             edges = edges[(edges >= low) & (edges < min(high, 1e38)) & (edges > -1e38)]
+            # The reference cannot name a point between the last few float64s below a pole.
+            edges = edges[high - edges.astype(float) > 2**-45 * abs(edges)]
             rounding = 0 if expected.discrete else abs(np.spacing(edges)).astype(float) / 2
             counts = np.bincount(np.searchsorted(edges.astype(float), draws), None, len(edges) + 1)
             cdf = law.cdf(edges.astype(float) + rounding)

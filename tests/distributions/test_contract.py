@@ -47,6 +47,17 @@ def student(df, loc, scale):
     law = stats.t(df, loc, scale)
     if df <= 1:  # SciPy calls the undefined mean infinite
         law.mean = lambda: NAN
+
+    def continued(tail):
+        """SciPy squares x, which overflows. That far out, the tail is a power of x."""
+
+        def function(x):
+            near = tail(np.clip(x, -1e150, 1e150))
+            return np.where(near < 0.5, near * np.maximum(np.abs(x) / 1e150, 1) ** -df, tail(x))
+
+        return function
+
+    law.cdf, law.sf = continued(law.cdf), continued(law.sf)
     return law
 
 
