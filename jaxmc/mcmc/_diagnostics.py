@@ -112,8 +112,7 @@ def each_scalar(draws: Tree, *, statistic: Callable[..., Array], **options: Any)
 
     table = side_by_side(jax.tree.map(lambda x: from_first(x, x[0, 0]), draws))
     tables = jnp.moveaxis(lax.stop_gradient(table), -1, 0)
-    # Not `vmap`: XLA's FFT fails on a CPU if chains are sharded along any axis but the first.
-    results = lax.map(checked, tables)
+    results = lax.map(checked, tables)  # one at a time, since each needs several copies
     return set_apart(jnp.moveaxis(results, 0, -1), draws)
 
 
@@ -175,11 +174,19 @@ def _standardised(x: Array) -> tuple[Array, Array]:
     return x / scale, scale
 
 
+@jax.custom_batching.custom_vmap
 def _autocovariance(x: Array) -> Array:
     draws = x.shape[1]
     length = 2 ** math.ceil(math.log2(2 * draws))
     spectrum = jnp.fft.rfft(x - x.mean(1, keepdims=True), length)
     return jnp.fft.irfft(spectrum.real**2 + spectrum.imag**2, length)[:, :draws] / draws
+
+
+@_autocovariance.def_vmap
+def _batched_autocovariance(size: int, batched: Any, x: Array) -> tuple[Array, bool]:
+    """Chains stay first: XLA's FFT fails on a CPU if they are sharded along a later axis."""
+    rows = _autocovariance(lax.collapse(x.swapaxes(0, 1), 0, 2))
+    return rows.reshape(x.shape[1], size, -1).swapaxes(0, 1), True
 
 
 def _autocorrelation(x: Array) -> Array:

@@ -212,6 +212,9 @@ assert np.mean(abs(one.draws - three.draws) < 1) > 0.9
 split = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), "devices"), jax.P("devices"))
 draws = np.array(one.draws[:6])
 np.testing.assert_allclose(mc.mcmc.mcse(jax.device_put(draws, split)), mc.mcmc.mcse(draws), 1e-4)
+sets = np.stack([draws, draws**2])
+each = jax.vmap(mc.mcmc.mcse)(jax.device_put(sets, split.update(spec=jax.P(None, "devices"))))
+np.testing.assert_allclose(each, [mc.mcmc.mcse(x) for x in sets], 1e-4)
 """
     subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(mc.__file__).parents[1])
 
