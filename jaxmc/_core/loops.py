@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 Carry = TypeVar("Carry")
@@ -82,3 +83,15 @@ def switch(index: Any, branches: Sequence[Callable[[], Carry]]) -> Carry:
 def cond(flag: Any, yes: Callable[[], Carry], no: Callable[[], Carry]) -> Carry:
     """`lax.cond`."""
     return switch(flag.astype("int32"), (no, yes))
+
+
+def stored(compute: Callable[[], jax.Array]) -> jax.Array:
+    """`compute()`, which XLA's CPU backend must write out and cannot fuse with its readers.
+
+    Fused, it would run again for each reader, and beside a table lookup it would not be
+    vectorised. That backend drops a plain barrier before it fuses, but keeps a branch.
+    """
+    if jax.default_backend() != "cpu":
+        return compute()
+    always = lax.optimization_barrier(jnp.array(True))
+    return cond(always, compute, lambda: jnp.zeros_like(jax.eval_shape(compute)))

@@ -8,8 +8,9 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxmc._core import loops
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import (
     PROBABILITY,
@@ -26,6 +27,8 @@ from jaxmc._core.reading import mark_continuous
 from jaxmc._core.types import Numbers, Shape, ShapeLike, Tree
 from jaxmc.random._call import usual_promotion
 
+_BLOCK = 2**19
+
 
 class Distribution(Pytree):
     """A probability law, as an immutable pytree whose parameters are its leaves.
@@ -35,6 +38,7 @@ class Distribution(Pytree):
     """
 
     _constraints: ClassVar[dict[str, Constraint]] = {}
+    _in_stages: ClassVar[bool] = False  # whether `_draw` stores arrays on the way to its result
 
     def sample(self, key: Array, shape: ShapeLike = ()) -> Tree:
         """Independent draws, of shape `shape + batch + event`.
@@ -280,8 +284,25 @@ def _is_weak(value: Any) -> bool:
 @compiled
 @usual_promotion()
 def _sample(law: Distribution, key: Array, *, shape: Shape) -> Tree:
-    draws = law._draw_at(Bits.from_key(key).first(shape))
+    bits = Bits.from_key(key)
+    if law._in_stages and _BLOCK < math.prod(shape) < 2**31 and jax.default_backend() == "cpu":
+        draws = _in_blocks(law, bits, shape)
+    else:
+        draws = law._draw_at(bits.first(shape))
     return draws if law._discrete or law._score(draws) is not None else mark_continuous(draws)
+
+
+def _in_blocks(law: Distribution, bits: Bits, shape: Shape) -> Tree:
+    """The same draws. Whole arrays between the stages would cost more to allocate than to fill."""
+    count = math.prod(shape)
+    blocks = -(-count // _BLOCK)
+    width = -(-count // blocks)
+
+    def draw(_: None, start: Array) -> tuple[None, Tree]:
+        return None, law._draw_at(bits.at(start + jnp.arange(width, dtype=np.uint32)))
+
+    _, rows = loops.scan(draw, None, np.arange(blocks, dtype=np.uint32) * width)
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:count].reshape(shape + x.shape[2:]), rows)
 
 
 @compiled

@@ -136,6 +136,7 @@ class Categorical(Discrete):
     probs: Array
     logits: Array
     _table: AliasTable
+    _in_stages = True
 
     def __init__(self, probs: Numbers | None = None, *, logits: Numbers | None = None) -> None:
         if probs is not None and logits is None:

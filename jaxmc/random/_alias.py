@@ -4,6 +4,7 @@ The sweep that pairs light classes with heavy ones is read off two running sums,
 Hübschle-Schneider and Sanders, "Parallel weighted random sampling" (2019).
 """
 
+import math
 from typing import NamedTuple, Self
 
 import jax
@@ -11,9 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._core import loops
 from jaxmc._core.bits import Bits, unit_interval
+from jaxmc._core.compact import repair
 from jaxmc.random._weighted import rescaled
 from jaxmc.random._wide import Wide, take
+
+_IN_STAGES_FROM = 2**16  # draws, for which a vectorised cipher repays the longer compilation
 
 
 class AliasTable(NamedTuple):
@@ -34,13 +39,27 @@ class AliasTable(NamedTuple):
 
     def draw(self, bits: Bits) -> Array:
         """A class at each address. The table's batch broadcasts against `bits`."""
-        cell, rest = Wide(*bits.words()).times(jnp.uint32(self.cut.shape[-1]))
-        cell = cell.astype(np.int32)
-        cut = take(self.cut, cell)
-        # This is (u < |cut|) == (cut < 0), as one use of `cut`, so that XLA makes one pass.
-        word, u = np.dtype(f"u{cut.dtype.itemsize}"), unit_interval(*rest, cut.dtype)
-        moves = (cut.view(word) - u.view(word) - 1) >> (8 * word.itemsize - 1)
-        return jnp.where(moves, take(self.alias, cell), cell)
+        if self.cut.ndim > 1 or math.prod(bits.shape) < _IN_STAGES_FROM:
+            return self._from_words(*bits.words())
+        high = loops.stored(lambda: bits.words()[0])
+        drawn = loops.stored(lambda: self._from_words(high))
+        return repair(drawn, drawn < 0, lambda some: self._from_words(*some.words()), bits)
+
+    def _from_words(self, high: Array, low: Array | None = None) -> Array:
+        """The class for two words. For one, it is -1 if the other could change it."""
+        classes, zero = jnp.uint32(self.cut.shape[-1]), jnp.uint32(0)
+        cell, rest = Wide(high, zero if low is None else low).times(classes)
+        cell, word = cell.astype(np.int32), np.dtype(f"i{self.cut.dtype.itemsize}")
+        u = unit_interval(*rest, self.cut.dtype).view(word)
+        # Its sign is (u < |cut|) == (cut < 0), from one use of `cut`, so that XLA makes one pass.
+        margin = take(self.cut, cell).view(word) - u - 1
+        drawn = jnp.where(margin < 0, take(self.alias, cell), cell)
+        if low is not None:
+            return drawn
+        furthest = rest.high + classes
+        reach = unit_interval(furthest, ~zero, self.cut.dtype).view(word) - u
+        in_doubt = (furthest < classes) | (margin & np.iinfo(word).max < reach)
+        return jnp.where(in_doubt, -1, drawn)
 
 
 @jax.jit

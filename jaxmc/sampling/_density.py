@@ -128,11 +128,8 @@ class Inverted(Numerical):
         """The quantiles at `uniforms(source)`. Reading bits twice is cheaper than storing them."""
         law, fixed = lax.stop_gradient((self, source))
 
-        def direct() -> Array:
-            return jnp.clip(law._shortcut.quantile(uniforms(fixed)), *law._reach)
-
-        # Behind a branch the result is stored once. XLA would compute it again for each reader.
-        x = loops.cond(law._usable, direct, lambda: jnp.zeros_like(jax.eval_shape(direct)))
+        place = loops.stored(lambda: law._shortcut.place(uniforms(fixed)))
+        x = loops.stored(lambda: jnp.clip(law._shortcut.quantile(place), *law._reach))
         x = repair(x, jnp.isnan(x), lambda some: law._table.quantile(uniforms(some)), fixed)
         return with_derivatives(x, self._table.quantile(uniforms(source)))
 

@@ -75,6 +75,7 @@ class Numerical(ScalarDistribution, Result):
     log_normalizer: Array
     u_error: Array
     _usable: Array
+    _in_stages = True
 
     def _conclude(
         self, log_normalizer: Array, u_error: Array, refusals: tuple[Check, ...], *checks: Check

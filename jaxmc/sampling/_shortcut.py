@@ -12,8 +12,8 @@ from jaxmc._core.special.series import horner
 from jaxmc.random._wide import take
 from jaxmc.sampling._pieces import Precision, chebyshev_points, spacing
 
-_BITS = 6  # each octave of a tail has 2^_BITS slots
-_OCTAVES = 20
+_BITS = 8  # each octave of a tail has 2^_BITS slots
+_OCTAVES = 12
 _SLOTS = _OCTAVES << _BITS
 
 
@@ -53,12 +53,22 @@ class Shortcut(NamedTuple):
         constant = jnp.where(good, x[0], np.nan)
         return cls(coefficients.at[0].set(constant)), jnp.max(error, where=good, initial=0)
 
-    def quantile(self, u: Uniforms) -> Array:
+    def place(self, u: Uniforms) -> Array:
+        """One word for each quantile: its slot, above the share of that slot."""
         dtype = self.coefficients.dtype
-        info, word = np.finfo(dtype), np.dtype(f"i{dtype.itemsize}")
-        shift, top = info.nmant - _BITS, np.array(0.5 - info.epsneg / 2, dtype)
-        bits = lax.bitcast_convert_type(jnp.minimum(jnp.minimum(*u).astype(dtype), top), word)
-        slot = jnp.clip((top.view(word) >> shift) - (bits >> shift), 0, _SLOTS - 1).astype(np.int32)
-        slot += jnp.where(u.upper < u.lower, np.int32(_SLOTS), 0)
-        share = (bits & (2**shift - 1)).astype(dtype) * 2.0**-shift
+        word, shift = np.dtype(f"i{dtype.itemsize}"), self._share_bits
+        top = np.array(0.5 - np.finfo(dtype).epsneg / 2, dtype)
+        tail = jnp.minimum(jnp.minimum(*u).astype(dtype), top)
+        one_tail = word.type(_SLOTS << shift)
+        depth = jnp.clip(top.view(word) - lax.bitcast_convert_type(tail, word), 0, one_tail - 1)
+        return jnp.where(u.upper < u.lower, depth + one_tail, depth)
+
+    def quantile(self, place: Array) -> Array:
+        shift = self._share_bits
+        slot = (place >> shift).astype(np.int32)
+        share = (~place & (2**shift - 1)).astype(self.coefficients.dtype) * 2.0**-shift
         return horner([take(row, slot) for row in self.coefficients], share)
+
+    @property
+    def _share_bits(self) -> int:
+        return np.finfo(self.coefficients.dtype).nmant - _BITS

@@ -76,6 +76,15 @@ def test_alias_draws(key, dtype):
     assert_frequencies(np.bincount(draw(weights), minlength=7), weights)
 
 
+@pytest.mark.parametrize("dtype", PRECISIONS, indirect=True)
+def test_alias_draws_do_not_depend_on_the_size_of_the_request(key, dtype):
+    """Among so many classes, the first word leaves hundreds of these draws in doubt."""
+    law = mc.Categorical(np.random.default_rng(0).gamma(0.1, size=2**19).astype(dtype))
+    shape = (3, 2**18 + 1)
+    words = Bits.from_key(key).first(shape).words()
+    np.testing.assert_array_equal(law.sample(key, shape), jax.jit(law._table._from_words)(*words))
+
+
 def ordered_pairs(weights):
     p = np.array(weights) / np.sum(weights)
     pairs = itertools.product(range(len(p)), repeat=2)

@@ -339,3 +339,10 @@ def test_a_law_can_be_built_inside_shard_map(key):
     mesh, each = jax.make_mesh((1,), ("i",), (jax.sharding.AxisType.Auto,)), PartitionSpec("i")
     mapped = jax.shard_map(log_probs, mesh=mesh, in_specs=each, out_specs=each)
     assert jax.eval_shape(mapped, np.ones(1)).shape == (2048,)
+
+
+def test_a_large_request_begins_with_the_draws_of_a_small_one(key):
+    law = mc.from_density(lambda x: -abs(x))
+    many = law.sample(key, (2**20 + 1,))
+    np.testing.assert_allclose(many[:5000], law.sample(key, (5000,)), 1e-6, 1e-6)
+    assert_follows(many, stats.laplace.cdf)
