@@ -85,7 +85,7 @@ def cond(flag: Any, yes: Callable[[], Carry], no: Callable[[], Carry]) -> Carry:
     return switch(flag.astype("int32"), (no, yes))
 
 
-def stored(compute: Callable[[], jax.Array]) -> jax.Array:
+def stored(compute: Callable[[], Carry]) -> Carry:
     """`compute()`, which XLA's CPU backend must write out and cannot fuse with its readers.
 
     Fused, it would run again for each reader, and beside a table lookup it would not be
@@ -93,5 +93,6 @@ def stored(compute: Callable[[], jax.Array]) -> jax.Array:
     """
     if jax.default_backend() != "cpu":
         return compute()
-    always = lax.optimization_barrier(jnp.array(True))
-    return cond(always, compute, lambda: jnp.zeros_like(jax.eval_shape(compute)))
+    compute = jax.jit(compute)  # so that it is traced once
+    always, shapes = lax.optimization_barrier(jnp.array(True)), jax.eval_shape(compute)
+    return cond(always, compute, lambda: jax.tree.map(jnp.zeros_like, shapes))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._core import loops
 from jaxmc._core.checks import as_args, as_floats, check_callable
 from jaxmc._core.compiling import compiled
 from jaxmc._core.functions import evaluate
@@ -126,6 +127,7 @@ def average(
     paired: bool = False,
 ) -> Estimate:
     """Every reduction above, on checked arguments and with no warning issued."""
+    values, log_weights, controls = loops.stored(lambda: (values, log_weights, controls))
     elements = Elements.of(values)
     dtype = Elements.of((values, log_weights, controls)).dtype
     table = tabulate(values, dtype)

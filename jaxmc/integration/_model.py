@@ -1,6 +1,7 @@
 """A problem as programs and their inputs, cut into chunks that suit the backend."""
 
-from collections.abc import Hashable
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._core import loops
 from jaxmc._core.compiling import partition
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Tree, default_float
@@ -85,6 +87,7 @@ class Programs:
         plan = Plan.of(request.method, request.n, self.chunk, stops_early=request.stops_early)
         self.plan = plan
         self.draw = trace(lambda problem, chunk: problem.draw(plan, chunk), np.int32(0))
+        self.simulates, self.several = problem.law is None, outputs + self.weighted > 1
         in_step = 2 * budget.operations // (work * plan.draws)
         self.chunks_in_step = min(max(in_step, 1), _MOST_CHUNKS_IN_STEP)
         lanes = min(_LANES, max(power_below(_TAIL_ELEMENTS / outputs), _FEWEST_LANES), plan.total)
@@ -109,7 +112,15 @@ class Model(Pytree):
         self.inputs, self.programs = inputs, programs
 
     def draw(self, chunk: Array) -> Tree:
-        return self.programs.draw(self.inputs, jnp.asarray(chunk, np.int32))
+        """Stored, since a sampler that is fused with several readers is not vectorised."""
+        programs = self.programs
+
+        def draw() -> Tree:
+            return programs.draw(self.inputs, jnp.asarray(chunk, np.int32))
+
+        if programs.simulates or (programs.plan.method == "sobol" and not programs.several):
+            return draw()  # keys, and such points, cost less to make than to store
+        return self._stored(draw, axis=0)
 
     def each(self, program: Program, draws: Tree) -> Tree:
         return jax.vmap(lambda x: program(self.inputs, x))(draws)
@@ -118,15 +129,39 @@ class Model(Pytree):
         """`[elements, draws]`, with no rows if the program returns nothing."""
         if not program.outputs:
             return jnp.zeros((0, len(jax.tree.leaves(draws)[0])), self.programs.dtype)
-        if (replicates := self.programs.plan.replicates) == 1:
-            return tabulate(self.each(program, draws), self.programs.dtype)
+        programs, replicates = self.programs, self.programs.plan.replicates
+        if programs.simulates:
+            each = functools.partial(self.each, program, draws)
+            return tabulate(loops.stored(each) if programs.several else each(), programs.dtype)
+        if jax.default_backend() == "cpu":
+            program = program._replace(closed=unrolled(program.closed))
+        if replicates == 1:
+            return tabulate(self.each(program, draws), programs.dtype)
         # The points were made on two axes. Flattening them any earlier stops XLA from vectorising.
         draws = jax.tree.map(lambda x: x.reshape(replicates, -1, *x.shape[1:]), draws)
-        # Other methods call the cipher, which is not vectorised once it is fused many times over.
-        if self.programs.plan.method == "sobol" and jax.default_backend() == "cpu":
-            program = program._replace(closed=unrolled(program.closed))
         values = jax.vmap(lambda row: self.each(program, row))(draws)
-        return tabulate(jax.tree.map(lambda x: lax.collapse(x, 0, 2), values), self.programs.dtype)
+        return tabulate(jax.tree.map(lambda x: lax.collapse(x, 0, 2), values), programs.dtype)
+
+    def chunk_terms(self, chunk: Array) -> Terms:
+        """Stored, or XLA would compute them again for each sum that reads them."""
+        return self._stored(lambda: self.terms(self.draw(chunk)), axis=-1)
+
+    def _stored(self, compute: Callable[[], Tree], axis: int) -> Tree:
+        """`compute()`, with the draws along `axis`. It is stored on the axes that they came on."""
+        plan = self.programs.plan
+        rows = plan.replicates << plan.paired
+        if rows == 1:
+            return loops.stored(compute)
+
+        def split(x: Array) -> Array:
+            at = axis % x.ndim
+            return x.reshape(*x.shape[:at], rows, plan.width, *x.shape[at + 1 :])
+
+        def joined(x: Array) -> Array:
+            at = axis % (x.ndim - 1)
+            return lax.collapse(x, at, at + 2)
+
+        return jax.tree.map(joined, loops.stored(lambda: jax.tree.map(split, compute())))
 
     def terms(self, draws: Tree) -> Terms:
         programs, log_weights = self.programs, None

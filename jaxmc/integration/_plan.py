@@ -5,7 +5,6 @@ A chunk's points depend on its number alone, so any device can compute any chunk
 
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -101,8 +100,9 @@ class Plan(NamedTuple):
     def uniforms(self, bits: Bits, chunk: Array, dimension: int, dtype: Any) -> Uniforms:
         """`[replicates, width, dimension]`, or `[2, width, dimension]` for mirrored halves."""
         if self.paired:
-            u = self.addresses(bits, chunk).elements((dimension,)).uniforms(dtype)
-            return jax.tree.map(lambda *halves: jnp.stack(halves), u, u.mirrored())
+            words = self.addresses(bits, chunk).elements((dimension,)).words()
+            flips = -lax.iota(np.uint32, 2)[:, None, None]  # a `stack` would not be vectorised
+            return Uniforms.from_words(words[0] ^ flips, words[1] ^ flips, dtype)
         if self.method == "sobol":
             seeds = _sobol.scramble_seeds(bits, self.replicates, dimension)
             return _sobol.sobol_block(seeds, chunk, self.width, dtype)

@@ -86,7 +86,7 @@ class Averaging(Chunked):
         # Even points fall in the same places in each chunk, so the tail's lanes are staggered.
         before, lanes = chunk.astype(np.uint32) * np.uint32(plan.draws), np.uint32(estimator.lanes)
         first = ((before + before // lanes * np.uint32(0x9E3779B1)) % lanes).astype(np.int32)
-        terms = self.model.terms(self.model.draw(chunk))
+        terms = self.model.chunk_terms(chunk)
         return estimator.summarize(
             terms, self.means, plan.live(chunk), first if plan.chunks > 1 else None
         )

@@ -2,7 +2,7 @@
 
 XLA's CPU backend stores the input of a reduction, and vectorises along the axis that it reduces.
 For a sum over the few coordinates of a point, that costs more than making the point. Written out,
-the sum fuses with what makes the points and is vectorised across them.
+the sum fuses with its neighbours and is vectorised across the points.
 """
 
 import functools

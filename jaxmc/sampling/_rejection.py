@@ -203,7 +203,7 @@ def _run(
         above = ratio.value > log_bound + ratio.rounding(_ROUNDINGS)
 
         marks = Marks.from_mask((level < ratio.value) & (lanes < allowed))
-        places = marks.ranks(stream.filled, n)[:size]
+        places = jnp.minimum(marks.ranks(stream.filled, n)[:size], n - 1)
         filled = jnp.minimum(stream.filled + marks.total, n)
         used = jnp.minimum(marks.slots(n - 1 - stream.filled) + 1, allowed)
         evaluated = used if needed is None else jnp.sum(needed & (lanes < used))
@@ -214,7 +214,12 @@ def _run(
             return jnp.append(stream.faults[:3] + kinds.sum(1, dtype=highest.dtype), highest)
 
         def pack(samples: Array, draws: Array) -> Array:
-            return samples.at[places].set(draws, mode="drop", wrap_negative_indices=False)
+            # To drop a draw takes a branch that cannot be predicted, so the last slot gets them.
+            last = blank(draws[used - 1], filled == n)
+            packed = samples.at[places].set(
+                draws, mode="promise_in_bounds", wrap_negative_indices=False
+            )
+            return packed.at[-1].set(last)
 
         return _Stream(
             start.plus(Count.of(size)),
