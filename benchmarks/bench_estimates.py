@@ -27,10 +27,10 @@ def price(key: jax.Array, spot: Any, n: int = DRAWS) -> mc.Estimate:
     return mc.expect(key, payoff, mc.Normal(), n, args=(spot,))
 
 
-@jax.jit
-def plain_price(key: jax.Array, spot: Any) -> Any:
-    values = payoff(jax.random.normal(key, (DRAWS,)), spot)
-    return values.mean(), values.std() / math.sqrt(DRAWS)
+@functools.partial(jax.jit, static_argnums=1)
+def plain_mean(key: jax.Array, f: Callable[..., Any], *args: Any) -> Any:
+    values = f(jax.random.normal(key, (DRAWS,)), *args)
+    return jax.tree.map(lambda x: (x.mean(), x.std() / math.sqrt(DRAWS)), values)
 
 
 @jax.jit
@@ -91,12 +91,16 @@ def cases() -> Iterator[Any]:
         DRAWS,
         lambda: price(key, 100.0),
         {
-            "plain JAX": lambda: plain_price(key, 100.0),
-            "plain JAX, Philox": lambda: plain_price(philox, 100.0),
+            "plain JAX": lambda: plain_mean(key, payoff, 100.0),
+            "plain JAX, Philox": lambda: plain_mean(philox, payoff, 100.0),
             "jaxmc's draws, no checks": lambda: unchecked_price(key, 100.0),
         },
         {"plain JAX": 3, "plain JAX, Philox": 1.2, "jaxmc's draws, no checks": 0.83},
     )
+    # XLA fuses a function of cheap operations in other ways than one with an exponential.
+    for name, cheap in {"an event": lambda z: z > 2, "two moments": lambda z: (z, z * z)}.items():
+        estimate = functools.partial(mc.expect, key, cheap, mc.Normal(), DRAWS)
+        yield Case(name, DRAWS, estimate, {"plain JAX": functools.partial(plain_mean, key, cheap)})
 
     def digital(spot: Any) -> Any:
         return mc.expect(key, lambda x: x > 100, mc.LogNormal(jnp.log(spot), 0.2), DRAWS).value

@@ -48,7 +48,8 @@ class Sweep(Kernel):
         states = before.reshape(-1, math.prod(model.shape), before.shape[-1])
         coldness = target.power / model.temperature.reshape(-1, 1, 1)
         after = model._sweep(bits, states, coldness, self.move)
-        accepted = True if self.move == "heat-bath" else jnp.float32(after != states).mean((0, 1))
+        changed = jnp.float32(after) != jnp.float32(states)  # as bytes, it is not vectorised
+        accepted = True if self.move == "heat-bath" else jnp.float32(changed).mean((0, 1))
         return State(after.reshape(before.shape)), None, Info(jnp.asarray(accepted), ~model._valid)
 
 
