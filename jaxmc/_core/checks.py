@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmc._core.types import Shape, Tree, default_float
 
@@ -66,12 +66,14 @@ PROBABILITY = Constraint("between 0 and 1", lambda x: (x >= 0) & (x <= 1))
 def poison(tree: Tree, valid: Any) -> Tree:
     """`tree` with NaN, -1 or False where not `valid`, which broadcasts against each leaf.
 
-    Floats are multiplied by NaN, because the gradient of a selected NaN would be 0.
+    Floats are multiplied by NaN, because the gradient of a selected NaN would be 0. That NaN is
+    computed, as 0 / 0: XLA's CPU backend compiles `exp` of a constant NaN to arbitrary numbers.
     """
 
     def spoil(x: Array) -> Array:
         if jnp.issubdtype(x.dtype, jnp.inexact):
-            return x * jnp.where(valid, 1, jnp.nan).astype(x.dtype)
+            flag = lax.optimization_barrier(jnp.asarray(valid)).astype(np.float32)
+            return x * (flag / flag).astype(x.dtype)
         return jnp.where(valid, x, False if x.dtype == bool else ~jnp.zeros((), x.dtype))
 
     return jax.tree.map(spoil, tree)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import FINITE, POSITIVE, Constraint
+from jaxmc._core.checks import FINITE, POSITIVE, Constraint, poison
 from jaxmc._core.special import beta, gamma
 from jaxmc._core.special.beta import BetaPoint
 from jaxmc._core.special.elementwise import elementwise
@@ -207,7 +207,7 @@ class StudentT(Symmetric):
         return jnp.where(flat, linear, centre * jnp.exp(-offset / 2))
 
     def _mean(self) -> Array:
-        return self.loc * jnp.where(self.df > 1, 1, jnp.nan)
+        return poison(self.loc, self.df > 1)
 
     @elementwise
     def _variance(self) -> Array:

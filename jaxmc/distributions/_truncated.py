@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.checks import NOT_NAN, as_array, broadcast_shapes, concrete
+from jaxmc._core.checks import NOT_NAN, as_array, broadcast_shapes, concrete, poison
 from jaxmc._core.compiling import compiled, compiled_hastily, is_traced
 from jaxmc._core.pytree import replace
 from jaxmc._core.types import Numbers, Shape, default_int
@@ -192,4 +192,4 @@ def _distribute(law: Truncated) -> tuple[Mixture, Array]:
     shift, weights = weighted(base._shares, log_mass)
     total = shift + jnp.log(weights.sum(-1))
     lost = (log_mass == -np.inf) & (rough + jnp.log(base._shares) > total[..., None] - 16)
-    return replace(base, weights=jnp.where(lost, np.nan, weights), components=parts), total
+    return replace(base, weights=poison(weights, ~lost), components=parts), total

@@ -57,3 +57,16 @@ def test_status_travels_through_jit_and_vmap():
     results = jax.jit(jax.vmap(lambda x: reported(Positive(x))))(jnp.array([1.0, -2.0]))
     assert results.ok.tolist() == [True, False]
     assert results.warnings == ("got -2 (1 of 2 results)",)
+
+
+def test_poison_survives_an_exponential():
+    """XLA's optimiser turns `exp` of a constant NaN into arbitrary numbers, so it is on here."""
+    optimised = {"xla_backend_optimization_level": 3}
+    if jax.__version_info__ < (0, 11):
+        optimised["xla_cpu_use_fusion_emitters"] = True
+
+    def densities(x, scale):
+        laws = mc.Normal(0, scale), mc.Normal(0, -jnp.ones(()))
+        return [jnp.exp(law.log_prob(x)) for law in laws]
+
+    assert np.isnan(jax.jit(densities, compiler_options=optimised)(jnp.arange(64.0), -1.0)).all()
