@@ -114,10 +114,11 @@ class _Fit(NamedTuple):
     edges: Any
     at_edges: Any
     coefficients: Any
+    u_error: Any  # the probability that the polynomials may misplace
 
 
 def _fitted(x: Array, fit: _Fit) -> Array:
-    edges, at_edges, coefficients = map(jnp.asarray, fit)
+    edges, at_edges, coefficients, _ = map(jnp.asarray, fit)
     index = jnp.clip(jnp.searchsorted(edges, x, side="right") - 1, 0, len(edges) - 2)
     a, b = edges[index], edges[index + 1]
     inside = (x > a) & (x < b)
@@ -149,21 +150,23 @@ def _continuous(
 def _invert(fit: _Fit, low: Array, high: Array, points: Array, *, pieces: int) -> Inverted:
     program = Program("frozen", _fitted, (fit,), low.dtype)
     found = tabulate(program, low, high, points, pieces)
+    found = found._replace(u_error=found.u_error + fit.u_error)
     return _with_total_checked(Inverted(program, low, high, found))
 
 
 def _fit(logpdf: Callable[[Any], Any], edges: np.ndarray, size: int) -> _Fit:
     """Halve the intervals that fit worst, until all are accurate or there are `size` of them."""
     a, b = edges[:-1], edges[1:]
-    coefficients, urgency = _interpolate(logpdf, a, b)
+    coefficients, urgency, misplaced = _interpolate(logpdf, a, b)
     while (room := min(size - len(a), int(np.sum(urgency > 1)), size // 32)) > 0:
         chosen, kept = np.split(np.argsort(-urgency), [room])
         middle = midpoint(a[chosen], b[chosen], 4)[0]
         starts, ends = np.append(a[chosen], middle), np.append(middle, b[chosen])
-        fresh, fresh_urgency = _interpolate(logpdf, starts, ends)
+        fresh, fresh_urgency, fresh_misplaced = _interpolate(logpdf, starts, ends)
         a, b = np.append(a[kept], starts), np.append(b[kept], ends)
         coefficients = np.hstack([coefficients[:, kept], fresh])
         urgency = np.append(urgency[kept], fresh_urgency)
+        misplaced = np.append(misplaced[kept], fresh_misplaced)
     order, spare = np.argsort(a), size + 1 - len(a)
     edges = np.append(a[order], edges[-1])
     at_edges = np.nan_to_num(
@@ -173,13 +176,14 @@ def _fit(logpdf: Callable[[Any], Any], edges: np.ndarray, size: int) -> _Fit:
         np.pad(edges, (0, spare), mode="edge"),
         np.pad(at_edges, (0, spare), mode="edge").astype(edges.dtype),
         np.pad(coefficients[:, order], ((0, 0), (0, spare))).astype(edges.dtype),
+        misplaced.sum().astype(edges.dtype),
     )
 
 
 def _interpolate(
     logpdf: Callable[[Any], Any], a: np.ndarray, b: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each interval's polynomial on [-1, 1], and its error as a multiple of what is allowed."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each interval's polynomial on [-1, 1]; its error over what is allowed, and in probability."""
     nodes = np.polynomial.chebyshev.chebpts1(_TERMS)
     tests = np.array([-1 + 1e-9, -0.5, 0, 0.5, 1 - 1e-9])
     start, width = a.astype(float), b.astype(float) - a
@@ -197,13 +201,15 @@ def _interpolate(
 
     precision = Precision.of(a.dtype)
     gaps = np.maximum(abs(start), abs(start + width)) / width
-    error -= 16 * np.finfo(float).eps * (abs(top) + np.minimum(np.ptp(values, axis=0) * gaps, 1e13))
     mass = np.exp(np.minimum(top + np.log(width), 0))
+    misplaced = np.minimum(error, 1) * mass
+    error -= 16 * np.finfo(float).eps * (abs(top) + np.minimum(np.ptp(values, axis=0) * gaps, 1e13))
     urgency = np.minimum(error, 1) * mass / precision.allowance(mass)
     # Coefficients much larger than the log density would lose its digits to cancellation.
     urgency = np.maximum(urgency, np.ptp(values, axis=0) / 8)
     # Beside a pole the floats are too coarse for a fit, so each becomes an edge.
     stepped = np.ptp(values, axis=0) * gaps * np.finfo(float).eps > 1e-3
     urgency = np.where(stepped & (mass > precision.tolerance), np.maximum(urgency, 2), urgency)
+    # The table counts the error of intervals that cannot be halved.
     wanted = midpoint(a, b, 4)[1] & (mass > np.exp(_LOG_NEGLIGIBLE))
-    return coefficients, np.where(wanted, urgency, 0)
+    return coefficients, np.where(wanted, urgency, 0), np.where(wanted, misplaced, 0)
