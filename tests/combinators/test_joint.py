@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as numpyro
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose, assert_array_max_ulp
 from scipy import stats
 
 import jaxmc as mc
@@ -35,7 +35,8 @@ def test_each_variable_follows_the_earlier_ones(key):
         noise = np.column_stack([v["y"] / v["z"][:, None], v["x"] - v["y"].sum(1)])
         assert_follows(noise, stats.norm.cdf)
         assert_mean(noise[:, None] * noise[..., None], np.eye(3))
-    assert_array_equal(few["y"], draws["y"][:10].reshape(2, 5, 2))
+    # The two shapes compile apart, and may fuse different multiplications with their additions.
+    assert_array_max_ulp(np.array(few["y"]), np.array(draws["y"][:10]).reshape(2, 5, 2), 2)
     z, y, x = (np.asarray(draws[name], float) for name in "zyx")
     exact = -z + stats.norm.logpdf(y, 0, z[:, None]).sum(1) + stats.norm.logpdf(x, y.sum(1))
     assert_allclose(log_prob, exact, atol=2e-5)
