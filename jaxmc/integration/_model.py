@@ -1,6 +1,5 @@
 """A problem as programs and their inputs, cut into chunks that suit the backend."""
 
-import functools
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -130,17 +129,18 @@ class Model(Pytree):
         if not program.outputs:
             return jnp.zeros((0, len(jax.tree.leaves(draws)[0])), self.programs.dtype)
         programs, replicates = self.programs, self.programs.plan.replicates
-        if programs.simulates:
-            each = functools.partial(self.each, program, draws)
-            return tabulate(loops.stored(each) if programs.several else each(), programs.dtype)
-        if jax.default_backend() == "cpu":
+        if jax.default_backend() == "cpu" and not programs.simulates:
             program = program._replace(closed=unrolled(program.closed))
-        if replicates == 1:
-            return tabulate(self.each(program, draws), programs.dtype)
-        # The points were made on two axes. Flattening them any earlier stops XLA from vectorising.
-        draws = jax.tree.map(lambda x: x.reshape(replicates, -1, *x.shape[1:]), draws)
-        values = jax.vmap(lambda row: self.each(program, row))(draws)
-        return tabulate(jax.tree.map(lambda x: lax.collapse(x, 0, 2), values), programs.dtype)
+        if programs.simulates and programs.several:  # its sampler is inside the program
+            values = loops.stored(lambda: self.each(program, draws))
+        elif replicates == 1:
+            values = self.each(program, draws)
+        else:
+            # The points were made on two axes. Flattened any earlier, they are not vectorised.
+            rows = jax.tree.map(lambda x: x.reshape(replicates, -1, *x.shape[1:]), draws)
+            values = jax.vmap(lambda row: self.each(program, row))(rows)
+            values = jax.tree.map(lambda x: lax.collapse(x, 0, 2), values)
+        return tabulate(values, programs.dtype)
 
     def chunk_terms(self, chunk: Array) -> Terms:
         """Stored, or XLA would compute them again for each sum that reads them."""

@@ -39,7 +39,8 @@ class AliasTable(NamedTuple):
 
     def draw(self, bits: Bits) -> Array:
         """A class at each address. The table's batch broadcasts against `bits`."""
-        if self.cut.ndim > 1 or math.prod(bits.shape) < _IN_STAGES_FROM:
+        many = self.cut.ndim == 1 and math.prod(bits.shape) >= _IN_STAGES_FROM
+        if not many or jax.default_backend() != "cpu":
             return self._from_words(*bits.words())
         high = loops.stored(lambda: bits.words()[0])
         drawn = loops.stored(lambda: self._from_words(high))
