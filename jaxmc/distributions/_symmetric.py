@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.bits import Uniforms
+from jaxmc._core.checks import poison
 from jaxmc._core.special.logs import LOG_HALF, log1p_square
 from jaxmc._core.types import Numbers
 from jaxmc.distributions._continuous import Symmetric
@@ -94,7 +95,7 @@ class Cauchy(Symmetric):
         return cauchy_quantile(u)
 
     def _mean(self) -> Array:
-        return self.loc * jnp.nan
+        return poison(self.loc, False)
 
     def _variance(self) -> Array:
-        return self.scale * jnp.nan
+        return poison(self.scale, False)

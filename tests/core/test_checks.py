@@ -67,6 +67,6 @@ def test_poison_survives_an_exponential():
 
     def densities(x, scale):
         laws = mc.Normal(0, scale), mc.Normal(0, -jnp.ones(()))
-        return [jnp.exp(law.log_prob(x)) for law in laws]
+        return [jnp.exp(law.log_prob(x)) for law in laws] + [jnp.exp(mc.Cauchy(x).mean)]
 
     assert np.isnan(jax.jit(densities, compiler_options=optimised)(jnp.arange(64.0), -1.0)).all()
