@@ -82,12 +82,14 @@ def floor(shape: tuple[int, ...], dtype: Any = np.float32) -> Callable[[], Any]:
 def paired(
     name: str, sampler: str, items: int, arguments: Any, target: float = 1, **static: Any
 ) -> Case:
-    """Our sampler and its namesake, called alike."""
+    """Our sampler and its namesake, called alike, and the floor for their output."""
     ours, theirs = (
         prepared(getattr(module, sampler), jax.random.key(0), arguments, **static)
         for module in (mc.random, jax.random)
     )
-    return Case(name, items, ours, {"jax.random": theirs}, {"jax.random": target})
+    output = jax.eval_shape(ours)
+    peers = {"jax.random": theirs, "floor": floor(output.shape, output.dtype)}
+    return Case(name, items, ours, peers, {"jax.random": target})
 
 
 def bulk(row: Row) -> Iterator[Case]:
@@ -97,12 +99,10 @@ def bulk(row: Row) -> Iterator[Case]:
     case = paired(name, row.sampler, SIZE, row.arguments, row.over_jax, shape=(SIZE,))
     if row.sampler in SLOW_IN_JAX:
         few = {k: x[:FEW] if np.ndim(x) else x for k, x in row.arguments.items()}
-        small = paired(f"{name}, 2^17 draws", row.sampler, FEW, few, row.over_jax, shape=(FEW,))
-        small.peers["floor"] = floor((FEW,))
-        yield small
+        yield paired(f"{name}, 2^17 draws", row.sampler, FEW, few, row.over_jax, shape=(FEW,))
         if not row.numpy:
             return
-        case.peers.clear()
+        del case.peers["jax.random"]
     if row.sampler == "normal":
         philox = jax.random.key(0, impl="philox4x32")
         case.peers["jax.random, Philox"] = prepared(jax.random.normal, philox, {}, shape=(SIZE,))
@@ -111,7 +111,6 @@ def bulk(row: Row) -> Iterator[Case]:
         case.peers["NumPy"] = functools.partial(row.numpy, *row.arguments.values(), size=SIZE)
     if row.over_numpy:
         case.targets["NumPy"] = row.over_numpy
-    case.peers["floor"] = floor((SIZE,), bool if row.sampler == "bernoulli" else np.float32)
     yield case
 
 
@@ -162,7 +161,7 @@ def float64_normal() -> None:
     with jax.enable_x64():
         case = paired("normal, float64", "normal", SIZE, {}, shape=(SIZE,))
         case.peers["NumPy"] = functools.partial(np.random.default_rng(0).standard_normal, SIZE)
-        case.peers["floor"], case.targets["NumPy"] = floor((SIZE,), np.float64), 1.2
+        case.targets["NumPy"] = 1.2
         measure(case)
 
 
