@@ -26,6 +26,8 @@ parser.add_argument("--checkpoint", type=Path)
 parser.add_argument("-n", type=float, default=1e8, help="draws for the estimate")
 options = parser.parse_args()
 
+# CPU processes hang in JAX 0.12.1 when they load a program from its persistent cache.
+jax.config.update("jax_enable_compilation_cache", False)
 jax.distributed.initialize(
     options.coordinator,
     options.processes,
