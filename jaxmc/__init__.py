@@ -1,6 +1,6 @@
 """Monte Carlo in pure JAX: variates, accept-reject, estimates and Markov chains."""
 
-from jaxmc import classic, estimators, lattice, mcmc, plot, qmc, random
+from jaxmc import _pickles, classic, estimators, lattice, mcmc, plot, qmc, random
 from jaxmc._core.status import ReliabilityWarning
 from jaxmc.distributions import (
     Bernoulli,
@@ -34,7 +34,7 @@ from jaxmc.distributions import (
     Uniform,
     Weibull,
 )
-from jaxmc.estimators._estimate import Estimate
+from jaxmc.estimators import Estimate
 from jaxmc.integration import compare, expect, gradient, integrate, simulate, tune_proposal
 from jaxmc.sampling import (
     find_bound,
@@ -49,6 +49,8 @@ from jaxmc.sampling import (
     sir,
     tune_envelope,
 )
+
+__version__ = "0.2.0"
 
 __all__ = [
     "Bernoulli",
@@ -108,3 +110,5 @@ __all__ = [
     "tune_envelope",
     "tune_proposal",
 ]
+
+_pickles.install()

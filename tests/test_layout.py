@@ -1,6 +1,7 @@
 """The package's structure: its layers, its import, and its docstrings."""
 
 import ast
+import collections
 import inspect
 import subprocess
 import sys
@@ -13,11 +14,16 @@ import jaxmc as mc
 ROOT = Path(mc.__file__).parent
 LAYERS = [
     {"_core"},
+    {"_numerics"},
+    {"_tracing"},
+    {"_run"},
     {"random"},
     {"distributions"},
-    {"sampling", "estimators", "qmc"},
-    {"integration", "mcmc"},
-    {"plot", "lattice", "classic"},
+    {"estimators", "qmc"},
+    {"sampling"},
+    {"mcmc"},
+    {"integration"},
+    {"plot", "lattice", "classic", "_pickles"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 
@@ -41,6 +47,27 @@ def test_imports_point_down_the_layers():
                 other = rest.partition(".")[0]
                 assert HEIGHT[other] <= HEIGHT[own], f"{path} imports {name}"
                 assert other != "classic" or own == "classic", f"{path} imports {name}"
+                if other != own and not other.startswith("_"):
+                    inside = rest.split(".")[1:]
+                    through_init = len(inside) < 2 and not any(x.startswith("_") for x in inside)
+                    assert through_init, f"{path} imports the private {name}"
+
+
+def test_no_two_classes_share_a_name():
+    names = collections.Counter(
+        node.name.lstrip("_")
+        for path in ROOT.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_only_one_package_reads_programs():
+    for path in ROOT.rglob("*.py"):
+        if path.parent.name != "_tracing":
+            text = path.read_text()
+            assert not any(x in text for x in ("jax.extend", "make_jaxpr", "eval_jaxpr")), path
 
 
 def test_import_changes_nothing():

@@ -1,1 +1,1 @@
-"""Mechanisms that every other layer shares. Nothing here is public."""
+"""What every other layer shares: bits, checks, status, pytrees and loops."""

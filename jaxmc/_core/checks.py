@@ -208,3 +208,31 @@ def check_key(key: Any) -> None:
             f"`key` must be a single key; got an array of shape {batch}. Map over it with "
             "`jax.vmap`."
         )
+
+
+def as_arrays(name: str, tree: Any) -> Tree:
+    """A pytree of real arrays, in which a list of plain numbers is one array."""
+
+    def is_numbers(node: Any) -> bool:
+        return isinstance(node, list) and all(np.isscalar(x) for x in jax.tree.leaves(node))
+
+    return jax.tree.map(lambda x: as_array(name, x), tree, is_leaf=is_numbers)
+
+
+def as_float_arrays(name: str, tree: Any) -> Tree:
+    """`as_arrays`, for parameters that are to be varied."""
+    return jax.tree.map(lambda x: as_floats(name, x), as_arrays(name, tree))
+
+
+def as_draws(name: str, tree: Any, length: int | None = None) -> tuple[Tree, int]:
+    """A pytree of arrays that share a leading axis, of `length` if given, and that length."""
+    draws = as_arrays(name, tree)
+    shapes = [x.shape for x in jax.tree.leaves(draws)]
+    lengths = {shape[0] if shape else 0 for shape in shapes} | ({length} if length else set())
+    if len(lengths) != 1 or not shapes or not all(map(math.prod, shapes)) or 0 in lengths:
+        wanted = f"{length} draws" if length else "the same number of draws, at least one,"
+        raise ValueError(
+            f"`{name}` must have {wanted} along the leading axis of each array; got shapes "
+            f"{shapes}."
+        )
+    return draws, lengths.pop()

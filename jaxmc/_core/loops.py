@@ -10,10 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxmc._core.platform import on_cpu
+
 Carry = TypeVar("Carry")
 
 
-def _varying(tree: Any, axes: frozenset[Any]) -> Any:
+def varying(tree: Any, axes: frozenset[Any]) -> Any:
+    """`tree`, typed as varying over at least these axes of the mesh."""
+
     def cast(x: Any) -> Any:
         missing = axes - jax.typeof(x).manual_axis_type.varying
         return lax.pcast(x, tuple(missing), to="varying") if missing else x
@@ -33,7 +37,7 @@ def _widened(
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return initial, lambda carry: carry
     axes = varying_axes((initial, jax.eval_shape(update, initial)))
-    return _varying(initial, axes), lambda carry: _varying(carry, axes)
+    return varying(initial, axes), lambda carry: varying(carry, axes)
 
 
 def while_loop(
@@ -75,9 +79,7 @@ def switch(index: Any, branches: Sequence[Callable[[], Carry]]) -> Carry:
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return lax.switch(index, branches)
     axes = varying_axes((index, [jax.eval_shape(branch) for branch in branches]))
-    return lax.switch(
-        index, [lambda branch=branch: _varying(branch(), axes) for branch in branches]
-    )
+    return lax.switch(index, [lambda branch=branch: varying(branch(), axes) for branch in branches])
 
 
 def cond(flag: Any, yes: Callable[[], Carry], no: Callable[[], Carry]) -> Carry:
@@ -91,7 +93,7 @@ def stored(compute: Callable[[], Carry]) -> Carry:
     Fused, it would run again for each reader, and beside a table lookup it would not be
     vectorised. That backend drops a plain barrier before it fuses, but keeps a branch.
     """
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return compute()
     compute = jax.jit(compute)  # so that it is traced once
     always, shapes = lax.optimization_barrier(jnp.array(True)), jax.eval_shape(compute)

@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.checks import concrete
-from jaxmc._core.pytree import Pytree
+from jaxmc._core.elements import Elements
+from jaxmc._core.pytree import Pytree, replace
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class ReliabilityWarning(UserWarning):
@@ -36,13 +37,65 @@ class Check(Pytree):
 
     passed: Array
     figure: Array | None
+    culprit: Array | None  # which of the `elements` failed
     message: str
-    _static = ("message",)
+    elements: tuple[Elements, str] | None
+    _static = ("message", "elements")
 
     def __init__(self, passed: Any, message: str, figure: Any = None) -> None:
         self.passed = jnp.asarray(passed)
         self.figure = None if figure is None else jax.lax.stop_gradient(jnp.asarray(figure))
-        self.message = message
+        self.message, self.culprit, self.elements = message, None, None
+
+    @classmethod
+    def of_each(
+        cls, elements: Elements, root: str, passed: Array, message: str, figures: Any = None
+    ) -> "Check":
+        """A check on each element, whose warning names the first that failed.
+
+        If `figures` are given, it names the failed one with the greatest, and shows its absolute
+        value: negate figures of which the least is the worst. The name takes the place of
+        `{name}` in the message, or else ends it. A bare array is called `root`.
+        """
+        size = 0 if figures is None else jnp.nan_to_num(jax.lax.stop_gradient(figures))
+        culprit = jnp.argmax(jnp.where(passed, -jnp.inf, size)).astype(np.int32)
+        check = cls(passed.all(), message, None if figures is None else abs(figures[culprit]))
+        return replace(check, culprit=culprit, elements=(elements, root))
+
+    @classmethod
+    def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        return {"culprit": None, "elements": None} | fields
+
+    def text(self) -> str:
+        """The message, filled in for the first of the results that failed. They are concrete."""
+        passed = np.asarray(concrete(self.passed))
+
+        def first(x: Array | None) -> Any:
+            failed, values = np.broadcast_arrays(~passed, np.asarray(concrete(x)))
+            return values[failed][:1].item()
+
+        message, name = self.message, None
+        if self.elements is not None:
+            elements, root = self.elements
+            name = f"`{elements.name(first(self.culprit), root)}`"
+            if "{name}" not in message and elements.size > 1:
+                message += " This concerns {name}."
+        if self.figure is not None or name is not None:
+            message = message.format(first(self.figure), name=name)
+        if passed.size > 1:
+            message += f" ({np.sum(~passed)} of {passed.size} results)"
+        return message
+
+
+def in_turn(*stages: Check | tuple[Check, ...]) -> tuple[Check, ...]:
+    """The checks of all stages. A fault silences the later stages, since it explains them."""
+    shown: list[Check] = []
+    sound: Any = True
+    for stage in stages:
+        checks = stage if isinstance(stage, tuple) else (stage,)
+        shown += [replace(x, passed=x.passed | jnp.logical_not(sound)) for x in checks]
+        sound &= all_passed(checks)
+    return tuple(shown)
 
 
 class Result(Pytree):
@@ -88,23 +141,11 @@ def _all(flags: list[Array]) -> Array:
 
 
 def _failures(checks: tuple[Check, ...]) -> tuple[str, ...] | None:
-    messages = []
-    for check in checks:
-        passed = concrete(check.passed)
-        if passed is None:
-            return None
-        if passed.all():
-            continue
-        message, figure = check.message, concrete(check.figure)
-        if check.figure is not None:
-            if figure is None:
-                return None
-            passed, figure = np.broadcast_arrays(passed, figure)
-            message = message.format(figure[~passed][0].item())
-        if passed.size > 1:
-            message += f" ({np.sum(~passed)} of {passed.size} results)"
-        messages.append(message)
-    return tuple(dict.fromkeys(messages))
+    known = [concrete(check.passed) for check in checks]
+    failed = [check for check, x in zip(checks, known, strict=True) if x is None or not x.all()]
+    if any(concrete(x) is None for x in jax.tree.leaves(failed)):
+        return None
+    return tuple(dict.fromkeys(check.text() for check in failed))
 
 
 AnyResult = TypeVar("AnyResult", bound=Result)
@@ -120,6 +161,13 @@ def reported(result: AnyResult) -> AnyResult:
 def warn(message: str) -> None:
     """Issue a `ReliabilityWarning` that points at the user's line."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back and frame.f_code.co_filename.startswith(PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ReliabilityWarning, stacklevel=level)
+
+
+def refuse(checks: tuple[Check, ...]) -> None:
+    """Raise for the first check that is known to have failed. The caller poisons traced ones."""
+    for check in checks:
+        if messages := _failures((check,)):
+            raise ValueError(messages[0])

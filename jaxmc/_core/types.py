@@ -1,6 +1,7 @@
-"""Type aliases and the default dtypes."""
+"""Type aliases, the default dtypes, and the rules of promotion."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -27,3 +28,10 @@ def default_float() -> np.dtype:
 def default_int() -> np.dtype:
     """int32, or int64 under `jax_enable_x64`."""
     return jax.dtypes.canonicalize_dtype(np.int64)
+
+
+@contextlib.contextmanager
+def usual_promotion() -> Iterator[None]:
+    """The library broadcasts and mixes types on purpose, whatever the user's program allows."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield

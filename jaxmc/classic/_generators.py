@@ -10,10 +10,10 @@ from jax import Array, lax
 
 from jaxmc._core import loops
 from jaxmc._core.checks import as_array, as_count, poison, require
-from jaxmc._core.compiling import compiled
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Numbers, default_float
 from jaxmc._core.words import mulhi
+from jaxmc._tracing.compiling import compiled
 
 _WORD = 2**32
 

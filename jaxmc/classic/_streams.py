@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxmc._core import loops
 from jaxmc._core.checks import PROBABILITY, as_count, as_floats, poison
-from jaxmc._core.compiling import compiled
 from jaxmc._core.types import Numbers
+from jaxmc._tracing.compiling import compiled
 
 
 def serial_correlation(values: Numbers, lag: int = 1) -> Array:

@@ -23,9 +23,9 @@ from jaxmc._core.checks import (
     poison,
     require,
 )
-from jaxmc._core.compiling import compiled
 from jaxmc._core.types import Numbers, Shape, ShapeLike, default_int
-from jaxmc.random._normal import draw_normal
+from jaxmc._tracing.compiling import compiled
+from jaxmc.random import draw_normal
 
 _LONGEST_SEARCH = 2**20
 _AT_LEAST_ONE = Constraint("finite and at least 1", lambda x: (x >= 1) & (x < np.inf))

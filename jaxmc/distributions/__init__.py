@@ -15,6 +15,11 @@ from jaxmc.distributions._transformed import Transformed
 from jaxmc.distributions._truncated import Truncated
 from jaxmc.distributions._uniform import Uniform
 
+# isort: split
+# For the other packages of jaxmc. Only `__all__` is public.
+from jaxmc.distributions._base import Distribution, ScalarDistribution
+from jaxmc.distributions._foreign import Foreign, as_distribution, total_log_prob
+
 __all__ = [
     "Bernoulli",
     "Beta",

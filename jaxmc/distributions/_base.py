@@ -21,11 +21,11 @@ from jaxmc._core.checks import (
     check_key,
     poison,
 )
-from jaxmc._core.compiling import compiled
+from jaxmc._core.platform import on_cpu
 from jaxmc._core.pytree import Pytree
-from jaxmc._core.reading import mark_continuous
 from jaxmc._core.types import Numbers, Shape, ShapeLike, Tree
-from jaxmc.random._call import usual_promotion
+from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.reading import mark_continuous
 
 _BLOCK = 2**19
 
@@ -282,10 +282,9 @@ def _is_weak(value: Any) -> bool:
 
 
 @compiled
-@usual_promotion()
 def _sample(law: Distribution, key: Array, *, shape: Shape) -> Tree:
     bits = Bits.from_key(key)
-    if law._in_stages and _BLOCK < math.prod(shape) < 2**31 and jax.default_backend() == "cpu":
+    if law._in_stages and _BLOCK < math.prod(shape) < 2**31 and on_cpu():
         draws = _in_blocks(law, bits, shape)
     else:
         draws = law._draw_at(bits.first(shape))
@@ -306,7 +305,6 @@ def _in_blocks(law: Distribution, bits: Bits, shape: Shape) -> Tree:
 
 
 @compiled
-@usual_promotion()
 def _evaluate(law: Distribution, *x: Tree, method: str) -> Tree:
     if (
         x
@@ -320,7 +318,6 @@ def _evaluate(law: Distribution, *x: Tree, method: str) -> Tree:
 
 
 @compiled
-@usual_promotion()
 def _invert(law: ScalarDistribution, p: Array, *, upper: bool) -> Array:
     broadcast_shapes(p=p.shape, parameters=law._batch_shape)
     # A step of the CDF that rounds to p counts as reaching it, so that `icdf` inverts `cdf`.

@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import FINITE, POSITIVE, Constraint, poison
-from jaxmc._core.special.elementwise import divide, elementwise
-from jaxmc._core.special.logs import LOG_HALF, both_tails, smaller_tail
+from jaxmc._numerics.elementwise import divide, elementwise
+from jaxmc._numerics.logs import LOG_HALF, both_tails, smaller_tail
 from jaxmc.distributions._base import ScalarDistribution
 
 

@@ -16,9 +16,9 @@ from jax import Array, lax
 from jax.scipy import special
 
 from jaxmc._core import loops
-from jaxmc._core.special import normal
-from jaxmc._core.special.logs import smaller_tail
-from jaxmc._core.special.roots import find_root
+from jaxmc._numerics import normal
+from jaxmc._numerics.logs import smaller_tail
+from jaxmc._numerics.roots import find_root
 from jaxmc.distributions._quadrature import TailRule
 
 _TERMS = 512

@@ -9,21 +9,22 @@ from jax import Array, lax
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import PROBABILITY, Constraint, concrete, require
-from jaxmc._core.special import normal
-from jaxmc._core.special.beta import BetaPoint
-from jaxmc._core.special.exact import Whole
-from jaxmc._core.special.gamma import GammaPoint
-from jaxmc._core.special.logs import both_tails, log1mexp
 from jaxmc._core.types import Numbers, default_int
+from jaxmc._numerics import normal
+from jaxmc._numerics.beta import BetaPoint
+from jaxmc._numerics.exact import Whole
+from jaxmc._numerics.gamma import GammaPoint
+from jaxmc._numerics.logs import both_tails, log1mexp
 from jaxmc.distributions._discrete import Discrete
-from jaxmc.random._counts import (
+from jaxmc.random import (
+    SHAPE,
     draw_binomial,
+    draw_gamma,
     draw_geometric,
     draw_poisson,
     geometric_probability,
     poisson_rate,
 )
-from jaxmc.random._gamma import SHAPE, draw_gamma
 
 
 def _times(count: Array, log_p: Array) -> Array:

@@ -11,14 +11,13 @@ from jax.scipy import special
 
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import Constraint, poison
-from jaxmc._core.special.elementwise import elementwise
-from jaxmc._core.special.stirling import deviance, stirling_error
 from jaxmc._core.types import Numbers, Shape
+from jaxmc._numerics.elementwise import elementwise
+from jaxmc._numerics.stirling import deviance, stirling_error
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._gamma import Gamma
 from jaxmc.distributions._parts import as_vectors
-from jaxmc.random._gamma import SHAPE, draw_dirichlet
-from jaxmc.random._inversion import log_lower
+from jaxmc.random import SHAPE, draw_dirichlet, log_lower
 
 
 class Dirichlet(Distribution):

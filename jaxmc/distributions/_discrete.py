@@ -11,11 +11,11 @@ from jax import Array, lax
 
 from jaxmc._core.bits import Uniforms
 from jaxmc._core.checks import as_array, as_floats, broadcast_shapes, concrete, poison, require
-from jaxmc._core.special.elementwise import elementwise
-from jaxmc._core.special.exact import Whole
-from jaxmc._core.special.logs import smaller_tail
-from jaxmc._core.special.roots import least_integer
 from jaxmc._core.types import Numbers, default_float, default_int
+from jaxmc._numerics.elementwise import elementwise
+from jaxmc._numerics.exact import Whole
+from jaxmc._numerics.logs import smaller_tail
+from jaxmc._numerics.roots import least_integer
 from jaxmc.distributions._base import ScalarDistribution, on_device
 
 

@@ -10,12 +10,12 @@ from jax.scipy import special
 
 from jaxmc._core.bits import Uniforms
 from jaxmc._core.checks import FINITE, POSITIVE, Constraint
-from jaxmc._core.special.elementwise import divide, elementwise
-from jaxmc._core.special.logs import complete_tails, log1mexp, log_ratio, scaled_exp
-from jaxmc._core.special.series import polynomial
 from jaxmc._core.types import Numbers
+from jaxmc._numerics.elementwise import divide, elementwise
+from jaxmc._numerics.logs import complete_tails, log1mexp, log_ratio, scaled_exp
+from jaxmc._numerics.series import polynomial
 from jaxmc.distributions._continuous import Continuous
-from jaxmc.random._inversion import exponential_quantile, rayleigh_quantile
+from jaxmc.random import exponential_quantile, rayleigh_quantile
 
 
 def _is_negligible(log_hazard: Array) -> Array:

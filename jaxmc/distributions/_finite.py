@@ -9,21 +9,21 @@ from jax import Array, lax
 
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import PROBABILITY, Constraint, as_floats, concrete, poison, require
-from jaxmc._core.special.exact import Whole
-from jaxmc._core.special.logs import complete_tails, log_ratio, smaller_tail
-from jaxmc._core.types import Numbers, Shape, default_int
+from jaxmc._core.types import Numbers, Shape, default_int, usual_promotion
+from jaxmc._numerics.exact import Whole
+from jaxmc._numerics.logs import complete_tails, log_ratio, smaller_tail
+from jaxmc._numerics.wide import take
 from jaxmc.distributions._discrete import Discrete
-from jaxmc.random._alias import AliasTable
-from jaxmc.random._call import usual_promotion
-from jaxmc.random._integers import draw_bernoulli, draw_randint
-from jaxmc.random._weighted import (
+from jaxmc.random import (
+    AliasTable,
     check_logits,
     check_weights,
+    draw_bernoulli,
+    draw_randint,
     rescaled,
     valid_logits,
     valid_weights,
 )
-from jaxmc.random._wide import take
 
 
 class Bernoulli(Discrete):

@@ -9,19 +9,9 @@ from jax import Array, lax
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import is_distribution, is_scipy_law, poison
-from jaxmc._core.pytree import Pytree
+from jaxmc._core.pytree import Opaque, as_pytree
 from jaxmc._core.types import Shape, Tree, default_float
 from jaxmc.distributions._base import Distribution
-
-
-class _Opaque(Pytree):
-    """An object that is no pytree, held so that it can cross `jit`."""
-
-    law: Any
-    _static = ("law",)
-
-    def __init__(self, law: Any) -> None:
-        self.law = law
 
 
 class Foreign(Distribution):
@@ -33,11 +23,11 @@ class Foreign(Distribution):
     _held: Any
 
     def __init__(self, law: Any) -> None:
-        self._held = _Opaque(law) if jax.tree_util.all_leaves([law]) else law
+        self._held = as_pytree(law)
 
     @property
     def law(self) -> Any:
-        return self._held.law if isinstance(self._held, _Opaque) else self._held
+        return self._held.held if isinstance(self._held, Opaque) else self._held
 
     def __repr__(self) -> str:
         return repr(self.law)

@@ -9,13 +9,14 @@ from jax import Array
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import FINITE, POSITIVE, Constraint, poison
-from jaxmc._core.special import beta, gamma
-from jaxmc._core.special.beta import BetaPoint
-from jaxmc._core.special.elementwise import elementwise
-from jaxmc._core.special.exact import residual
-from jaxmc._core.special.gamma import GammaPoint
-from jaxmc._core.special.incomplete import at_least_one
-from jaxmc._core.special.logs import (
+from jaxmc._core.types import Numbers
+from jaxmc._numerics import beta, gamma
+from jaxmc._numerics.beta import BetaPoint
+from jaxmc._numerics.elementwise import elementwise
+from jaxmc._numerics.exact import residual
+from jaxmc._numerics.gamma import GammaPoint
+from jaxmc._numerics.incomplete import at_least_one
+from jaxmc._numerics.logs import (
     LOG_HALF,
     LOG_ROOT_TAU,
     complete_tails,
@@ -24,10 +25,9 @@ from jaxmc._core.special.logs import (
     log_ratio,
     scaled_exp,
 )
-from jaxmc._core.special.stirling import log1pmx, stirling_error
-from jaxmc._core.types import Numbers
+from jaxmc._numerics.stirling import log1pmx, stirling_error
 from jaxmc.distributions._continuous import Continuous, Symmetric
-from jaxmc.random._gamma import SHAPE, draw_beta, draw_scaled_gamma, draw_t
+from jaxmc.random import SHAPE, draw_beta, draw_scaled_gamma, draw_t
 
 
 class _GammaFamily(Continuous):

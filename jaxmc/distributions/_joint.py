@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import is_function
-from jaxmc._core.compiling import compiled
 from jaxmc._core.types import Shape, Tree, default_float
+from jaxmc._tracing.compiling import compiled
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._foreign import as_distribution
 from jaxmc.distributions._parts import (

@@ -14,9 +14,7 @@ from jaxmc._core.checks import FINITE, as_floats, broadcast_shapes, check_option
 from jaxmc._core.types import Numbers, Shape
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._parts import as_vectors
-from jaxmc.random._covariance import check_covariance, correlate, factorize
-from jaxmc.random._inversion import normal_quantile
-from jaxmc.random._normal import draw_normal
+from jaxmc.random import check_covariance, correlate, draw_normal, factorize, normal_quantile
 
 
 class MultivariateNormal(Distribution):

@@ -9,12 +9,12 @@ from jax.scipy import special
 
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import FINITE, POSITIVE, Constraint
-from jaxmc._core.special import normal
-from jaxmc._core.special.elementwise import divide
-from jaxmc._core.special.logs import LOG_HALF, complete_tails, log_ratio, smaller_tail
 from jaxmc._core.types import Numbers
+from jaxmc._numerics import normal
+from jaxmc._numerics.elementwise import divide
+from jaxmc._numerics.logs import LOG_HALF, complete_tails, log_ratio, smaller_tail
 from jaxmc.distributions._continuous import Continuous, Symmetric
-from jaxmc.random._normal import draw_normal
+from jaxmc.random import draw_normal
 
 
 class Normal(Symmetric):

@@ -12,9 +12,9 @@ from jax import Array
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import as_array, check_callable
-from jaxmc._core.compiling import compiled
-from jaxmc._core.pytree import Pytree, replace
+from jaxmc._core.pytree import as_pytree, replace
 from jaxmc._core.types import Numbers, Shape, Tree, default_int
+from jaxmc._tracing.compiling import compiled
 from jaxmc.distributions._base import Distribution, ScalarDistribution
 from jaxmc.distributions._foreign import as_distribution
 
@@ -213,23 +213,7 @@ def stacked(law: Distribution, batch: Shape) -> Distribution:
     return replace(law, **{name: stack(getattr(law, name), rank) for name, rank in ranks.items()})
 
 
-class Function(Pytree):
-    """A user's function as a pytree with no leaves, so that a law that holds it crosses `jit`."""
-
-    function: Callable[..., Any]
-    _static = ("function",)
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self.function(*args, **kwargs)
-
-    def __repr__(self) -> str:
-        return getattr(self.function, "__name__", repr(self.function))
-
-
 def as_function(name: str, function: Any) -> Callable[..., Any]:
     """`function` as a pytree. One that is a pytree already keeps its parameters as leaves."""
     check_callable(name, function)
-    return Function(function) if jax.tree_util.all_leaves([function]) else function
+    return as_pytree(function)

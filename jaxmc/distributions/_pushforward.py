@@ -11,9 +11,9 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import poison
-from jaxmc._core.compiling import compiled, compiled_hastily, is_traced
-from jaxmc._core.functions import call
 from jaxmc._core.types import Shape, Tree
+from jaxmc._tracing.compiling import compiled, compiled_hastily, is_traced
+from jaxmc._tracing.functions import call
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._foreign import as_distribution
 from jaxmc.distributions._parts import (

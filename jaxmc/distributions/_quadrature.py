@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.special.logs import LOG_HALF
+from jaxmc._numerics.logs import LOG_HALF
 from jaxmc.distributions._base import ScalarDistribution
 from jaxmc.distributions._parts import is_integer, no_closed_form
 

@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.checks import FINITE, NOT_NAN, Constraint
-from jaxmc._core.special.elementwise import elementwise
-from jaxmc._core.special.logs import complete_tails
-from jaxmc._core.special.series import polynomial
-from jaxmc._core.special.stirling import BERNOULLI
+from jaxmc._numerics.elementwise import elementwise
+from jaxmc._numerics.logs import complete_tails
+from jaxmc._numerics.series import polynomial
+from jaxmc._numerics.stirling import BERNOULLI
 from jaxmc.distributions._continuous import Continuous
 
 _EVEN_FACTORIALS = np.cumprod(np.arange(1.0, 17))[1::2]

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.special.logs import LOG_HALF, smaller_tail
-from jaxmc._core.special.roots import find_root, least_float, least_integer
+from jaxmc._numerics.logs import LOG_HALF, smaller_tail
+from jaxmc._numerics.roots import find_root, least_float, least_integer
 from jaxmc.distributions._base import ScalarDistribution
 from jaxmc.distributions._parts import has_atoms, is_integer, saturated
 

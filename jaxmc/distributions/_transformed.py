@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from jaxmc._core.bits import Uniforms
 from jaxmc._core.checks import poison
-from jaxmc._core.compiling import compiled
 from jaxmc._core.types import Tree
+from jaxmc._tracing.compiling import compiled
 from jaxmc.distributions._base import ScalarDistribution
 from jaxmc.distributions._parts import (
     is_integer,

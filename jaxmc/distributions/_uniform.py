@@ -8,11 +8,11 @@ from jax import Array
 
 from jaxmc._core.bits import Uniforms
 from jaxmc._core.checks import FINITE, POSITIVE, Constraint, concrete
-from jaxmc._core.special.elementwise import divide
-from jaxmc._core.special.logs import complete_tails
 from jaxmc._core.types import Numbers
+from jaxmc._numerics.elementwise import divide
+from jaxmc._numerics.logs import complete_tails
 from jaxmc.distributions._continuous import Continuous
-from jaxmc.random._inversion import uniform_quantile
+from jaxmc.random import uniform_quantile
 
 
 class Uniform(Continuous):

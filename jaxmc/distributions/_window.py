@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.compiling import compiled
 from jaxmc._core.pytree import select
-from jaxmc._core.special.elementwise import elementwise
-from jaxmc._core.special.logs import LOG_HALF, complete_tails, log_difference
+from jaxmc._numerics.elementwise import elementwise
+from jaxmc._numerics.logs import LOG_HALF, complete_tails, log_difference
+from jaxmc._tracing.compiling import compiled
 from jaxmc.distributions._base import ScalarDistribution
 from jaxmc.distributions._parts import has_atoms, is_integer, saturated
 from jaxmc.distributions._quadrature import tail_rule
 from jaxmc.distributions._ramp import Ramp
-from jaxmc.random._truncated import confined
+from jaxmc.random import confined
 
 _MOST_ERROR = 0.01
 """A law whose probabilities would be further off than this is not valid."""

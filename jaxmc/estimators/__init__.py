@@ -3,6 +3,22 @@
 from jaxmc.estimators._means import antithetic, control_variates, importance, mean, rao_blackwell
 from jaxmc.estimators._statistics import bootstrap, quantile, ratio
 
+# isort: split
+# For the other packages of jaxmc. Only `__all__` is public.
+from jaxmc.estimators._accumulator import (
+    Accumulator,
+    Estimator,
+    Fit,
+    Terms,
+    control_slopes,
+    ravel_like,
+)
+from jaxmc.estimators._estimate import Estimate, build_estimate, half_width, write
+from jaxmc.estimators._means import average, weight_diagnostics
+from jaxmc.estimators._moments import Count, times_power_of_two, weigh
+from jaxmc.estimators._tilt import tilt
+from jaxmc.estimators._verdict import FEWEST_HITS, conclude, rare_hits
+
 __all__ = [
     "antithetic",
     "bootstrap",
@@ -13,3 +29,7 @@ __all__ = [
     "rao_blackwell",
     "ratio",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,12 +1,15 @@
 """The accumulator behind every mean: summarise a block of draws, merge, and fit at the end."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc.estimators._moments import Layout, Moments, lane_maxima, summarize, times_power_of_two
+from jaxmc._core.elements import Elements
+from jaxmc._core.pytree import saved_as
+from jaxmc._core.types import Tree
+from jaxmc.estimators._moments import Layout, Moments, pool_maxima, summarize, times_power_of_two
 
 # The means of scrambled replicates are often skewed, and a t interval on all their degrees of
 # freedom then covers too seldom.
@@ -30,6 +33,7 @@ class Fit(NamedTuple):
     control_errors: Array  # how many standard errors each control is from its known mean
 
 
+@saved_as("terms", "weights", "heaviest")
 class Accumulator(NamedTuple):
     """The moments of the weighted terms, and of the weights alone.
 
@@ -38,7 +42,7 @@ class Accumulator(NamedTuple):
 
     terms: Moments
     weights: Moments | None
-    heaviest: Array | None  # [lanes]: each lane's largest log weight
+    heaviest: Array | None  # [pools]: each pool's largest log weight
 
     def merge(self, other: Self) -> Self:
         terms = self.terms.merge(other.terms)
@@ -57,7 +61,7 @@ class Estimator(NamedTuple):
     """The static choices that say how terms become an estimate."""
 
     draws: int  # at most
-    lanes: int
+    pools: int
     self_normalized: bool = False
     weighted: bool = False
     paired: bool = False
@@ -71,7 +75,7 @@ class Estimator(NamedTuple):
         ones = jnp.ones_like(values[:1])
         if self.self_normalized:
             controls = jnp.concatenate([controls - known[:, None], ones])
-        layout = Layout(len(controls), self.replicates, self.paired, self.lanes)
+        layout = Layout(len(controls), self.replicates, self.paired, self.pools)
         moments = summarize(layout, jnp.concatenate([controls, values]), log_weights, live, first)
         if log_weights is None:
             return Accumulator(moments, None, None)
@@ -81,7 +85,7 @@ class Estimator(NamedTuple):
         return Accumulator(
             moments,
             summarize(Layout(), ones, log_weights, each),
-            lane_maxima(heaviest, self.lanes * (1 + self.paired), first, -jnp.inf),
+            pool_maxima(heaviest, self.pools * (1 + self.paired), first, -jnp.inf),
         )
 
     def fit(self, accumulator: Accumulator, known: Array) -> Fit:
@@ -149,3 +153,22 @@ def _solve(factor: Array, table: Array, *, transposed: bool) -> Array:
     dropped = jnp.diagonal(square) == 0
     solution = jax.scipy.linalg.solve_triangular(square + jnp.diag(dropped), table, int(transposed))
     return jnp.where(dropped[:, None], 0, solution)
+
+
+def ravel_like(name: str, tree: Tree, elements: Elements, dtype: Any) -> Array:
+    """`tree` as a flat array, after broadcasting it to one draw of `elements`."""
+    try:
+        single = jax.tree_util.all_leaves([tree])
+        if single and elements.structure.num_leaves > 1 and tree.ndim:
+            leaves = list(tree)  # one number for each leaf, which came as a list
+        else:
+            count = elements.structure.num_leaves
+            leaves = [tree] * count if single else elements.structure.flatten_up_to(tree)
+        pairs = zip(leaves, elements.shapes, strict=True)
+        parts = [jnp.broadcast_to(jnp.asarray(x, dtype), shape).ravel() for x, shape in pairs]
+    except ValueError:
+        raise ValueError(
+            f"`{name}` must match one draw of the controls, whose shapes are {elements.shapes}; "
+            f"got {jax.tree.map(jnp.shape, tree)}."
+        ) from None
+    return jnp.concatenate(parts)

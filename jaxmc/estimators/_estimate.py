@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.checks import Constraint, as_floats, concrete, poison
-from jaxmc._core.special import normal
 from jaxmc._core.status import Check, Result
 from jaxmc._core.types import Numbers, Tree
+from jaxmc._numerics import normal
 from jaxmc.estimators._moments import Count
 
 INSIDE_UNIT = Constraint("above 0 and below 1", lambda x: (x > 0) & (x < 1))

@@ -8,19 +8,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core import loops
-from jaxmc._core.checks import as_args, as_floats, check_callable
-from jaxmc._core.compiling import compiled
-from jaxmc._core.functions import evaluate
+from jaxmc._core.checks import as_args, as_arrays, as_draws, as_floats, check_callable
+from jaxmc._core.elements import Elements, as_columns
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Numbers, Tree
-from jaxmc.estimators._accumulator import Estimator, Terms
+from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.functions import evaluate
+from jaxmc.estimators._accumulator import Estimator, Terms, ravel_like
 from jaxmc.estimators._estimate import Estimate
-from jaxmc.estimators._table import Elements, as_arrays, as_draws, ravel_like, tabulate
 from jaxmc.estimators._tails import smoothed
 from jaxmc.estimators._verdict import HEAVY_TAIL, conclude, judge_weights
 
-_MOST_LANES = 2**17
+_MOST_POOLS = 2**17
 
 
 def mean(values: Tree) -> Estimate:
@@ -94,7 +94,7 @@ def antithetic(values: Tree, mirrored: Tree) -> Estimate:
     """
     values, n = as_draws("values", values)
     mirrored, _ = as_draws("mirrored", mirrored, n)
-    if Elements.of(values)[:2] != Elements.of(mirrored)[:2]:
+    if Elements.of(values, before=1)[:2] != Elements.of(mirrored, before=1)[:2]:
         shapes = [jax.tree.map(jnp.shape, x) for x in (values, mirrored)]
         raise ValueError("`mirrored` must be shaped like `values`, {}; got {}.".format(*shapes))
     return reported(_pair(values, mirrored))
@@ -128,17 +128,17 @@ def average(
 ) -> Estimate:
     """Every reduction above, on checked arguments and with no warning issued."""
     values, log_weights, controls = loops.stored(lambda: (values, log_weights, controls))
-    elements = Elements.of(values)
+    elements = Elements.of(values, before=1)
     dtype = Elements.of((values, log_weights, controls)).dtype
-    table = tabulate(values, dtype)
+    table = as_columns(values, dtype)
     terms, means = Terms(table, table[:0], log_weights), table[:0, 0]
     if controls is not None:
-        terms = terms._replace(controls=tabulate(controls, dtype))
-        means = ravel_like("control_means", known, Elements.of(controls), dtype)
+        terms = terms._replace(controls=as_columns(controls, dtype))
+        means = ravel_like("control_means", known, Elements.of(controls, before=1), dtype)
     if log_weights is not None:
         terms = terms._replace(log_weights=log_weights.astype(dtype))
     n = table.shape[1] // (1 + paired)
-    estimator = Estimator(n, min(n, _MOST_LANES), self_normalized, log_weights is not None, paired)
+    estimator = Estimator(n, min(n, _MOST_POOLS), self_normalized, log_weights is not None, paired)
     accumulator = estimator.summarize(terms, means)
     if smooth and terms.log_weights is not None:  # the diagnostics stay those of the raw tail
         terms = terms._replace(log_weights=smoothed(terms.log_weights))
@@ -149,15 +149,15 @@ def average(
 def weight_diagnostics(log_weights: Array) -> tuple[Array, Array, tuple[Check, ...]]:
     """The effective sample size and Pareto k of weights, and the checks on them."""
     n, ones = len(log_weights), jnp.ones_like(log_weights)[None]
-    estimator = Estimator(n, min(n, _MOST_LANES), weighted=True)
+    estimator = Estimator(n, min(n, _MOST_POOLS), weighted=True)
     accumulator = estimator.summarize(Terms(ones, ones[:0], log_weights), ones[:0, 0])
     return judge_weights(estimator, accumulator)
 
 
 @compiled
 def _subtract(values: Tree, controls: Tree, known: Tree, coefficients: Tree) -> Estimate:
-    elements, dtype = Elements.of(controls), Elements.of((values, controls)).dtype
-    errors = tabulate(controls, dtype).T - ravel_like("control_means", known, elements, dtype)
+    elements, dtype = Elements.of(controls, before=1), Elements.of((values, controls)).dtype
+    errors = as_columns(controls, dtype).T - ravel_like("control_means", known, elements, dtype)
     correction = jnp.sum(errors * ravel_like("coefficients", coefficients, elements, dtype), -1)
     estimate = average(jax.tree.map(lambda x: (x.T - correction).T, values))
     # As with fitted coefficients, a tail counts as heavy only if that of the plain values is too.

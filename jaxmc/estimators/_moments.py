@@ -17,13 +17,15 @@ from jax import Array, lax
 
 from jaxmc._core import loops
 from jaxmc._core.checks import concrete
-from jaxmc.random._wide import Wide
+from jaxmc._core.pytree import saved_as
+from jaxmc._numerics.wide import Wide
 
 _COLLINEAR = 32  # roundings, below which what is left of a regressor is noise
 _MOST_LOG_WEIGHT = 60.0
-_SUMMING_LANES = 2**14
+_SUMMING_POOLS = 2**14
 
 
+@saved_as("high", "low")
 class Count(Wide):
     """A whole number below 2^64, in two uint32 words."""
 
@@ -45,6 +47,7 @@ class Count(Wide):
         return self.high.astype(dtype) * 2.0**32 + self.low.astype(dtype)
 
 
+@saved_as("count", "exponent", "centre", "offsets", "factor", "squares", "hits", "tail")
 class Moments(NamedTuple):
     """Each quantity is held in units of 2^exponent, so that its square stays in range."""
 
@@ -55,7 +58,7 @@ class Moments(NamedTuple):
     factor: Array  # [regressors, quantities]
     squares: Array  # [quantities]: the sum of squared residuals
     hits: Array  # [quantities]: how many values were not zero
-    # [1 or 2, quantities - regressors, lanes]: each lane's largest absolute residual, and then,
+    # [1 or 2, quantities - regressors, pools]: each pool's largest absolute residual, and then,
     # if there are regressors, its largest deviation from the mean
     tail: Array
 
@@ -108,15 +111,15 @@ class Moments(NamedTuple):
 class Layout(NamedTuple):
     """How a stream is summarised.
 
-    A block holds an equal run of draws from each replicate in turn, and draw i belongs to lane
-    `i % lanes` of the tail. If `paired`, the two halves of each block are averaged, and a pair
+    A block holds an equal run of draws from each replicate in turn, and draw i belongs to pool
+    `i % pools` of the tail. If `paired`, the two halves of each block are averaged, and a pair
     counts as one draw.
     """
 
     regressors: int = 0
     replicates: int = 1
     paired: bool = False
-    lanes: int = 0
+    pools: int = 0
 
 
 def summarize(
@@ -131,9 +134,9 @@ def summarize(
     if live is not None:
         values = jnp.where(jnp.tile(live, 1 + layout.paired), values, 0)
     terms, shift = weigh(values, log_weights)
-    lanes = layout.lanes or _SUMMING_LANES
-    headroom = 2.0 ** (terms.shape[1] // lanes + 1).bit_length()  # so that no sum overflows
-    sums, hits, sizes = _fold(lanes, terms / headroom, (terms != 0).astype(dtype), jnp.abs(terms))
+    pools = layout.pools or _SUMMING_POOLS
+    headroom = 2.0 ** (terms.shape[1] // pools + 1).bit_length()  # so that no sum overflows
+    sums, hits, sizes = _fold(pools, terms / headroom, (terms != 0).astype(dtype), jnp.abs(terms))
     exponent = _exponent(lax.stop_gradient(sizes).max(-1))
     unit = power_of_two(-exponent)[:, None]
     terms = terms * unit
@@ -152,7 +155,7 @@ def summarize(
         offsets = runs.sum(-1) * (layout.replicates / n)
         deviations = masked(deviations - offsets.mean(-1, keepdims=True))
     factor, residuals = _orthogonalize(deviations, layout.regressors, n, centre)
-    sums, squares, sizes = _fold(lanes, residuals, residuals**2, jnp.abs(residuals))
+    sums, squares, sizes = _fold(pools, residuals, residuals**2, jnp.abs(residuals))
     both = (sizes, lax.stop_gradient(jnp.abs(deviations)))[: 1 + bool(layout.regressors)]
     tails = [x[layout.regressors :].astype(np.float32) for x in both]
     drift = sums.sum(-1) / n  # what rounding left in the centre
@@ -164,16 +167,16 @@ def summarize(
         factor=factor,
         squares=jnp.maximum(squares.sum(-1) - n * drift**2, 0),
         hits=lax.stop_gradient(hits).sum(-1),
-        tail=jnp.stack([lane_maxima(x, layout.lanes, first, 0) for x in tails]),
+        tail=jnp.stack([pool_maxima(x, layout.pools, first, 0) for x in tails]),
     )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _fold(lanes: int, first: Array, second: Array, sizes: Array) -> tuple[Array, Array, Array]:
-    """Two sums and a maximum in each of at most `lanes` lanes, from one pass over the draws."""
+def _fold(pools: int, first: Array, second: Array, sizes: Array) -> tuple[Array, Array, Array]:
+    """Two sums and a maximum in each of at most `pools` pools, from one pass over the draws."""
     zero = np.zeros((), first.dtype)
     return lax.reduce(
-        tuple(_in_lanes(x, lanes, 0) for x in (first, second, sizes)),
+        tuple(_in_pools(x, pools, 0) for x in (first, second, sizes)),
         (zero, zero, zero),
         lambda a, b: (a[0] + b[0], a[1] + b[1], jnp.maximum(a[2], b[2])),
         (1,),
@@ -181,15 +184,15 @@ def _fold(lanes: int, first: Array, second: Array, sizes: Array) -> tuple[Array,
 
 
 @_fold.defjvp
-def _fold_jvp(lanes: int, primals: Any, tangents: Any) -> Any:
-    totals = _fold(lanes, *primals)
-    first, second = (_in_lanes(x, lanes, 0).sum(1) for x in tangents[:2])
+def _fold_jvp(pools: int, primals: Any, tangents: Any) -> Any:
+    totals = _fold(pools, *primals)
+    first, second = (_in_pools(x, pools, 0).sum(1) for x in tangents[:2])
     return totals, (first, second, jnp.zeros_like(totals[2]))
 
 
-def _in_lanes(x: Array, lanes: int, filler: float) -> Array:
-    """The last axis as the fewest rows that are at most `lanes` long."""
-    rows = -(-x.shape[-1] // lanes)
+def _in_pools(x: Array, pools: int, filler: float) -> Array:
+    """The last axis as the fewest rows that are at most `pools` long."""
+    rows = -(-x.shape[-1] // pools)
     return _padded(x, -x.shape[-1] % rows, filler).reshape(*x.shape[:-1], rows, -1)
 
 
@@ -231,17 +234,17 @@ def _orthogonalize(rows: Array, regressors: int, n: Array, centre: Array) -> tup
     return factor, residuals
 
 
-def lane_maxima(x: Array, lanes: int, first: Array | None, least: float) -> Array:
-    """The largest entry of the last axis in each lane, counting from lane `first`.
+def pool_maxima(x: Array, pools: int, first: Array | None, least: float) -> Array:
+    """The largest entry of the last axis in each pool, counting from pool `first`.
 
-    The upper few of all lanes are nearly all the largest entries.
+    The upper few of all pools are nearly all the largest entries.
     """
-    if not lanes:
+    if not pools:
         return x[..., :0]
-    x = _in_lanes(x, lanes, least).max(-2)
-    x = _padded(x, lanes - x.shape[-1], least)
+    x = _in_pools(x, pools, least).max(-2)
+    x = _padded(x, pools - x.shape[-1], least)
     return (
-        x if first is None else lax.dynamic_slice_in_dim(jnp.tile(x, 2), lanes - first, lanes, -1)
+        x if first is None else lax.dynamic_slice_in_dim(jnp.tile(x, 2), pools - first, pools, -1)
     )
 
 

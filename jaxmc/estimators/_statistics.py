@@ -9,17 +9,25 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import as_args, as_count, as_floats, check_callable, check_key, poison
-from jaxmc._core.compiling import compiled
-from jaxmc._core.functions import evaluate
+from jaxmc._core.checks import (
+    as_args,
+    as_count,
+    as_draws,
+    as_floats,
+    check_callable,
+    check_key,
+    poison,
+)
+from jaxmc._core.elements import Elements, as_columns
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Numbers, Tree
+from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.functions import evaluate
 from jaxmc.estimators._estimate import INSIDE_UNIT, Estimate, build_estimate
 from jaxmc.estimators._means import average
-from jaxmc.estimators._table import Elements, as_draws, tabulate
 from jaxmc.estimators._verdict import FEWEST_HITS, NOT_FINITE, TOO_FEW
-from jaxmc.random._integers import draw_randint
+from jaxmc.random import draw_randint
 
 _LEAST_ERRORS = 5  # from a denominator to zero
 _RANK_ERRORS = 1.96
@@ -51,8 +59,8 @@ def ratio(numerators: Tree, denominators: Tree) -> Estimate:
     """
     numerators, n = as_draws("numerators", numerators)
     denominators, _ = as_draws("denominators", denominators, n)
-    alike = Elements.of(numerators)[:2] == Elements.of(denominators)[:2]
-    if not alike and Elements.of(denominators).shapes != ((),):
+    alike = Elements.of(numerators, before=1)[:2] == Elements.of(denominators, before=1)[:2]
+    if not alike and Elements.of(denominators, before=1).shapes != ((),):
         shapes = [jax.tree.map(jnp.shape, x) for x in (numerators, denominators)]
         raise ValueError(
             "`denominators` must be one number for each draw, or shaped like `numerators`, {}; "
@@ -109,10 +117,10 @@ def _ratio(numerators: Tree, denominators: Tree) -> Estimate:
         return jnp.concatenate([x.ravel() for x in jax.tree.leaves(tree)])
 
     top, bottom = map(flat, means.value)
-    residuals = tabulate(numerators, dtype).T - top / bottom * tabulate(denominators, dtype).T
+    residuals = as_columns(numerators, dtype).T - top / bottom * as_columns(denominators, dtype).T
     errors = jnp.min(jnp.abs(bottom) / flat(means.stderr[1]))
     clear = Check(jnp.all(bottom != 0) & ~(errors < _LEAST_ERRORS), _SMALL_DENOMINATOR, errors)
-    unravel = Elements.of(numerators).unravel
+    unravel = Elements.of(numerators, before=1).unravel
     return replace(
         means,
         value=unravel(top / bottom),
@@ -123,8 +131,8 @@ def _ratio(numerators: Tree, denominators: Tree) -> Estimate:
 
 @compiled
 def _quantile(values: Tree, q: Array) -> Estimate:
-    elements = Elements.of(values)
-    table = jnp.sort(tabulate(values, elements.dtype), stable=False)
+    elements = Elements.of(values, before=1)
+    table = jnp.sort(as_columns(values, elements.dtype), stable=False)
     n, valid = table.shape[1], INSIDE_UNIT.holds(q)
 
     def at(rank: Array) -> Array:
@@ -165,9 +173,9 @@ def _bootstrap(
     batch = int(np.clip(_RESAMPLED_AT_ONCE // size, 1, resamples))
     resamples += -resamples % batch  # a last, shorter batch would compile the statistic again
     spread = lax.map(resampled, jnp.arange(resamples), batch_size=batch)
-    elements, mean = Elements.of(spread), average(spread)
+    elements, mean = Elements.of(spread, before=1), average(spread)
     whole = jax.tree.map(lambda x: x[None], evaluate("statistic", statistic, data, args))
-    table, value = tabulate(spread), tabulate(whole, elements.dtype)
+    table, value = as_columns(spread), as_columns(whole, elements.dtype)
     tied = jnp.mean(table == value, -1)
     # An element that never varies, such as a correlation's diagonal, is no sign of trouble.
     tied = jnp.where((tied == 1) & (tied.min() < 1), 0, tied).max()

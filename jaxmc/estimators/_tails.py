@@ -15,11 +15,11 @@ import numpy as np
 from jax import Array, lax
 
 _FEWEST = 5  # exceedances that a fit needs
-_SHARED_LANES = 8  # when draws share lanes, this part of the lanes holds the largest draws
+_SHARED_POOLS = 8  # when draws share pools, this part of the pools holds the largest draws
 _LOG_RANGE = 60.0
 
 
-class Pareto(NamedTuple):
+class ParetoFit(NamedTuple):
     """A generalised Pareto law, fitted to the `size` weights above a cut-off."""
 
     shape: Array
@@ -27,15 +27,15 @@ class Pareto(NamedTuple):
     size: Array
 
 
-def tail_depth(n: Any, lanes: int, most_draws: int) -> tuple[Array, int]:
+def tail_depth(n: Any, pools: int, most_draws: int) -> tuple[Array, int]:
     """How many of `n` draws make the tail, and a static bound on that."""
-    bound = min(math.ceil(min(most_draws / 5, 3 * math.sqrt(most_draws))), lanes - 1)
-    if most_draws > lanes:
-        bound = min(bound, lanes // _SHARED_LANES)
+    bound = min(math.ceil(min(most_draws / 5, 3 * math.sqrt(most_draws))), pools - 1)
+    if most_draws > pools:
+        bound = min(bound, pools // _SHARED_POOLS)
     return jnp.minimum(jnp.ceil(jnp.minimum(n / 5, 3 * jnp.sqrt(n))), bound).astype(int), bound
 
 
-def fit_pareto(log_weights: Array, depth: Array) -> Pareto:
+def fit_pareto(log_weights: Array, depth: Array) -> ParetoFit:
     """Fit the first `depth` of `log_weights`, which are in descending order.
 
     Weights too few or too alike to have a tail get the shape 0.
@@ -60,7 +60,7 @@ def fit_pareto(log_weights: Array, depth: Array) -> Pareto:
     rounding = 64 * np.finfo(x.dtype).eps * (1 + jnp.abs(log_weights[0]))
     flat = (size < _FEWEST) | (log_weights[0] - cutoff <= rounding)
     shrunk = (n * shape + 10 * 0.5) / (n + 10)  # towards 1/2, by a prior worth ten draws
-    return Pareto(
+    return ParetoFit(
         jnp.where(flat, 0, shrunk), jnp.log(-shape / rate) + log_quartile, jnp.where(flat, 0, size)
     )
 

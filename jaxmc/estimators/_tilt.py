@@ -7,13 +7,12 @@ Such draws are not differentiable. But for a target proportional to exp(ℓ),
 so it is enough that each draw carries its ℓ, differentiable with the position held fixed.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.types import Tree
+from jaxmc._tracing.derivatives import with_derivatives
 
 
 def tilt(value: Tree, values: Tree, log_densities: Array, *, where: Array | bool = True) -> Tree:
@@ -33,33 +32,3 @@ def tilt(value: Tree, values: Tree, log_densities: Array, *, where: Array | bool
         return with_derivatives(mean, moved.astype(mean.dtype))
 
     return jax.tree.map(attach, value, values)
-
-
-@jax.custom_jvp
-def with_derivatives(value: Array, source: Array) -> Array:
-    """`value` with the derivatives of `source`, which is not computed unless they are taken."""
-    return value
-
-
-@with_derivatives.defjvp
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return with_derivatives(*primals), tangents[1]
-
-
-def guarded(draws: Tree, inputs: Tree, message: str) -> Tree:
-    """`draws`, unless `inputs` are being differentiated: then a `TypeError` with `message`.
-
-    Call it where the user reads the draws, so that other uses of the result stay differentiable.
-    """
-    traced = [x for x in jax.tree.leaves(inputs) if isinstance(x, jax.core.Tracer)]
-    return _guard(message, draws, traced) if traced else draws
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _guard(message: str, draws: Tree, inputs: list[Array]) -> Tree:
-    return draws
-
-
-@_guard.defjvp
-def _(message: str, primals: Tree, tangents: Tree) -> Tree:
-    raise TypeError(message)

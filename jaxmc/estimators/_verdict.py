@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._core.elements import Elements
 from jaxmc._core.status import Check, resolution_check
 from jaxmc.estimators._accumulator import Accumulator, Estimator, Fit
 from jaxmc.estimators._estimate import Estimate, build_estimate
 from jaxmc.estimators._moments import Moments
-from jaxmc.estimators._table import Elements
 from jaxmc.estimators._tails import fit_pareto, hill, tail_depth
 
 FEWEST_HITS = 10
@@ -61,7 +61,7 @@ def conclude(
 ) -> Estimate:
     """The estimate, shaped like one draw of `elements`."""
     fit, terms = estimator.fit(accumulator, known), accumulator.terms
-    checks = _term_checks(estimator, *lax.stop_gradient((terms, fit)), elements.is_event)
+    checks = _term_checks(estimator, *lax.stop_gradient((terms, fit)), elements.are(bool))
     count = terms.count.plus(terms.count) if estimator.paired else terms.count
     ess = pareto_k = log_normalizer = None
     if (weights := accumulator.weights) is not None:
@@ -145,11 +145,11 @@ def _tail_checks(estimator: Estimator, moments: Moments, wanted: Array) -> tuple
     spread, mean = jnp.sqrt(squares / n), jnp.abs(moments.mean[first:])
     wanted &= spread > _ROUNDINGS * np.finfo(dtype).eps * jnp.maximum(mean, lax.rsqrt(n))
     depth, bound = tail_depth(
-        jnp.minimum(moments.hits[first:], n), estimator.lanes, estimator.draws
+        jnp.minimum(moments.hits[first:], n), estimator.pools, estimator.draws
     )
     # Taking out a control can make a tail look heavier than it is, so the plain terms must agree.
     tails = moments.tail[:1] if estimator.self_normalized else moments.tail
-    largest = lax.top_k(tails.reshape(-1, estimator.lanes), bound + 1)[0].astype(dtype)
+    largest = lax.top_k(tails.reshape(-1, estimator.pools), bound + 1)[0].astype(dtype)
     largest = largest.reshape(len(tails), len(squares), -1)
     share = jnp.sum(largest[0, :, :_LEADING_TERMS] ** 2, -1) / squares
     dominated = wanted & (share > 0.95)

@@ -2,14 +2,15 @@
 
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Uniforms
 from jaxmc._core.checks import NOT_NAN, Constraint, concrete, require
-from jaxmc._core.types import Numbers
-from jaxmc.distributions._base import ScalarDistribution
+from jaxmc._core.types import Numbers, Tree
+from jaxmc.distributions import ScalarDistribution
 
 
 class Box(ScalarDistribution):
@@ -68,6 +69,16 @@ class Box(ScalarDistribution):
                 jnp.where(above, (1 + (high - x)) ** 2, root * (1 + root)),
             )
         return jnp.prod(jnp.broadcast_to(lengths, x.shape))
+
+    def weigh(self, values: Tree, x: Array) -> Tree:
+        """An integrand's `values` at one point, times its volume."""
+        volume = self.volume(x)
+        if self.bounded:
+            return jax.tree.map(lambda y: y * volume, values)
+        # Far out, the volume can overflow where the integrand has already vanished.
+        return jax.tree.map(
+            lambda y: y * jnp.where(jnp.isinf(volume) & (y == 0), 0, volume), values
+        )
 
     def log_indicator(self, x: Array) -> Array:
         return jnp.where(jnp.all((x >= self.low) & (x <= self.high)), 0, -jnp.inf).astype(x.dtype)

@@ -5,15 +5,15 @@ Mohamed, Rosca, Figurnov and Mnih, "Monte Carlo gradient estimation in machine l
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxmc._core.formula import SMOOTH, Node, moves
-from jaxmc._core.reading import Reader, is_real
-from jaxmc.integration._model import Programs
-from jaxmc.integration._program import Program
+from jaxmc._tracing.formula import SMOOTH, Node, moves
+from jaxmc._tracing.program import Program
+from jaxmc._tracing.reading import Reader, is_real
+from jaxmc.integration._traced import TracedIntegrand
 
 _OVERRULE = ' If nothing really jumps, pass `gradient="pathwise"`.'
 _MOVING_JUMP = (
@@ -55,75 +55,84 @@ class Choice(NamedTuple):
     fault: str | None = None
 
 
-@functools.lru_cache(maxsize=64)
-def choose(programs: Programs, gradient: str, moving: frozenset[int], order: int) -> Choice:
+def choose(integrand: TracedIntegrand, gradient: str, moving: frozenset[int], order: int) -> Choice:
     """The estimator for a derivative of `order` in the inputs numbered `moving`."""
-    choice = _Facts(programs, moving, order).choose(gradient)
+    inputs, structure = jax.tree.flatten(integrand)
+    choice = _choose(
+        structure, tuple(is_real(jax.typeof(x)) for x in inputs), gradient, moving, order
+    )
     if order > 1 and choice.fault:
         raise TypeError(_NO_HIGHER_ORDER.format(order))
     return choice
 
 
+@functools.lru_cache(maxsize=64)
+def _choose(
+    structure: Any, reals: tuple[bool, ...], gradient: str, moving: frozenset[int], order: int
+) -> Choice:
+    nodes = [Node(real=real, moving=i in moving) for i, real in enumerate(reals)]
+    return _Facts(structure.unflatten(nodes), order).choose(gradient)
+
+
 class _Facts:
-    def __init__(self, programs: Programs, moving: frozenset[int], order: int) -> None:
-        self.programs, self.order = programs, order
-        self.inputs = [Node(real=real, moving=i in moving) for i, real in enumerate(programs.reals)]
-        kinds = programs.one_draw.outputs
+    """What reading an integrand shows. Its inputs are nodes, which say what moves."""
+
+    def __init__(self, integrand: TracedIntegrand, order: int) -> None:
+        self.integrand, self.form, self.order = integrand, integrand.form, order
+        kinds = jax.tree.leaves(integrand.one_draw.result_types)
         # A comparison of a count with a parameter is constant between the counts.
         continuous = [is_real(x) or jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in kinds]
-        drawn = self.read(Reader(0), programs.one_draw)
         self.held = [
             Node(real=is_real(x), random=r) for x, r in zip(kinds, continuous, strict=True)
         ]
         self.moved = [
             Node(real=x.real, random=x.random, moving=y.moving and x.real)
-            for x, y in zip(self.held, drawn, strict=True)
+            for x, y in zip(self.held, _read(Reader(0), integrand.one_draw), strict=True)
         ]
-
-    def read(self, reader: Reader, program: Program, draw: Sequence[Node] = ()) -> list[Node]:
-        return reader.read(program.closed, [*self.inputs[: program.inputs], *draw])
 
     def is_smooth(self, program: Program, draw: Sequence[Node], *, is_log: bool = False) -> bool:
         reader = Reader(self.order, is_log=is_log)
-        return reader.smoothness(self.read(reader, program, draw)) >= self.order
+        return reader.smoothness(_read(reader, program, draw)) >= self.order
 
     def choose(self, gradient: str) -> Choice:
-        programs = self.programs
+        integrand, form = self.integrand, self.form
         if gradient == "pathwise":
-            if any(x.moving for x in self.read(Reader(0), programs.score, self.moved)):
+            if any(x.moving for x in _read(Reader(0), integrand.score, self.moved)):
                 return Choice(True, _DISCRETE)
             if self.order == 1:
                 return Choice(True)
         if gradient != "score" and self.can_move(forced=gradient == "pathwise"):
             return Choice(True)
-        if not self.is_smooth(programs.values, self.held) or gradient == "pathwise":
-            fault = _SIMULATED_JUMP if programs.name == "simulator" else _MOVING_JUMP.format("f")
-            return Choice(gradient != "score" and not programs.weighted, fault)
-        if not programs.log_law.outputs:
+        if not self.is_smooth(integrand.values, self.held) or gradient == "pathwise":
+            fault = _SIMULATED_JUMP if form.simulated else _MOVING_JUMP.format("f")
+            return Choice(gradient != "score" and not form.weighted, fault)
+        if integrand.log_law.result_types is None:
             return Choice(True, _NO_DENSITY)
-        support = programs.support.structure.unflatten(self.read(Reader(0), programs.support))
+        support = integrand.support.code.structure.unflatten(_read(Reader(0), integrand.support))
         ends, images = (jax.tree.leaves(support[name]) for name in ("ends", "images"))
         if any(x.moving for x in ends) or any(map(moves, images)):
             reason = _FORCED_SCORE if gradient == "score" else _JUMP_TOO
-            return Choice(False, _MOVING_SUPPORT.format(_WEIGHTED if programs.weighted else reason))
+            return Choice(False, _MOVING_SUPPORT.format(_WEIGHTED if form.weighted else reason))
         # A law's own density jumps only at the ends of its support.
-        density = programs.log_target if programs.weighted else programs.log_law
-        is_users = programs.estimator.self_normalized
+        density = integrand.log_target if form.weighted else integrand.log_law
+        is_users = form.self_normalized
         if (is_users or self.order > 1) and not self.is_smooth(density, self.held, is_log=is_users):
             return Choice(False, _MOVING_JUMP.format("dist"))
         return Choice(False)
 
     def can_move(self, *, forced: bool) -> bool:
-        programs = self.programs
+        integrand = self.integrand
         # The answer does not depend on a proposal, so its draws need never move.
-        if programs.weighted and not (forced and self.is_smooth(programs.log_target, self.moved)):
+        if self.form.weighted and not (forced and self.is_smooth(integrand.log_target, self.moved)):
             return False
-        if programs.is_foreign and any(x.real for x in self.held):
+        if self.form.foreign and any(x.real for x in self.held) and not forced:
             # Another library's sampler may hide an accept test or a choice of component.
-            inputs, reader = self.inputs, Reader(1)
-            self.inputs = [Node(random=True, real=False), *inputs[1:]]  # the key
-            hidden = reader.smoothness(self.read(reader, programs.one_draw)) < SMOOTH
-            self.inputs = inputs
-            if hidden and not forced:
+            key, reader = Node(random=True, real=False), Reader(1)
+            one_draw = integrand.at([key, *integrand.inputs[1:]]).one_draw
+            if reader.smoothness(_read(reader, one_draw)) < SMOOTH:
                 return False
-        return self.is_smooth(programs.values, self.moved)
+        return self.is_smooth(integrand.values, self.moved)
+
+
+def _read(reader: Reader, program: Any, draw: Sequence[Node] = ()) -> list[Node]:
+    return reader.read(program.code.jaxpr, [*program.constants, *draw])

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmc._core.compiling import is_traced
 from jaxmc._core.types import Tree
-from jaxmc.estimators._estimate import Estimate, write
+from jaxmc._tracing.compiling import is_traced
+from jaxmc.estimators import Estimate, write
 from jaxmc.integration._box import Box
-from jaxmc.integration._drivers import expect
+from jaxmc.integration._calls import expect
 
 _PLAIN = "plain"
 _MOST_REPEATS, _PATIENCE = 5, 0.5  # seconds

@@ -5,6 +5,7 @@ derivative is another loop of fixed memory, with the same rule for the next orde
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,229 +16,147 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from jaxmc._core.checks import poison
-from jaxmc._core.compiling import compiled
-from jaxmc._core.job import Devices, State
+from jaxmc._core.elements import ravel
 from jaxmc._core.loops import varying_axes
 from jaxmc._core.pytree import replace
-from jaxmc._core.run import run
 from jaxmc._core.status import Check, warn
-from jaxmc.estimators._accumulator import Accumulator, control_slopes
-from jaxmc.estimators._estimate import Estimate
-from jaxmc.estimators._moments import Moments, times_power_of_two, weigh
+from jaxmc._numerics.sums import Sum
+from jaxmc._run.job import Carry, Devices
+from jaxmc._run.loop import run_whole
+from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.reading import is_real
+from jaxmc.estimators import Estimate
 from jaxmc.integration._choice import choose
-from jaxmc.integration._model import Model, Programs
-from jaxmc.integration._stream import Averaging, Chunked
+from jaxmc.integration._stream import Stream, Streaming
+from jaxmc.integration._surrogate import Finished, surrogate
 
 _DIRECTIONS_AT_ONCE = 8
+_BIASED = "A biased gradient was taken. The warning issued as it was traced says why."
 
 
 class _Rule(NamedTuple):
     """`taken` lists, for each derivative so far, the inputs that it was taken in."""
 
-    programs: Programs
     gradient: str
     mesh: Any
     taken: tuple[tuple[int, ...], ...] = ()
 
-
-class _Finished(NamedTuple):
-    """What the run found, which the derivatives take as constants."""
-
-    job: Averaging
-    total: Accumulator
-    chunks: Array
+    @property
+    def moving(self) -> frozenset[int]:
+        return frozenset().union(*self.taken)
 
 
 def differentiable(
-    estimate: Estimate, model: Model, finished: tuple[Any, ...], gradient: str, mesh: Any
+    estimate: Estimate, stream: Stream, finished: Finished, gradient: str, mesh: Any
 ) -> Estimate:
-    """`estimate`, which was computed from constants, with derivatives in the model's inputs."""
-    change, sound = _change(
-        _Rule(model.programs, gradient, mesh), model.inputs, _Finished(*finished)
-    )
-    return _changed(estimate, change, sound, programs=model.programs)
+    """`estimate`, which was computed from constants, with derivatives in the stream's inputs."""
+    change, sound = _change(_Rule(gradient, mesh), stream, finished)
+    return with_gradient_check(_changed(estimate, change, form=stream.form), sound)
+
+
+def with_gradient_check(estimate: Estimate, sound: Any) -> Estimate:
+    """Every estimate gets this check, so that eager and traced ones have one structure."""
+    return replace(estimate, _checks=(*estimate._checks, Check(sound, _BIASED)))
 
 
 @compiled
-def _changed(estimate: Estimate, change: Array, sound: Array, *, programs: Programs) -> Estimate:
-    if programs.estimator.self_normalized:
+def _changed(estimate: Estimate, change: Array, *, form: Any) -> Estimate:
+    if form.self_normalized:
         assert estimate.log_normalizer is not None
         estimate = replace(estimate, log_normalizer=estimate.log_normalizer + jnp.log1p(change[-1]))
         change = change[:-1] / (1 + change[-1])
-    *checks, last = estimate._checks
-    value = jax.tree.map(jnp.add, estimate.value, programs.elements.unravel(change))
-    return replace(estimate, value=value, _checks=(*checks, Check(sound, last.message)))
+    value = jax.tree.map(jnp.add, estimate.value, form.values.unravel(change))
+    return replace(estimate, value=value)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _change(rule: _Rule, inputs: list[Array], finished: _Finished) -> tuple[Array, Array]:
+def _change(rule: _Rule, stream: Stream, finished: Finished) -> tuple[Array, Array]:
     """How far the mean terms are from those of the run, which is zero; or a derivative of that.
 
     Second comes a flag, which turns false if a biased derivative is taken.
     """
-    programs = rule.programs
     if not rule.taken:
-        rows = sum(programs.elements.sizes) + programs.estimator.self_normalized
-        return jnp.zeros_like(finished.total.terms.centre, shape=rows), jnp.array(True)
-    moving = frozenset().union(*rule.taken)
-    choice = choose(programs, rule.gradient, moving, len(rule.taken))
-    job = Differentiating(Model(inputs, programs), finished, rule.taken, choice.pathwise)
+        # It is read from the run, so that `vmap` gives it the batch axis of its derivative.
+        first = lax.stop_gradient(finished.total.terms.centre[0])
+        return jnp.full(_rows(stream), jnp.where(first < 0, first, 0) > 0, first.dtype), jnp.array(
+            True
+        )
+    choice = choose(stream.integrand, rule.gradient, rule.moving, len(rule.taken))
+    job = _Differentiating(stream, finished, rule.taken, choice.pathwise)
     return _mean_derivative(job, mesh=rule.mesh), jnp.array(True)
 
 
 @functools.partial(_change.defjvp, symbolic_zeros=True)
 def _change_jvp(rule: _Rule, primals: Any, tangents: Any) -> Any:
     change, sound = _change(rule, *primals)
+    integrand, moved = primals[0].integrand, tangents[0].integrand.inputs
     unmoved = SymbolicZero(jax.typeof(sound).to_tangent_aval())
-    moving = tuple(i for i, x in enumerate(tangents[0]) if not isinstance(x, SymbolicZero))
-    moving = tuple(i for i in moving if rule.programs.reals[i] and jnp.size(tangents[0][i]))
+    moving = tuple(
+        i
+        for i, x in enumerate(moved)
+        if not isinstance(x, SymbolicZero) and is_real(jax.typeof(x)) and jnp.size(x)
+    )
     if not moving:
         return (change, sound), (jnp.zeros_like(change), unmoved)
     rule = rule._replace(taken=(*rule.taken, moving))
-    choice = choose(rule.programs, rule.gradient, frozenset().union(*rule.taken), len(rule.taken))
-    if choice.fault:
-        warn(choice.fault)
+    if fault := choose(integrand, rule.gradient, rule.moving, len(rule.taken)).fault:
+        warn(fault)
         sound = ~sound
     jacobian = _change(rule, *primals)[0].reshape(len(change), -1)
-    direction = jnp.concatenate([jnp.ravel(tangents[0][i]).astype(change.dtype) for i in moving])
+    direction = ravel([jnp.asarray(moved[i]) for i in moving], change.dtype)
     return (change, sound), (jnp.matmul(jacobian, direction, precision="highest"), unmoved)
 
 
-class Differentiating(Chunked):
-    """Its shared state is the sum of the chunks' derivatives, and what rounding lost from it."""
+def _rows(stream: Stream) -> int:
+    return stream.form.values.size + stream.form.self_normalized
 
-    finished_run: _Finished
+
+class _Differentiating(Streaming):
+    """It carries the sum of the chunks' derivatives."""
+
+    run: Finished
     taken: tuple[tuple[int, ...], ...]
     pathwise: bool
     _static = ("taken", "pathwise")
 
-    def __init__(self, model: Model, finished: _Finished, taken: Any, pathwise: bool) -> None:
-        self.model, self.finished_run, self.taken, self.pathwise = model, finished, taken, pathwise
+    def __init__(self, stream: Stream, run: Finished, taken: Any, pathwise: bool) -> None:
+        self.stream, self.run, self.taken, self.pathwise = stream, run, taken, pathwise
 
-    def start(self, devices: Devices) -> State:
-        size = (
-            sum(self.model.programs.elements.sizes) + self.model.programs.estimator.self_normalized
-        )
-        for moving in self.taken:
-            size *= sum(jnp.size(self.model.inputs[i]) for i in moving)
-        zeros = jnp.zeros(size, self.model.programs.dtype)
-        return State((zeros, zeros, jnp.array(False)))
+    def start(self, devices: Devices) -> Carry:
+        size = _rows(self.stream) * math.prod(map(self._size, self.taken))
+        return Carry({"sum": Sum.zeros((size,), self.stream.form.dtype), "done": jnp.array(False)})
 
     def limit(self, index: Array) -> Array:
-        return self.finished_run.chunks
+        return self.run.chunks
 
-    def step(self, state: State, index: Array, devices: Devices) -> tuple[State, None]:
-        total, lost, _ = state.shared
-        part = self.fold(
-            lambda chunk, part: part + self.derivative(chunk), 0 * lost, index, devices
-        )
-        part = devices.sum(part) + lost
+    def step(self, carry: Carry, index: Array, devices: Devices) -> tuple[Carry, None]:
+        total = carry.shared["sum"]
+        part = self.fold(lambda i, part: part + self.derivative(i), 0 * total.lost, index, devices)
         done = index + self.stride(index, devices) >= self.limit(index)
-        return State((total + part, part - ((total + part) - total), done)), None
+        return Carry({"sum": total.plus(devices.sum(part)), "done": done}), None
 
-    def finished(self, state: State) -> Array:
-        return state.shared[2]
-
-    def derivative(self, chunk: Array) -> Array:
-        function: Callable[[list[Array]], Array] = functools.partial(self._sums, chunk)
-        rows = sum(self.model.programs.elements.sizes)
+    def derivative(self, index: Array) -> Array:
+        function: Callable[[list[Array]], Array]
+        function = functools.partial(surrogate, self.stream, self.run, self.pathwise, index)
+        rows = self.stream.form.values.size
         for moving in self.taken:
             function = functools.partial(_jacobian, function, moving, rows)
-            rows *= sum(jnp.size(self.model.inputs[i]) for i in moving)
-        return function(self.model.inputs).astype(self.model.programs.dtype)
+            rows *= self._size(moving)
+        return function(self.stream.integrand.inputs).astype(self.stream.form.dtype)
 
-    def _sums(self, chunk: Array, inputs: list[Array]) -> Array:
-        """The chunk's share of the mean terms, in a form whose derivatives are unbiased."""
-        programs, (job, total, _) = self.model.programs, self.finished_run
-        model, held, moments = Model(inputs, programs), job.model, total.terms
-        draws = (model if self.pathwise else held).draw(chunk)
-        shares = self._shares(chunk, draws)
-        if programs.weighted:
-            values = self._weighted(model, draws)
-            if not programs.estimator.self_normalized:
-                values = values[:-1]
-        else:
-            values = model.table(programs.values, draws)
-        density = programs.score if self.pathwise else programs.log_law
-        if density.outputs and (self.pathwise or not programs.weighted):
-            # This factor is 1, and its derivatives of every order are those of the density
-            # (Foerster et al., "DiCE", 2018).
-            logs = model.table(density, draws)
-            if not programs.estimator.self_normalized:
-                values -= _baseline(programs, moments, lax.stop_gradient(values))
-            values *= jnp.exp(logs - lax.stop_gradient(logs))
-        return jnp.sum(values * shares, -1)
-
-    def _weighted(self, model: Model, draws: Any) -> Array:
-        """The weighted values, centred if they are to be self-normalised, then the weights."""
-        programs, (job, total, _) = model.programs, self.finished_run
-        # Where the target is zero, the functions may be NaN, which no later mask can take out
-        # of a derivative. So such draws are replaced by one that is safe.
-        logs = job.model.table(programs.log_target, lax.stop_gradient(draws))[0]
-        inside, safe = logs != -jnp.inf, jnp.argmax(logs)
-        draws = jax.tree.map(lambda x: jnp.where(inside, x.T, x[safe].T[..., None]).T, draws)
-        inputs = [
-            jnp.where(inside.any(), x, lax.stop_gradient(x)) if real else x
-            for x, real in zip(model.inputs, programs.reals, strict=True)
-        ]
-        model = Model(inputs, programs)
-        proposal = (model if self.pathwise else job.model).table(programs.log_law, draws)
-        log_weights = model.table(programs.log_target, draws) - proposal
-        values = model.table(programs.values, draws)
-        if programs.estimator.self_normalized:
-            assert total.weights is not None
-            values -= programs.estimator.fit(total, job.means).value[:, None]
-            log_weights -= total.weights.log_mean[0]
-        terms = jnp.concatenate([values, jnp.ones_like(log_weights)]) * jnp.exp(log_weights)
-        return jnp.where(inside, terms, 0)
-
-    def _shares(self, chunk: Array, draws: Any) -> Array:
-        """Each draw's weight in the mean.
-
-        A regression on controls is a weighted mean whose weights do not depend on what is
-        averaged. So the same weights control the derivative, with the coefficients that suit it.
-        """
-        job, total, _ = self.finished_run
-        programs, moments, known = job.model.programs, total.terms, job.means
-        shares = jnp.ones((), programs.dtype)
-        if count := len(known):
-            _, controls, log_weights = job.model.terms(lax.stop_gradient(draws))
-            controls -= known[:, None] * programs.estimator.self_normalized
-            controls, shift = weigh(controls, log_weights)
-            scaled = times_power_of_two(controls, (shift - moments.exponent[:count])[:, None])
-            deviations = _pair_means(programs, scaled) - moments.mean[:count, None]
-            slopes = control_slopes(moments, programs.estimator.fit(total, known))
-            shares -= jnp.sum(slopes[:, None] * deviations, 0)
-        if (live := programs.plan.live(chunk)) is not None:
-            shares = jnp.where(jnp.tile(live, 1 + programs.plan.paired), shares, 0)
-        return shares / (moments.count.to_float(programs.dtype) * (1 + programs.plan.paired))
+    def _size(self, moving: tuple[int, ...]) -> int:
+        return sum(jnp.size(self.stream.integrand.inputs[i]) for i in moving)
 
 
 @compiled
-def _mean_derivative(job: Differentiating, *, mesh: Any) -> Array:
-    if (chunks := job.model.programs.plan.chunks) == 1:
+def _mean_derivative(job: _Differentiating, *, mesh: Any) -> Array:
+    if job.stream.chunks.length == 1:
         derivative = job.derivative(jnp.int32(0))
     else:
-        derivative = run(job, chunks, mesh=mesh).state.shared[0]
-    averaging, total, _ = job.finished_run
-    finite = jnp.isfinite(total.terms.centre[len(total.terms.factor) :]).all()
-    return poison(derivative, averaging.valid & finite)
-
-
-def _baseline(programs: Programs, moments: Moments, values: Array) -> Array:
-    """For each draw, the mean of all the values that are independent of it, which adds no bias."""
-    first, plan = len(moments.factor), programs.plan
-    exponent = moments.exponent[first:, None]
-    mean = times_power_of_two(moments.mean[first:, None], exponent)
-    if plan.replicates > 1:
-        own = times_power_of_two(moments.centre[first:, None] + moments.offsets[first:], exponent)
-        return mean + (mean - jnp.repeat(own, plan.width, -1)) / (plan.replicates - 1)
-    others = moments.count.to_float(mean.dtype) - 1
-    return mean + (mean - _pair_means(programs, values)) / others if plan.total > 1 else 0 * mean
-
-
-def _pair_means(programs: Programs, table: Array) -> Array:
-    return (table + jnp.roll(table, programs.plan.width, -1)) / 2 if programs.plan.paired else table
+        derivative = run_whole(job, mesh).carry.shared["sum"].total
+    moments = job.run.total.terms
+    finite = jnp.isfinite(moments.centre[len(moments.factor) :]).all()
+    return poison(derivative, job.run.valid & finite)
 
 
 def _jacobian(

@@ -8,14 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import as_args, as_count, check_callable, check_key
-from jaxmc._core.compiling import compiled
+from jaxmc._core.checks import as_args, as_count, as_float_arrays, check_callable, check_key
 from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Tree
-from jaxmc.estimators._estimate import Estimate, build_estimate
-from jaxmc.estimators._means import average
-from jaxmc.estimators._moments import Count
-from jaxmc.estimators._table import as_float_arrays
+from jaxmc._tracing.compiling import compiled
+from jaxmc.estimators import Count, Estimate, average, build_estimate
 
 _NOT_FINITE = (
     "The gradient is NaN or infinite. Look for a `where` whose other branch is undefined, and mask "

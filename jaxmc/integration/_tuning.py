@@ -8,18 +8,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core import loops
-from jaxmc._core.checks import as_count, check_callable, concrete, poison
-from jaxmc._core.compiling import compiled
-from jaxmc._core.minimize import minimize
+from jaxmc._core.checks import as_count, as_float_arrays, check_callable, concrete, poison
+from jaxmc._core.elements import as_columns
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import warn
 from jaxmc._core.types import Tree
-from jaxmc.distributions._foreign import as_distribution, total_log_prob
-from jaxmc.estimators._table import as_float_arrays, tabulate
-from jaxmc.integration._drivers import pose
-from jaxmc.integration._plan import Plan
-from jaxmc.integration._problem import Problem
-from jaxmc.qmc._sobol import MOST_DIMENSIONS
+from jaxmc._numerics.minimize import minimize
+from jaxmc._tracing.compiling import compiled
+from jaxmc.distributions import as_distribution, total_log_prob
+from jaxmc.integration._chunks import Chunks
+from jaxmc.integration._integrand import Integrand
+from jaxmc.qmc import MOST_DIMENSIONS
 
 _ROUNDS = 4
 _NO_SIGNAL = (
@@ -51,30 +50,31 @@ def tune_proposal(
     """
     check_callable("family", family)
     initial = as_float_arrays("initial", initial)
-    problem, _ = pose(key, f, dist, args, as_distribution("family(initial)", family(initial)))
-    best, found = _tune(problem, family, initial, n=as_count("n", n, least=2))
+    integrand = Integrand(key, f, dist, args, as_distribution("family(initial)", family(initial)))
+    best, found = _tune(integrand, family, initial, n=as_count("n", n, least=2))
     if (known := concrete(found)) is not None and not known:
         warn(_NO_SIGNAL)
     return best
 
 
 @compiled
-def _tune(problem: Problem, family: Callable[[Tree], Any], initial: Tree, *, n: int) -> Any:
-    assert problem.law is not None
-    even = problem.law._dimension is not None and problem.law._dimension <= MOST_DIMENSIONS
-    plan = Plan.of("sobol" if even else "iid", n, 2 ** n.bit_length() * 2)
+def _tune(integrand: Integrand, family: Callable[[Tree], Any], initial: Tree, *, n: int) -> Any:
+    assert integrand.law is not None
+    even = integrand.law._dimension is not None and integrand.law._dimension <= MOST_DIMENSIONS
+    chunks = Chunks.of("sobol" if even else "iid", n, 2 ** n.bit_length() * 2)
 
     def law(parameters: Tree) -> Any:
         return as_distribution("family(parameters)", family(parameters))
 
     def improve(parameters: Tree, turn: Array) -> tuple[Tree, Array]:
-        # Later chunks of the same plan continue its stream.
-        draws = replace(problem, law=law(parameters)).draw(plan, turn)
-        problem.check_proposal(jax.eval_shape(lambda: jax.tree.map(lambda x: x[0], draws)))
+        # Later chunks continue the same stream.
+        draws = replace(integrand, law=law(parameters)).draw(chunks, turn)
         drawn = total_log_prob(law(parameters), draws)
-        log_weights = jnp.asarray(jax.vmap(problem.log_target)(draws)) - drawn
-        values = jnp.where(log_weights == -jnp.inf, 0, tabulate(jax.vmap(problem.values)(draws)))
-        if problem.self_normalized:
+        log_weights = jnp.asarray(jax.vmap(integrand.log_target)(draws)) - drawn
+        values = jnp.where(
+            log_weights == -jnp.inf, 0, as_columns(jax.vmap(integrand.values)(draws))
+        )
+        if integrand.form.self_normalized:
             values -= jnp.sum(values * jax.nn.softmax(log_weights), -1, keepdims=True)
         logs = jnp.log(jnp.abs(values)) + log_weights
         terms = jnp.sign(values) * jnp.exp(logs - logs.max())

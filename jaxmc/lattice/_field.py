@@ -11,8 +11,8 @@ from jaxmc._core.checks import Constraint, as_floats, require
 from jaxmc._core.types import Numbers
 from jaxmc.lattice._graph import Classes, as_edges
 from jaxmc.lattice._model import Model
-from jaxmc.mcmc._kernel import accept
-from jaxmc.random._integers import draw_randint
+from jaxmc.mcmc import accept
+from jaxmc.random import draw_randint
 
 _ENERGY = Constraint("a number, or inf to forbid a state", lambda x: x > -np.inf)
 

@@ -7,10 +7,10 @@ from jax import Array
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import POSITIVE, as_array, as_floats, poison
-from jaxmc._core.compiling import compiled
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Numbers, Shape
-from jaxmc.distributions._base import Distribution
+from jaxmc._tracing.compiling import compiled
+from jaxmc.distributions import Distribution
 from jaxmc.lattice._uniform import UniformStates, is_among
 
 

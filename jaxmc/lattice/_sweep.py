@@ -8,9 +8,7 @@ from jaxmc._core.bits import Bits
 from jaxmc._core.checks import check_option
 from jaxmc._core.types import Tree
 from jaxmc.lattice._model import Model
-from jaxmc.mcmc._kernel import Info, Kernel, State
-from jaxmc.mcmc._target import Target
-from jaxmc.mcmc._warmup import Warmup
+from jaxmc.mcmc import Info, Kernel, State, Target, Warmup
 
 
 class Sweep(Kernel):

@@ -12,6 +12,12 @@ from jaxmc.mcmc._sample import sample
 from jaxmc.mcmc._slice import Slice
 from jaxmc.mcmc._tempering import Tempering
 
+# isort: split
+# For the other packages of jaxmc. Only `__all__` is public.
+from jaxmc.mcmc._kernel import Info, Kernel, State, accept
+from jaxmc.mcmc._target import Target
+from jaxmc.mcmc._warmup import Warmup
+
 __all__ = [
     "HMC",
     "Chains",
@@ -29,3 +35,7 @@ __all__ = [
     "rhat",
     "sample",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

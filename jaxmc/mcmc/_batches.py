@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.types import Tree
+from jaxmc._numerics.sums import Sum
 from jaxmc.mcmc._positions import is_float
 
 _BATCHES = 64  # at least, in all chains together
@@ -76,22 +77,6 @@ class Batches(NamedTuple):
         """The greatest distance of a chain's mean from that of all, in standard deviations."""
         mean, variance = self.pooled()
         return jnp.max(jnp.abs(self.mean.mean(0) - mean[..., None]), -1) / jnp.sqrt(variance)
-
-
-class Sum(NamedTuple):
-    """Kahan's compensated sum, which float32 needs beyond a few million terms."""
-
-    total: Array
-    lost: Array
-
-    @classmethod
-    def zeros(cls, shape: tuple[int, ...], dtype: jax.typing.DTypeLike) -> Self:
-        return cls(jnp.zeros(shape, dtype), jnp.zeros(shape, dtype))
-
-    def plus(self, term: Array) -> Self:
-        term = term + self.lost
-        total = self.total + term
-        return type(self)(total, term - (total - self.total))
 
 
 class Running(NamedTuple):

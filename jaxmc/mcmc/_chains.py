@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.checks import check_callable, concrete, poison
-from jaxmc._core.compiling import compiled, compiled_hastily
-from jaxmc._core.functions import call
-from jaxmc._core.run import Outcome
 from jaxmc._core.status import Check, Result, reported
 from jaxmc._core.types import Tree
-from jaxmc.estimators._estimate import Estimate
-from jaxmc.estimators._tilt import guarded
+from jaxmc._run.job import Outcome
+from jaxmc._tracing.compiling import compiled, compiled_hastily
+from jaxmc._tracing.derivatives import guarded
+from jaxmc._tracing.functions import call
+from jaxmc.estimators import Estimate
 from jaxmc.mcmc import _diagnostics, _summary
 from jaxmc.mcmc._batches import Batches, is_batches
 from jaxmc.mcmc._bounds import Bounds
@@ -211,7 +211,7 @@ def _mean(
 
 def conclude(job: Sampling, start: Start, outcome: Outcome) -> Chains:
     """The result, from what the run loop left."""
-    lanes, records, tuning = outcome.state.lanes, outcome.records, outcome.state.shared["tuning"]
+    lanes, records, tuning = outcome.carry.chains, outcome.records, outcome.carry.shared["tuning"]
     if lanes.events.shape[-1] > job.chains:
         lanes, records = _unpadded((lanes, records), chains=job.chains)
     density = start.log_density if lanes.state.log_density is None else lanes.state.log_density

@@ -15,8 +15,8 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from jaxmc._core.checks import as_count, check_option
-from jaxmc._core.compiling import compiled
 from jaxmc._core.types import Tree
+from jaxmc._tracing.compiling import compiled
 from jaxmc.mcmc._positions import as_position, from_first, set_apart, side_by_side
 
 LEAST_DRAWS = 4

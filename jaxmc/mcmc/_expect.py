@@ -9,8 +9,7 @@ from jax import Array, lax
 
 from jaxmc._core.status import Check, all_passed
 from jaxmc._core.types import Tree
-from jaxmc.estimators._estimate import Estimate, build_estimate
-from jaxmc.estimators._tilt import tilt
+from jaxmc.estimators import Estimate, build_estimate, tilt
 from jaxmc.mcmc._batches import Batches, is_batches
 from jaxmc.mcmc._diagnostics import LEAST_DRAWS, each_scalar, standard_error
 from jaxmc.mcmc._positions import set_apart, side_by_side

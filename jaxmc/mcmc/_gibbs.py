@@ -11,9 +11,9 @@ from jax import Array
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import check_option
-from jaxmc._core.functions import call
 from jaxmc._core.status import Check
 from jaxmc._core.types import Tree
+from jaxmc._tracing.functions import call
 from jaxmc.mcmc._foreign import as_kernel, is_kernel
 from jaxmc.mcmc._kernel import Info, Kernel, State, metropolis_hastings, per_chain
 from jaxmc.mcmc._positions import conform, each_chain

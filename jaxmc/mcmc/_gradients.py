@@ -12,10 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxmc._core.compiling import compiled
 from jaxmc._core.pytree import replace
 from jaxmc._core.types import Tree
-from jaxmc.estimators._tilt import with_derivatives
+from jaxmc._run.loop import run_whole
+from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.derivatives import with_derivatives
+from jaxmc._tracing.program import held_fixed
 from jaxmc.mcmc._chains import Chains, Sensitivity, conclude
 from jaxmc.mcmc._job import Problem, Sampling
 from jaxmc.mcmc._plan import Plan
@@ -37,12 +39,12 @@ def sample_traced(
         start = begin(problem, key, initial, chains=plan.chains)
         recorded = replace(problem, keep=lambda x: (problem.kept(x), x)) if hidden else problem
         job = Sampling(recorded, start.bits, start.snapshot, plan)
-        outcome = job.finish(plan, mesh=mesh)
+        outcome = run_whole(job, mesh)
         records, positions = outcome.records if hidden else (outcome.records,) * 2
         chains = conclude(replace(job, problem=problem), start, outcome._replace(records=records))
         return chains, jax.tree.map(lambda x: x[..., : plan.chains], positions)
 
-    (chains, positions), inputs = _held_fixed(run)
+    (chains, positions), inputs = held_fixed(run)
     everything = _depending_on(inputs)
     log_densities, draws = chains._sensitivity.log_densities, chains._draws
     if not differentiable:
@@ -57,13 +59,6 @@ def sample_traced(
     limits = _depending_on(jax.tree.leaves(problem.bounds))
     sensitivity = Sensitivity(with_derivatives(log_densities, source), everything, limits)
     return replace(chains, _draws=draws, _sensitivity=sensitivity)
-
-
-def _held_fixed(function: Callable[[], Tree]) -> tuple[Tree, list[Any]]:
-    """`function()` with no derivative, and the traced values that it closes over."""
-    program, shapes = jax.make_jaxpr(function, return_shape=True)()
-    outputs = jax.core.eval_jaxpr(program.jaxpr, lax.stop_gradient(program.consts))
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs), program.consts
 
 
 def _depending_on(inputs: list[Any]) -> Array:

@@ -18,7 +18,7 @@ from jaxmc.mcmc._metric import Metric
 from jaxmc.mcmc._positions import as_scales, flatten, unflatten
 from jaxmc.mcmc._target import Target
 from jaxmc.mcmc._warmup import Dial, Warmup, learn
-from jaxmc.random._normal import draw_normal
+from jaxmc.random import draw_normal
 
 _DIVERGENCE = 1000.0  # an energy error that no stable trajectory makes
 _MOST_STEPS = 512

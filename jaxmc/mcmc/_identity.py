@@ -6,10 +6,10 @@ import jax
 from jax import Array
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.compiling import compiled
-from jaxmc._core.identity import Identity, parameters
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Tree
+from jaxmc._run.identity import Identity, parameters
+from jaxmc._tracing.compiling import compiled
 from jaxmc.mcmc._job import Problem, Snapshot
 from jaxmc.mcmc._plan import Plan
 from jaxmc.mcmc._positions import each_chain

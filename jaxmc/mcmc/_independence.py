@@ -9,8 +9,7 @@ from jax import Array
 from jaxmc._core.bits import Bits
 from jaxmc._core.status import Check
 from jaxmc._core.types import Tree
-from jaxmc.distributions._base import Distribution
-from jaxmc.distributions._foreign import as_distribution
+from jaxmc.distributions import Distribution, as_distribution
 from jaxmc.mcmc._kernel import Info, Kernel, State, metropolis_hastings
 from jaxmc.mcmc._positions import conform, each_chain, is_float
 from jaxmc.mcmc._target import Target

@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core import loops, run
+from jaxmc._core import loops
 from jaxmc._core.bits import Bits
-from jaxmc._core.compiling import compiled
-from jaxmc._core.functions import call
 from jaxmc._core.pytree import Pytree, select
 from jaxmc._core.types import Tree
-from jaxmc.mcmc._batches import Running, Sum, batches_per_chain, is_batches
+from jaxmc._numerics.sums import Sum
+from jaxmc._run.job import Carry, Devices, Job, Schedule
+from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.functions import call
+from jaxmc.mcmc._batches import Running, batches_per_chain, is_batches
 from jaxmc.mcmc._bounds import Bounds
 from jaxmc.mcmc._kernel import Kernel, State, per_chain
 from jaxmc.mcmc._plan import Plan
@@ -69,7 +71,7 @@ class Lanes(NamedTuple):
     running: Tree
 
 
-class Sampling(run.Job):
+class Sampling(Job):
     """`warmup` steps and `steps` more. Unless it `stores`, it keeps running moments instead."""
 
     problem: Problem
@@ -78,21 +80,23 @@ class Sampling(run.Job):
     warmup: int | None
     steps: int
     stores: bool
-    _static = ("steps", "stores")
+    timing: Schedule
+    _static = ("steps", "stores", "timing")
 
     def __init__(self, problem: Problem, bits: Bits, origin: Snapshot, plan: Plan) -> None:
         self.problem, self.bits, self.origin = problem, bits, origin
         self.warmup, self.steps, self.stores = plan.warmup or None, plan.steps, plan.store
+        self.timing = Schedule(plan.warmup + plan.steps, plan.draws * plan.store, plan.thin)
 
-    def finish(self, plan: Plan, **options: Any) -> run.Outcome:
-        rows = plan.draws * plan.store
-        return run.run(self, plan.warmup + plan.steps, rows=rows, thin=plan.thin, **options)
+    @property
+    def schedule(self) -> Schedule:
+        return self.timing
 
     @property
     def chains(self) -> int:
         return jax.tree.leaves(self.origin.state.position)[0].shape[-1]
 
-    def start(self, devices: run.Devices) -> run.State:
+    def start(self, devices: Devices) -> Carry:
         state, numbers = self.origin.state, self._numbers(devices)
         if devices.size > 1:
             state = jax.tree.map(lambda x: x[..., numbers % self.chains], state)
@@ -103,30 +107,28 @@ class Sampling(run.Job):
             running = jax.tree.map(lambda x: Running.zeros(count, x), record)
         accepted = Sum.zeros(numbers.shape, jnp.float32)
         lanes = Lanes(state, accepted, jnp.zeros((3, *numbers.shape), jnp.int32), running)
-        return run.State({"tuning": self.origin.tuning, "steps": jnp.int32(0)}, lanes)
+        return Carry({"tuning": self.origin.tuning, "steps": jnp.int32(0)}, lanes)
 
-    def step(self, state: run.State, index: Array, devices: run.Devices) -> tuple[run.State, Tree]:
+    def step(self, state: Carry, index: Array, devices: Devices) -> tuple[Carry, Tree]:
         # The run loop traces a step twice, and the second trace then comes from the cache.
         return _step(self, state, index, devices=devices)
 
-    def describe(self, state: run.State) -> str:
+    def describe(self, state: Carry) -> str:
         counted = int(state.shared["steps"]) - (self.warmup or 0)
         if counted <= 0:
             return "warm-up"
-        accepted = jax.device_get(state.lanes.accepted.total.addressable_data(0))
+        accepted = jax.device_get(state.chains.accepted.total.addressable_data(0))
         return f"acceptance rate {accepted.mean() / counted:.2f}"
 
-    def _numbers(self, devices: run.Devices) -> Array:
+    def _numbers(self, devices: Devices) -> Array:
         """The chains on this device. Numbers past the last are padding."""
         width = -(-self.chains // devices.size)
         return devices.rank * width + jnp.arange(width, dtype=jnp.int32)
 
 
 @compiled
-def _step(
-    job: Sampling, state: run.State, index: Array, *, devices: run.Devices
-) -> tuple[run.State, Tree]:
-    lanes, numbers = state.lanes, job._numbers(devices)
+def _step(job: Sampling, state: Carry, index: Array, *, devices: Devices) -> tuple[Carry, Tree]:
+    lanes, numbers = state.chains, job._numbers(devices)
     bits = job.bits.fork(job.origin.steps + index).at(numbers)
     warmup, counted = None, index
     if job.warmup is not None:
@@ -149,7 +151,7 @@ def _step(
             lambda sums, x: sums.added(x, counted, job.steps), running, record, is_leaf=is_batches
         )
     shared = {"tuning": tuning, "steps": index + 1}
-    return run.State(shared, Lanes(moved, accepted, events, running)), record
+    return Carry(shared, Lanes(moved, accepted, events, running)), record
 
 
 def _rescued(state: State, warmup: Warmup) -> State:

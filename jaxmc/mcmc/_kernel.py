@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import check_callable, check_key
-from jaxmc._core.compiling import compiled
 from jaxmc._core.pytree import Pytree, select
 from jaxmc._core.status import Check
 from jaxmc._core.types import Tree
+from jaxmc._tracing.compiling import compiled
 from jaxmc.mcmc._positions import as_position, is_float, named_entries
 from jaxmc.mcmc._target import Target
 from jaxmc.mcmc._warmup import Warmup

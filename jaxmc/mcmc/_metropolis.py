@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import check_callable
-from jaxmc._core.functions import call
 from jaxmc._core.types import Tree
+from jaxmc._tracing.functions import call
 from jaxmc.mcmc._kernel import Info, Kernel, State, metropolis_hastings
 from jaxmc.mcmc._positions import conform, each_chain
 from jaxmc.mcmc._target import Target

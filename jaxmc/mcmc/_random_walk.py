@@ -14,7 +14,7 @@ from jaxmc.mcmc._metric import Metric
 from jaxmc.mcmc._positions import as_scales, flatten, spread, unflatten
 from jaxmc.mcmc._target import Target
 from jaxmc.mcmc._warmup import Dial, Warmup, learn
-from jaxmc.random._normal import draw_normal
+from jaxmc.random import draw_normal
 
 
 class _Tuning(NamedTuple):

@@ -8,13 +8,11 @@ import jax
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._core.checkpoint import Checkpoint
 from jaxmc._core.checks import as_args, check_callable, check_key, is_distribution, is_scipy_law
-from jaxmc._core.compiling import compiled, is_traced
-from jaxmc._core.run import as_mesh
-from jaxmc._core.status import reported
 from jaxmc._core.types import Tree
-from jaxmc.distributions._foreign import as_distribution
+from jaxmc._run.loop import as_mesh, launch
+from jaxmc._tracing.compiling import compiled
+from jaxmc.distributions import as_distribution
 from jaxmc.mcmc._bounds import Bounds, as_bounds
 from jaxmc.mcmc._chains import Chains, conclude
 from jaxmc.mcmc._foreign import as_kernel
@@ -102,21 +100,34 @@ def sample(
     mesh = as_mesh(mesh)
     check_memory(plan, jax.eval_shape(lambda: _kept(problem, position)), mesh)
 
-    # A function may hide a tracer, which then shows only in what the function returns.
-    if checkpoint is not None or not is_traced((problem, key, initial)):
-        start = begin(problem, key, initial, chains=plan.chains)
-        check_start(start, initial)
-        if checkpoint is not None or not is_traced(start):
-            saves = None
-            if checkpoint is not None:
-                saves = Checkpoint(
-                    checkpoint, identity(problem, key, initial, plan, start.snapshot)
-                )
-            job = Sampling(problem, start.bits, start.snapshot, plan)
-            outcome = job.finish(plan, mesh=mesh, progress=progress, checkpoint=saves)
-            if not is_traced(outcome):
-                return reported(conclude(job, start, outcome))
-    return reported(sample_traced(problem, key, initial, plan=plan, mesh=mesh))
+    start = begin(problem, key, initial, chains=plan.chains)
+    check_start(start, initial)
+    job = _Call(problem, start, key, initial, plan)
+    return launch(
+        job,
+        lambda: identity(problem, key, initial, plan, start.snapshot),
+        mesh=mesh,
+        progress=progress,
+        checkpoint=checkpoint,
+    )
+
+
+class _Call(Sampling):
+    first: Any
+    key: Array
+    initial: Any
+    plan: Any
+    _static = ("plan",)  # type: ignore[assignment]
+
+    def __init__(self, problem: Problem, start: Any, key: Array, initial: Any, plan: Any) -> None:
+        super().__init__(problem, start.bits, start.snapshot, plan)
+        self.first, self.key, self.initial, self.plan = start, key, initial, plan
+
+    def conclude(self, outcome: Any) -> Chains:
+        return conclude(self, self.first, outcome)
+
+    def at_once(self, mesh: Mesh | None) -> Chains:
+        return sample_traced(self.problem, self.key, self.initial, plan=self.plan, mesh=mesh)
 
 
 @compiled

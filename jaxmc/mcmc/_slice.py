@@ -11,9 +11,9 @@ from jax import Array
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import FINITE, POSITIVE, check_callable, poison, require
-from jaxmc._core.functions import call
 from jaxmc._core.pytree import select
 from jaxmc._core.types import Tree
+from jaxmc._tracing.functions import call
 from jaxmc.mcmc._kernel import ContinuousKernel, Info, State, per_chain
 from jaxmc.mcmc._metric import Metric
 from jaxmc.mcmc._positions import (

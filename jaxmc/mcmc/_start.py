@@ -10,10 +10,10 @@ from jax import Array
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import concrete
-from jaxmc._core.compiling import compiled, compiled_hastily
-from jaxmc._core.functions import call
 from jaxmc._core.pytree import select
 from jaxmc._core.types import Tree
+from jaxmc._tracing.compiling import compiled, compiled_hastily
+from jaxmc._tracing.functions import call
 from jaxmc.mcmc._bounds import free
 from jaxmc.mcmc._job import Problem, Snapshot
 from jaxmc.mcmc._kernel import State

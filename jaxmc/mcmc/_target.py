@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Self
 import jax
 from jax import Array
 
-from jaxmc._core.functions import evaluate_number
 from jaxmc._core.types import Tree
+from jaxmc._tracing.functions import evaluate_number
 from jaxmc.mcmc._bounds import Bounds, constrain
 from jaxmc.mcmc._positions import each_chain
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core import loops
-from jaxmc._core.job import Devices
 from jaxmc._core.types import Tree
+from jaxmc._run.job import Devices
 
 # Short windows carry the chains in, long ones measure the law, and the rest settles step sizes.
 _WINDOW_ENDS = (0.01, 0.02, 0.03, 0.045, 0.06, 0.08, 0.11, 0.15, 0.2, 0.3, 0.45, 0.75)

@@ -12,7 +12,7 @@ from jax import Array
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import FINITE, as_args, as_count, check_callable, require
 from jaxmc._core.types import Numbers, default_float
-from jaxmc.distributions._foreign import as_distribution
+from jaxmc.distributions import as_distribution
 from jaxmc.plot._canvas import Axes, axes_or_new, finite_values
 from jaxmc.sampling import find_bound
 

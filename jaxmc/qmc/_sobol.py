@@ -16,8 +16,8 @@ from jax import Array, lax
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import as_count, check_key
-from jaxmc._core.compiling import compiled
 from jaxmc._core.types import default_float
+from jaxmc._tracing.compiling import compiled
 
 MOST_DIMENSIONS = 4096
 MOST_POINTS = 2**32

@@ -12,9 +12,9 @@ from jax import Array, lax
 
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import as_count, check_key
-from jaxmc._core.compiling import compiled
 from jaxmc._core.types import default_float
 from jaxmc._core.words import mulhi
+from jaxmc._tracing.compiling import compiled
 
 
 def stratified(key: Array, n: int, dimension: int) -> Array:

@@ -15,8 +15,9 @@ from jax import Array, lax
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits, unit_interval
 from jaxmc._core.compact import repair
+from jaxmc._core.platform import on_cpu
+from jaxmc._numerics.wide import Wide, take
 from jaxmc.random._weighted import rescaled
-from jaxmc.random._wide import Wide, take
 
 _IN_STAGES_FROM = 2**16  # draws, for which a vectorised cipher repays the longer compilation
 
@@ -40,7 +41,7 @@ class AliasTable(NamedTuple):
     def draw(self, bits: Bits) -> Array:
         """A class at each address. The table's batch broadcasts against `bits`."""
         many = self.cut.ndim == 1 and math.prod(bits.shape) >= _IN_STAGES_FROM
-        if not many or jax.default_backend() != "cpu":
+        if not many or not on_cpu():
             return self._from_words(*bits.words())
         high = loops.stored(lambda: bits.words()[0])
         drawn = loops.stored(lambda: self._from_words(high))

@@ -1,8 +1,7 @@
 """What every public sampler does around its draw: check, compile, shard and poison."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +20,7 @@ from jaxmc._core.checks import (
     poison,
     require,
 )
-from jaxmc._core.types import Numbers, Shape, ShapeLike
+from jaxmc._core.types import Numbers, Shape, ShapeLike, usual_promotion
 from jaxmc.random._sharded import Sharding, as_sharding, draw_sharded
 
 Draw = Callable[..., Array]
@@ -130,13 +129,6 @@ def sample(
     rules = tuple((x.constraint, x.rank) for x in parameters)
     values = [x.value for x in parameters]
     return _sample(key, values, (draw, rules, shape, dtype, as_sharding(out_sharding)))
-
-
-@contextlib.contextmanager
-def usual_promotion() -> Iterator[None]:
-    """The samplers broadcast and mix types on purpose, whatever the user's program allows."""
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        yield
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -20,8 +20,8 @@ from jaxmc._core.checks import (
     concrete,
     poison,
 )
-from jaxmc._core.types import Numbers, Shape, ShapeLike, default_int
-from jaxmc.random._call import MODES, Draw, Parameter, draws_shape, sample, usual_promotion
+from jaxmc._core.types import Numbers, Shape, ShapeLike, default_int, usual_promotion
+from jaxmc.random._call import MODES, Draw, Parameter, draws_shape, sample
 from jaxmc.random._integers import draw_randint
 from jaxmc.random._sharded import Sharding, as_sharding, placed
 from jaxmc.random._weighted import (

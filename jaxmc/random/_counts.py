@@ -19,9 +19,9 @@ from jax import Array, lax
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import Constraint
 from jaxmc._core.compact import retry_rejected
-from jaxmc._core.special.series import finite_log, polynomial
-from jaxmc._core.special.stirling import BERNOULLI, odd_terms
 from jaxmc._core.types import default_float, default_int
+from jaxmc._numerics.series import finite_log, polynomial
+from jaxmc._numerics.stirling import BERNOULLI, odd_terms
 from jaxmc.random._inversion import exponential_quantile
 
 _LEAST_FOR_REJECTION = 10

@@ -20,9 +20,9 @@ from jaxmc._core import loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import Constraint
 from jaxmc._core.compact import retry_rejected
-from jaxmc._core.special.gamma_slope import log_quantile_slope
-from jaxmc._core.special.logs import scaled_exp
-from jaxmc._core.special.series import estrin, finite_log, log
+from jaxmc._numerics.gamma_slope import log_quantile_slope
+from jaxmc._numerics.logs import scaled_exp
+from jaxmc._numerics.series import estrin, finite_log, log
 from jaxmc.random._inversion import draw_exponential
 from jaxmc.random._normal import draw_normal, draw_normal_and_uniform
 

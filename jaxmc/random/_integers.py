@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits
-from jaxmc.random._wide import Wide
+from jaxmc._numerics.wide import Wide
 
 
 def draw_bernoulli(bits: Bits, p: Array) -> Array:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.special import normal
-from jaxmc._core.special.logs import smaller_tail
-from jaxmc._core.special.series import finite_log, log, quarter_sine
+from jaxmc._numerics import normal
+from jaxmc._numerics.logs import smaller_tail
+from jaxmc._numerics.series import finite_log, log, quarter_sine
 
 
 def log_lower(u: Uniforms, log: Callable[[Array], Array] = log) -> Array:

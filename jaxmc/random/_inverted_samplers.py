@@ -18,8 +18,8 @@ from jaxmc._core.checks import (
     check_option,
     poison,
 )
-from jaxmc._core.special.series import log
 from jaxmc._core.types import Numbers, ShapeLike
+from jaxmc._numerics.series import log
 from jaxmc.random._call import (
     MODES,
     Draw,

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits, unit_interval
-from jaxmc._core.special.series import finite_log, quarter_sine
+from jaxmc._numerics.series import finite_log, quarter_sine
 
 # Odd numbers next to 2^64 / φ and 2^32 / φ, for the golden ratio φ, whose lattice is the most even.
 _GOLDEN_64, _GOLDEN_32 = np.uint64(0x9E3779B97F4A7C15), np.uint32(0x9E3779B9)

@@ -20,8 +20,8 @@ from jaxmc._core.checks import (
     check_option,
     poison,
 )
-from jaxmc._core.reading import mark_continuous
 from jaxmc._core.types import Numbers, ShapeLike, default_float
+from jaxmc._tracing.reading import mark_continuous
 from jaxmc.random._call import Draw, Parameter, as_dtype, check_order, real, sample, working
 from jaxmc.random._covariance import check_covariance, correlate, factorize
 from jaxmc.random._normal import draw_normal

@@ -10,6 +10,11 @@ from jaxmc.sampling._rejection import rejection_sample
 from jaxmc.sampling._resample import resample, sir
 from jaxmc.sampling._scipy import from_scipy
 
+# isort: split
+# For the other packages of jaxmc. Only `__all__` is public.
+from jaxmc.sampling._coverage import coverage_check
+from jaxmc.sampling._target import Envelope
+
 __all__ = [
     "find_bound",
     "from_cdf",

@@ -10,7 +10,7 @@ from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import as_array, poison
 from jaxmc._core.status import Check
 from jaxmc._core.types import Numbers, default_int
-from jaxmc.random._wide import take
+from jaxmc._numerics.wide import take
 from jaxmc.sampling._cells import Cells
 from jaxmc.sampling._numerical import Numerical, Quadrature, each_law
 from jaxmc.sampling._program import Program

@@ -9,16 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core import loops
-from jaxmc._core.checks import as_args, check_callable, poison
-from jaxmc._core.compiling import compiled, compiled_hastily
-from jaxmc._core.minimize import minimize
-from jaxmc._core.status import Check, all_passed
+from jaxmc._core.checks import as_args, as_float_arrays, check_callable, poison
+from jaxmc._core.status import Check, all_passed, refuse
 from jaxmc._core.types import Function, Tree
-from jaxmc.distributions._foreign import as_distribution
-from jaxmc.estimators._table import as_float_arrays
+from jaxmc._numerics.minimize import minimize
+from jaxmc._tracing.compiling import compiled, compiled_hastily
+from jaxmc.distributions import as_distribution
 from jaxmc.sampling._coverage import Space, coverage_check
-from jaxmc.sampling._refusal import refuse
-from jaxmc.sampling._target import Problem, Ratio, ratio_of
+from jaxmc.sampling._target import Envelope, Ratio, ratio_of
 
 _DRAWS = 4096
 _CLIMBERS = 8
@@ -52,7 +50,7 @@ def find_bound(log_density: Function, proposal: Any, *, args: tuple[Any, ...] = 
     >>> print(f"{jnp.exp(log_bound):.2f}")  # √(2π/e)
     1.52
     """
-    log_bound, checks = search(Problem.checked(log_density, proposal, args))
+    log_bound, checks = search(Envelope.checked(log_density, proposal, args))
     refuse(checks)
     return log_bound
 
@@ -89,7 +87,7 @@ def _minimize_bound(
 ) -> tuple[Tree, tuple[Check, ...]]:
     # By Danskin's theorem, the bound has the gradient of the ratio at its peak.
     def log_bound(parameters: Tree) -> Array:
-        return search(Problem(log_density, as_distribution("family", family(parameters)), args))[0]
+        return search(Envelope(log_density, as_distribution("family", family(parameters)), args))[0]
 
     best = minimize(log_bound, initial, evaluations=100)
     found = jnp.isfinite(best.value)
@@ -98,30 +96,30 @@ def _minimize_bound(
 
 
 @compiled_hastily
-def search(problem: Problem) -> tuple[Array, tuple[Check, ...]]:
+def search(envelope: Envelope) -> tuple[Array, tuple[Check, ...]]:
     """The log bound, and the checks whose failure makes it NaN."""
-    space = Space.of(problem.proposal, _DRAWS)
-    peak = lax.stop_gradient(_polish(problem, space, _climb(problem, space)))
+    space = Space.of(envelope.proposal, _DRAWS)
+    peak = lax.stop_gradient(_polish(envelope, space, _climb(envelope, space)))
     draw = space.unflatten(space.confined(peak[None]))
-    log_density, log_proposal = problem.log_density(draw)[0], problem.log_proposal(draw)[0]
-    ratio, covered = ratio_of(log_density, log_proposal), coverage_check(problem, space)
+    log_density, log_proposal = envelope.log_density(draw)[0], envelope.log_proposal(draw)[0]
+    ratio, covered = ratio_of(log_density, log_proposal), coverage_check(envelope, space)
     found = ratio.value > -np.inf
-    bounded = (ratio.value < np.inf) & ~_diverges(problem, space, peak, ratio)
+    bounded = (ratio.value < np.inf) & ~_diverges(envelope, space, peak, ratio)
     checks = (covered, Check(found, _NOTHING), Check(bounded | ~found, _UNBOUNDED))
     log_bound = log_density - log_proposal + (_MARGIN + ratio.rounding(8))
     return poison(log_bound, all_passed(checks)), checks
 
 
-def _height(problem: Problem, space: Space, rows: Array) -> Array:
+def _height(envelope: Envelope, space: Space, rows: Array) -> Array:
     """The least that the ratio can be, given its rounding, so that noise is never climbed."""
     draws = space.unflatten(rows)
-    log_proposal = problem.log_proposal(draws)
-    ratio = ratio_of(problem.log_density(draws), log_proposal)
+    log_proposal = envelope.log_proposal(draws)
+    ratio = ratio_of(envelope.log_density(draws), log_proposal)
     usable = (ratio.value > -np.inf) & (log_proposal > -np.inf)
     return jnp.where(usable, ratio.value - ratio.rounding(4), -np.inf)
 
 
-def _climb(problem: Problem, space: Space) -> Array:
+def _climb(envelope: Envelope, space: Space) -> Array:
     """The highest row that a random search finds. It needs no gradient, so jumps do no harm.
 
     A step is a multiple of the difference of two draws, which has the proposal's own shape.
@@ -129,7 +127,7 @@ def _climb(problem: Problem, space: Space) -> Array:
     turn = np.arange(_DRAWS)
     far = space.stretched((-1) ** turn * 2 ** (20 * (turn / _DRAWS) ** 3))
     rows = lax.stop_gradient(space.confined(jnp.concatenate([space.rows, far])))
-    heights = _height(problem, space, rows)
+    heights = _height(envelope, space, rows)
     starts = heights.reshape(_CLIMBERS, -1).argmax(1) + np.arange(_CLIMBERS) * len(rows) // 8
     each, shape = np.arange(_CLIMBERS), (_CLIMBERS, _TRIALS)
     factors = jnp.asarray(2 ** np.linspace(-4, 4, _TRIALS), rows.dtype)
@@ -145,7 +143,7 @@ def _climb(problem: Problem, space: Space) -> Array:
         dither = (phases + turn * 0.618).astype(best.dtype) % 1
         trials = space.rounded(best[:, None] + lengths[..., None] * (first - second), dither)
         trials = lax.stop_gradient(space.confined(trials))
-        heights = _height(problem, space, trials.reshape(-1, best.shape[1])).reshape(shape)
+        heights = _height(envelope, space, trials.reshape(-1, best.shape[1])).reshape(shape)
         winner = (each, heights.argmax(1))
         higher = heights[winner] > height
         # Among integers, a step that is too short goes nowhere.
@@ -161,7 +159,7 @@ def _climb(problem: Problem, space: Space) -> Array:
     return best[height.argmax()]
 
 
-def _polish(problem: Problem, space: Space, row: Array) -> Array:
+def _polish(envelope: Envelope, space: Space, row: Array) -> Array:
     """`row` after an ascent by gradients, which in many dimensions is far the quicker."""
     if np.sum(~space.whole) < 2:
         return row
@@ -171,7 +169,7 @@ def _polish(problem: Problem, space: Space, row: Array) -> Array:
 
     def depth(offset: Array) -> Array:
         draw = space.unflatten(moved(offset)[None])
-        log_density, log_proposal = problem.log_density(draw)[0], problem.log_proposal(draw)[0]
+        log_density, log_proposal = envelope.log_density(draw)[0], envelope.log_proposal(draw)[0]
         rounding = ratio_of(log_density, log_proposal).rounding(4)
         return jnp.where(log_proposal > -np.inf, log_proposal - log_density + rounding, np.inf)
 
@@ -182,7 +180,7 @@ def _polish(problem: Problem, space: Space, row: Array) -> Array:
     return moved(minimize(depth, jnp.zeros_like(row)).position)
 
 
-def _diverges(problem: Problem, space: Space, peak: Array, ratio: Ratio) -> Array:
+def _diverges(envelope: Envelope, space: Space, peak: Array, ratio: Ratio) -> Array:
     """Whether the floats alone ended the climb, far out in a tail or beside a pole."""
     offset = peak - space.centre
     distance = jnp.abs(offset) / space.spread
@@ -190,7 +188,7 @@ def _diverges(problem: Problem, space: Space, peak: Array, ratio: Ratio) -> Arra
     hair = jnp.maximum(32 * np.finfo(peak.dtype).eps * jnp.abs(peak), 1e-9 * space.spread)
     hair = jnp.where(offset < 0, -hair, hair) * ~space.whole
     rows = space.rounded(peak + jnp.stack([-0.75 * outward, outward, -hair, hair]))
-    near = problem.ratio(space.unflatten(lax.stop_gradient(space.confined(rows))))
+    near = envelope.ratio(space.unflatten(lax.stop_gradient(space.confined(rows))))
     slack = near.rounding(4)
     inward_drop, outward_drop = ratio.value - near.value[:2]
 

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.checks import as_args, check_callable
-from jaxmc._core.compiling import compiled_hastily
-from jaxmc._core.functions import evaluate_number
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Numbers
+from jaxmc._tracing.compiling import compiled_hastily
+from jaxmc._tracing.functions import evaluate_number
 from jaxmc.sampling._density import Inverted, as_layout
 from jaxmc.sampling._numerical import INACCURATE, accepted
 from jaxmc.sampling._pieces import Precision

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Uniforms
-from jaxmc._core.special.roots import least_integer
-from jaxmc.estimators._tilt import with_derivatives
-from jaxmc.random._wide import take
+from jaxmc._numerics.roots import least_integer
+from jaxmc._numerics.wide import take
+from jaxmc._tracing.derivatives import with_derivatives
 
 
 class Cells(NamedTuple):

@@ -11,8 +11,8 @@ from jax import Array, lax
 from jaxmc._core.bits import Bits
 from jaxmc._core.status import Check
 from jaxmc._core.types import Tree
-from jaxmc.distributions._base import Distribution
-from jaxmc.sampling._target import Problem
+from jaxmc.distributions import Distribution
+from jaxmc.sampling._target import Envelope
 
 _PROBES = 128
 _NEGLIGIBLE = 14.0  # a density below a millionth of the peak is not missed
@@ -79,9 +79,9 @@ class Space(NamedTuple):
         return jnp.where(rows <= self.low, self.low, jnp.where(rows >= self.high, self.high, rows))
 
 
-def coverage_check(problem: Problem, space: Space | None = None) -> Check:
+def coverage_check(envelope: Envelope, space: Space | None = None) -> Check:
     """Whether the target is negligible wherever the proposal is zero, as far as probes show."""
-    space = space or Space.of(problem.proposal, _PROBES)
+    space = space or Space.of(envelope.proposal, _PROBES)
     turn = np.arange(_PROBES)
     factors = np.where(turn % 4 == 0, 1, (-1) ** (turn // 4) * 2 ** (4 * turn / _PROBES))
     rows = space.stretched(factors)
@@ -94,7 +94,7 @@ def coverage_check(problem: Problem, space: Space | None = None) -> Check:
     rows = lax.stop_gradient(jnp.where((turn % 2 == 1)[:, None] | space.whole, nearby, rows))
 
     draws = space.unflatten(rows)
-    log_density, outside = problem.log_density(draws), problem.log_proposal(draws) == -np.inf
+    log_density, outside = envelope.log_density(draws), envelope.log_proposal(draws) == -np.inf
     finite = jnp.isfinite(log_density)
     peak = jnp.max(log_density, where=finite & ~outside, initial=-np.inf)
     missed = outside & finite & (log_density > peak - _NEGLIGIBLE)
@@ -103,6 +103,6 @@ def coverage_check(problem: Problem, space: Space | None = None) -> Check:
         beyond = space.whole & ((rows < space.low) | (rows > space.high))
         last = jnp.where(beyond & (space.high < np.inf), space.high, space.confined(rows))
         rounding = 16 * np.finfo(log_density.dtype).eps * (1 + jnp.abs(log_density))
-        looked_up = jnp.abs(problem.log_density(space.unflatten(last)) - log_density) <= rounding
+        looked_up = jnp.abs(envelope.log_density(space.unflatten(last)) - log_density) <= rounding
         missed &= ~((beyond & (space.high < np.inf)).any(1) & looked_up)
     return Check(~missed.any(), MISSED)

@@ -10,10 +10,10 @@ from jaxmc._core import loops
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import FINITE, as_args, as_count, as_floats, check_callable, poison
 from jaxmc._core.compact import repair
-from jaxmc._core.compiling import compiled_hastily
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Numbers, default_float
-from jaxmc.estimators._tilt import with_derivatives
+from jaxmc._tracing.compiling import compiled_hastily
+from jaxmc._tracing.derivatives import with_derivatives
 from jaxmc.sampling._numerical import Numerical, Quadrature, accepted, as_ends, each_law
 from jaxmc.sampling._pieces import Precision
 from jaxmc.sampling._program import Program

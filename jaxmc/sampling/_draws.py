@@ -9,15 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.checks import check_callable, poison
-from jaxmc._core.compiling import compiled
-from jaxmc._core.functions import evaluate
 from jaxmc._core.status import Result, reported
 from jaxmc._core.types import Tree
-from jaxmc.estimators._estimate import Estimate, build_estimate
-from jaxmc.estimators._means import average
-from jaxmc.estimators._tilt import guarded, tilt, with_derivatives
-from jaxmc.sampling._jumps import jump_guard
-from jaxmc.sampling._target import Problem, take
+from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.derivatives import guarded, with_derivatives
+from jaxmc._tracing.functions import evaluate
+from jaxmc._tracing.jumps import jump_guard
+from jaxmc.estimators import Estimate, average, build_estimate, tilt
+from jaxmc.sampling._target import Envelope, take
 
 NAN_DENSITY = (
     "The log density was NaN at some proposals, which were left out. If they are outside the "
@@ -60,11 +59,11 @@ class Draws(Result):
         return reported(_expect(self, f))
 
 
-def derivatives(problem: Problem, samples: Tree, filled: Array) -> tuple[Array, Array]:
+def derivatives(envelope: Envelope, samples: Tree, filled: Array) -> tuple[Array, Array]:
     """`_tilts` and `_support`: zeros with derivatives, which cost nothing until those are taken."""
-    log_densities = problem.log_density(_first_where_empty(samples, filled))
-    log_densities += jump_guard(problem.log_density, take(samples, np.arange(1)), _FOLLOW_THE_JUMP)
-    ends = sum(jnp.sum(end, dtype=float) for end in jax.tree.leaves(problem.proposal._support))
+    log_densities = envelope.log_density(_first_where_empty(samples, filled))
+    log_densities += jump_guard(envelope.log_density, take(samples, np.arange(1)), _FOLLOW_THE_JUMP)
+    ends = sum(jnp.sum(end, dtype=float) for end in jax.tree.leaves(envelope.proposal._support))
     tilts, support = (with_derivatives(jnp.zeros_like(x), x) for x in (log_densities, ends))
     return tilts, support
 

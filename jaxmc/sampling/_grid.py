@@ -8,10 +8,10 @@ from jax import Array, lax
 
 from jaxmc._core.bits import Uniforms
 from jaxmc._core.checks import FINITE, as_args, as_floats, concrete, poison, require
-from jaxmc._core.compiling import compiled_hastily
 from jaxmc._core.status import Check, resolution_check
 from jaxmc._core.types import Function, Numbers, default_float
-from jaxmc.random._wide import take
+from jaxmc._numerics.wide import take
+from jaxmc._tracing.compiling import compiled_hastily
 from jaxmc.sampling._atoms import Atoms, Blocks, value_checks
 from jaxmc.sampling._cells import Cells, reciprocal, safe_log
 from jaxmc.sampling._numerical import Numerical, Quadrature, accepted, each_law

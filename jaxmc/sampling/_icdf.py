@@ -9,10 +9,10 @@ from jax import Array, lax
 
 from jaxmc._core.bits import Uniforms
 from jaxmc._core.checks import as_args, check_callable, poison
-from jaxmc._core.compiling import compiled_hastily
-from jaxmc._core.special.roots import find_root
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, default_float
+from jaxmc._numerics.roots import find_root
+from jaxmc._tracing.compiling import compiled_hastily
 from jaxmc.sampling._cells import safe_log
 from jaxmc.sampling._numerical import INACCURATE, Numerical, Quadrature, accepted, each_law
 from jaxmc.sampling._pieces import Precision

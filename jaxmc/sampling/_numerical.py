@@ -11,12 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.checks import NOT_NAN, as_floats, concrete, poison, require
-from jaxmc._core.special.logs import in_order, smaller_tail
-from jaxmc._core.status import Check, Result, all_passed, reported
+from jaxmc._core.status import Check, Result, all_passed, refuse, reported
 from jaxmc._core.types import Numbers, Shape, Tree
-from jaxmc.distributions._base import ScalarDistribution
+from jaxmc._numerics.logs import in_order, smaller_tail
+from jaxmc.distributions import ScalarDistribution
 from jaxmc.sampling._cells import safe_log
-from jaxmc.sampling._refusal import refuse
 
 F = TypeVar("F", bound=Callable[..., Any])
 Law = TypeVar("Law", bound="Numerical")

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.special.series import horner
+from jaxmc._numerics.series import horner
 
 _MOST_SKEW = 2.5  # by which the density may stray from its mean, for a polynomial to be tried
 

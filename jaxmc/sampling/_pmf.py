@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jaxmc._core import loops
 from jaxmc._core.checks import as_args, as_array, as_count, check_callable, concrete, require
-from jaxmc._core.compiling import compiled_hastily
 from jaxmc._core.status import Check, resolution_check
 from jaxmc._core.types import Function, Numbers, default_float, default_int
+from jaxmc._tracing.compiling import compiled_hastily
 from jaxmc.sampling._atoms import Atoms, Blocks, reach
 from jaxmc.sampling._cells import Cells
 from jaxmc.sampling._numerical import INACCURATE, NO_MASS, accepted

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.functions import evaluate_number
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Function, default_float
-from jaxmc.estimators._tilt import with_derivatives
+from jaxmc._tracing.derivatives import with_derivatives
+from jaxmc._tracing.functions import evaluate_number
 
 
 class Program(Pytree):

@@ -12,16 +12,15 @@ from jaxmc._core import loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import FINITE, as_count, as_floats, check_callable, check_key, poison
 from jaxmc._core.compact import Marks, overwrite
-from jaxmc._core.compiling import compiled
-from jaxmc._core.functions import evaluate_number
-from jaxmc._core.status import Check, all_passed, reported, resolution_check
+from jaxmc._core.status import Check, all_passed, refuse, reported, resolution_check
 from jaxmc._core.types import Function, Numbers, Tree
-from jaxmc.estimators._moments import Count
+from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.functions import evaluate_number
+from jaxmc.estimators import Count
 from jaxmc.sampling._bound import search
 from jaxmc.sampling._coverage import coverage_check
 from jaxmc.sampling._draws import NAN_DENSITY, Draws, blank, derivatives
-from jaxmc.sampling._refusal import refuse
-from jaxmc.sampling._target import Problem, Ratio, ratio_of, take
+from jaxmc.sampling._target import Envelope, Ratio, ratio_of, take
 
 _BATCH_ELEMENTS = 2**15
 _AUDITED = 32  # first proposals on which a squeeze is checked, whether or not it accepts them
@@ -96,7 +95,7 @@ def rejection_sample(
     True 0.76 0.80
     """
     check_key(key)
-    problem, n = Problem.checked(log_density, proposal, args), as_count("n", n)
+    envelope, n = Envelope.checked(log_density, proposal, args), as_count("n", n)
     if n > 2**30:
         raise ValueError(f"`n` must be at most 2^30; got {n}. Split the key, and call again.")
     budget = None if budget is None else as_count("budget", budget)
@@ -104,14 +103,14 @@ def rejection_sample(
         check_callable("log_squeeze", log_squeeze)
     checks = None
     if log_bound is None:
-        log_bound, checks = search(problem)
+        log_bound, checks = search(envelope)
         refuse(checks)
     else:
         log_bound = as_floats("log_bound", log_bound)
         if log_bound.ndim:
             raise ValueError(f"`log_bound` must be one number; got shape {log_bound.shape}.")
         FINITE.check("log_bound", log_bound)
-    return reported(_sample(key, problem, log_bound, log_squeeze, checks, n=n, budget=budget))
+    return reported(_sample(key, envelope, log_bound, log_squeeze, checks, n=n, budget=budget))
 
 
 class _Stream(NamedTuple):
@@ -128,7 +127,7 @@ class _Stream(NamedTuple):
 @compiled
 def _sample(
     key: Array,
-    problem: Problem,
+    envelope: Envelope,
     log_bound: Array,
     log_squeeze: Function | None,
     checks: tuple[Check, ...] | None,
@@ -137,13 +136,13 @@ def _sample(
     budget: int | None,
 ) -> Accepted:
     if checks is None:
-        valid = FINITE.holds(log_bound) & jnp.all(problem.proposal._valid)
+        valid = FINITE.holds(log_bound) & jnp.all(envelope.proposal._valid)
         message = "`log_bound` or a parameter of the proposal is invalid."
-        checks = (Check(valid, message), coverage_check(problem))
+        checks = (Check(valid, message), coverage_check(envelope))
     else:
         valid = all_passed(checks)
     log_bound = lax.stop_gradient(log_bound)
-    end = _run(Bits.from_key(key), problem, log_bound, log_squeeze, valid, n, budget)
+    end = _run(Bits.from_key(key), envelope, log_bound, log_squeeze, valid, n, budget)
     filled = jnp.arange(n) < end.filled
     rate = poison(end.filled / end.proposals.to_float(log_bound.dtype), valid)
     above, under, nans, highest = end.faults
@@ -157,7 +156,7 @@ def _sample(
     return Accepted(
         end.samples,
         filled.astype(np.int8),
-        *derivatives(problem, end.samples, filled),
+        *derivatives(envelope, end.samples, filled),
         rate,
         jnp.minimum(above + under, 2**30).astype(np.int32),
         end.evaluations,
@@ -167,14 +166,14 @@ def _sample(
 
 def _run(
     bits: Bits,
-    problem: Problem,
+    envelope: Envelope,
     log_bound: Array,
     log_squeeze: Function | None,
     valid: Array,
     n: int,
     budget: int | None,
 ) -> _Stream:
-    one = jax.eval_shape(problem.proposal._draw_at, bits)
+    one = jax.eval_shape(envelope.proposal._draw_at, bits)
     elements = sum(x.size for x in jax.tree.leaves(one))
     size = min(max(n // 4, 64), max(_BATCH_ELEMENTS // elements, 64), max(budget or n * 64, 64))
     size = 1 << (size.bit_length() - 1)  # so that no batch straddles a multiple of 2^32
@@ -193,13 +192,13 @@ def _run(
             in_last = ~start.below(Count.of(budget - budget % size))
             allowed = jnp.where(in_last, budget % size, allowed)
         addresses = bits.at(start.low + lanes.astype(np.uint32), start.high)
-        draws = lax.stop_gradient(problem.proposal._draw_at(addresses.fork("proposal")))
+        draws = lax.stop_gradient(envelope.proposal._draw_at(addresses.fork("proposal")))
         level = log_bound + jnp.log(addresses.fork("accept").uniform(log_bound.dtype))
         if log_squeeze is None:
-            ratio, under, needed = problem.ratio(draws), jnp.zeros(size, bool), None
+            ratio, under, needed = envelope.ratio(draws), jnp.zeros(size, bool), None
         else:
             audited = (lanes < _AUDITED) & (start.high == 0) & (start.low == 0)
-            ratio, under, needed = _squeezed(problem, log_squeeze, draws, level, audited)
+            ratio, under, needed = _squeezed(envelope, log_squeeze, draws, level, audited)
         above = ratio.value > log_bound + ratio.rounding(_ROUNDINGS)
 
         marks = Marks.from_mask((level < ratio.value) & (lanes < allowed))
@@ -231,31 +230,31 @@ def _run(
         )
 
     empty = jax.tree.map(lambda x: jnp.zeros((n, *x.shape), x.dtype), one)
-    dtype = jax.eval_shape(problem.ratio, empty).value.dtype
+    dtype = jax.eval_shape(envelope.ratio, empty).value.dtype
     zero, faults = Count.of(0), jnp.array([0, 0, 0, -np.inf], dtype)
     start = _Stream(zero, blank(empty, jnp.array(False)), jnp.int32(0), zero, zero, faults)
     return loops.while_loop(unfinished, advance, start)
 
 
 def _squeezed(
-    problem: Problem, log_squeeze: Function, draws: Tree, level: Array, audited: Array
+    envelope: Envelope, log_squeeze: Function, draws: Tree, level: Array, audited: Array
 ) -> tuple[Ratio, Array, Array]:
     """The ratio, with the squeeze in the place of the target wherever that settles the test.
 
     Also which draws were under their squeeze, and which needed the target.
     """
-    log_proposal = problem.log_proposal(draws)
-    floor = jax.vmap(lambda x: evaluate_number("log_squeeze", log_squeeze, x, problem.args))(draws)
+    log_proposal = envelope.log_proposal(draws)
+    floor = jax.vmap(lambda x: evaluate_number("log_squeeze", log_squeeze, x, envelope.args))(draws)
     squeeze = ratio_of(floor, log_proposal)
     needed = ~(level < squeeze.value) | audited
     marks, capacity = Marks.from_mask(needed), max(len(level) // 32, 8)
 
     def evaluate_batch(batch: Array, log_density: Array) -> Array:
         slots = marks.slots(batch * capacity + jnp.arange(capacity, dtype=np.int32))
-        found = lax.stop_gradient(problem.log_density(take(draws, slots)))
+        found = lax.stop_gradient(envelope.log_density(take(draws, slots)))
         return log_density.at[slots].set(found, mode="drop")
 
-    dtype = jax.eval_shape(problem.log_density, draws).dtype
+    dtype = jax.eval_shape(envelope.log_density, draws).dtype
     known = lax.stop_gradient(floor).astype(dtype)
     log_density = loops.fori_loop(np.int32(0), -(-marks.total // capacity), evaluate_batch, known)
     ratio = ratio_of(log_density, log_proposal)

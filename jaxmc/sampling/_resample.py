@@ -9,22 +9,22 @@ from jax import Array, lax
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import as_count, as_floats, check_key, check_option, concrete, poison
-from jaxmc._core.compiling import compiled
 from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Function, Numbers
-from jaxmc.estimators._means import weight_diagnostics
-from jaxmc.random._inversion import logistic_quantile
-from jaxmc.random._weighted import (
+from jaxmc._numerics.wide import Wide
+from jaxmc._tracing.compiling import compiled
+from jaxmc.estimators import weight_diagnostics
+from jaxmc.random import (
     Cumulative,
     check_logits,
     draw_without_replacement,
+    logistic_quantile,
     valid_logits,
     weights_from_logits,
 )
-from jaxmc.random._wide import Wide
 from jaxmc.sampling._coverage import coverage_check
 from jaxmc.sampling._draws import NAN_DENSITY, Draws, blank, derivatives
-from jaxmc.sampling._target import Problem, take
+from jaxmc.sampling._target import Envelope, take
 
 _METHODS = ("systematic", "stratified", "residual", "multinomial")
 _SMALL_POOL = (
@@ -150,22 +150,22 @@ def sir(
     True 1.0
     """
     check_key(key)
-    problem, n = Problem.checked(log_density, proposal, args), as_count("n", n)
+    envelope, n = Envelope.checked(log_density, proposal, args), as_count("n", n)
     if pool is None:
         pool = max(n * (10 if replace else 50), 2**14)
     pool = as_count("pool", pool, least=2 if replace else max(n, 2))
-    return reported(_sir(key, problem, n=n, pool=pool, replace=bool(replace)))
+    return reported(_sir(key, envelope, n=n, pool=pool, replace=bool(replace)))
 
 
 @compiled
-def _sir(key: Array, problem: Problem, *, n: int, pool: int, replace: bool) -> Resampled:
+def _sir(key: Array, envelope: Envelope, *, n: int, pool: int, replace: bool) -> Resampled:
     bits = Bits.from_key(key)
-    draws = lax.stop_gradient(problem.proposal._draw_at(bits.fork("proposal").first((pool,))))
-    log_weights = problem.ratio(draws).value
+    draws = lax.stop_gradient(envelope.proposal._draw_at(bits.fork("proposal").first((pool,))))
+    log_weights = envelope.ratio(draws).value
     is_nan = jnp.isnan(log_weights)
     log_weights = jnp.where(is_nan, -np.inf, log_weights)
     ess, pareto_k, checks = weight_diagnostics(log_weights)
-    checks += (coverage_check(problem), Check(~is_nan.any() | is_nan.all(), NAN_DENSITY))
+    checks += (coverage_check(envelope), Check(~is_nan.any() | is_nan.all(), NAN_DENSITY))
 
     weights, bits = weights_from_logits(log_weights), bits.fork("choose")
     if replace:
@@ -182,5 +182,5 @@ def _sir(key: Array, problem: Problem, *, n: int, pool: int, replace: bool) -> R
         checks += (Check(~(enough > pool), _SMALL_POOL, enough),)
     copies *= valid_logits(log_weights)
     samples = blank(take(draws, chosen), copies > 0)
-    tilts, support = derivatives(problem, samples, copies > 0)
+    tilts, support = derivatives(envelope, samples, copies > 0)
     return Resampled(samples, copies, tilts, support, ess, pareto_k, checks)

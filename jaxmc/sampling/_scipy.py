@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core.compiling import compiled_hastily
 from jaxmc._core.pytree import replace
-from jaxmc._core.special.series import horner
 from jaxmc._core.status import Check
 from jaxmc._core.types import default_float, default_int
+from jaxmc._numerics.series import horner
+from jaxmc._tracing.compiling import compiled_hastily
 from jaxmc.sampling._atoms import Atoms
 from jaxmc.sampling._density import Inverted, as_layout
 from jaxmc.sampling._grid import from_values

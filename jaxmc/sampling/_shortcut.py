@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Uniforms
-from jaxmc._core.special.series import horner
-from jaxmc.random._wide import take
+from jaxmc._numerics.series import horner
+from jaxmc._numerics.wide import take
 from jaxmc.sampling._pieces import Precision, chebyshev_points, spacing
 
 _BITS = 8  # each octave of a tail has 2^_BITS slots

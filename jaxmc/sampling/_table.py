@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Uniforms
-from jaxmc._core.special.roots import find_root
-from jaxmc._core.special.series import horner
-from jaxmc.estimators._tilt import with_derivatives
-from jaxmc.random._wide import take
+from jaxmc._numerics.roots import find_root
+from jaxmc._numerics.series import horner
+from jaxmc._numerics.wide import take
+from jaxmc._tracing.derivatives import with_derivatives
 from jaxmc.sampling._cells import Cells, reciprocal
 from jaxmc.sampling._numerical import Quadrature
 

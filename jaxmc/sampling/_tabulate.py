@@ -8,9 +8,9 @@ from jax import Array, lax
 
 from jaxmc._core.checks import poison
 from jaxmc._core.status import Check, resolution_check
-from jaxmc.estimators._tilt import with_derivatives
+from jaxmc._tracing.derivatives import with_derivatives
+from jaxmc._tracing.jumps import jump_guard
 from jaxmc.sampling._cells import Cells
-from jaxmc.sampling._jumps import jump_guard
 from jaxmc.sampling._numerical import INACCURATE, NO_MASS
 from jaxmc.sampling._partition import LEAST_TAIL, Partition, partition
 from jaxmc.sampling._pieces import Pieces, Precision, inverse_polynomial, midpoint, nodes, spacing

@@ -8,10 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.checks import as_args, check_callable
-from jaxmc._core.functions import evaluate_number
 from jaxmc._core.types import Function, Tree
-from jaxmc.distributions._base import Distribution
-from jaxmc.distributions._foreign import as_distribution, total_log_prob
+from jaxmc._tracing.functions import evaluate_number
+from jaxmc.distributions import Distribution, as_distribution, total_log_prob
 
 
 class Ratio(NamedTuple):
@@ -24,7 +23,7 @@ class Ratio(NamedTuple):
         return units * np.finfo(self.value.dtype).eps * jnp.where(self.size < np.inf, self.size, 0)
 
 
-class Problem(NamedTuple):
+class Envelope(NamedTuple):
     """A target with its proposal. The methods take draws along a leading axis."""
 
     function: Function

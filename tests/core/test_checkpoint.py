@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from jaxmc._core import identity, run, storage
-from jaxmc._core.progress import Progress
-from jaxmc._core.storage import Storage
+from jaxmc._run import identity, storage
+from jaxmc._run import loop as run
+from jaxmc._run.progress import Progress
+from jaxmc._run.storage import Storage
 from tests.core.toy_job import STEPS, walk
 
 

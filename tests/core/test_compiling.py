@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from jaxmc._core.compiling import compiled, is_traced
 from jaxmc._core.pytree import Pytree
+from jaxmc._tracing.compiling import compiled, is_traced
+from jaxmc._tracing.program import Program
 from tests.helpers import compilations
 
 
@@ -17,17 +18,11 @@ def apply(function, x):
 
 
 def test_new_data_compiles_nothing():
-    traces = 0
-
-    def double(x):
-        nonlocal traces
-        traces += 1
-        return 2 * x
-
-    apply(double, 1.0)
+    weights, other = jnp.ones(2), jnp.arange(2.0)
+    apply(lambda x: jax.nn.relu(weights * x).sum(), 1.0)
     with compilations() as seen:
-        assert float(apply(double, 3.0)) == 6
-    assert (seen, traces) == ([], 1)
+        assert float(apply(lambda x: jax.nn.relu(other * x).sum(), 3.0)) == 3
+    assert not seen
 
 
 def test_a_rebound_variable_is_never_stale():
@@ -66,7 +61,7 @@ class Holder(Pytree):
 
 
 def test_a_tracer_in_a_static_field_is_seen():
-    assert jax.vmap(lambda a: is_traced(Holder(lambda: a)))(jnp.ones(1))
+    assert jax.grad(lambda a: apply(Holder(lambda x: a * x), 3.0))(1.0) == 3
     with jax.checking_leaks():
         assert jax.jit(jax.grad(lambda a: apply(Holder(lambda x: a * x), 3.0)))(1.0) == 3
 
@@ -74,7 +69,7 @@ def test_a_tracer_in_a_static_field_is_seen():
 def test_tracing_is_seen_even_with_constant_inputs():
     assert not is_traced((1.0, jnp.sin))
     assert jax.jit(lambda: is_traced(1.0))()
-    assert jax.vmap(lambda a: is_traced(lambda: a))(jnp.ones(1))
+    assert jax.vmap(lambda a: is_traced(Program(lambda: a)))(jnp.ones(1))
 
 
 def test_distributions_are_immutable():

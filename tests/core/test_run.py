@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxmc._core import progress
+from jaxmc._run import progress
 from tests.core.toy_job import ROWS, STEPS, THIN, walk
 
 
@@ -22,7 +22,7 @@ def test_segments_give_what_one_loop_gives():
 def test_the_last_of_each_thinned_group_is_kept():
     outcome, unthinned = walk(), walk(thin=1)
     assert outcome.steps == STEPS
-    np.testing.assert_array_equal(outcome.records["x"][-1], outcome.state.lanes["x"])
+    np.testing.assert_array_equal(outcome.records["x"][-1], outcome.carry.chains["x"])
     every_third = unthinned.records["x"][::-THIN]
     np.testing.assert_array_equal(outcome.records["x"][::-1][: -(-ROWS // THIN)], every_third)
 
@@ -40,7 +40,7 @@ def test_the_last_of_each_thinned_group_is_kept():
 def test_who_sees_a_progress_bar(monkeypatch, stream, wanted, long, shown):
     monkeypatch.setattr(progress, "_QUIET_SECONDS", -1 if long else 1e9)
     monkeypatch.setattr(sys, "stderr", stream())
-    total = float(walk(progress=wanted).state.shared["total"])
+    total = float(walk(progress=wanted).carry.shared["total"])
     text = sys.stderr.getvalue()
     assert ("100%" in text and f"total {total:.0f}" in text) if shown else text == ""
 

@@ -4,40 +4,59 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.checkpoint import Checkpoint
-from jaxmc._core.identity import Identity
-from jaxmc._core.run import Job, State, run
+from jaxmc._core.status import Result
+from jaxmc._run.identity import Identity
+from jaxmc._run.job import Carry, Job, Schedule
+from jaxmc._run.loop import launch, run_whole
 
 STEPS, ROWS, THIN, LANES = 40, 10, 3, 5
+
+
+class Walked(Result):
+    outcome: object
+
+    def __init__(self, outcome):
+        self.outcome, self._checks = outcome, ()
 
 
 class Walks(Job):
     key: jax.Array
     jump: object
-    _static = ("jump",)
+    thin: int
+    _static = ("jump", "thin")
 
-    def __init__(self, key, jump):
-        self.key, self.jump = key, jump
+    def __init__(self, key, jump, thin):
+        self.key, self.jump, self.thin = key, jump, thin
+
+    @property
+    def schedule(self):
+        return Schedule(STEPS, ROWS, self.thin)
+
+    def conclude(self, outcome):
+        return Walked(outcome)
+
+    def at_once(self, mesh):
+        return Walked(run_whole(self, mesh))
 
     def lanes(self, devices):
         width = -(-LANES // devices.size)
         return devices.rank * width + jnp.arange(width)
 
     def start(self, devices):
-        return State({"total": jnp.float32(0)}, {"x": jnp.zeros(self.lanes(devices).shape)})
+        return Carry({"total": jnp.float32(0)}, {"x": jnp.zeros(self.lanes(devices).shape)})
 
     def step(self, state, index, devices):
         lanes = self.lanes(devices)
         u = Bits.from_key(self.key).fork(index).at(lanes).uniform(jnp.float32)
-        x = state.lanes["x"] + self.jump(u)
+        x = state.chains["x"] + self.jump(u)
         total = state.shared["total"] + devices.sum(jnp.where(lanes < LANES, x, 0).sum())
-        return State({"total": total}, {"x": x}), {"x": x, "up": (u > 0.5)[None]}
+        return Carry({"total": total}, {"x": x}), {"x": x, "up": (u > 0.5)[None]}
 
     def describe(self, state):
         return f"total {float(state.shared['total']):.0f}"
 
 
-def walk(path=None, *, seed=0, jump=jnp.sqrt, thin=THIN, **options):
+def walk(path=None, *, seed=0, jump=jnp.sqrt, thin=THIN, mesh=None, progress=False):
     key = jax.random.key(seed)
     identity = Identity(
         settings={"thin": thin},
@@ -45,5 +64,5 @@ def walk(path=None, *, seed=0, jump=jnp.sqrt, thin=THIN, **options):
         points=lambda: jnp.linspace(0, 1, 4),
         values=lambda points: {"jump": jump(points)},
     )
-    checkpoint = None if path is None else Checkpoint(path, identity)
-    return run(Walks(key, jump), STEPS, rows=ROWS, thin=thin, checkpoint=checkpoint, **options)
+    job = Walks(key, jump, thin)
+    return launch(job, lambda: identity, mesh=mesh, progress=progress, checkpoint=path).outcome

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmc._core.special.roots import find_root, least_float, least_integer
+from jaxmc._numerics.roots import find_root, least_float, least_integer
 
 LEAST, MOST = -(2**31), 2**31 - 1
 

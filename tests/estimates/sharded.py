@@ -8,8 +8,8 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 import jaxmc as mc
-from jaxmc._core import checkpoint
-from jaxmc.integration._stream import Averaging
+from jaxmc._run import checkpoint
+from jaxmc.integration._job import Averaging
 
 
 def estimate(scale, **options):

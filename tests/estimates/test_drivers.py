@@ -14,9 +14,9 @@ from scipy import stats
 import jaxmc as mc
 from jaxmc._core.bits import Bits
 from jaxmc.estimators._accumulator import Estimator, Terms
-from jaxmc.integration import _model
-from jaxmc.integration._plan import Plan
-from jaxmc.integration._stream import Averaging
+from jaxmc.integration import _chunks
+from jaxmc.integration._chunks import Chunks
+from jaxmc.integration._job import Averaging
 from tests.helpers import assert_estimates, compilations, scratch_bytes
 
 
@@ -54,7 +54,7 @@ def test_counts_past_2_to_the_32_do_not_drift():
 
 
 def test_draws_do_not_repeat_after_2_to_the_32(key):
-    plan, bits = Plan.of("iid", 2**33 + 5, 2**16), Bits.from_key(key)
+    plan, bits = Chunks.of("iid", 2**33 + 5, 2**16), Bits.from_key(key)
     words = jax.jit(lambda chunk: plan.addresses(bits, chunk).words()[0])
     assert np.mean(words(0) == words(2**16)) < 1e-3
 
@@ -81,7 +81,6 @@ def test_memory_follows_neither_n_nor_the_size_of_a_draw(key):
 
 def test_accelerators_get_large_chunks(key, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(_model, "_recent", {})
     program = jax.make_jaxpr(lambda key: mc.expect(key, jnp.tanh, mc.Normal(), 2**30))(key)
     assert f"f32[{2**22}]" in str(program)
 
@@ -148,7 +147,7 @@ def test_a_resumed_run_equals_an_unbroken_one(key, tmp_path, monkeypatch, capsys
         return ""
 
     with monkeypatch.context() as patch:
-        patch.setattr("jaxmc._core.checkpoint.Checkpoint.is_due", True)
+        patch.setattr("jaxmc._run.checkpoint.Checkpoint.is_due", True)
         patch.setattr(Averaging, "describe", stop_early)
         with pytest.raises(KeyboardInterrupt):
             run(checkpoint=tmp_path, progress=True)
@@ -156,7 +155,7 @@ def test_a_resumed_run_equals_an_unbroken_one(key, tmp_path, monkeypatch, capsys
     assert 10**5 < next(saved[name] for name in saved if name.endswith("low")) < unbroken.n
 
     # The chunks stay those of the checkpoint, whatever this machine would choose.
-    monkeypatch.setattr(_model, "_CPU", _model._CPU._replace(elements=2**10))
+    monkeypatch.setattr(_chunks, "_CPU", _chunks._CPU._replace(elements=2**10))
     for resumed in (run(checkpoint=tmp_path), run(checkpoint=tmp_path)):
         jax.tree.map(np.testing.assert_array_equal, resumed, unbroken)
 

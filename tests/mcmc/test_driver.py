@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 
 import jaxmc as mc
-from jaxmc._core.progress import Progress
+from jaxmc._run.progress import Progress
 from jaxmc.mcmc import HMC, Gibbs, Independence, Metropolis, RandomWalk, Slice, Tempering
 from jaxmc.mcmc._batches import Running
 from jaxmc.mcmc._plan import default_chains
@@ -169,7 +169,7 @@ def test_an_interrupted_run_resumes_bit_for_bit(key, chains, tmp_path, monkeypat
 
     with monkeypatch.context() as patch:
         patch.setattr(Progress, "show", press)
-        patch.setattr("jaxmc._core.run._MOST_GROWTH", 2)  # so that no segment outruns warm-up
+        patch.setattr("jaxmc._run.loop._MOST_GROWTH", 2)  # so that no segment outruns warm-up
         for _ in range(3):
             with pytest.raises(KeyboardInterrupt):
                 run(key, checkpoint=tmp_path)

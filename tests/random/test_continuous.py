@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import jaxmc as mc
 from jaxmc._core.bits import Bits
-from jaxmc._core.special import series
+from jaxmc._numerics import series
 from jaxmc.random import _inversion
 from jaxmc.random._normal import draw_normal, draw_normal_and_uniform
 from jaxmc.random._truncated import draw_truncated_normal

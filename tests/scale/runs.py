@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 
 import jaxmc as mc
-from jaxmc._core import checkpoint, run
+from jaxmc._run import checkpoint
+from jaxmc._run import loop as run
 
 
 def estimate(**options):

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxmc._core.storage import Storage
+from jaxmc._run.storage import Storage
 from tests.helpers import assert_within
 from tests.scale import runs
 

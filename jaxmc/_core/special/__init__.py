@@ -1,1 +1,0 @@
-"""Special functions that keep their relative precision far into the tails."""

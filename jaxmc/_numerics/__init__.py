@@ -1,0 +1,1 @@
+"""Special functions, roots, minimisation and wide arithmetic, accurate far into the tails."""

@@ -1,0 +1,66 @@
+"""Arithmetic on logarithms, without cancellation or underflow."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._numerics.elementwise import divide, elementwise
+
+LOG_HALF = -math.log(2)
+LOG_ROOT_TAU = math.log(2 * math.pi) / 2
+
+
+@elementwise
+def log1mexp(x: Array) -> Array:
+    """log(1 - eˣ) for x ≤ 0 (Mächler, "Accurately computing log(1 - exp(-|a|))", 2012)."""
+    return jnp.where(x > LOG_HALF, jnp.log(-jnp.expm1(x)), jnp.log1p(-jnp.exp(x)))
+
+
+@elementwise
+def log_difference(a: Array, b: Array) -> Array:
+    """log(eᵃ - eᵇ), and -inf where b ≥ a."""
+    return jnp.where(b >= a, -jnp.inf, a + log1mexp(b - a))
+
+
+@elementwise
+def log_ratio(x: Array, y: Array) -> Array:
+    """log(x / y), also where the ratio is near 1, or beyond the range of the floats."""
+    direct = jnp.log(divide(x, y))
+    far = jnp.where(abs(direct) < 16, direct, jnp.log(x) - jnp.log(y))
+    return jnp.where(abs(direct) < 0.5, jnp.log1p(divide(x - y, y)), far)
+
+
+def scaled_exp(scale: Array, x: Array) -> Array:
+    """scale × eˣ, also where eˣ alone is out of range."""
+    root = jnp.exp(x / 2)
+    return scale * root * root
+
+
+def log1p_square(x: Array) -> Array:
+    """log(1 + x²), also where x² overflows."""
+    huge = abs(x) > 1e9
+    return jnp.where(
+        huge, 2 * jnp.log(jnp.where(huge, abs(x), 1)), jnp.log1p(jnp.where(huge, 0, x) ** 2)
+    )
+
+
+def in_order(keep: Array | bool, first: Array, second: Array) -> tuple[Array, Array]:
+    """The pair as it is where `keep`, and swapped elsewhere."""
+    return jnp.where(keep, first, second), jnp.where(keep, second, first)
+
+
+def both_tails(log_tail: Array, is_lower: Array | bool) -> tuple[Array, Array]:
+    """The logs of the lower and the upper tail, from the log of one of them."""
+    return in_order(is_lower, log_tail, log1mexp(log_tail))
+
+
+def smaller_tail(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The smaller of two tails, or of their logs, and whether it is the lower one."""
+    is_lower = lower < upper
+    return jnp.where(is_lower, lower, upper), is_lower
+
+
+def complete_tails(log_lower: Array, log_upper: Array) -> tuple[Array, Array]:
+    """The logs of both tails to full precision, where only the smaller had it."""
+    return both_tails(*smaller_tail(log_lower, log_upper))

@@ -1,0 +1,198 @@
+"""The files of a checkpoint, format 1. `docs/scale.md` specifies them.
+
+A save appends new rows to `draws.bin`, then replaces `state.npz`, which says how many bytes
+of `draws.bin` count. So a crash at any moment leaves the last complete save readable.
+"""
+
+import io
+import json
+import os
+import sys
+import zipfile
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmc._core.types import Tree
+
+FORMAT = 1
+_STATE, _PENDING, _DRAWS, _LOCK = "state.npz", "state.npz.partial", "draws.bin", "jaxmc.lock"
+_MAGIC = "jaxmc checkpoint"
+
+
+class Saved(NamedTuple):
+    manifest: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+    draws: bytes
+
+
+class Storage:
+    """One checkpoint folder."""
+
+    def __init__(self, path: Any) -> None:
+        if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+            raise TypeError(f"`checkpoint` must be the path of a folder; got {path!r}.")
+        self.path = Path(path).expanduser().absolute()
+        self._length = self._checksum = 0
+        self._lock: io.BufferedWriter | None = None
+
+    def check_folder(self) -> None:
+        """Refuse a path that holds anything but a checkpoint."""
+        if self.path.is_dir():
+            names = {entry.name for entry in self.path.iterdir()}
+            if _STATE in names and _LOCK not in names:
+                self.read()  # before a lock file is put in someone else's folder
+            if _STATE in names or names <= {_PENDING, _LOCK}:
+                return
+            if {_DRAWS, _LOCK} <= names:
+                raise self._damaged(f"{_STATE} is missing")
+        elif not os.path.lexists(self.path):
+            return
+        raise self._foreign()
+
+    def read(self) -> Saved | None:
+        """The last complete save, or None if nothing was saved. It changes no file."""
+        if not (self.path / _STATE).exists():
+            return None
+        try:
+            with (self.path / _STATE).open("rb") as file:
+                if (member := zipfile.ZipFile(file).testzip()) is not None:
+                    raise ValueError(f"{member} does not match its checksum")
+                file.seek(0)
+                arrays = dict(np.load(file, allow_pickle=False))
+            manifest = json.loads(arrays.pop("manifest", np.array("{}")).item())
+        except PermissionError:
+            raise
+        except (
+            OSError, ValueError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error
+        ) as error:  # fmt: skip
+            raise self._damaged(f"{_STATE} cannot be read: {error}") from error
+        if not isinstance(manifest, dict) or manifest.get("kind") != _MAGIC:
+            raise self._foreign()
+        if manifest["format"] > FORMAT:
+            raise ValueError(
+                f"`checkpoint` {self.path} has format {manifest['format']}, and this release "
+                f"reads up to format {FORMAT}. Upgrade jaxmc."
+            )
+        if sorted(arrays) != manifest["arrays"]:
+            raise self._damaged(f"{_STATE} has lost some of its arrays")
+        self._length, self._checksum = manifest["draws_bytes"], manifest["draws_crc32"]
+        draws = b""
+        if (self.path / _DRAWS).exists():
+            with (self.path / _DRAWS).open("rb") as file:
+                draws = file.read(self._length)
+        if len(draws) != self._length or zlib.crc32(draws) != self._checksum:
+            raise self._damaged(f"{_DRAWS} does not match its checksum")
+        return Saved(manifest, arrays, draws)
+
+    def claim(self) -> None:
+        """Create the folder, and keep other runs out of it until `release`."""
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock = (self.path / _LOCK).open("ab")
+        except OSError as error:
+            raise self._unwritable(error) from error
+        if sys.platform != "win32":
+            import fcntl
+
+            try:
+                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise ValueError(
+                    f"`checkpoint` {self.path} is in use by another run. Stop that run, or give "
+                    "this one a path of its own."
+                ) from None
+            except OSError:  # some cluster file systems have no locks
+                pass
+
+    def release(self) -> None:
+        if self._lock is not None:
+            self._lock.close()
+
+    def write(
+        self, manifest: dict[str, Any], arrays: dict[str, Any], new_draws: Iterable[bytes]
+    ) -> None:
+        length, checksum = self._length, self._checksum
+        try:
+            for block in new_draws:
+                with (self.path / _DRAWS).open("ab") as file:
+                    file.truncate(length)  # what a crashed save left behind
+                    file.write(block)
+                    _flush(file)
+                length, checksum = length + len(block), zlib.crc32(block, checksum)
+            manifest = manifest | {
+                "kind": _MAGIC,
+                "format": FORMAT,
+                "arrays": sorted(arrays),
+                "draws_bytes": length,
+                "draws_crc32": checksum,
+            }
+            with (self.path / _PENDING).open("wb") as file:
+                np.savez(file, manifest=np.array(json.dumps(manifest)), **arrays)
+                _flush(file)
+            os.replace(self.path / _PENDING, self.path / _STATE)
+        except OSError as error:
+            raise self._unwritable(error) from error
+        self._length, self._checksum = length, checksum
+
+    def _foreign(self) -> ValueError:
+        return ValueError(
+            f"`checkpoint` {self.path} holds something that is not a jaxmc checkpoint, and was "
+            "left as it is. Name a new or an empty folder."
+        )
+
+    def _damaged(self, fault: str) -> ValueError:
+        return ValueError(
+            f"`checkpoint` {self.path} is damaged ({fault}), and was left as it is. Restore it "
+            "from a copy, or name a new folder to start again."
+        )
+
+    def _unwritable(self, error: OSError) -> OSError:
+        return OSError(
+            error.errno,
+            f"`checkpoint` {self.path} cannot be written ({error.strerror}). Its last complete "
+            "save is intact: free some space or mend the path, and repeat the call to resume.",
+        )
+
+
+def _flush(file: Any) -> None:
+    file.flush()
+    os.fsync(file.fileno())
+
+
+def named_arrays(prefix: str, tree: Tree) -> dict[str, np.ndarray]:
+    """The leaves of `tree` on the host, each named by its path."""
+
+    def to_host(x: Any) -> np.ndarray:
+        typed_key = isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+        array = np.asarray(jax.random.key_data(x) if typed_key else x)
+        # NumPy's files cannot name bfloat16 and its kin, which float32 holds exactly.
+        return array.astype(np.float32) if array.dtype.kind == "V" else array
+
+    names = _names(prefix, tree)
+    return dict(zip(names, map(to_host, jax.tree.leaves(tree)), strict=True))
+
+
+def unnamed_arrays(prefix: str, arrays: dict[str, np.ndarray], like: Tree) -> Tree | None:
+    """The inverse of `named_arrays`, or None if the arrays do not fit the tree `like`."""
+    leaves = []
+    for name, x in zip(_names(prefix, like), jax.tree.leaves(like), strict=True):
+        array, stored = arrays.get(name), np.float32 if x.dtype.kind == "V" else x.dtype
+        if array is None or (array.shape, array.dtype) != (x.shape, stored):
+            return None
+        leaves.append(array.astype(x.dtype))
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+
+def _names(prefix: str, tree: Tree) -> list[str]:
+    """The path of each leaf. A class of ours is spelled as `saved_as` says."""
+    if jax.tree_util.all_leaves([tree]):
+        return [prefix]
+    children = jax.tree.leaves_with_path(tree, is_leaf=lambda x: x is not tree)
+    keys = [jax.tree_util.keystr(path, simple=True) for path, _ in children]
+    steps = zip(getattr(type(tree), "spellings", keys), children, strict=True)
+    return [name for step, (_, child) in steps for name in _names(f"{prefix}/{step}", child)]

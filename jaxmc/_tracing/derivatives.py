@@ -1,0 +1,38 @@
+"""Values that borrow their derivatives from others, or refuse to have any."""
+
+import functools
+
+import jax
+from jax import Array
+
+from jaxmc._core.types import Tree
+
+
+@jax.custom_jvp
+def with_derivatives(value: Array, source: Array) -> Array:
+    """`value` with the derivatives of `source`, which is not computed unless they are taken."""
+    return value
+
+
+@with_derivatives.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return with_derivatives(*primals), tangents[1]
+
+
+def guarded(draws: Tree, inputs: Tree, message: str) -> Tree:
+    """`draws`, unless `inputs` are being differentiated: then a `TypeError` with `message`.
+
+    Call it where the user reads the draws, so that other uses of the result stay differentiable.
+    """
+    traced = [x for x in jax.tree.leaves(inputs) if isinstance(x, jax.core.Tracer)]
+    return _guard(message, draws, traced) if traced else draws
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _guard(message: str, draws: Tree, inputs: list[Array]) -> Tree:
+    return draws
+
+
+@_guard.defjvp
+def _(message: str, primals: Tree, tangents: Tree) -> Tree:
+    raise TypeError(message)

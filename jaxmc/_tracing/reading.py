@@ -1,0 +1,198 @@
+"""Reading a traced program for what depends on the parameters, and how smoothly."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.ad_checkpoint import checkpoint_name
+from jax.extend.core import Literal
+
+from jaxmc._core.types import Tree
+from jaxmc._tracing.formula import JUMP, KINK, OPERATIONS, SMOOTH, Node, smoothness
+
+_CALLS = ("jit", "pjit", "closed_call", "core_call", "checkpoint", "remat", "remat2")
+_IDENTITIES = ("convert_element_type", "copy", "copy_p", "pvary", "name")
+_RESHAPES = ("broadcast_in_dim", "reshape", "squeeze")
+_EXTREMES = (
+    "reduce_max", "reduce_min", "cummax", "cummin", "sort", "top_k", "reduce_window_max",
+    "reduce_window_min", "scatter-max", "scatter-min",
+)  # fmt: skip
+_ELEMENTWISE = ("custom_jvp_call", "lgamma", "digamma", "erf_inv", "igamma", "igammac")
+_ANALYTIC = ("ndtr", "log_ndtr")
+# Functions that search or switch between approximations inside, yet are continuous.
+_CONTINUOUS = ("_evaluate", "_invert", "_interp", "_in_one_call", *_ANALYTIC)
+_MARK = "jaxmc.continuous"
+
+
+class Reader:
+    """Turns programs into nodes, minding what spoils a pathwise derivative of this `order`."""
+
+    def __init__(self, order: int, *, is_log: bool = False) -> None:
+        self._order, self._is_log = order, is_log
+        self._seen: dict[Any, list[Node]] = {}
+        self._measured: dict[Node, float] = {}
+
+    def smoothness(self, nodes: Sequence[Node]) -> float:
+        for node in nodes:
+            if node not in self._measured:
+                self._measured[node] = smoothness(node, self._order, is_log=self._is_log)
+        return min((self._measured[node] for node in nodes), default=SMOOTH)
+
+    def read(self, jaxpr: Any, inputs: Sequence[Node]) -> list[Node]:
+        """The nodes of the outputs."""
+        constants = map(constant, getattr(jaxpr, "consts", ()))
+        jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+        nodes = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+
+        def node(x: Any) -> Node:
+            return self._literal(x.val) if isinstance(x, Literal) else nodes[x]
+
+        for equation in jaxpr.eqns:
+            arguments = tuple(map(node, equation.invars))
+            # Equal expressions must be one node, or `where(x - k > 0, x - k, 0)` would not cancel.
+            options = [
+                (k, id(v) if "jaxpr" in k else hashable(v)) for k, v in equation.params.items()
+            ]
+            signature = (equation.primitive, arguments, *options)
+            if signature not in self._seen:
+                self._seen[signature] = self._apply(equation, arguments)
+            nodes.update(zip(equation.outvars, self._seen[signature], strict=True))
+        return list(map(node, jaxpr.outvars))
+
+    def _literal(self, value: Any) -> Node:
+        node = constant(value)
+        return (
+            self._seen.setdefault((node.value, node.real), [node])[0]
+            if node.value is not None
+            else node
+        )
+
+    def _apply(self, equation: Any, inputs: tuple[Node, ...]) -> list[Node]:
+        name, params = equation.primitive.name, equation.params
+        reals = [is_real(x.aval) for x in equation.outvars]
+        callee = params.get("call_jaxpr", params.get("jaxpr") if name in _CALLS else None)
+        if name in _CALLS and params.get("name") not in _CONTINUOUS and not _is_marked(callee):
+            return self.read(callee, inputs)
+        if name == "cond":
+            branches = [self.read(branch, inputs[1:]) for branch in params["branches"]]
+            cases = zip(reals, zip(*branches, strict=True), strict=True)
+            return [Node("select_n", (inputs[0], *each), real=real) for real, each in cases]
+        if name in ("scan", "while"):
+            return self._loop(equation, inputs)
+        if name == "clamp":
+            floored = Node("max", inputs[:2], real=reals[0])
+            return [Node("min", (floored, inputs[2]), real=reals[0])]
+        if name == "integer_pow":
+            inputs = (*inputs, constant(params["y"]))
+        if name in _IDENTITIES and (reals[0] or not inputs[0].real):
+            return [inputs[0] if reals[0] == inputs[0].real else Node("same", inputs)]
+        if name in _RESHAPES and equation.invars[0].aval.size == 1:
+            return [inputs[0]]
+        # Arithmetic on random bits makes noise, which is a leaf.
+        if name in OPERATIONS and not any(_is_word(x.aval) for x in equation.invars):
+            return [Node(name, inputs, real=reals[0])]
+
+        if name == "reduce_sum" and inputs[0].operation == "exp":  # positive, as in `logsumexp`
+            return [Node("exp", (self._leaf(inputs, True, self.smoothness(inputs)),))]
+        own = KINK if name in _EXTREMES else SMOOTH
+        if callee is not None and self._order > KINK and params.get("name") not in _ANALYTIC:
+            # A function with a derivative rule of its own is taken to have no jump.
+            fresh = [self._leaf([x], x.real, SMOOTH) if x.value is None else x for x in inputs]
+            own = max(self.smoothness(self.read(callee, fresh)), KINK)
+        shapes = {x.aval.shape for x in equation.invars if hasattr(x.aval, "shape")} - {()}
+        alike = reals == [True] and shapes <= {equation.outvars[0].aval.shape}
+        alike = alike and all(x.real or not x.random for x in inputs)
+        if alike and name != "stop_gradient" and (not shapes or name in _ELEMENTWISE):
+            # It stays in the formula, since a later `where` may mask a jump in its input.
+            tag = constant(1 + len(self._seen) * 0.618 % 1)
+            return [Node("smooth", (tag, *inputs), smoothness=own)]
+        least = min(self.smoothness(inputs), own)
+        if name == "stop_gradient" and least > JUMP:
+            least = SMOOTH
+        return [self._leaf(inputs, real, least) for real in reals]
+
+    def _leaf(self, inputs: Sequence[Node], real: bool, least: float) -> Node:
+        leaf = Node(None, tuple(inputs), real=real)
+        if leaf.moving and leaf.random:
+            leaf.smoothness = least if real else JUMP
+        return leaf
+
+    def _loop(self, equation: Any, inputs: tuple[Node, ...]) -> list[Node]:
+        """Read the body again and again, until what is known of the carry stops changing."""
+        params, reals = equation.params, [is_real(x.aval) for x in equation.outvars]
+        if is_scan := equation.primitive.name == "scan":
+            body, tests, (fixed, carried) = params["jaxpr"], 0, _scan_counts(equation)
+        else:
+            body, tests, fixed = (
+                params["body_jaxpr"],
+                params["cond_nconsts"],
+                params["body_nconsts"],
+            )
+            carried = len(reals)
+
+        def forget(*nodes: Node) -> Node:
+            return self._leaf(nodes, nodes[0].real, self.smoothness(nodes))
+
+        def facts(nodes: list[Node]) -> list[tuple[bool, bool, float]]:
+            return [(x.moving, x.random, x.smoothness) for x in nodes]
+
+        start = tests + fixed
+        rest = list(map(forget, inputs[start:]))
+        while True:
+            outputs = self.read(body, [*inputs[tests:start], *rest])
+            test = [] if is_scan else self.read(params["cond_jaxpr"], [*inputs[:tests], *rest])
+            carry = [forget(*pair, *test) for pair in zip(rest[:carried], outputs, strict=False)]
+            if facts(carry) == facts(rest[:carried]):
+                return carry + list(map(forget, outputs[carried:]))
+            rest[:carried] = carry
+
+
+def mark_continuous(draws: Tree) -> Tree:
+    """`draws`, with a sign that the jitted function that returns them has no jump to look for."""
+    return checkpoint_name(draws, _MARK)
+
+
+def _is_marked(jaxpr: Any) -> bool:
+    return any(x.primitive.name == "name" and x.params["name"] == _MARK for x in jaxpr.eqns)
+
+
+def constant(value: Any) -> Node:
+    """The node of a value that neither a draw nor a parameter affects."""
+    if jnp.issubdtype(jnp.result_type(value), jax.dtypes.extended):
+        return Node(real=False)
+    known = np.ndim(value) == 0 and not jnp.iscomplexobj(value)
+    real = jnp.issubdtype(jnp.result_type(value), jnp.inexact)
+    return Node(value=float(value) if known else None, real=real)
+
+
+def is_real(aval: Any) -> bool:
+    return hasattr(aval, "dtype") and jnp.issubdtype(aval.dtype, jnp.inexact)
+
+
+def _is_word(aval: Any) -> bool:
+    return jnp.issubdtype(aval.dtype, jnp.unsignedinteger)
+
+
+def _scan_counts(equation: Any) -> tuple[int, int]:
+    """How many of a scan's inputs are constants, and how many are carried: it slices neither."""
+    body = equation.params["jaxpr"]
+
+    def unsliced(outer: Any, inner: Any) -> int:
+        return sum(
+            getattr(x.aval, "shape", ()) == getattr(y, "shape", ())
+            for x, y in zip(outer, inner, strict=True)
+        )
+
+    carried = unsliced(equation.outvars, body.out_avals)
+    return unsliced(equation.invars, body.in_avals) - carried, carried
+
+
+def hashable(value: Any) -> Any:
+    """`value`, or its identity if it cannot be hashed."""
+    try:
+        hash(value)
+    except TypeError:
+        return id(value)
+    return value
