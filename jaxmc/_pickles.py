@@ -12,6 +12,20 @@ _MOVED = {
     "random._wide: Wide": "_numerics.wide",
     "distributions._foreign: _Opaque=Opaque": "_core.pytree",
     "distributions._parts: Function=Opaque": "_core.pytree",
+    "distributions._normal: Normal HalfNormal LogNormal": "distributions",
+    "distributions._symmetric: Laplace Logistic Cauchy": "distributions",
+    "distributions._uniform: Uniform": "distributions",
+    "distributions._exponential: Exponential Rayleigh Weibull Pareto Gumbel": "distributions",
+    "distributions._gamma: Gamma ChiSquared Beta StudentT": "distributions",
+    "distributions._counts: Geometric Poisson Binomial NegativeBinomial": "distributions",
+    "distributions._finite: Bernoulli DiscreteUniform Categorical": "distributions",
+    "distributions._dirichlet: Dirichlet": "distributions",
+    "distributions._multivariate_normal: MultivariateNormal": "distributions",
+    "distributions._joint: Joint": "distributions",
+    "distributions._mixture: Mixture": "distributions",
+    "distributions._transformed: Transformed": "distributions",
+    "distributions._truncated: Truncated": "distributions",
+    "distributions._copula: GaussianCopula": "distributions",
 }
 
 

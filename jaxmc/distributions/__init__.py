@@ -1,19 +1,19 @@
 """Distributions and the combinators that build one from others."""
 
-from jaxmc.distributions._copula import GaussianCopula
-from jaxmc.distributions._counts import Binomial, Geometric, NegativeBinomial, Poisson
-from jaxmc.distributions._dirichlet import Dirichlet
-from jaxmc.distributions._exponential import Exponential, Gumbel, Pareto, Rayleigh, Weibull
-from jaxmc.distributions._finite import Bernoulli, Categorical, DiscreteUniform
-from jaxmc.distributions._gamma import Beta, ChiSquared, Gamma, StudentT
-from jaxmc.distributions._joint import Joint
-from jaxmc.distributions._mixture import Mixture
-from jaxmc.distributions._multivariate_normal import MultivariateNormal
-from jaxmc.distributions._normal import HalfNormal, LogNormal, Normal
-from jaxmc.distributions._symmetric import Cauchy, Laplace, Logistic
-from jaxmc.distributions._transformed import Transformed
-from jaxmc.distributions._truncated import Truncated
-from jaxmc.distributions._uniform import Uniform
+from jaxmc.distributions.combined._copula import GaussianCopula
+from jaxmc.distributions.combined._joint import Joint
+from jaxmc.distributions.combined._mixture import Mixture
+from jaxmc.distributions.combined._transformed import Transformed
+from jaxmc.distributions.combined._truncated import Truncated
+from jaxmc.distributions.named._counts import Binomial, Geometric, NegativeBinomial, Poisson
+from jaxmc.distributions.named._dirichlet import Dirichlet
+from jaxmc.distributions.named._exponential import Exponential, Gumbel, Pareto, Rayleigh, Weibull
+from jaxmc.distributions.named._finite import Bernoulli, Categorical, DiscreteUniform
+from jaxmc.distributions.named._gamma import Beta, ChiSquared, Gamma, StudentT
+from jaxmc.distributions.named._multivariate_normal import MultivariateNormal
+from jaxmc.distributions.named._normal import HalfNormal, LogNormal, Normal
+from jaxmc.distributions.named._symmetric import Cauchy, Laplace, Logistic
+from jaxmc.distributions.named._uniform import Uniform
 
 # isort: split
 # For the other packages of jaxmc. Only `__all__` is public.

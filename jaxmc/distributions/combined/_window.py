@@ -19,7 +19,7 @@ from jaxmc._tracing.compiling import compiled
 from jaxmc.distributions._base import ScalarDistribution
 from jaxmc.distributions._parts import has_atoms, is_integer, saturated
 from jaxmc.distributions._quadrature import tail_rule
-from jaxmc.distributions._ramp import Ramp
+from jaxmc.distributions.combined._ramp import Ramp
 from jaxmc.random import confined
 
 _MOST_ERROR = 0.01

@@ -13,9 +13,9 @@ from jaxmc._core.pytree import replace
 from jaxmc._core.types import Numbers, Shape, default_int
 from jaxmc._tracing.compiling import compiled, compiled_hastily, is_traced
 from jaxmc.distributions._base import Distribution, ScalarDistribution
-from jaxmc.distributions._mixture import Mixture, weighted
 from jaxmc.distributions._parts import as_scalar_law, has_atoms, is_integer
-from jaxmc.distributions._window import Window, open_window
+from jaxmc.distributions.combined._mixture import Mixture, weighted
+from jaxmc.distributions.combined._window import Window, open_window
 from jaxmc.random import log_lower
 
 

@@ -15,8 +15,8 @@ from jaxmc._core.types import Numbers, Shape
 from jaxmc._numerics.elementwise import elementwise
 from jaxmc._numerics.stirling import deviance, stirling_error
 from jaxmc.distributions._base import Distribution
-from jaxmc.distributions._gamma import Gamma
 from jaxmc.distributions._parts import as_vectors
+from jaxmc.distributions.named._gamma import Gamma
 from jaxmc.random import SHAPE, draw_dirichlet, log_lower
 
 

@@ -18,8 +18,8 @@ from jaxmc.distributions._parts import (
     require_scalar,
     saturated,
 )
-from jaxmc.distributions._pushforward import Pushforward
 from jaxmc.distributions._quadrature import TailRule, tail_rule
+from jaxmc.distributions.combined._pushforward import Pushforward
 
 _PROBES = np.array([0.001, 0.02, 0.2, 0.45, 0.55, 0.8, 0.98, 0.999])
 

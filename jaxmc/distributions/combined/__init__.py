@@ -1,0 +1,1 @@
+"""The laws that are built from other laws."""
