@@ -33,17 +33,17 @@ from jaxmc.distributions import (
     Truncated,
     Uniform,
     Weibull,
-)
-from jaxmc.estimators import Estimate
-from jaxmc.integration import compare, expect, gradient, integrate, simulate, tune_proposal
-from jaxmc.sampling import (
-    find_bound,
     from_cdf,
     from_density,
     from_grid,
     from_icdf,
     from_pmf,
     from_scipy,
+)
+from jaxmc.estimators import Estimate
+from jaxmc.integration import compare, expect, gradient, integrate, simulate, tune_proposal
+from jaxmc.sampling import (
+    find_bound,
     rejection_sample,
     resample,
     sir,

@@ -14,6 +14,12 @@ from jaxmc.distributions.named._multivariate_normal import MultivariateNormal
 from jaxmc.distributions.named._normal import HalfNormal, LogNormal, Normal
 from jaxmc.distributions.named._symmetric import Cauchy, Laplace, Logistic
 from jaxmc.distributions.named._uniform import Uniform
+from jaxmc.distributions.tabulated._cdf import from_cdf
+from jaxmc.distributions.tabulated._density import from_density
+from jaxmc.distributions.tabulated._grid import from_grid
+from jaxmc.distributions.tabulated._icdf import from_icdf
+from jaxmc.distributions.tabulated._pmf import from_pmf
+from jaxmc.distributions.tabulated._scipy import from_scipy
 
 # isort: split
 # For the other packages of jaxmc. Only `__all__` is public.
@@ -51,4 +57,10 @@ __all__ = [
     "Truncated",
     "Uniform",
     "Weibull",
+    "from_cdf",
+    "from_density",
+    "from_grid",
+    "from_icdf",
+    "from_pmf",
+    "from_scipy",
 ]

@@ -12,11 +12,11 @@ from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Numbers
 from jaxmc._tracing.compiling import compiled_hastily
 from jaxmc._tracing.functions import evaluate_number
-from jaxmc.sampling._density import Inverted, as_layout
-from jaxmc.sampling._numerical import INACCURATE, accepted
-from jaxmc.sampling._pieces import Precision
-from jaxmc.sampling._program import Program
-from jaxmc.sampling._tabulate import tabulate
+from jaxmc.distributions.tabulated._density import Inverted, as_layout
+from jaxmc.distributions.tabulated._numerical import INACCURATE, accepted
+from jaxmc.distributions.tabulated._pieces import Precision
+from jaxmc.distributions.tabulated._program import Program
+from jaxmc.distributions.tabulated._tabulate import tabulate
 
 _NOT_A_CDF = (
     "`cdf` must rise continuously between `low` and `high`, from 0 or more to 1 or less, and its "

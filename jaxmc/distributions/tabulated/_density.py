@@ -14,12 +14,18 @@ from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Numbers, default_float
 from jaxmc._tracing.compiling import compiled_hastily
 from jaxmc._tracing.derivatives import with_derivatives
-from jaxmc.sampling._numerical import Numerical, Quadrature, accepted, as_ends, each_law
-from jaxmc.sampling._pieces import Precision
-from jaxmc.sampling._program import Program
-from jaxmc.sampling._shortcut import Shortcut
-from jaxmc.sampling._table import Table
-from jaxmc.sampling._tabulate import Tabulation, tabulate
+from jaxmc.distributions.tabulated._numerical import (
+    Numerical,
+    Quadrature,
+    accepted,
+    as_ends,
+    each_law,
+)
+from jaxmc.distributions.tabulated._pieces import Precision
+from jaxmc.distributions.tabulated._program import Program
+from jaxmc.distributions.tabulated._shortcut import Shortcut
+from jaxmc.distributions.tabulated._table import Table
+from jaxmc.distributions.tabulated._tabulate import Tabulation, tabulate
 
 
 def from_density(

@@ -11,9 +11,9 @@ from jaxmc._core.checks import as_array, poison
 from jaxmc._core.status import Check
 from jaxmc._core.types import Numbers, default_int
 from jaxmc._numerics.wide import take
-from jaxmc.sampling._cells import Cells
-from jaxmc.sampling._numerical import Numerical, Quadrature, each_law
-from jaxmc.sampling._program import Program
+from jaxmc.distributions.tabulated._cells import Cells
+from jaxmc.distributions.tabulated._numerical import Numerical, Quadrature, each_law
+from jaxmc.distributions.tabulated._program import Program
 
 
 def reach() -> int:

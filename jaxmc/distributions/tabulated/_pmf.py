@@ -12,11 +12,11 @@ from jaxmc._core.checks import as_args, as_array, as_count, check_callable, conc
 from jaxmc._core.status import Check, resolution_check
 from jaxmc._core.types import Function, Numbers, default_float, default_int
 from jaxmc._tracing.compiling import compiled_hastily
-from jaxmc.sampling._atoms import Atoms, Blocks, reach
-from jaxmc.sampling._cells import Cells
-from jaxmc.sampling._numerical import INACCURATE, NO_MASS, accepted
-from jaxmc.sampling._pieces import Precision
-from jaxmc.sampling._program import Program
+from jaxmc.distributions.tabulated._atoms import Atoms, Blocks, reach
+from jaxmc.distributions.tabulated._cells import Cells
+from jaxmc.distributions.tabulated._numerical import INACCURATE, NO_MASS, accepted
+from jaxmc.distributions.tabulated._pieces import Precision
+from jaxmc.distributions.tabulated._program import Program
 
 _MOST_LISTED = 2**20
 

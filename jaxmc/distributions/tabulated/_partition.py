@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core import loops
-from jaxmc.sampling._pieces import Pieces, Precision, midpoint, nodes, spacing
+from jaxmc.distributions.tabulated._pieces import Pieces, Precision, midpoint, nodes, spacing
 
 LEAST_TAIL = 1e-30
 _PEAKS = 32

@@ -12,10 +12,10 @@ from jaxmc._core.status import Check, resolution_check
 from jaxmc._core.types import Function, Numbers, default_float
 from jaxmc._numerics.wide import take
 from jaxmc._tracing.compiling import compiled_hastily
-from jaxmc.sampling._atoms import Atoms, Blocks, value_checks
-from jaxmc.sampling._cells import Cells, reciprocal, safe_log
-from jaxmc.sampling._numerical import Numerical, Quadrature, accepted, each_law
-from jaxmc.sampling._program import Program
+from jaxmc.distributions.tabulated._atoms import Atoms, Blocks, value_checks
+from jaxmc.distributions.tabulated._cells import Cells, reciprocal, safe_log
+from jaxmc.distributions.tabulated._numerical import Numerical, Quadrature, accepted, each_law
+from jaxmc.distributions.tabulated._program import Program
 
 
 def from_grid(

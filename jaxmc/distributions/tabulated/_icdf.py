@@ -13,10 +13,16 @@ from jaxmc._core.status import Check
 from jaxmc._core.types import Function, default_float
 from jaxmc._numerics.roots import find_root
 from jaxmc._tracing.compiling import compiled_hastily
-from jaxmc.sampling._cells import safe_log
-from jaxmc.sampling._numerical import INACCURATE, Numerical, Quadrature, accepted, each_law
-from jaxmc.sampling._pieces import Precision
-from jaxmc.sampling._program import Program
+from jaxmc.distributions.tabulated._cells import safe_log
+from jaxmc.distributions.tabulated._numerical import (
+    INACCURATE,
+    Numerical,
+    Quadrature,
+    accepted,
+    each_law,
+)
+from jaxmc.distributions.tabulated._pieces import Precision
+from jaxmc.distributions.tabulated._program import Program
 
 _TAILS = np.concatenate([np.linspace(0.5, 2**-6, 125), 2.0 ** -np.arange(7, 101)])
 _SIDES = np.array([[False], [True]])

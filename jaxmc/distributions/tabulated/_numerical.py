@@ -14,8 +14,8 @@ from jaxmc._core.checks import NOT_NAN, as_floats, concrete, poison, require
 from jaxmc._core.status import Check, Result, all_passed, refuse, reported
 from jaxmc._core.types import Numbers, Shape, Tree
 from jaxmc._numerics.logs import in_order, smaller_tail
-from jaxmc.distributions import ScalarDistribution
-from jaxmc.sampling._cells import safe_log
+from jaxmc.distributions._base import ScalarDistribution
+from jaxmc.distributions.tabulated._cells import safe_log
 
 F = TypeVar("F", bound=Callable[..., Any])
 Law = TypeVar("Law", bound="Numerical")

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxmc._core.bits import Uniforms
 from jaxmc._numerics.series import horner
 from jaxmc._numerics.wide import take
-from jaxmc.sampling._pieces import Precision, chebyshev_points, spacing
+from jaxmc.distributions.tabulated._pieces import Precision, chebyshev_points, spacing
 
 _BITS = 8  # each octave of a tail has 2^_BITS slots
 _OCTAVES = 12

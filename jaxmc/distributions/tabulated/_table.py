@@ -11,8 +11,8 @@ from jaxmc._numerics.roots import find_root
 from jaxmc._numerics.series import horner
 from jaxmc._numerics.wide import take
 from jaxmc._tracing.derivatives import with_derivatives
-from jaxmc.sampling._cells import Cells, reciprocal
-from jaxmc.sampling._numerical import Quadrature
+from jaxmc.distributions.tabulated._cells import Cells, reciprocal
+from jaxmc.distributions.tabulated._numerical import Quadrature
 
 
 class Table(NamedTuple):

@@ -13,14 +13,20 @@ from jaxmc._core.status import Check
 from jaxmc._core.types import default_float, default_int
 from jaxmc._numerics.series import horner
 from jaxmc._tracing.compiling import compiled_hastily
-from jaxmc.sampling._atoms import Atoms
-from jaxmc.sampling._density import Inverted, as_layout
-from jaxmc.sampling._grid import from_values
-from jaxmc.sampling._numerical import Law, Numerical, accepted
-from jaxmc.sampling._pieces import Precision, midpoint
-from jaxmc.sampling._pmf import as_fineness, as_integer_ends, block_edges, probes, summed
-from jaxmc.sampling._program import Program
-from jaxmc.sampling._tabulate import tabulate
+from jaxmc.distributions.tabulated._atoms import Atoms
+from jaxmc.distributions.tabulated._density import Inverted, as_layout
+from jaxmc.distributions.tabulated._grid import from_values
+from jaxmc.distributions.tabulated._numerical import Law, Numerical, accepted
+from jaxmc.distributions.tabulated._pieces import Precision, midpoint
+from jaxmc.distributions.tabulated._pmf import (
+    as_fineness,
+    as_integer_ends,
+    block_edges,
+    probes,
+    summed,
+)
+from jaxmc.distributions.tabulated._program import Program
+from jaxmc.distributions.tabulated._tabulate import tabulate
 
 _LEVELS = np.array([0.001, 0.1, 0.25, 0.5, 0.75, 0.9, 0.999])
 _TERMS = 12

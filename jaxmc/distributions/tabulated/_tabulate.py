@@ -10,12 +10,19 @@ from jaxmc._core.checks import poison
 from jaxmc._core.status import Check, resolution_check
 from jaxmc._tracing.derivatives import with_derivatives
 from jaxmc._tracing.jumps import jump_guard
-from jaxmc.sampling._cells import Cells
-from jaxmc.sampling._numerical import INACCURATE, NO_MASS
-from jaxmc.sampling._partition import LEAST_TAIL, Partition, partition
-from jaxmc.sampling._pieces import Pieces, Precision, inverse_polynomial, midpoint, nodes, spacing
-from jaxmc.sampling._program import Program
-from jaxmc.sampling._table import Table
+from jaxmc.distributions.tabulated._cells import Cells
+from jaxmc.distributions.tabulated._numerical import INACCURATE, NO_MASS
+from jaxmc.distributions.tabulated._partition import LEAST_TAIL, Partition, partition
+from jaxmc.distributions.tabulated._pieces import (
+    Pieces,
+    Precision,
+    inverse_polynomial,
+    midpoint,
+    nodes,
+    spacing,
+)
+from jaxmc.distributions.tabulated._program import Program
+from jaxmc.distributions.tabulated._table import Table
 
 Knots: TypeAlias = tuple[Array, Array, Array]  # low, high and points
 
