@@ -107,7 +107,7 @@ def as_floats(name: str, value: Any, dtype: Any = None) -> Any:
         return array.astype(dtype)
 
 
-def as_count(name: str, value: Any, *, least: int = 1) -> int:
+def as_count(name: str, value: Any, *, least: int = 1, most: float = math.inf) -> int:
     """A static whole number, which may be typed as `1e6`."""
     if isinstance(value, jax.core.Tracer):
         raise TypeError(
@@ -120,6 +120,11 @@ def as_count(name: str, value: Any, *, least: int = 1) -> int:
         raise TypeError(f"`{name}` must be a whole number; got {value!r}.")
     if not (math.isfinite(value) and value == int(value) and int(value) >= least):
         raise ValueError(f"`{name}` must be a whole number, at least {least}; got {value}.")
+    if value > most:
+        raise ValueError(
+            f"`{name}` must be at most {int(most):,} for this call to fit in memory; got "
+            f"{int(value):,}. Lower it, or split the work among several calls."
+        )
     return int(value)
 
 

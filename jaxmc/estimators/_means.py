@@ -10,15 +10,15 @@ from jax import Array
 from jaxmc._core import loops
 from jaxmc._core.checks import as_args, as_arrays, as_draws, as_floats, check_callable
 from jaxmc._core.elements import Elements, as_columns
-from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Numbers, Tree
 from jaxmc._tracing.compiling import compiled
 from jaxmc._tracing.functions import evaluate
-from jaxmc.estimators._accumulator import Estimator, Terms, ravel_like
+from jaxmc.estimators._accumulator import Accumulator, Estimator, Terms, ravel_like
 from jaxmc.estimators._estimate import Estimate
+from jaxmc.estimators._moments import times_power_of_two
 from jaxmc.estimators._tails import smoothed
-from jaxmc.estimators._verdict import HEAVY_TAIL, conclude, judge_weights
+from jaxmc.estimators._verdict import conclude, judge_weights
 
 _MOST_POOLS = 2**17
 
@@ -138,7 +138,7 @@ def average(
     if log_weights is not None:
         terms = terms._replace(log_weights=log_weights.astype(dtype))
     n = table.shape[1] // (1 + paired)
-    estimator = Estimator(n, min(n, _MOST_POOLS), self_normalized, log_weights is not None, paired)
+    estimator = _estimator(n, self_normalized, log_weights is not None, paired)
     accumulator = estimator.summarize(terms, means)
     if smooth and terms.log_weights is not None:  # the diagnostics stay those of the raw tail
         terms = terms._replace(log_weights=smoothed(terms.log_weights))
@@ -146,10 +146,14 @@ def average(
     return conclude(estimator, accumulator, means, elements)
 
 
+def _estimator(n: int, *choices: bool) -> Estimator:
+    return Estimator(n, min(n, _MOST_POOLS), *choices)
+
+
 def weight_diagnostics(log_weights: Array) -> tuple[Array, Array, tuple[Check, ...]]:
     """The effective sample size and Pareto k of weights, and the checks on them."""
     n, ones = len(log_weights), jnp.ones_like(log_weights)[None]
-    estimator = Estimator(n, min(n, _MOST_POOLS), weighted=True)
+    estimator = _estimator(n, False, True)
     accumulator = estimator.summarize(Terms(ones, ones[:0], log_weights), ones[:0, 0])
     return judge_weights(estimator, accumulator)
 
@@ -159,13 +163,17 @@ def _subtract(values: Tree, controls: Tree, known: Tree, coefficients: Tree) -> 
     elements, dtype = Elements.of(controls, before=1), Elements.of((values, controls)).dtype
     errors = as_columns(controls, dtype).T - ravel_like("control_means", known, elements, dtype)
     correction = jnp.sum(errors * ravel_like("coefficients", coefficients, elements, dtype), -1)
-    estimate = average(jax.tree.map(lambda x: (x.T - correction).T, values))
-    # As with fitted coefficients, a tail counts as heavy only if that of the plain values is too.
-    checks = tuple(
-        replace(own, passed=own.passed | plain.passed) if own.message == HEAVY_TAIL else own
-        for own, plain in zip(estimate._checks, average(values)._checks, strict=True)
+    plain = loops.stored(lambda: as_columns(values, dtype))
+    estimator, none = _estimator(plain.shape[1]), plain[:0]
+    before, after = (
+        estimator.summarize(Terms(x, none, None), none[:, 0]).terms
+        for x in (plain, plain - correction)
     )
-    return replace(estimate, _checks=checks)
+    # As with fitted coefficients, the tail of the plain values is kept beside the residuals'.
+    tail = times_power_of_two(before.tail, (before.exponent - after.exponent)[:, None])
+    moments = after._replace(tail=jnp.concatenate([after.tail, tail.astype(after.tail.dtype)]))
+    total = Accumulator(moments, None, None)
+    return conclude(estimator, total, none[:, 0], Elements.of(values, before=1))
 
 
 @compiled

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.elements import Elements
-from jaxmc._core.status import Check, resolution_check
+from jaxmc._core.status import Check, in_turn, resolution_check
 from jaxmc.estimators._accumulator import Accumulator, Estimator, Fit
 from jaxmc.estimators._estimate import Estimate, build_estimate
 from jaxmc.estimators._moments import Moments
@@ -33,7 +33,7 @@ _FEW_HITS = (
     "Only {:.0f} draws hit a rare event, too few for an error bar. Raise `n`, or pass a "
     "`proposal` that makes the event common."
 )
-HEAVY_TAIL = (
+_HEAVY_TAIL = (
     "The variance looks infinite: the terms have a tail of shape {:.2f}, and from 0.5 up an error "
     "bar means little. Pass a `proposal` that is close to abs(f) × density, with tails at least "
     "as heavy. If the terms are bounded, raise `n`."
@@ -46,6 +46,7 @@ _WRONG_CONTROL = (
     "A control's average is {:.0f} standard errors from its known mean. Check that mean, which "
     "is under the target and never the proposal."
 )
+_NO_WEIGHTS = "The weights are all zero, or one is NaN or infinite. Check the densities."
 _HEAVY_WEIGHTS = (
     "A few weights dominate: their Pareto k is {:.2f}. Use a proposal that is closer to the "
     "target, with heavier tails. Check also that the target is a log density, and not a density."
@@ -94,14 +95,13 @@ def judge_weights(
     shape = jnp.where(ess == ess, fit_pareto(largest, depth).shape, jnp.nan)
     # A fit to few weights is noisy, and no tail matters while the weights are nearly equal.
     light = (shape <= 0.7) | (ess > 0.5 * n)
-    unknown = ~jnp.isfinite(ess)
-    checks = (
-        Check(
-            ~unknown, "The weights are all zero, or one is NaN or infinite. Check the densities."
+    checks = in_turn(
+        Check(jnp.isfinite(ess), _NO_WEIGHTS),
+        (
+            Check(light, _HEAVY_WEIGHTS, shape),
+            Check(ess >= jnp.minimum(_LEAST_ESS, n / 4), _LOW_ESS, ess),
+            resolution_check(largest[0]),
         ),
-        Check(light | unknown, _HEAVY_WEIGHTS, shape),
-        Check((ess >= jnp.minimum(_LEAST_ESS, n / 4)) | unknown, _LOW_ESS, ess),
-        resolution_check(jnp.where(unknown, 0, largest[0])),
     )
     return ess, shape, checks
 
@@ -118,25 +118,22 @@ def rare_hits(estimator: Estimator, moments: Moments, is_event: np.ndarray) -> A
 def _term_checks(
     estimator: Estimator, moments: Moments, fit: Fit, is_event: np.ndarray
 ) -> tuple[Check, ...]:
-    """A fault that explains the later ones silences them, so that the message is to the point."""
     first = len(moments.factor)
-    finite = jnp.isfinite(moments.centre).all()
     vanished = (fit.value == 0) & (fit.stderr == 0) & (moments.mean[first:] != 0)
-    in_range = jnp.all(~jnp.isinf(fit.value) & ~vanished)
     hits = rare_hits(estimator, moments, is_event)
-    errors = jnp.abs(fit.control_errors).max(initial=0)
-    checks: tuple[Check, ...] = (
-        Check(finite & ~jnp.isnan(fit.value).any(), NOT_FINITE),
-        Check(in_range | ~finite, _OUT_OF_RANGE),
+    later: tuple[Check, ...] = (
+        Check(jnp.all(~jnp.isinf(fit.value) & ~vanished), _OUT_OF_RANGE),
         Check(fit.freedom > 0, TOO_FEW),
-        Check((hits.min() >= FEWEST_HITS) | ~finite, _FEW_HITS, hits.min()),
+        Check(hits.min() >= FEWEST_HITS, _FEW_HITS, hits.min()),
     )
     if len(fit.control_errors):
+        errors = jnp.abs(fit.control_errors).max()
         sure = moments.count.to_float(errors.dtype) >= _FEWEST_FOR_TAIL
-        checks += (Check(~(sure & (errors > _MOST_CONTROL_ERRORS)), _WRONG_CONTROL, errors),)
+        later += (Check(~(sure & (errors > _MOST_CONTROL_ERRORS)), _WRONG_CONTROL, errors),)
     if estimator.draws >= _FEWEST_FOR_TAIL:
-        checks += _tail_checks(estimator, moments, finite & (hits >= FEWEST_HITS))
-    return checks
+        later += _tail_checks(estimator, moments, hits >= FEWEST_HITS)
+    finite = jnp.isfinite(moments.centre).all() & ~jnp.isnan(fit.value).any()
+    return in_turn(Check(finite, NOT_FINITE), later)
 
 
 def _tail_checks(estimator: Estimator, moments: Moments, wanted: Array) -> tuple[Check, ...]:
@@ -162,6 +159,6 @@ def _tail_checks(estimator: Estimator, moments: Moments, wanted: Array) -> tuple
     bar = 0.41 + (1.75 + 0.15 * math.log(len(squares))) * lax.rsqrt(depth.astype(dtype))
     heavy = wanted & (shape > bar) & (at_top > 0.37)
     return (
-        Check(~heavy.any(), HEAVY_TAIL, jnp.where(heavy, shape, 0).max()),
+        Check(~heavy.any(), _HEAVY_TAIL, jnp.where(heavy, shape, 0).max()),
         Check(~(dominated & ~heavy).any(), _DOMINATED, jnp.where(dominated, share, 0).max()),
     )

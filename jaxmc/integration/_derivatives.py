@@ -77,10 +77,8 @@ def _change(rule: _Rule, stream: Stream, finished: Finished) -> tuple[Array, Arr
     """
     if not rule.taken:
         # It is read from the run, so that `vmap` gives it the batch axis of its derivative.
-        first = lax.stop_gradient(finished.total.terms.centre[0])
-        return jnp.full(_rows(stream), jnp.where(first < 0, first, 0) > 0, first.dtype), jnp.array(
-            True
-        )
+        never = finished.fit.stderr[0] < 0
+        return jnp.full(_rows(stream), never, stream.form.dtype), jnp.array(True)
     choice = choose(stream.integrand, rule.gradient, rule.moving, len(rule.taken))
     job = _Differentiating(stream, finished, rule.taken, choice.pathwise)
     return _mean_derivative(job, mesh=rule.mesh), jnp.array(True)
