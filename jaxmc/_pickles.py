@@ -10,6 +10,12 @@ import types
 _MOVED = {
     # "old module: old names": "new module", with "Old=New" for a class that was renamed
     "random._wide: Wide": "_numerics.wide",
+    "random._alias: AliasTable": "_variates.alias",
+    "random._covariance: Factor": "_variates.covariance",
+    "random._weighted: Cumulative": "_variates.weighted",
+    "sampling._atoms: Atoms Blocks": "distributions.tabulated._atoms",
+    "sampling._cells: Cells": "distributions.tabulated._cells",
+    "sampling._grid: Interpolated": "distributions.tabulated._grid",
     "distributions._foreign: _Opaque=Opaque": "_core.pytree",
     "distributions._parts: Function=Opaque": "_core.pytree",
     "distributions._normal: Normal HalfNormal LogNormal": "distributions",

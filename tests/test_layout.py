@@ -17,6 +17,7 @@ LAYERS = [
     {"_numerics"},
     {"_tracing"},
     {"_run"},
+    {"_variates"},
     {"random"},
     {"distributions"},
     {"estimators", "qmc"},

@@ -25,7 +25,7 @@ from jaxmc._core.checks import (
 )
 from jaxmc._core.types import Numbers, Shape, ShapeLike, default_int
 from jaxmc._tracing.compiling import compiled
-from jaxmc.random import draw_normal
+from jaxmc._variates.normal import draw_normal
 
 _LONGEST_SEARCH = 2**20
 _AT_LEAST_ONE = Constraint("finite and at least 1", lambda x: (x >= 1) & (x < np.inf))

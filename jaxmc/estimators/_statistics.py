@@ -24,10 +24,10 @@ from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Numbers, Tree
 from jaxmc._tracing.compiling import compiled
 from jaxmc._tracing.functions import evaluate
+from jaxmc._variates.integers import draw_randint
 from jaxmc.estimators._estimate import INSIDE_UNIT, Estimate, build_estimate
 from jaxmc.estimators._means import average
 from jaxmc.estimators._verdict import FEWEST_HITS, NOT_FINITE, TOO_FEW
-from jaxmc.random import draw_randint
 
 _LEAST_ERRORS = 5  # from a denominator to zero
 _RANK_ERRORS = 1.96

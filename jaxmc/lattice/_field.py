@@ -9,10 +9,10 @@ from jaxmc._core import loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import Constraint, as_floats, require
 from jaxmc._core.types import Numbers
+from jaxmc._variates.integers import draw_randint
 from jaxmc.lattice._graph import Classes, as_edges
 from jaxmc.lattice._model import Model
 from jaxmc.mcmc import accept
-from jaxmc.random import draw_randint
 
 _ENERGY = Constraint("a number, or inf to forbid a state", lambda x: x > -np.inf)
 

@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.types import Shape
+from jaxmc._variates.integers import draw_randint
 from jaxmc.distributions import Distribution
-from jaxmc.random import draw_randint
 
 
 def is_among(x: Array, values: range) -> Array:

@@ -13,12 +13,12 @@ from jaxmc._core.bits import Bits
 from jaxmc._core.checks import POSITIVE, as_count, poison
 from jaxmc._core.pytree import select
 from jaxmc._core.types import Tree
+from jaxmc._variates.normal import draw_normal
 from jaxmc.mcmc._kernel import ContinuousKernel, Info, State, metropolis_hastings
 from jaxmc.mcmc._metric import Metric
 from jaxmc.mcmc._positions import as_scales, flatten, unflatten
 from jaxmc.mcmc._target import Target
 from jaxmc.mcmc._warmup import Dial, Warmup, learn
-from jaxmc.random import draw_normal
 
 _DIVERGENCE = 1000.0  # an energy error that no stable trajectory makes
 _MOST_STEPS = 512

@@ -9,12 +9,12 @@ from jaxmc._core.bits import Bits
 from jaxmc._core.checks import POSITIVE, poison
 from jaxmc._core.pytree import select
 from jaxmc._core.types import Tree
+from jaxmc._variates.normal import draw_normal
 from jaxmc.mcmc._kernel import ContinuousKernel, Info, State, metropolis_hastings
 from jaxmc.mcmc._metric import Metric
 from jaxmc.mcmc._positions import as_scales, flatten, spread, unflatten
 from jaxmc.mcmc._target import Target
 from jaxmc.mcmc._warmup import Dial, Warmup, learn
-from jaxmc.random import draw_normal
 
 
 class _Tuning(NamedTuple):

@@ -30,49 +30,6 @@ from jaxmc.random._normal_samplers import (
     truncated_normal,
 )
 
-# isort: split
-# For the other packages of jaxmc. Only `__all__` is public.
-from jaxmc.random._alias import AliasTable
-from jaxmc.random._counts import (
-    draw_binomial,
-    draw_geometric,
-    draw_poisson,
-    geometric_probability,
-    poisson_rate,
-)
-from jaxmc.random._covariance import check_covariance, correlate, factorize
-from jaxmc.random._gamma import (
-    SHAPE,
-    draw_beta,
-    draw_dirichlet,
-    draw_gamma,
-    draw_scaled_gamma,
-    draw_t,
-)
-from jaxmc.random._integers import draw_bernoulli, draw_randint
-from jaxmc.random._inversion import (
-    cauchy_quantile,
-    exponential_quantile,
-    laplace_quantile,
-    log_lower,
-    logistic_quantile,
-    normal_quantile,
-    rayleigh_quantile,
-    uniform_quantile,
-)
-from jaxmc.random._normal import draw_normal
-from jaxmc.random._truncated import confined
-from jaxmc.random._weighted import (
-    Cumulative,
-    check_logits,
-    check_weights,
-    draw_without_replacement,
-    rescaled,
-    valid_logits,
-    valid_weights,
-    weights_from_logits,
-)
-
 __all__ = [
     "bernoulli",
     "beta",

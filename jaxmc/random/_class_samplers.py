@@ -21,10 +21,8 @@ from jaxmc._core.checks import (
     poison,
 )
 from jaxmc._core.types import Numbers, Shape, ShapeLike, default_int, usual_promotion
-from jaxmc.random._call import MODES, Draw, Parameter, draws_shape, sample
-from jaxmc.random._integers import draw_randint
-from jaxmc.random._sharded import Sharding, as_sharding, placed
-from jaxmc.random._weighted import (
+from jaxmc._variates.integers import draw_randint
+from jaxmc._variates.weighted import (
     Cumulative,
     check_logits,
     check_weights,
@@ -34,6 +32,8 @@ from jaxmc.random._weighted import (
     valid_weights,
     weights_from_logits,
 )
+from jaxmc.random._call import MODES, Draw, Parameter, draws_shape, sample
+from jaxmc.random._sharded import Sharding, as_sharding, placed
 
 
 def categorical(

@@ -19,15 +19,15 @@ from jaxmc._core.checks import (
     require,
 )
 from jaxmc._core.types import Numbers, ShapeLike, default_float, default_int
-from jaxmc.random._call import MODES, Parameter, as_dtype, draws_shape, real, sample, untyped
-from jaxmc.random._counts import (
+from jaxmc._variates.counts import (
     draw_binomial,
     draw_geometric,
     draw_poisson,
     geometric_probability,
     poisson_rate,
 )
-from jaxmc.random._integers import draw_bernoulli, draw_randint
+from jaxmc._variates.integers import draw_bernoulli, draw_randint
+from jaxmc.random._call import MODES, Parameter, as_dtype, draws_shape, real, sample, untyped
 from jaxmc.random._sharded import Sharding
 
 _TRIALS = Constraint(

@@ -6,10 +6,17 @@ from jax import Array
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.types import Numbers, ShapeLike
+from jaxmc._variates.gamma import (
+    SHAPE,
+    draw_beta,
+    draw_dirichlet,
+    draw_gamma,
+    draw_log_gamma,
+    draw_t,
+)
+from jaxmc._variates.weighted import check_classes
 from jaxmc.random._call import as_dtype, real, sample, untyped
-from jaxmc.random._gamma import SHAPE, draw_beta, draw_dirichlet, draw_gamma, draw_log_gamma, draw_t
 from jaxmc.random._sharded import Sharding
-from jaxmc.random._weighted import check_classes
 
 
 def gamma(

@@ -20,6 +20,16 @@ from jaxmc._core.checks import (
 )
 from jaxmc._core.types import Numbers, ShapeLike
 from jaxmc._numerics.series import log
+from jaxmc._variates.inversion import (
+    cauchy_quantile,
+    exponential_quantile,
+    gumbel_quantile,
+    laplace_quantile,
+    logistic_quantile,
+    rayleigh_quantile,
+    uniform_quantile,
+)
+from jaxmc._variates.truncated import confined, next_float
 from jaxmc.random._call import (
     MODES,
     Draw,
@@ -29,17 +39,7 @@ from jaxmc.random._call import (
     sample,
     working,
 )
-from jaxmc.random._inversion import (
-    cauchy_quantile,
-    exponential_quantile,
-    gumbel_quantile,
-    laplace_quantile,
-    logistic_quantile,
-    rayleigh_quantile,
-    uniform_quantile,
-)
 from jaxmc.random._sharded import Sharding
-from jaxmc.random._truncated import confined, next_float
 
 
 def uniform(

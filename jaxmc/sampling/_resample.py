@@ -13,15 +13,15 @@ from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Function, Numbers
 from jaxmc._numerics.wide import Wide
 from jaxmc._tracing.compiling import compiled
-from jaxmc.estimators import weight_diagnostics
-from jaxmc.random import (
+from jaxmc._variates.inversion import logistic_quantile
+from jaxmc._variates.weighted import (
     Cumulative,
     check_logits,
     draw_without_replacement,
-    logistic_quantile,
     valid_logits,
     weights_from_logits,
 )
+from jaxmc.estimators import weight_diagnostics
 from jaxmc.sampling._coverage import coverage_check
 from jaxmc.sampling._draws import NAN_DENSITY, Draws, blank, derivatives
 from jaxmc.sampling._target import Envelope, take

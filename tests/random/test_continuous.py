@@ -9,9 +9,8 @@ from scipy import special, stats
 import jaxmc as mc
 from jaxmc._core.bits import Bits
 from jaxmc._numerics import series
-from jaxmc.random import _inversion
-from jaxmc.random._normal import draw_normal, draw_normal_and_uniform
-from jaxmc.random._truncated import draw_truncated_normal
+from jaxmc._variates.normal import draw_normal, draw_normal_and_uniform
+from jaxmc._variates.truncated import draw_truncated_normal
 from tests.helpers import assert_follows, assert_frequencies, assert_mean, assert_within
 from tests.random.common import INF, NAN, PRECISIONS, cases, draw_rows, extreme_words, rounded
 
@@ -155,7 +154,7 @@ def test_extreme_bits_give_finite_draws_far_out(dtype):
     def draws(bits):
         names = ["exponential", "laplace", "logistic", "gumbel", "cauchy", "rayleigh", "normal"]
         u = bits.uniforms(dtype)
-        found = {name: getattr(_inversion, f"{name}_quantile")(u) for name in names}
+        found = {name: getattr(inversion, f"{name}_quantile")(u) for name in names}
         found["box_muller"] = draw_normal(bits, dtype)
         found["truncated"] = draw_truncated_normal(bits, jnp.array(-INF), jnp.array(INF))
         return found, u

@@ -23,12 +23,12 @@ from jaxmc._core.types import Numbers, Shape, Tree
 from jaxmc._numerics import normal
 from jaxmc._numerics.logs import smaller_tail
 from jaxmc._tracing.compiling import compiled_hastily
+from jaxmc._variates.covariance import check_covariance
 from jaxmc.distributions._base import Distribution, ScalarDistribution
 from jaxmc.distributions._parts import Composite, as_scalar_law, as_vectors, has_atoms
 from jaxmc.distributions._quadrature import tail_rule
 from jaxmc.distributions.combined._correlation import Steps, solve_latent
 from jaxmc.distributions.named._multivariate_normal import MultivariateNormal
-from jaxmc.random import check_covariance
 
 _CORRELATION = Constraint("between -1 and 1", lambda x: abs(x) <= 1 + 1e-6)
 _SLACK = 1e-5

@@ -14,6 +14,7 @@ from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import as_floats, broadcast_shapes, is_distribution
 from jaxmc._core.types import Numbers, Shape, Tree
 from jaxmc._numerics.logs import complete_tails
+from jaxmc._variates.weighted import Cumulative, check_weights, valid_weights
 from jaxmc.distributions._base import Distribution, ScalarDistribution
 from jaxmc.distributions._foreign import as_distribution
 from jaxmc.distributions._parts import (
@@ -28,7 +29,6 @@ from jaxmc.distributions._parts import (
     stacked,
 )
 from jaxmc.distributions._search import search_quantile
-from jaxmc.random import Cumulative, check_weights, valid_weights
 
 
 class Mixture(Composite, ScalarDistribution):

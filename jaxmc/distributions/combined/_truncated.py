@@ -12,11 +12,11 @@ from jaxmc._core.checks import NOT_NAN, as_array, broadcast_shapes, concrete, po
 from jaxmc._core.pytree import replace
 from jaxmc._core.types import Numbers, Shape, default_int
 from jaxmc._tracing.compiling import compiled, compiled_hastily, is_traced
+from jaxmc._variates.inversion import log_lower
 from jaxmc.distributions._base import Distribution, ScalarDistribution
 from jaxmc.distributions._parts import as_scalar_law, has_atoms, is_integer
 from jaxmc.distributions.combined._mixture import Mixture, weighted
 from jaxmc.distributions.combined._window import Window, open_window
-from jaxmc.random import log_lower
 
 
 class Truncated(ScalarDistribution):

@@ -16,11 +16,11 @@ from jaxmc._core.pytree import select
 from jaxmc._numerics.elementwise import elementwise
 from jaxmc._numerics.logs import LOG_HALF, complete_tails, log_difference
 from jaxmc._tracing.compiling import compiled
+from jaxmc._variates.truncated import confined
 from jaxmc.distributions._base import ScalarDistribution
 from jaxmc.distributions._parts import has_atoms, is_integer, saturated
 from jaxmc.distributions._quadrature import tail_rule
 from jaxmc.distributions.combined._ramp import Ramp
-from jaxmc.random import confined
 
 _MOST_ERROR = 0.01
 """A law whose probabilities would be further off than this is not valid."""

@@ -15,16 +15,15 @@ from jaxmc._numerics.beta import BetaPoint
 from jaxmc._numerics.exact import Whole
 from jaxmc._numerics.gamma import GammaPoint
 from jaxmc._numerics.logs import both_tails, log1mexp
-from jaxmc.distributions._discrete import Discrete
-from jaxmc.random import (
-    SHAPE,
+from jaxmc._variates.counts import (
     draw_binomial,
-    draw_gamma,
     draw_geometric,
     draw_poisson,
     geometric_probability,
     poisson_rate,
 )
+from jaxmc._variates.gamma import SHAPE, draw_gamma
+from jaxmc.distributions._discrete import Discrete
 
 
 def _times(count: Array, log_p: Array) -> Array:

@@ -14,10 +14,11 @@ from jaxmc._core.checks import Constraint, poison
 from jaxmc._core.types import Numbers, Shape
 from jaxmc._numerics.elementwise import elementwise
 from jaxmc._numerics.stirling import deviance, stirling_error
+from jaxmc._variates.gamma import SHAPE, draw_dirichlet
+from jaxmc._variates.inversion import log_lower
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._parts import as_vectors
 from jaxmc.distributions.named._gamma import Gamma
-from jaxmc.random import SHAPE, draw_dirichlet, log_lower
 
 
 class Dirichlet(Distribution):

@@ -14,8 +14,8 @@ from jaxmc._core.types import Numbers
 from jaxmc._numerics.elementwise import divide, elementwise
 from jaxmc._numerics.logs import complete_tails, log1mexp, log_ratio, scaled_exp
 from jaxmc._numerics.series import polynomial
+from jaxmc._variates.inversion import exponential_quantile, rayleigh_quantile
 from jaxmc.distributions._continuous import Continuous
-from jaxmc.random import exponential_quantile, rayleigh_quantile
 
 
 def _is_negligible(log_hazard: Array) -> Array:

@@ -13,17 +13,16 @@ from jaxmc._core.types import Numbers, Shape, default_int, usual_promotion
 from jaxmc._numerics.exact import Whole
 from jaxmc._numerics.logs import complete_tails, log_ratio, smaller_tail
 from jaxmc._numerics.wide import take
-from jaxmc.distributions._discrete import Discrete
-from jaxmc.random import (
-    AliasTable,
+from jaxmc._variates.alias import AliasTable
+from jaxmc._variates.integers import draw_bernoulli, draw_randint
+from jaxmc._variates.weighted import (
     check_logits,
     check_weights,
-    draw_bernoulli,
-    draw_randint,
     rescaled,
     valid_logits,
     valid_weights,
 )
+from jaxmc.distributions._discrete import Discrete
 
 
 class Bernoulli(Discrete):

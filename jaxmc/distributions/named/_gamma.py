@@ -26,8 +26,8 @@ from jaxmc._numerics.logs import (
     scaled_exp,
 )
 from jaxmc._numerics.stirling import log1pmx, stirling_error
+from jaxmc._variates.gamma import SHAPE, draw_beta, draw_scaled_gamma, draw_t
 from jaxmc.distributions._continuous import Continuous, Symmetric
-from jaxmc.random import SHAPE, draw_beta, draw_scaled_gamma, draw_t
 
 
 class _GammaFamily(Continuous):

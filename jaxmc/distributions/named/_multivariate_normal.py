@@ -12,9 +12,11 @@ from jax.scipy.linalg import solve_triangular
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import FINITE, as_floats, broadcast_shapes, check_option
 from jaxmc._core.types import Numbers, Shape
+from jaxmc._variates.covariance import check_covariance, correlate, factorize
+from jaxmc._variates.inversion import normal_quantile
+from jaxmc._variates.normal import draw_normal
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._parts import as_vectors
-from jaxmc.random import check_covariance, correlate, draw_normal, factorize, normal_quantile
 
 
 class MultivariateNormal(Distribution):

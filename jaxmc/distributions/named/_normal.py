@@ -13,8 +13,8 @@ from jaxmc._core.types import Numbers
 from jaxmc._numerics import normal
 from jaxmc._numerics.elementwise import divide
 from jaxmc._numerics.logs import LOG_HALF, complete_tails, log_ratio, smaller_tail
+from jaxmc._variates.normal import draw_normal
 from jaxmc.distributions._continuous import Continuous, Symmetric
-from jaxmc.random import draw_normal
 
 
 class Normal(Symmetric):

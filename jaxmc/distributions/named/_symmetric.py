@@ -9,8 +9,8 @@ from jaxmc._core.bits import Uniforms
 from jaxmc._core.checks import poison
 from jaxmc._core.types import Numbers
 from jaxmc._numerics.logs import LOG_HALF, log1p_square
+from jaxmc._variates.inversion import cauchy_quantile, laplace_quantile, logistic_quantile
 from jaxmc.distributions._continuous import Symmetric
-from jaxmc.random import cauchy_quantile, laplace_quantile, logistic_quantile
 
 _LOG_PI = math.log(math.pi)
 

@@ -11,8 +11,8 @@ from jaxmc._core.checks import FINITE, POSITIVE, Constraint, concrete
 from jaxmc._core.types import Numbers
 from jaxmc._numerics.elementwise import divide
 from jaxmc._numerics.logs import complete_tails
+from jaxmc._variates.inversion import uniform_quantile
 from jaxmc.distributions._continuous import Continuous
-from jaxmc.random import uniform_quantile
 
 
 class Uniform(Continuous):

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._numerics import normal
-from jaxmc.random._inversion import log_lower
+from jaxmc._variates.inversion import log_lower
 
 _REMOTE = 8  # nearer than this, the mass beyond any draw is a normal float32
 

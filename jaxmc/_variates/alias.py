@@ -17,7 +17,7 @@ from jaxmc._core.bits import Bits, unit_interval
 from jaxmc._core.compact import repair
 from jaxmc._core.platform import on_cpu
 from jaxmc._numerics.wide import Wide, take
-from jaxmc.random._weighted import rescaled
+from jaxmc._variates.weighted import rescaled
 
 _IN_STAGES_FROM = 2**16  # draws, for which a vectorised cipher repays the longer compilation
 

@@ -11,7 +11,7 @@ from jaxmc._core.checks import NON_NEGATIVE, Constraint, concrete, require
 from jaxmc._core.compact import overwrite
 from jaxmc._core.words import mulhi
 from jaxmc._numerics.wide import Wide
-from jaxmc.random._inversion import gumbel_quantile
+from jaxmc._variates.inversion import gumbel_quantile
 
 _LOGIT = Constraint("finite, or -inf for a class that cannot occur", lambda x: x < np.inf)
 

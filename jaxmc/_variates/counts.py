@@ -22,7 +22,7 @@ from jaxmc._core.compact import retry_rejected
 from jaxmc._core.types import default_float, default_int
 from jaxmc._numerics.series import finite_log, polynomial
 from jaxmc._numerics.stirling import BERNOULLI, odd_terms
-from jaxmc.random._inversion import exponential_quantile
+from jaxmc._variates.inversion import exponential_quantile
 
 _LEAST_FOR_REJECTION = 10
 _MOST_INVERTED = 50  # with a mean below 10, a larger count has probability below 2^-64

@@ -23,8 +23,8 @@ from jaxmc._core.compact import retry_rejected
 from jaxmc._numerics.gamma_slope import log_quantile_slope
 from jaxmc._numerics.logs import scaled_exp
 from jaxmc._numerics.series import estrin, finite_log, log
-from jaxmc.random._inversion import draw_exponential
-from jaxmc.random._normal import draw_normal, draw_normal_and_uniform
+from jaxmc._variates.inversion import draw_exponential
+from jaxmc._variates.normal import draw_normal, draw_normal_and_uniform
 
 SHAPE = Constraint("finite and at least 1e-36", lambda a: (a >= 1e-36) & (a < np.inf))
 """Below this, even the log of a draw overflows float32."""
