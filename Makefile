@@ -9,10 +9,10 @@ demo: $(VENV)/.library
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/.tools
-	$(PYTEST)
+	$(PYTEST) $(OPTIONS)
 
 test-all: $(VENV)/.tools
-	$(PYTEST) -m ""
+	$(PYTEST) -m "" --xla-defaults
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

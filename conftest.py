@@ -11,10 +11,14 @@ import pytest
 import jaxmc as mc
 
 
-def pytest_configure(config):
-    """Compiling is most of the tests' cost, so `make test` does it cheaply, and only once.
+def pytest_addoption(parser):
+    parser.addoption("--xla-defaults", action="store_true", help="compile as users do")
 
-    Both settings reach the processes that tests start. `make test-all` compiles as users do.
+
+def pytest_configure(config):
+    """Compiling is most of the tests' cost, so it is done once, and by default cheaply.
+
+    Both settings reach the processes that tests start.
     """
     cache = {
         "jax_compilation_cache_dir": str(config.rootpath / ".jax_cache"),
@@ -23,11 +27,25 @@ def pytest_configure(config):
     for name, value in cache.items():
         jax.config.update(name, value)
         os.environ[name.upper()] = str(value)
-    if config.option.markexpr == "not exhaustive":
+    if not config.option.xla_defaults:
         flags = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
         if version("jaxlib").startswith("0.10."):
             flags += " --xla_cpu_use_fusion_emitters=false"
         os.environ.setdefault("XLA_FLAGS", flags)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_pycollect_makeitem(name):
+    """Refuse a test function of which CI would run no case."""
+    collected = yield
+    cases = collected if isinstance(collected, list) else []
+    if cases and all(case.get_closest_marker("exhaustive") for case in cases):
+        pytest.fail(
+            f"Every case of `{name}` is marked `exhaustive`, so CI would never run it. Leave a "
+            "case unmarked, or mark the function `slow` instead.",
+            pytrace=False,
+        )
+    return collected
 
 
 @pytest.fixture(autouse=True)

@@ -12,7 +12,7 @@ import jaxmc as mc
 from tests.distributions.contract import Case, Contract
 from tests.helpers import assert_estimates
 
-pytestmark = pytest.mark.exhaustive
+pytestmark = pytest.mark.slow
 inf, nan = np.inf, np.nan
 
 

@@ -23,14 +23,14 @@ def test_normal_and_gamma():
     assert_allclose(np.float64(stated), [-0.947896, 0.947896], atol=3e-6)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_draws_have_the_pearson_correlation(key):
     x = mc.GaussianCopula([mc.Normal(), mc.Gamma(2, 3)], -0.5).sample(key, (N,))
     assert_mean(x[:, 0] * x[:, 1], -0.5 * 2**0.5 / 3)
     assert_follows(x[:, 1], stats.gamma(2, scale=1 / 3).cdf)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_log_normals_and_the_derivative_of_the_solution(dtype):
     def latent(scales, wanted):
         return mc.GaussianCopula(mc.LogNormal(0, scales), wanted).latent_correlation[0, 1]
@@ -44,7 +44,7 @@ def test_log_normals_and_the_derivative_of_the_solution(dtype):
         assert_allclose(*pair, rtol=1e-4 if dtype == np.float32 else 1e-9)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["pearson", "spearman"])
 def test_discrete_marginals(key, kind):
     """Two fair coins have the correlation (2 / π) asin(r), and its ends are the hardest."""
@@ -70,7 +70,7 @@ def test_rank_correlations(key, kind, measure):
     assert_mean([measure(*part.T).statistic for part in np.split(x, 40)], 0.6)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_normal_marginals_give_a_multivariate_normal(key):
     scale, matrix = np.float32([1, 2, 3]), np.float32([[1, 0.5, 0], [0.5, 1, -0.3], [0, -0.3, 1]])
     law = mc.GaussianCopula(mc.Normal(0, scale), matrix, kind="latent")
@@ -81,7 +81,7 @@ def test_normal_marginals_give_a_multivariate_normal(key):
     assert_allclose(log_prob, stats.multivariate_normal(cov=covariance).logpdf(points), rtol=1e-5)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_derivatives_are_right_or_raise(key):
     def law(t):
         return mc.GaussianCopula([mc.Normal(0, t[0]), mc.Normal()], t[1], kind="latent")
@@ -95,7 +95,7 @@ def test_derivatives_are_right_or_raise(key):
         slopes(coin, lambda x: x[:, 1], np.float32([2, 0.5]), key)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_pearson_needs_a_variance_and_is_nan_when_traced_out_of_range(key):
     with pytest.raises(ValueError, match="finite, positive variance"):
         mc.GaussianCopula(mc.Pareto(1, [1.5, 5]), 0.1)

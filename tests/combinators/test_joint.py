@@ -90,7 +90,7 @@ def test_numpyro_has_no_density_off_its_support(key):
     assert_allclose(2 * np.exp(log_prob), stats.norm.pdf(1) + np.array([0, 2 / np.e**2]), rtol=1e-5)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_numpyro_laws_with_no_pathwise_derivative_use_the_score(key):
     def law(t):
         mixture = numpyro.MixtureSameFamily(

@@ -81,7 +81,7 @@ def test_unlike_components_and_every_derivative(key):
     assert_allclose(np.exp(log_prob), [0.7 / 4, 1.5 * np.exp(-1), 0.3 / 4, 0], rtol=1e-5)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_quantiles_with_atoms():
     law = mc.Mixture([1, 1], [mc.Bernoulli(0), mc.Exponential()])
     assert_allclose(law.icdf([0, 0.2, 0.75, 1]), [0, 0, np.log(2), np.inf], rtol=1e-6)
@@ -93,7 +93,7 @@ def test_quantiles_with_atoms():
     assert_frequencies(np.bincount(counts.sample(jax.random.key(0), (N,)), minlength=100), pmf)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_mixed_second_derivative(key):
     def mean(w, loc):
         law = mc.Mixture(jnp.array([1 - w, w]), [mc.Normal(), mc.Normal(loc)])
@@ -114,7 +114,7 @@ def test_batch_elements_are_independent(key):
         assert_mean(z[:, None] * z[..., None], np.eye(6) / 12)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_many_components_take_no_memory_of_draws_times_components(key):
     law = mc.Mixture(np.ones(10**4), mc.Normal(np.arange(10**4)))
     assert scratch_bytes(lambda law: law.sample(key, (10**4,)), law) < 10**7

@@ -54,7 +54,7 @@ def test_a_matrix_takes_the_whole_batch(key):
     assert_allclose(log_prob, stats.multivariate_normal(cov=matrix @ matrix.T).logpdf(x), atol=1e-5)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [0.1, -2])
 def test_a_discrete_law_needs_no_jacobian(key, step):
     law = mc.Transformed(mc.Poisson(4), lambda k: step * k, lambda y: y / step)
@@ -67,7 +67,7 @@ def test_a_discrete_law_needs_no_jacobian(key, step):
     assert_array_equal(np.isfinite(law.log_prob(law.sample(key, (1000,)))), True)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_derivatives_in_the_function_and_in_a_discrete_base(key):
     def law(t):
         return mc.Transformed(mc.Poisson(t[0]), lambda k: t[1] * k, lambda y: y / t[1])
@@ -75,7 +75,7 @@ def test_derivatives_in_the_function_and_in_a_discrete_base(key):
     assert_mean(slopes(law, lambda y: y, np.float32([4, 0.3]), key), [0.3, 4])
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_what_has_no_answer_gives_none():
     reciprocal = mc.Transformed(mc.Normal(), jnp.reciprocal, jnp.reciprocal)
     assert_allclose(reciprocal.log_prob(-2.0), stats.norm.logpdf(0.5) - np.log(4), rtol=1e-6)

@@ -62,7 +62,7 @@ def _digits():
         yield
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_normal_however_remote_or_narrow(dtype):
     p = np.array([1e-12, 1e-5, 0.01, 0.3, 0.5, 0.9, 0.999], dtype)[:, None]
 
@@ -126,7 +126,7 @@ def test_draws_and_their_derivatives(key):
     assert abs(slopes[1][1] - 0.797885) < 4.5 * 0.603 / N**0.5
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_gamma_far_in_its_tail(key):
     @jit
     def run(low):
@@ -138,7 +138,7 @@ def test_gamma_far_in_its_tail(key):
     assert_follows(x, lambda x: -np.expm1(stats.gamma.logsf(x, 2.5) - stats.gamma.logsf(200, 2.5)))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_heavy_tails_have_their_moments_or_none():
     alpha = np.array([0.5, 1, 1.1, 2, 2.1, 5], np.float32)
     moments = jit(lambda law: (law.mean, law.variance))
@@ -149,13 +149,13 @@ def test_heavy_tails_have_their_moments_or_none():
     assert_allclose(moments(cauchy)[0], [inf, -inf, np.nan, np.log(1e40) / np.pi], rtol=1e-5)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_mean_of_a_remote_gamma():
     mean = jit(lambda low: mc.Truncated(mc.Gamma(2.5), low).mean)(200.0)
     assert_allclose(mean, 201.00748, atol=1e-4)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_remote_means():
     """Pitfall B."""
     limits = np.float32([(5.5, 1e6), (4, inf), (100, 101), (-inf, -30)]).T
@@ -174,7 +174,7 @@ def test_discrete_draws_include_both_limits(key):
     assert_frequencies(np.bincount(x - 499, minlength=6), [0, 8, 4, 2, 1, 0])
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_discrete_limits_are_inside(key):
     rate, low, high = np.float32([(4, 1, inf), (4, 1.5, 6), (4, 200, inf), (1e4, 0, 9000)]).T
     k = np.arange(10_000)[:, None]
@@ -197,7 +197,7 @@ def test_discrete_limits_are_inside(key):
         assert_frequencies(np.bincount(draws, minlength=len(k)), probabilities)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_wide_discrete_moments():
     @jit
     def moments(p):
@@ -210,7 +210,7 @@ def test_wide_discrete_moments():
     assert_allclose(variance, (1 - p) / p**2, rtol=3e-4)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("batched", [False, True])
 def test_truncated_mixture_moves_mass_across_a_gap(key, batched):
     def law(loc):

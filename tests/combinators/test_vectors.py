@@ -48,7 +48,7 @@ def test_normal_regular_and_singular(key, form):
     assert shifted[0] > shifted[1] == -np.inf
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_normal_derivatives(key):
     def summary(loc, covariance):
         law = mc.MultivariateNormal(loc, covariance)
@@ -65,7 +65,7 @@ def test_normal_derivatives(key):
     assert_allclose(density[1], (np.outer(pull, pull) - precision) / 2, rtol=1e-4)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("columns", [1, 5])
 def test_rectangular_factor(key, dtype, columns):
     factor = np.random.default_rng(0).normal(size=(3, columns))
@@ -131,7 +131,7 @@ def test_dirichlet(key):
         assert_allclose(log_prob[i], exact, atol=1e-3 if i == 3 else 1e-5)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_dirichlet_from_uniforms_and_at_its_edges(key):
     a = CONCENTRATIONS
     x = jit(from_uniforms)(mc.Dirichlet(a), key)

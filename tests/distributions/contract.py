@@ -36,7 +36,7 @@ def _sensitivity(function, x, dtype):
 
 class Contract:
     cases: Sequence[Case] = ()
-    exhaustive: Sequence[bool] = (False, True)  # the modes in which they are checked
+    exhaustive: Sequence[bool] = (False, True)  # their modes, of which CI runs at least the first
 
     def pytest_generate_tests(self, metafunc):
         single = "derivative" in metafunc.function.__name__  # which are checked in float32 alone
@@ -47,7 +47,7 @@ class Contract:
                 pytest.param(
                     (case, mode),
                     id=f"{case.name}-{mode.dtype}" + "-exhaustive" * mode.exhaustive,
-                    marks=[pytest.mark.exhaustive] * mode.exhaustive,
+                    marks=[pytest.mark.exhaustive] * (mode.exhaustive and mode != modes[0]),
                 )
                 for case in self.cases
                 for mode in modes

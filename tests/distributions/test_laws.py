@@ -43,7 +43,7 @@ def test_closed_forms_through_the_public_methods(law, reference):
         np.testing.assert_allclose(value, exact, 2e-6, err_msg=name)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_beta_with_a_closed_form():
     u = np.array([0, 1e-30, 0.01, 0.5, 0.99, 1])
     x, slope = jax.jit(lambda a: jax.jvp(lambda a: mc.Beta(a, 1.0).icdf(u), (a,), (1.0,)))(5.0)

@@ -37,7 +37,7 @@ def assert_covers(estimates, exact):
     assert np.mean(estimates.ok) >= 0.99, estimates.warnings
 
 
-@pytest.mark.parametrize("method", in_the_default_run("antithetic", "stratified", "sobol"))
+@pytest.mark.parametrize("method", in_the_default_run("iid", "antithetic", "stratified", "sobol"))
 def test_each_method(key, method):
     law = mc.Normal(jnp.zeros(2))
     estimates = repeated(lambda key: mc.expect(key, integrands, law, 2048, method=method), key)
@@ -49,7 +49,7 @@ def test_each_method(key, method):
     assert gain > least
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_replicates_that_agree_exactly_still_give_an_error(key):
     edges = (300 + np.array([0.01, 0.03, 0.06, 0.1])) / 1024  # just inside a stratum
 
@@ -61,7 +61,7 @@ def test_replicates_that_agree_exactly_still_give_an_error(key):
 
 
 @pytest.mark.parametrize("method", in_the_default_run("iid"))
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_stopping_at_a_tolerance(key, method):
     def estimator(key):
         return mc.expect(key, lambda u: jnp.exp(u.prod()), law, rtol=rtol, method=method)
@@ -80,7 +80,7 @@ def test_stopping_at_a_tolerance(key, method):
 
 @pytest.mark.parametrize("method", in_the_default_run("lhs"))
 @pytest.mark.parametrize("normalized", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_methods_combine_with_a_proposal_and_controls(key, method, normalized):
     dist = mc.Normal(jnp.zeros(2)) if normalized else lambda x: 7 - x @ x / 2
     options = {

@@ -59,7 +59,7 @@ def test_draws_do_not_repeat_after_2_to_the_32(key):
     assert np.mean(words(0) == words(2**16)) < 1e-3
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_real_run_past_2_to_the_32(key):
     estimate = mc.expect(key, lambda u: (u, 0.1), mc.Uniform(), 2**32 + 12345)
     assert estimate.n == 2**32 + 12345

@@ -52,7 +52,7 @@ def test_a_digital_gets_the_score_and_an_error_bar(key):
     assert (delta.ok, delta.n) == (True, 32 * (2**18 + 1))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_biased_gradient_is_not_ok(key):
     with pytest.warns(mc.ReliabilityWarning, match="support moves|biased gradient"):
         slope = mc.gradient(
@@ -110,7 +110,7 @@ def test_a_self_normalized_estimate_and_its_constant(key, gradient):
     assert_mean(sampled(mode(both), key, 1.0), [-0.168995, -0.25])
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_rare_event_through_a_proposal_that_moves_too(key):
     def tail(loc, key):
         return mc.expect(
@@ -133,7 +133,7 @@ def test_controls_also_control_the_gradient(key):
     assert slopes.std() < 0.03  # and 0.058 with no control
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_limits_of_an_integral_with_a_tolerance(key):
     def integral(limits, key):
         low, high = jnp.stack([limits[0], 0]), jnp.stack([jnp.inf, limits[1]])
@@ -142,7 +142,7 @@ def test_limits_of_an_integral_with_a_tolerance(key):
     assert_mean(sampled(jax.grad(integral), key, np.array([1.0, 2.0]), 16), [-2 / np.e, 2 / np.e])
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_simulator_with_a_loop_that_has_no_reverse_mode(key):
     def simulator(key, rates):
         x = mc.random.exponential(key)

@@ -42,7 +42,7 @@ def test_latin_hypercube(key, n):
     assert_mean(correlation**2, 1 / (n - 1))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_strata_are_a_grid_when_they_can_be(key):
     cells = (5 * np.asarray(mc.qmc.stratified(key, 125, 3))).astype(int)
     assert len(set(map(tuple, cells))) == 125

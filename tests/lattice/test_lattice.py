@@ -150,7 +150,7 @@ def test_potts_magnetization():
     np.testing.assert_allclose(model.magnetization([[1, 1, 1], [0, 2, 2], [0, 1, 2]]), [1, 0.5, 0])
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_tempering_carries_a_cold_magnet_between_its_two_signs(key):
     model = Ising((4, 4), 1.0, field=0.03)
     states = every_state([-1, 1], (4, 4))
@@ -170,7 +170,7 @@ def test_gradient_in_the_coupling_is_exact_for_an_open_chain(key):
     assert_mean(slopes, 1 - np.tanh(0.5) ** 2)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_new_temperature_compiles_nothing(key):
     def run(temperature):
         model = Ising((4, 4), temperature)
@@ -220,7 +220,7 @@ def test_states_that_do_not_exist_have_no_density_and_no_energy(key):
         mc.mcmc.sample(key, model.log_density, np.zeros(4, int), kernel=Sweep())
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_traced_temperature_below_zero_is_not_ok(key):
     def run(temperature):
         model = Ising(4, temperature)

@@ -77,7 +77,7 @@ def test_going_on_continues_the_same_chains(key, chains):
         run(key, chains, chains=4)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_running_mean_is_that_of_the_stored_draws(key, chains):
     running = run(key, store=False, keep=lambda p: p["x"])
     estimate, stored = running.expect(), chains.expect()
@@ -102,7 +102,7 @@ def test_running_sums_lose_nothing_in_float32():
     np.testing.assert_allclose(batches.variance[:, 1], 0.05**2, rtol=1e-5)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_vmap_over_data_sets_marks_only_the_bad_one(key):
     centres = np.array([CENTRE, [3.0, 0.0], [np.nan, 0.0]])
     chains = jax.jit(jax.vmap(lambda centre: run(key, args=(centre,))))(centres)

@@ -97,7 +97,7 @@ def test_a_mean_without_a_variance_is_flagged(key):
         chains.expect(lambda x: x[0] > 5)
 
 
-@exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", [RandomWalk, HMC])
 def test_tempering_weighs_far_modes_of_unequal_width(key, kernel):
     def modes(x):
@@ -165,7 +165,7 @@ def test_gibbs_with_exact_conditionals_and_rao_blackwell(key):
 @pytest.mark.parametrize(
     "kernel", [RandomWalk(1.0), pytest.param(HMC(dense=False), marks=exhaustive)]
 )
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_bounds_of_every_kind_and_a_discrete_block_in_float64(key, x64, kernel):
     def log_density(p):
         low, both, high, neither = p["x"]
@@ -186,7 +186,7 @@ def test_bounds_of_every_kind_and_a_discrete_block_in_float64(key, x64, kernel):
     assert_estimates(estimate, [2, 4, -2, 0.75, 0.75])
 
 
-@exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [30, 150, 600])
 def test_hmc_in_many_dimensions(key, size):
     scales = np.logspace(-2, 2, size)
@@ -199,7 +199,7 @@ def test_hmc_in_many_dimensions(key, size):
     assert_estimates(chains.expect(lambda x: moments(x / scales)), np.repeat([0, 1], size))
 
 
-@exhaustive
+@pytest.mark.slow
 def test_error_bars_cover():
     def run(key):
         return mc.mcmc.sample(key, normal, 0.0, kernel=RandomWalk(0.5), chains=8).expect()

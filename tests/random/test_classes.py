@@ -69,7 +69,7 @@ def test_alias_table_implies_its_weights(dtype):
         np.testing.assert_allclose(implied, row / row.sum(), rtol=20 * np.finfo(dtype).eps)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_alias_draws(key, dtype):
     weights = np.array([1, 0, 2, 30, 0.01, 9, 6.5], dtype)
     draw = jax.jit(lambda w: AliasTable.from_weights(w).draw(Bits.from_key(key).first((4 * N,))))

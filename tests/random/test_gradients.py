@@ -86,7 +86,7 @@ def test_slope_of_the_gamma_quantile(dtype):
     np.testing.assert_allclose(log_quantile_slope(a, log_x), exact, rtol=tolerance)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_second_derivative_of_gamma(key):
     def slope(f):
         return lambda a: jax.jvp(f, (a,), (jnp.ones_like(a),))[1]

@@ -86,7 +86,7 @@ def assert_inverts(law, cdf, dtype):
     return x
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_accuracy(dtype, subtests):
     for arguments, reference in LAWS:
         with subtests.test(str(arguments)):
@@ -142,7 +142,7 @@ def test_composition_from_unnormalised_pieces(key):
     assert weights @ np.array([piece.mean for piece in pieces]) == pytest.approx(0.575, rel=1e-5)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_mixture_of_numerical_laws(key):
     mixture = mc.Mixture([0.6, 0.3, 0.1], [build("power", k, 0, 0, 1) for k in range(3)])
     assert mixture.mean == pytest.approx(0.575, rel=1e-5)
@@ -215,7 +215,7 @@ def test_gradient_of_the_draws(key):
     assert slope == pytest.approx(-float(value) / 2, rel=1e-4)  # each draw scales as θ^(-1/4)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_implicit_gradients(key):
     """In a shape, a scale, an end and a named jump, under `vmap`, and NaN for an invalid law."""
 
@@ -245,7 +245,7 @@ def test_implicit_gradients(key):
     assert np.isnan(slopes[2][:, :2]).all()
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_gradients_through_expect(key):
     def moment(theta):
         law = mc.from_density(lambda x, theta: -theta * x**4, args=(theta,))
@@ -254,7 +254,7 @@ def test_gradients_through_expect(key):
     assert jax.jit(jax.grad(moment))(1.0) == pytest.approx(-0.168995, rel=5e-3)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_many_laws_at_once(key):
     def law(loc):
         return mc.from_density(lambda x: -((x - loc) ** 2) / 2)
@@ -269,7 +269,7 @@ def test_many_laws_at_once(key):
     np.testing.assert_allclose(laws.log_prob(draws), stats.norm.logpdf(draws - locs), atol=1e-4)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_law_keeps_the_values_that_it_was_built_with(key):
     loc = 1.0
     law = mc.from_density(lambda x: -abs(x - loc))
@@ -278,7 +278,7 @@ def test_a_law_keeps_the_values_that_it_was_built_with(key):
     assert_estimates(mc.expect(key, lambda x: x, mc.Truncated(law, 11), 2**16, method="sobol"), 12)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_from_cdf_refuses_what_is_not_one(dtype):
     functions = [
         jax.nn.sigmoid,
@@ -308,7 +308,7 @@ pareto 2.6, powerlaw 0.6, rayleigh, rice 0.8, semicircular, skewnorm 4, t 2.7, t
 triang 0.16, truncnorm -1 2.7, uniform, vonmises 4, wald, weibull_max 2.9, weibull_min 0.5"""
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_continuous_laws_of_scipy(dtype, subtests):
     for name, *parameters in map(str.split, SCIPY_LAWS.split(",")):
         with subtests.test(name):

@@ -225,7 +225,7 @@ def test_squeeze(key):
         assert run(0.05).violations > 0
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_traced_use(key):
     """One draw for each key, whose proposals are geometric; and a traced bound that is NaN."""
 
@@ -292,7 +292,7 @@ def test_mistakes(key):
         mc.rejection_sample(key, half_normal, normal, 10, log_bound=np.inf)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_pytree_of_vectors_and_labels(key):
     log_weights = jnp.log(jnp.array([1.0, 2.0, 0.0, 5.0]))
 
@@ -308,7 +308,7 @@ def test_a_pytree_of_vectors_and_labels(key):
     assert_mean((samples["x"] - 0.3) ** 2, 1)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_discrete_law(key):
     def poisson(k):
         return k * np.log(3) - jax.scipy.special.gammaln(k + 1)
@@ -319,7 +319,7 @@ def test_a_discrete_law(key):
         mc.find_bound(poisson, mc.Geometric(0.25))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_default_budget_fills_a_rare_target_and_gives_up_on_a_hopeless_one(key, dtype):
     def run(edge):
         return mc.rejection_sample(
@@ -334,7 +334,7 @@ def test_the_default_budget_fills_a_rare_target_and_gives_up_on_a_hopeless_one(k
         assert not run(10).mask.any()
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_best_proposal(dtype):
     def family(parameters):
         return mc.Cauchy(*parameters)

@@ -99,19 +99,19 @@ def test_sir_reports_weights_that_cannot_be_trusted(key):
         run(key, False, pool=100)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_sir_reports_a_small_pool(key):
     with pytest.warns(mc.ReliabilityWarning, match="pool is too small"):
         assert not run(key, False, proposal=0.01).ok
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_sir_reports_a_proposal_that_misses_half_the_target(key):
     with pytest.warns(mc.ReliabilityWarning, match="misses part"):
         assert not mc.sir(key, mc.Normal().log_prob, mc.Exponential(), 100).ok
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_error_of_sir_allows_for_repeats_and_its_gradient_is_right(key):
     def mean(key, rate):
         estimate = mc.sir(key, posterior, mc.Exponential(), 2000, pool=1000, args=(rate,))

@@ -173,7 +173,7 @@ def triangle(peak, width):
 NUMERICAL = {"rtol": 2e-5, "least_tail": 1e-15, "broadcasts": False, "costly": True}
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 class TestContract(Contract):
     exhaustive = (True,)
     cases = (
