@@ -28,15 +28,15 @@ class Minimum(NamedTuple):
     converged: Array
 
 
-class _Point(NamedTuple):
+class _Iterate(NamedTuple):
     x: Array
     value: Array
     slope: Array
 
 
-class _Search(NamedTuple):
-    base: _Point
-    best: _Point
+class _Descent(NamedTuple):
+    base: _Iterate
+    best: _Iterate
     inverse_hessian: Array
     short: Array  # the longest step known to be too short
     long: Array  # the shortest step known to be too long
@@ -55,7 +55,7 @@ def minimize(objective: Callable[[Tree], Array], start: Tree, *, evaluations: in
     eps, identity = np.finfo(x.dtype).eps, jnp.eye(len(x), dtype=x.dtype)
     zero, infinity = jnp.zeros((), x.dtype), jnp.full((), jnp.inf, x.dtype)
 
-    def advance(search: _Search) -> _Search:
+    def advance(search: _Descent) -> _Descent:
         base, first = search.base, search.evaluations == 0
         direction = -jnp.sum(search.inverse_hessian * base.slope, -1)
         bracketed = search.long < jnp.inf
@@ -65,7 +65,7 @@ def minimize(objective: Callable[[Tree], Array], start: Tree, *, evaluations: in
         x = base.x + length * direction
         value, slope = lax.stop_gradient(jax.value_and_grad(lambda x: objective(unravel(x)))(x))
         value = jnp.where(jnp.isnan(value), jnp.inf, value).astype(x.dtype)
-        point = _Point(x, value, jnp.where(jnp.isfinite(slope), slope, 0))
+        point = _Iterate(x, value, jnp.where(jnp.isfinite(slope), slope, 0))
 
         descent = jnp.sum(base.slope * direction)
         lower = point.value < base.value + _DECREASE * length * descent
@@ -80,7 +80,7 @@ def minimize(objective: Callable[[Tree], Array], start: Tree, *, evaluations: in
         # The first step has the length of the starting point, or 1 if that is less.
         reach = jnp.maximum(jnp.abs(x).max(), 1) / (jnp.abs(point.slope).max() + eps)
         inverse_hessian = jnp.where(first, reach * identity, _updated(search, point))
-        onward = _Search(
+        onward = _Descent(
             point, best, inverse_hessian, zero, infinity, 0 * search.trials, *search[-2:]
         )
         search = select(first | (lower & flatter), onward, within)
@@ -90,17 +90,17 @@ def minimize(objective: Callable[[Tree], Array], start: Tree, *, evaluations: in
             stalled=unmoved | (search.trials >= _MOST_TRIALS) | jnp.isinf(best.value),
         )
 
-    origin, count = _Point(x, infinity, jnp.zeros_like(x)), jnp.int32(0)
+    origin, count = _Iterate(x, infinity, jnp.zeros_like(x)), jnp.int32(0)
     search = loops.while_loop(
         lambda search: (search.evaluations < evaluations) & ~search.stalled,
         advance,
-        _Search(origin, origin, identity, zero, infinity, count, count, jnp.array(False)),
+        _Descent(origin, origin, identity, zero, infinity, count, count, jnp.array(False)),
     )
     best = search.best
     return Minimum(unravel(best.x), best.value, search.stalled & jnp.isfinite(best.value))
 
 
-def _updated(search: _Search, point: _Point) -> Array:
+def _updated(search: _Descent, point: _Iterate) -> Array:
     """The BFGS update of the inverse Hessian."""
     step, change = point.x - search.base.x, point.slope - search.base.slope
     curvature, image = jnp.sum(step * change), jnp.sum(search.inverse_hessian * change, -1)

@@ -10,6 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxmc._core.types import Tree
 from jaxmc._tracing.formula import JUMP, Node
+from jaxmc._tracing.program import Program
 from jaxmc._tracing.reading import Reader, is_real
 
 
@@ -17,9 +18,7 @@ def jump_guard(
     log_density: Callable[[Tree], Array], draw: Tree, remedy: str, knots: Tree = ()
 ) -> Array:
     """Zero. Its derivative raises if a jump of `log_density` moves and none of `knots` does."""
-    closed = jax.make_jaxpr(log_density)(draw)
-    program = closed.jaxpr
-    kinds = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in jax.tree.leaves(draw)]
+    program = Program(log_density, draw)
 
     @jax.custom_jvp
     def guard(constants: list[Array], knots: Tree) -> Array:
@@ -29,14 +28,11 @@ def jump_guard(
         constants, followed = (
             [not isinstance(t, SymbolicZero) for t in jax.tree.leaves(part)] for part in tangents
         )
-        whole = jax.make_jaxpr(lambda c, x: jax.core.eval_jaxpr(program, c, *x))(primals[0], kinds)
-        inputs = [
-            Node(real=is_real(x), moving=moves)
-            for x, moves in zip(whole.in_avals, constants, strict=False)
-        ]
-        inputs += [Node(real=is_real(x), random=is_real(x)) for x in kinds]
+        pairs = zip(program.code.jaxpr.invars, constants, strict=False)
+        inputs = [Node(real=is_real(x.aval), moving=moves) for x, moves in pairs]
+        inputs += [Node(real=is_real(x), random=is_real(x)) for x in program.argument_types]
         reader = Reader(1, is_log=True)
-        outputs = reader.read(whole, inputs)
+        outputs = reader.read(program.code.jaxpr, inputs)
         if not any(followed) and reader.smoothness(outputs) == JUMP:
             raise TypeError(
                 "The density jumps at a place that moves with what is being differentiated, and "
@@ -45,4 +41,4 @@ def jump_guard(
         return guard(*primals), jnp.float32(0)
 
     guard.defjvp(rule, symbolic_zeros=True)
-    return guard(list(closed.consts), knots)
+    return guard(program.constants, knots)

@@ -19,7 +19,7 @@ from jaxmc.distributions import Distribution, Foreign, Transformed, as_distribut
 from jaxmc.integration._box import Box
 from jaxmc.integration._chunks import Chunks
 from jaxmc.qmc import MOST_DIMENSIONS
-from jaxmc.sampling import Envelope, coverage_check
+from jaxmc.sampling import coverage_check, missed
 
 KEYS = object()  # in place of a law, when each draw is a key
 _PROBES = 512
@@ -157,9 +157,10 @@ class Integrand(Pytree):
         if self.law is None or self.target is None:
             return None
         if isinstance(self.target, Program):
-            return ~coverage_check(Envelope(self.target, self.law, ())).passed
+            return ~coverage_check(self.target, self.law).passed
         x = self.target._draw_at(Bits.from_key(self.key).fork("probe").first((_PROBES,)))
-        outside, values = jax.vmap(self.log_law)(x) == -jnp.inf, jax.vmap(self.f)(x)
+        alike = jnp.zeros(_PROBES)  # the target's own draws all matter equally
+        outside, values = missed(alike, jax.vmap(self.log_law)(x)), jax.vmap(self.f)(x)
         if isinstance(self.target, Box):
             values = jax.vmap(self.target.weigh)(values, x)
         return jax.tree.map(

@@ -14,8 +14,7 @@ from jaxmc.mcmc._kernel import Info, Kernel, State, metropolis_hastings
 from jaxmc.mcmc._positions import conform, each_chain, is_float
 from jaxmc.mcmc._target import Target
 from jaxmc.mcmc._warmup import Warmup, learn
-
-_NEGLIGIBLE = 10.0  # a fall in the log density
+from jaxmc.sampling import missed
 
 
 class Independence(Kernel):
@@ -62,8 +61,8 @@ class Independence(Kernel):
 
         def look_beyond(warmup: Warmup) -> Array:
             probe = self._init(jax.tree.map(_beyond, state.position, proposal.position), target)
-            matters = probe.log_density + _NEGLIGIBLE > state.log_density
-            return tuning | (warmup.sum(matters & jnp.isneginf(probe.memory)) > 0)
+            lost = missed(probe.log_density, probe.memory, peak=state.log_density)
+            return tuning | (warmup.sum(lost) > 0)
 
         moved, info = metropolis_hastings(bits, state, proposal, state.memory - proposal.memory)
         return moved, learn(warmup, tuning, look_beyond), info

@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core import loops
-from jaxmc._core.checks import as_args, as_float_arrays, check_callable, poison
+from jaxmc._core.checks import as_float_arrays, check_callable, poison
 from jaxmc._core.status import Check, all_passed, refuse
 from jaxmc._core.types import Function, Tree
 from jaxmc._numerics.minimize import minimize
-from jaxmc._tracing.compiling import compiled, compiled_hastily
+from jaxmc._tracing.compiling import compiled, compiled_hastily, holds_code
+from jaxmc._tracing.program import Program
 from jaxmc.distributions import as_distribution
 from jaxmc.sampling._coverage import Space, coverage_check
 from jaxmc.sampling._target import Envelope, Ratio, ratio_of
@@ -72,22 +73,25 @@ def tune_envelope(
     >>> print(f"{rate:.2f}")
     1.00
     """
-    check_callable("log_density", log_density)
     check_callable("family", family)
     initial = as_float_arrays("initial", initial)
-    as_distribution("family(initial)", family(initial))
-    parameters, checks = _minimize_bound(log_density, family, initial, as_args(args))
+    envelope = Envelope.checked(
+        log_density, as_distribution("family(initial)", family(initial)), args
+    )
+    if isinstance(envelope.target, Program) and not holds_code(envelope.proposal):
+        family = Program(family, initial)
+    parameters, checks = _minimize_bound(envelope.target, family, initial)
     refuse(checks)
     return parameters
 
 
 @compiled
 def _minimize_bound(
-    log_density: Function, family: Callable[[Tree], Any], initial: Tree, args: tuple[Any, ...]
+    log_density: Function, family: Callable[[Tree], Any], initial: Tree
 ) -> tuple[Tree, tuple[Check, ...]]:
     # By Danskin's theorem, the bound has the gradient of the ratio at its peak.
     def log_bound(parameters: Tree) -> Array:
-        return search(Envelope(log_density, as_distribution("family", family(parameters)), args))[0]
+        return search(Envelope(log_density, as_distribution("family", family(parameters))))[0]
 
     best = minimize(log_bound, initial, evaluations=100)
     found = jnp.isfinite(best.value)
@@ -100,9 +104,9 @@ def search(envelope: Envelope) -> tuple[Array, tuple[Check, ...]]:
     """The log bound, and the checks whose failure makes it NaN."""
     space = Space.of(envelope.proposal, _DRAWS)
     peak = lax.stop_gradient(_polish(envelope, space, _climb(envelope, space)))
-    draw = space.unflatten(space.confined(peak[None]))
+    draw = space.elements.restore(space.confined(peak[None]))
     log_density, log_proposal = envelope.log_density(draw)[0], envelope.log_proposal(draw)[0]
-    ratio, covered = ratio_of(log_density, log_proposal), coverage_check(envelope, space)
+    ratio, covered = ratio_of(log_density, log_proposal), coverage_check(*envelope, space)
     found = ratio.value > -np.inf
     bounded = (ratio.value < np.inf) & ~_diverges(envelope, space, peak, ratio)
     checks = (covered, Check(found, _NOTHING), Check(bounded | ~found, _UNBOUNDED))
@@ -112,7 +116,7 @@ def search(envelope: Envelope) -> tuple[Array, tuple[Check, ...]]:
 
 def _height(envelope: Envelope, space: Space, rows: Array) -> Array:
     """The least that the ratio can be, given its rounding, so that noise is never climbed."""
-    draws = space.unflatten(rows)
+    draws = space.elements.restore(rows)
     log_proposal = envelope.log_proposal(draws)
     ratio = ratio_of(envelope.log_density(draws), log_proposal)
     usable = (ratio.value > -np.inf) & (log_proposal > -np.inf)
@@ -132,13 +136,13 @@ def _climb(envelope: Envelope, space: Space) -> Array:
     each, shape = np.arange(_CLIMBERS), (_CLIMBERS, _TRIALS)
     factors = jnp.asarray(2 ** np.linspace(-4, 4, _TRIALS), rows.dtype)
 
-    lanes = np.arange(_CLIMBERS * _TRIALS).reshape(shape)
-    phases = np.arange(lanes.size * rows.shape[1]).reshape(*shape, -1) ** 2 * np.sqrt(2) % 1
+    places = np.arange(_CLIMBERS * _TRIALS).reshape(shape)
+    phases = np.arange(places.size * rows.shape[1]).reshape(*shape, -1) ** 2 * np.sqrt(2) % 1
 
     def advance(turn: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         best, height, length = state
         # Odd strides pair the draws differently in each round.
-        first, second = (space.rows[(lanes + 131 * turn) * stride % _DRAWS] for stride in (1, 611))
+        first, second = (space.rows[(places + 131 * turn) * stride % _DRAWS] for stride in (1, 611))
         lengths = length[:, None] * factors
         dither = (phases + turn * 0.618).astype(best.dtype) % 1
         trials = space.rounded(best[:, None] + lengths[..., None] * (first - second), dither)
@@ -168,7 +172,7 @@ def _polish(envelope: Envelope, space: Space, row: Array) -> Array:
         return space.confined(row + space.spread * offset * ~space.whole)
 
     def depth(offset: Array) -> Array:
-        draw = space.unflatten(moved(offset)[None])
+        draw = space.elements.restore(moved(offset)[None])
         log_density, log_proposal = envelope.log_density(draw)[0], envelope.log_proposal(draw)[0]
         rounding = ratio_of(log_density, log_proposal).rounding(4)
         return jnp.where(log_proposal > -np.inf, log_proposal - log_density + rounding, np.inf)
@@ -188,7 +192,7 @@ def _diverges(envelope: Envelope, space: Space, peak: Array, ratio: Ratio) -> Ar
     hair = jnp.maximum(32 * np.finfo(peak.dtype).eps * jnp.abs(peak), 1e-9 * space.spread)
     hair = jnp.where(offset < 0, -hair, hair) * ~space.whole
     rows = space.rounded(peak + jnp.stack([-0.75 * outward, outward, -hair, hair]))
-    near = envelope.ratio(space.unflatten(lax.stop_gradient(space.confined(rows))))
+    near = envelope.ratio(space.elements.restore(lax.stop_gradient(space.confined(rows))))
     slack = near.rounding(4)
     inward_drop, outward_drop = ratio.value - near.value[:2]
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.checks import check_callable, poison
+from jaxmc._core.elements import Elements
 from jaxmc._core.status import Result, reported
 from jaxmc._core.types import Tree
 from jaxmc._tracing.compiling import compiled
@@ -16,7 +17,7 @@ from jaxmc._tracing.derivatives import guarded, with_derivatives
 from jaxmc._tracing.functions import evaluate
 from jaxmc._tracing.jumps import jump_guard
 from jaxmc.estimators import Estimate, average, build_estimate, tilt
-from jaxmc.sampling._target import Envelope, take
+from jaxmc.sampling._target import Envelope, draws_at, of_one_draw
 
 NAN_DENSITY = (
     "The log density was NaN at some proposals, which were left out. If they are outside the "
@@ -56,13 +57,17 @@ class Draws(Result):
         That gradient leaves out any jump of `f` that moves with a parameter.
         """
         check_callable("f", f)
-        return reported(_expect(self, f))
+        one = Elements.of(self._samples, before=self._tilts.ndim)
+        x = one.structure.unflatten(map(jax.ShapeDtypeStruct, one.shapes, one.dtypes))
+        return reported(_expect(self, of_one_draw("f", f, x, check=evaluate)))
 
 
 def derivatives(envelope: Envelope, samples: Tree, filled: Array) -> tuple[Array, Array]:
     """`_tilts` and `_support`: zeros with derivatives, which cost nothing until those are taken."""
     log_densities = envelope.log_density(_first_where_empty(samples, filled))
-    log_densities += jump_guard(envelope.log_density, take(samples, np.arange(1)), _FOLLOW_THE_JUMP)
+    log_densities += jump_guard(
+        envelope.log_density, draws_at(samples, np.arange(1)), _FOLLOW_THE_JUMP
+    )
     ends = sum(jnp.sum(end, dtype=float) for end in jax.tree.leaves(envelope.proposal._support))
     tilts, support = (with_derivatives(jnp.zeros_like(x), x) for x in (log_densities, ends))
     return tilts, support
@@ -88,7 +93,7 @@ def _expect(draws: Draws, f: Callable[[Tree], Tree]) -> Estimate:
     filled = draws._copies > 0
     count = filled.sum()
     samples = _first_where_empty(guarded(draws._samples, draws._support, _MOVING_SUPPORT), filled)
-    values = jax.vmap(lambda x: evaluate("f", f, x, ()))(samples)
+    values = jax.vmap(f)(samples)
     plain = average(lax.stop_gradient(values))
 
     def mean(x: Array, guess: Array) -> Array:

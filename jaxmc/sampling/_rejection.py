@@ -15,12 +15,11 @@ from jaxmc._core.compact import Marks, overwrite
 from jaxmc._core.status import Check, all_passed, refuse, reported, resolution_check
 from jaxmc._core.types import Function, Numbers, Tree
 from jaxmc._tracing.compiling import compiled
-from jaxmc._tracing.functions import evaluate_number
 from jaxmc.estimators import Count
 from jaxmc.sampling._bound import search
 from jaxmc.sampling._coverage import coverage_check
 from jaxmc.sampling._draws import NAN_DENSITY, Draws, blank, derivatives
-from jaxmc.sampling._target import Envelope, Ratio, ratio_of, take
+from jaxmc.sampling._target import Envelope, Ratio, draw_type, draws_at, of_one_draw, ratio_of
 
 _BATCH_ELEMENTS = 2**15
 _AUDITED = 32  # first proposals on which a squeeze is checked, whether or not it accepts them
@@ -101,6 +100,7 @@ def rejection_sample(
     budget = None if budget is None else as_count("budget", budget)
     if log_squeeze is not None:
         check_callable("log_squeeze", log_squeeze)
+        log_squeeze = of_one_draw("log_squeeze", log_squeeze, draw_type(envelope.proposal), args)
     checks = None
     if log_bound is None:
         log_bound, checks = search(envelope)
@@ -113,7 +113,7 @@ def rejection_sample(
     return reported(_sample(key, envelope, log_bound, log_squeeze, checks, n=n, budget=budget))
 
 
-class _Stream(NamedTuple):
+class _Filling(NamedTuple):
     """The state between batches of proposals."""
 
     start: Count
@@ -138,7 +138,7 @@ def _sample(
     if checks is None:
         valid = FINITE.holds(log_bound) & jnp.all(envelope.proposal._valid)
         message = "`log_bound` or a parameter of the proposal is invalid."
-        checks = (Check(valid, message), coverage_check(envelope))
+        checks = (Check(valid, message), coverage_check(*envelope))
     else:
         valid = all_passed(checks)
     log_bound = lax.stop_gradient(log_bound)
@@ -172,45 +172,45 @@ def _run(
     valid: Array,
     n: int,
     budget: int | None,
-) -> _Stream:
-    one = jax.eval_shape(envelope.proposal._draw_at, bits)
+) -> _Filling:
+    one = draw_type(envelope.proposal)
     elements = sum(x.size for x in jax.tree.leaves(one))
     size = min(max(n // 4, 64), max(_BATCH_ELEMENTS // elements, 64), max(budget or n * 64, 64))
     size = 1 << (size.bit_length() - 1)  # so that no batch straddles a multiple of 2^32
-    lanes = jnp.arange(size, dtype=np.int32)
+    order = jnp.arange(size, dtype=np.int32)
 
-    def unfinished(stream: _Stream) -> Array:
+    def unfinished(state: _Filling) -> Array:
         if budget is not None:
-            return valid & (stream.filled < n) & stream.start.below(Count.of(budget))
+            return valid & (state.filled < n) & state.start.below(Count.of(budget))
         patience = float(np.clip(2**33 / n, 2**10, 2**20))
-        hopeful = stream.start.to_float(np.float32) < (stream.filled + 32) * patience
-        return valid & (stream.filled < n) & hopeful
+        hopeful = state.start.to_float(np.float32) < (state.filled + 32) * patience
+        return valid & (state.filled < n) & hopeful
 
-    def advance(stream: _Stream) -> _Stream:
-        start, allowed = stream.start, jnp.int32(size)
+    def advance(state: _Filling) -> _Filling:
+        start, allowed = state.start, jnp.int32(size)
         if budget is not None:
             in_last = ~start.below(Count.of(budget - budget % size))
             allowed = jnp.where(in_last, budget % size, allowed)
-        addresses = bits.at(start.low + lanes.astype(np.uint32), start.high)
+        addresses = bits.at(start.low + order.astype(np.uint32), start.high)
         draws = lax.stop_gradient(envelope.proposal._draw_at(addresses.fork("proposal")))
         level = log_bound + jnp.log(addresses.fork("accept").uniform(log_bound.dtype))
         if log_squeeze is None:
             ratio, under, needed = envelope.ratio(draws), jnp.zeros(size, bool), None
         else:
-            audited = (lanes < _AUDITED) & (start.high == 0) & (start.low == 0)
+            audited = (order < _AUDITED) & (start.high == 0) & (start.low == 0)
             ratio, under, needed = _squeezed(envelope, log_squeeze, draws, level, audited)
         above = ratio.value > log_bound + ratio.rounding(_ROUNDINGS)
 
-        marks = Marks.from_mask((level < ratio.value) & (lanes < allowed))
-        places = jnp.minimum(marks.ranks(stream.filled, n)[:size], n - 1)
-        filled = jnp.minimum(stream.filled + marks.total, n)
-        used = jnp.minimum(marks.slots(n - 1 - stream.filled) + 1, allowed)
-        evaluated = used if needed is None else jnp.sum(needed & (lanes < used))
+        marks = Marks.from_mask((level < ratio.value) & (order < allowed))
+        places = jnp.minimum(marks.ranks(state.filled, n)[:size], n - 1)
+        filled = jnp.minimum(state.filled + marks.total, n)
+        used = jnp.minimum(marks.slots(n - 1 - state.filled) + 1, allowed)
+        evaluated = used if needed is None else jnp.sum(needed & (order < used))
 
         def tally() -> Array:
-            kinds = jnp.stack([above & ~under, under, jnp.isnan(ratio.value)]) & (lanes < used)
-            highest = jnp.max(ratio.value, where=kinds[0], initial=stream.faults[3])
-            return jnp.append(stream.faults[:3] + kinds.sum(1, dtype=highest.dtype), highest)
+            kinds = jnp.stack([above & ~under, under, jnp.isnan(ratio.value)]) & (order < used)
+            highest = jnp.max(ratio.value, where=kinds[0], initial=state.faults[3])
+            return jnp.append(state.faults[:3] + kinds.sum(1, dtype=highest.dtype), highest)
 
         def pack(samples: Array, draws: Array) -> Array:
             # To drop a draw takes a branch that cannot be predicted, so the last slot gets them.
@@ -220,19 +220,19 @@ def _run(
             )
             return packed.at[-1].set(last)
 
-        return _Stream(
+        return _Filling(
             start.plus(Count.of(size)),
-            jax.tree.map(pack, stream.samples, draws),
+            jax.tree.map(pack, state.samples, draws),
             filled,
-            stream.proposals.plus(Count.of(used)),
-            stream.evaluations.plus(Count.of(evaluated)),
-            overwrite(stream.faults, jnp.any(above | under | jnp.isnan(ratio.value)), tally),
+            state.proposals.plus(Count.of(used)),
+            state.evaluations.plus(Count.of(evaluated)),
+            overwrite(state.faults, jnp.any(above | under | jnp.isnan(ratio.value)), tally),
         )
 
     empty = jax.tree.map(lambda x: jnp.zeros((n, *x.shape), x.dtype), one)
     dtype = jax.eval_shape(envelope.ratio, empty).value.dtype
     zero, faults = Count.of(0), jnp.array([0, 0, 0, -np.inf], dtype)
-    start = _Stream(zero, blank(empty, jnp.array(False)), jnp.int32(0), zero, zero, faults)
+    start = _Filling(zero, blank(empty, jnp.array(False)), jnp.int32(0), zero, zero, faults)
     return loops.while_loop(unfinished, advance, start)
 
 
@@ -244,14 +244,14 @@ def _squeezed(
     Also which draws were under their squeeze, and which needed the target.
     """
     log_proposal = envelope.log_proposal(draws)
-    floor = jax.vmap(lambda x: evaluate_number("log_squeeze", log_squeeze, x, envelope.args))(draws)
+    floor = jax.vmap(log_squeeze)(draws)
     squeeze = ratio_of(floor, log_proposal)
     needed = ~(level < squeeze.value) | audited
     marks, capacity = Marks.from_mask(needed), max(len(level) // 32, 8)
 
     def evaluate_batch(batch: Array, log_density: Array) -> Array:
         slots = marks.slots(batch * capacity + jnp.arange(capacity, dtype=np.int32))
-        found = lax.stop_gradient(envelope.log_density(take(draws, slots)))
+        found = lax.stop_gradient(envelope.log_density(draws_at(draws, slots)))
         return log_density.at[slots].set(found, mode="drop")
 
     dtype = jax.eval_shape(envelope.log_density, draws).dtype

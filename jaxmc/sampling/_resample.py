@@ -24,7 +24,7 @@ from jaxmc._variates.weighted import (
 from jaxmc.estimators import weight_diagnostics
 from jaxmc.sampling._coverage import coverage_check
 from jaxmc.sampling._draws import NAN_DENSITY, Draws, blank, derivatives
-from jaxmc.sampling._target import Envelope, take
+from jaxmc.sampling._target import Envelope, draws_at
 
 _METHODS = ("systematic", "stratified", "residual", "multinomial")
 _SMALL_POOL = (
@@ -165,7 +165,7 @@ def _sir(key: Array, envelope: Envelope, *, n: int, pool: int, replace: bool) ->
     is_nan = jnp.isnan(log_weights)
     log_weights = jnp.where(is_nan, -np.inf, log_weights)
     ess, pareto_k, checks = weight_diagnostics(log_weights)
-    checks += (coverage_check(envelope), Check(~is_nan.any() | is_nan.all(), NAN_DENSITY))
+    checks += (coverage_check(*envelope), Check(~is_nan.any() | is_nan.all(), NAN_DENSITY))
 
     weights, bits = weights_from_logits(log_weights), bits.fork("choose")
     if replace:
@@ -181,6 +181,6 @@ def _sir(key: Array, envelope: Envelope, *, n: int, pool: int, replace: bool) ->
         enough = pool * jnp.maximum(n / weights.sum(), 5 * n / ess)
         checks += (Check(~(enough > pool), _SMALL_POOL, enough),)
     copies *= valid_logits(log_weights)
-    samples = blank(take(draws, chosen), copies > 0)
+    samples = blank(draws_at(draws, chosen), copies > 0)
     tilts, support = derivatives(envelope, samples, copies > 0)
     return Resampled(samples, copies, tilts, support, ess, pareto_k, checks)

@@ -9,6 +9,7 @@ from scipy import special, stats
 import jaxmc as mc
 from jaxmc._core.bits import Bits
 from jaxmc._numerics import series
+from jaxmc._variates import inversion
 from jaxmc._variates.normal import draw_normal, draw_normal_and_uniform
 from jaxmc._variates.truncated import draw_truncated_normal
 from tests.helpers import assert_follows, assert_frequencies, assert_mean, assert_within

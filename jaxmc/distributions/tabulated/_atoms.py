@@ -12,8 +12,8 @@ from jaxmc._core.status import Check
 from jaxmc._core.types import Numbers, default_int
 from jaxmc._numerics.wide import take
 from jaxmc.distributions.tabulated._cells import Cells
+from jaxmc.distributions.tabulated._curve import Curve
 from jaxmc.distributions.tabulated._numerical import Numerical, Quadrature, each_law
-from jaxmc.distributions.tabulated._program import Program
 
 
 def reach() -> int:
@@ -34,18 +34,22 @@ class Atoms(Numerical):
 
     _blocks: Blocks
     _cells: Cells
-    _program: Program | None
+    _curve: Curve | None
 
     def __init__(
-        self, support: Any, blocks: Blocks, cells: Cells, program: Program | None, *verdict: Any
+        self, support: Any, blocks: Blocks, cells: Cells, curve: Curve | None, *verdict: Any
     ) -> None:
         self.low, self.high = support
-        self._blocks, self._cells, self._program = blocks, cells, program
+        self._blocks, self._cells, self._curve = blocks, cells, curve
         self._conclude(*verdict)
 
     @property
     def _discrete(self) -> bool:
         return True
+
+    @classmethod
+    def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        return {"_curve" if name == "_program" else name: x for name, x in fields.items()}
 
     @property
     def _integer(self) -> bool:
@@ -104,14 +108,14 @@ class Atoms(Numerical):
     @each_law
     def _log_prob(self, x: Array) -> Array:
         block, count, rank, is_value = self._find(x)
-        if self._program is None:
+        if self._curve is None:
             start, end = (take(row, block) for row in self._blocks.log_ends)
             sloped = (rank > 0) & (start > -np.inf) & (end > -np.inf)
             rise = jnp.where(sloped, end, 0) - jnp.where(sloped, start, 0)
             value = start + rise * rank.astype(rise.dtype) / jnp.maximum(count - 1, 1)
         else:
             typical = self._blocks.first[self._cells.mass.argmax()]
-            value = self._program.where(is_value, x, typical)
+            value = self._curve.where(is_value, x, typical)
         return poison(
             jnp.where(is_value & (value == value), value - self.log_normalizer, -np.inf), x == x
         )

@@ -7,15 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.checks import as_args, check_callable
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Numbers
 from jaxmc._tracing.compiling import compiled_hastily
-from jaxmc._tracing.functions import evaluate_number
+from jaxmc.distributions.tabulated._curve import Curve
 from jaxmc.distributions.tabulated._density import Inverted, as_layout
-from jaxmc.distributions.tabulated._numerical import INACCURATE, accepted
+from jaxmc.distributions.tabulated._numerical import INACCURATE, vetted
 from jaxmc.distributions.tabulated._pieces import Precision
-from jaxmc.distributions.tabulated._program import Program
 from jaxmc.distributions.tabulated._tabulate import tabulate
 
 _NOT_A_CDF = (
@@ -43,23 +41,21 @@ def from_cdf(
     >>> print(f"{weibull.isf(jnp.exp(-25.0)):.3f}")
     5.000
     """
-    check_callable("cdf", cdf)
+    curve = Curve("cdf", cdf, args)
     knots, pieces = as_layout(low, high, points, pieces)
-    return accepted(_from_cdf(cdf, as_args(args), *knots, pieces=pieces))
+    return vetted(_from_cdf(curve, *knots, pieces=pieces))
 
 
 @compiled_hastily
-def _from_cdf(
-    cdf: Function, args: tuple[Any, ...], low: Array, high: Array, points: Array, *, pieces: int
-) -> Inverted:
+def _from_cdf(cdf: Curve, low: Array, high: Array, points: Array, *, pieces: int) -> Inverted:
     def log_density(x: Array) -> Array:
-        _, slope = jax.jvp(lambda x: evaluate_number("cdf", cdf, x, args), [x], [jnp.ones_like(x)])
+        _, slope = jax.jvp(cdf.program, [x], [jnp.ones_like(x)])
         return jnp.log(jnp.maximum(slope, 0))  # a real fall shows below, and rounding does not
 
-    program = Program("cdf", log_density, (), low.dtype)
-    found = tabulate(program, low, high, points, pieces)
+    curve = Curve("cdf", log_density)
+    found = tabulate(curve, low, high, points, pieces)
     table, eps = lax.stop_gradient(found.table), np.finfo(low.dtype).eps
-    given = lax.stop_gradient(Program("cdf", cdf, args, low.dtype)(table.edges))
+    given = lax.stop_gradient(cdf(table.edges))
     total = jnp.exp(lax.stop_gradient(found.log_normalizer))
 
     # The part of `cdf` that the table does not explain must be constant.
@@ -73,4 +69,4 @@ def _from_cdf(
     refusals = (*found.refusals[:3], Check(sound, _NOT_A_CDF), *found.refusals[3:])
     u_error = jnp.maximum(found.u_error, gap)
     close = Check(gap <= Precision.of(low.dtype).goal + found.u_error, INACCURATE, u_error)
-    return Inverted(program, low, high, found._replace(u_error=u_error, refusals=refusals), close)
+    return Inverted(curve, low, high, found._replace(u_error=u_error, refusals=refusals), close)

@@ -8,23 +8,23 @@ from jax import Array, lax
 
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.checks import FINITE, as_args, as_count, as_floats, check_callable, poison
+from jaxmc._core.checks import FINITE, as_count, as_floats, poison
 from jaxmc._core.compact import repair
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Numbers, default_float
 from jaxmc._tracing.compiling import compiled_hastily
 from jaxmc._tracing.derivatives import with_derivatives
+from jaxmc.distributions.tabulated._curve import Curve
 from jaxmc.distributions.tabulated._numerical import (
     Numerical,
     Quadrature,
-    accepted,
     as_ends,
     each_law,
+    vetted,
 )
 from jaxmc.distributions.tabulated._pieces import Precision
-from jaxmc.distributions.tabulated._program import Program
 from jaxmc.distributions.tabulated._shortcut import Shortcut
-from jaxmc.distributions.tabulated._table import Table
+from jaxmc.distributions.tabulated._table import QuantileTable
 from jaxmc.distributions.tabulated._tabulate import Tabulation, tabulate
 
 
@@ -63,9 +63,9 @@ def from_density(
     >>> print(f"{theta.mean:.4f} {jnp.exp(theta.log_normalizer):.4f}", theta.u_error < 2e-6)
     0.9506 0.8030 True
     """
-    check_callable("log_density", log_density)
+    curve = Curve("log_density", log_density, args)
     knots, pieces = as_layout(low, high, points, pieces)
-    return accepted(_from_density(log_density, as_args(args), *knots, pieces=pieces))
+    return vetted(_from_density(curve, *knots, pieces=pieces))
 
 
 def as_layout(
@@ -83,30 +83,23 @@ def as_layout(
 
 @compiled_hastily
 def _from_density(
-    log_density: Function,
-    args: tuple[Any, ...],
-    low: Array,
-    high: Array,
-    points: Array,
-    *,
-    pieces: int,
+    curve: Curve, low: Array, high: Array, points: Array, *, pieces: int
 ) -> "Inverted":
-    program = Program("log_density", log_density, args, low.dtype)
-    return Inverted(program, low, high, tabulate(program, low, high, points, pieces))
+    return Inverted(curve, low, high, tabulate(curve, low, high, points, pieces))
 
 
 class Inverted(Numerical):
     """A continuous law with tabulated quantiles. See `from_density`."""
 
-    _program: Program
-    _table: Table
+    _curve: Curve
+    _table: QuantileTable
     _shortcut: Shortcut
     _reach: Array  # the least and the greatest draw
 
     def __init__(
-        self, program: Program, low: Array, high: Array, found: Tabulation, *checks: Check
+        self, curve: Curve, low: Array, high: Array, found: Tabulation, *checks: Check
     ) -> None:
-        self.low, self.high, self._program, self._table = low, high, program, found.table
+        self.low, self.high, self._curve, self._table = low, high, curve, found.table
         table = lax.stop_gradient(found.table)
         self._shortcut, added = Shortcut.fit(table.quantile, low.dtype)
         ends = jnp.stack([table.start, table.start + table.width])
@@ -142,7 +135,7 @@ class Inverted(Numerical):
     def _log_prob(self, x: Array) -> Array:
         inside = (x >= self.low) & (x <= self.high) & jnp.isfinite(x)
         typical = lax.stop_gradient(self._table.start[self._table.cells.tail.argmax()])
-        value = self._program.where(inside, x, typical) - self.log_normalizer
+        value = self._curve.where(inside, x, typical) - self.log_normalizer
         # NaN here is the formula's overflow, or a single point: more would have been refused.
         return poison(jnp.where(inside & (value == value), value, -np.inf), x == x)
 

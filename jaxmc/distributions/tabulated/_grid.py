@@ -7,15 +7,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Uniforms
-from jaxmc._core.checks import FINITE, as_args, as_floats, concrete, poison, require
+from jaxmc._core.checks import FINITE, as_floats, concrete, poison, require
 from jaxmc._core.status import Check, resolution_check
 from jaxmc._core.types import Function, Numbers, default_float
 from jaxmc._numerics.wide import take
 from jaxmc._tracing.compiling import compiled_hastily
 from jaxmc.distributions.tabulated._atoms import Atoms, Blocks, value_checks
 from jaxmc.distributions.tabulated._cells import Cells, reciprocal, safe_log
-from jaxmc.distributions.tabulated._numerical import Numerical, Quadrature, accepted, each_law
-from jaxmc.distributions.tabulated._program import Program
+from jaxmc.distributions.tabulated._curve import Curve
+from jaxmc.distributions.tabulated._numerical import Numerical, Quadrature, each_law, vetted
 
 
 def from_grid(
@@ -44,22 +44,21 @@ def from_grid(
     FINITE.check("grid", grid)
     if (known := concrete(grid)) is not None:
         require(np.diff(known, prepend=-np.inf) > 0, "grid", known, "strictly increasing")
-    if not callable(log_density):
-        log_density = as_floats("log_density", log_density, grid.dtype)
-        if np.shape(log_density) != grid.shape:
-            raise ValueError(
-                f"`log_density` must hold one number for each of the {len(grid)} points of "
-                f"`grid`; got shape {np.shape(log_density)}."
-            )
-    return accepted(_from_grid(grid, log_density, as_args(args), interpolate=bool(interpolate)))
+    if callable(log_density):
+        values: Any = Curve("log_density", log_density, args)
+    elif (values := as_floats("log_density", log_density, grid.dtype)).shape != grid.shape:
+        raise ValueError(
+            f"`log_density` must hold one number for each of the {len(grid)} points of `grid`; "
+            f"got shape {values.shape}."
+        )
+    return vetted(_from_grid(grid, values, interpolate=bool(interpolate)))
 
 
 @compiled_hastily
-def _from_grid(grid: Array, values: Any, args: tuple[Any, ...], *, interpolate: bool) -> Numerical:
-    if callable(values):
-        program = Program("log_density", values, args, grid.dtype)
-        fixed = lax.stop_gradient(program(grid))
-        values = program.where(jnp.isfinite(fixed), grid, grid[fixed.argmax()], value=fixed)
+def _from_grid(grid: Array, values: Array | Curve, *, interpolate: bool) -> Numerical:
+    if isinstance(values, Curve):
+        fixed = lax.stop_gradient(values(grid))
+        values = values.where(jnp.isfinite(fixed), grid, grid[fixed.argmax()], value=fixed)
     if interpolate:
         return Interpolated(grid, values)
     return from_values(grid, values + jnp.log(jnp.asarray(jnp.gradient(grid))))

@@ -8,21 +8,21 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Uniforms
-from jaxmc._core.checks import as_args, check_callable, poison
+from jaxmc._core.checks import poison
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, default_float
 from jaxmc._numerics.roots import find_root
 from jaxmc._tracing.compiling import compiled_hastily
 from jaxmc.distributions.tabulated._cells import safe_log
+from jaxmc.distributions.tabulated._curve import Curve
 from jaxmc.distributions.tabulated._numerical import (
     INACCURATE,
     Numerical,
     Quadrature,
-    accepted,
     each_law,
+    vetted,
 )
 from jaxmc.distributions.tabulated._pieces import Precision
-from jaxmc.distributions.tabulated._program import Program
 
 _TAILS = np.concatenate([np.linspace(0.5, 2**-6, 125), 2.0 ** -np.arange(7, 101)])
 _SIDES = np.array([[False], [True]])
@@ -45,22 +45,18 @@ def from_icdf(
     >>> print(f"{pareto.cdf(2.0):.3f} {pareto.mean:.3f}")
     0.875 1.500
     """
-    check_callable("icdf", icdf)
-    if isf is not None:
-        check_callable("isf", isf)
-    return accepted(_from_icdf(icdf, isf, as_args(args)))
+    curves = Curve("icdf", icdf, args), None if isf is None else Curve("isf", isf, args)
+    return vetted(_from_icdf(curves))
 
 
 @compiled_hastily
-def _from_icdf(icdf: Function, isf: Function | None, args: tuple[Any, ...]) -> "Quantiles":
-    dtype = default_float()
-    upper = None if isf is None else Program("isf", isf, args, dtype)
-    return Quantiles((Program("icdf", icdf, args, dtype), upper), dtype)
+def _from_icdf(curves: tuple[Curve, Curve | None]) -> "Quantiles":
+    return Quantiles(curves, default_float())
 
 
-def _inward(tail: Array, is_upper: Any, programs: tuple[Program, Program | None]) -> Array:
+def _inward(tail: Array, is_upper: Any, curves: tuple[Curve, Curve | None]) -> Array:
     """The quantile of a tail, negated on the upper side so that it rises with the tail."""
-    icdf, isf = programs
+    icdf, isf = curves
     if isf is None:
         x = icdf(jnp.where(is_upper, 1 - tail, tail))
     else:
@@ -70,35 +66,33 @@ def _inward(tail: Array, is_upper: Any, programs: tuple[Program, Program | None]
     return jnp.where(is_upper, -x, x)
 
 
-def _excess(tail: Array, level: Any, is_upper: Any, programs: Any) -> tuple[Array, Array]:
-    value, slope = jax.jvp(
-        lambda p: _inward(p, is_upper, programs), (tail,), (jnp.ones_like(tail),)
-    )
+def _excess(tail: Array, level: Any, is_upper: Any, curves: Any) -> tuple[Array, Array]:
+    value, slope = jax.jvp(lambda p: _inward(p, is_upper, curves), (tail,), (jnp.ones_like(tail),))
     return value - level, slope
 
 
 class Quantiles(Numerical):
     """A law given by its quantile function. See `from_icdf`."""
 
-    _programs: tuple[Program, Program | None]
+    _curves: tuple[Curve, Curve | None]
     _floors: Array  # the least tail on each side at which the function still behaves
 
-    def __init__(self, programs: tuple[Program, Program | None], dtype: Any) -> None:
-        self._programs = programs
+    def __init__(self, curves: tuple[Curve, Curve | None], dtype: Any) -> None:
+        self._curves = curves
         tails = jnp.asarray(np.tile(_TAILS, (2, 1)), dtype)
-        x, slope = lax.stop_gradient(_excess(tails, 0, _SIDES, programs))
+        x, slope = lax.stop_gradient(_excess(tails, 0, _SIDES, curves))
         sound = jnp.isfinite(x) & (jnp.diff(x, prepend=x[:, :1]) <= 0)
         sound &= (slope > 0) | (tails < 2**-6) | (tails == 0.5)
-        if programs[1] is None:
+        if curves[1] is None:
             sound &= ~_SIDES | (tails >= np.finfo(dtype).epsneg)
         depth = jnp.where(sound.all(1), len(_TAILS), sound.argmin(1)) - 1
         self._floors, last = tails[0, depth], x[np.arange(2), depth]
 
         # An end that is out of order or astronomical is a formula's attempt at infinity.
         spread, zero = -x[:, 64].sum(), jnp.zeros((2, 1), dtype)
-        ends = lax.stop_gradient(_inward(zero, _SIDES, programs)[:, 0])
+        ends = lax.stop_gradient(_inward(zero, _SIDES, curves)[:, 0])
         finite = (ends <= last) & (x[:, 0] - ends < 1e12 * spread)
-        ends = _inward(jnp.where(finite[:, None], zero, 0.4), _SIDES, programs)[:, 0]
+        ends = _inward(jnp.where(finite[:, None], zero, 0.4), _SIDES, curves)[:, 0]
         self.low, self.high = jnp.where(finite, ends, -np.inf) * np.array([1, -1], dtype)
 
         meet = jnp.abs(x[:, 0].sum()) <= 1e-4 * spread + 4 * np.finfo(dtype).eps * jnp.abs(x[0, 0])
@@ -117,20 +111,20 @@ class Quantiles(Numerical):
     def _quantile(self, u: Uniforms) -> Array:
         is_upper = u.upper < u.lower
         tail = jnp.where(is_upper, u.upper, u.lower).astype(self._dtype)
-        x = _inward(jnp.maximum(tail, self._floor(is_upper)), is_upper, self._programs)
+        x = _inward(jnp.maximum(tail, self._floor(is_upper)), is_upper, self._curves)
         x = jnp.where(is_upper, -x, x)
         return jnp.where(tail > 0, x, jnp.where(is_upper, self.high, self.low))
 
     def _solve(self, x: Array) -> tuple[Array, Array, Array, Array]:
         """The smaller tail at `x`, whether it is the upper, `x` as `_inward` sees it, and if so."""
         half = jnp.full(x.shape, 0.5, self._dtype)
-        median = lax.stop_gradient(self._programs[0](half))
+        median = lax.stop_gradient(self._curves[0](half))
         is_upper = x > median
         floor, level = self._floor(is_upper), jnp.where(is_upper, -x, x).astype(self._dtype)
-        reached = level >= lax.stop_gradient(_inward(floor, is_upper, self._programs))
+        reached = level >= lax.stop_gradient(_inward(floor, is_upper, self._curves))
         reached &= (x > self.low) & (x < self.high)
         level = jnp.where(reached, level, jnp.where(is_upper, -median, median))
-        arguments = (level, is_upper, self._programs)
+        arguments = (level, is_upper, self._curves)
         tail = find_root(_excess, half / 2, floor, 0.5, args=arguments)
         return tail, is_upper, level, reached
 
@@ -143,7 +137,7 @@ class Quantiles(Numerical):
     @each_law
     def _log_prob(self, x: Array) -> Array:
         tail, is_upper, level, reached = self._solve(x)
-        miss, slope = _excess(tail, level, is_upper, self._programs)
+        miss, slope = _excess(tail, level, is_upper, self._curves)
         # Where `icdf` jumps over x, there is no density.
         reached &= jnp.abs(miss) <= 64 * np.finfo(self._dtype).eps * (slope + jnp.abs(level))
         return poison(jnp.where(reached, -safe_log(slope), -np.inf), x == x)
@@ -154,7 +148,7 @@ class Quantiles(Numerical):
         widths = -np.diff(edges)
         tails = (edges[1:] + widths * (nodes[:, None, None] + 1) / 2).astype(self._dtype)
         floors = self._floors[:, None]
-        x = _inward(jnp.maximum(tails, floors), _SIDES, self._programs)
+        x = _inward(jnp.maximum(tails, floors), _SIDES, self._curves)
         x = jnp.where(_SIDES, -x, x).reshape(len(nodes), -1)
         weights = np.tile(widths * weights[:, None] / 2, 2).astype(self._dtype)
         tail = jnp.asarray(np.tile(_TAILS, 2), self._dtype)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.checks import NOT_NAN, as_floats, concrete, poison, require
-from jaxmc._core.status import Check, Result, all_passed, refuse, reported
+from jaxmc._core.status import Check, Result, all_passed, in_turn, refuse, reported
 from jaxmc._core.types import Numbers, Shape, Tree
 from jaxmc._numerics.logs import in_order, smaller_tail
 from jaxmc.distributions._base import ScalarDistribution
@@ -83,13 +83,7 @@ class Numerical(ScalarDistribution, Result):
         self._usable = all_passed(refusals)
         figures = (log_normalizer, lax.stop_gradient(u_error))
         self.log_normalizer, self.u_error = poison(figures, self._usable)
-        # The first fault explains the rest.
-        shown, sound = [], jnp.array(True)
-        for check in refusals:
-            shown.append(Check(check.passed | ~sound, check.message, check.figure))
-            sound &= check.passed
-        shown += [Check(check.passed | ~sound, check.message, check.figure) for check in checks]
-        self._checks = tuple(shown)
+        self._checks = in_turn(*refusals, checks)
 
     @property
     def _valid(self) -> Array:
@@ -153,7 +147,7 @@ class Numerical(ScalarDistribution, Result):
         return mean, poison(squares.sum() + rest[1].sum(), mean == mean)
 
 
-def accepted(law: Law) -> Law:
+def vetted(law: Law) -> Law:
     """`law`, after an error if it is invalid or a warning if it is inaccurate."""
     usable = concrete(law._usable)
     if usable is not None and not usable.all():

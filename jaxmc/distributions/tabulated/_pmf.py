@@ -8,15 +8,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core import loops
-from jaxmc._core.checks import as_args, as_array, as_count, check_callable, concrete, require
+from jaxmc._core.checks import as_array, as_count, concrete, require
 from jaxmc._core.status import Check, resolution_check
-from jaxmc._core.types import Function, Numbers, default_float, default_int
+from jaxmc._core.types import Function, Numbers, default_int
 from jaxmc._tracing.compiling import compiled_hastily
 from jaxmc.distributions.tabulated._atoms import Atoms, Blocks, reach
 from jaxmc.distributions.tabulated._cells import Cells
-from jaxmc.distributions.tabulated._numerical import INACCURATE, NO_MASS, accepted
+from jaxmc.distributions.tabulated._curve import Curve
+from jaxmc.distributions.tabulated._numerical import INACCURATE, NO_MASS, vetted
 from jaxmc.distributions.tabulated._pieces import Precision
-from jaxmc.distributions.tabulated._program import Program
 
 _MOST_LISTED = 2**20
 
@@ -54,10 +54,12 @@ def from_pmf(
     >>> print(f"{jnp.exp(zipf.log_normalizer):.4f}", zipf.mean, zipf.icdf(0.99))  # π²/6
     1.6449 inf 61
     """
-    check_callable("log_pmf", log_pmf)
+    try:
+        curve = Curve("log_pmf", log_pmf, args)
+    except (TypeError, IndexError):
+        curve = Curve("log_pmf", log_pmf, args, default_int())
     ends, listed = as_integer_ends(low, high)
-    law = _from_pmf(log_pmf, as_args(args), *ends, listed=listed, fineness=as_fineness(pieces))
-    return accepted(law)
+    return vetted(_from_pmf(curve, *ends, listed=listed, fineness=as_fineness(pieces)))
 
 
 def as_fineness(pieces: int | None) -> int:
@@ -116,20 +118,9 @@ def probes(edges: Any) -> Any:
 
 @compiled_hastily
 def _from_pmf(
-    log_pmf: Function,
-    args: tuple[Any, ...],
-    low: Array,
-    high: Array,
-    valid: Array,
-    *,
-    listed: int | None,
-    fineness: int,
+    curve: Curve, low: Array, high: Array, valid: Array, *, listed: int | None, fineness: int
 ) -> Atoms:
-    try:
-        program = Program("log_pmf", log_pmf, args, default_float())
-    except (TypeError, IndexError):
-        program = Program("log_pmf", log_pmf, args, default_int())
-    fixed = lax.stop_gradient(program)
+    fixed = lax.stop_gradient(curve)
 
     def approach(_: Array, centre: Array) -> Array:
         k = jnp.minimum(block_edges(centre, low, high, None, 32), high)
@@ -144,13 +135,11 @@ def _from_pmf(
     k = probes(edges)
     values = fixed(k)
     useful = values > jnp.max(values, where=values < np.inf, initial=-np.inf) - 80
-    values = program.where(useful, k, k.ravel()[useful.argmax()], value=values)
-    return summed(edges, centre, values, program, valid & (low <= high))
+    values = curve.where(useful, k, k.ravel()[useful.argmax()], value=values)
+    return summed(edges, centre, values, curve, valid & (low <= high))
 
 
-def summed(
-    edges: Array, centre: Array, values: Array, program: Program | None, valid: Any
-) -> Atoms:
+def summed(edges: Array, centre: Array, values: Array, curve: Curve | None, valid: Any) -> Atoms:
     """The law of blocks whose `probes` have the log probabilities `values`."""
     dtype, count = values.dtype, jnp.diff(edges)
     broken = ~(values < np.inf) & (count > 0)
@@ -195,6 +184,4 @@ def summed(
         edges[np.array([0, -1])] - np.array([0, 1], edges.dtype),
     )
     blocks = Blocks(edges[:-1], count, values[:2])
-    return Atoms(
-        tuple(support), blocks, cells, program, top + log_total, u_error, refusals, *checks
-    )
+    return Atoms(tuple(support), blocks, cells, curve, top + log_total, u_error, refusals, *checks)

@@ -14,9 +14,10 @@ from jaxmc._core.types import default_float, default_int
 from jaxmc._numerics.series import horner
 from jaxmc._tracing.compiling import compiled_hastily
 from jaxmc.distributions.tabulated._atoms import Atoms
+from jaxmc.distributions.tabulated._curve import Curve
 from jaxmc.distributions.tabulated._density import Inverted, as_layout
 from jaxmc.distributions.tabulated._grid import from_values
-from jaxmc.distributions.tabulated._numerical import Law, Numerical, accepted
+from jaxmc.distributions.tabulated._numerical import Law, Numerical, vetted
 from jaxmc.distributions.tabulated._pieces import Precision, midpoint
 from jaxmc.distributions.tabulated._pmf import (
     as_fineness,
@@ -25,7 +26,6 @@ from jaxmc.distributions.tabulated._pmf import (
     probes,
     summed,
 )
-from jaxmc.distributions.tabulated._program import Program
 from jaxmc.distributions.tabulated._tabulate import tabulate
 
 _LEVELS = np.array([0.001, 0.1, 0.25, 0.5, 0.75, 0.9, 0.999])
@@ -76,7 +76,7 @@ def from_scipy(frozen: Any, *, pieces: int | None = None) -> Numerical:
             law = _discrete(frozen.logpmf, low, high, marks[3], pieces)
         else:
             law = _continuous(frozen.logpdf, float(low), float(high), marks, pieces)
-    return accepted(law)
+    return vetted(law)
 
 
 def _with_total_checked(law: Law) -> Law:
@@ -114,7 +114,7 @@ def _sum(edges: Any, centre: Any, values: Any) -> Atoms:
     return _with_total_checked(summed(edges, centre, values, None, True))
 
 
-class _Fit(NamedTuple):
+class _Polynomials(NamedTuple):
     """A log density as one polynomial between each pair of edges, and its values at them."""
 
     edges: Any
@@ -123,7 +123,7 @@ class _Fit(NamedTuple):
     u_error: Any  # the probability that the polynomials may misplace
 
 
-def _fitted(x: Array, fit: _Fit) -> Array:
+def _fitted(x: Array, fit: _Polynomials) -> Array:
     edges, at_edges, coefficients, _ = map(jnp.asarray, fit)
     index = jnp.clip(jnp.searchsorted(edges, x, side="right") - 1, 0, len(edges) - 2)
     a, b = edges[index], edges[index + 1]
@@ -153,14 +153,14 @@ def _continuous(
 
 
 @compiled_hastily
-def _invert(fit: _Fit, low: Array, high: Array, points: Array, *, pieces: int) -> Inverted:
-    program = Program("frozen", _fitted, (fit,), low.dtype)
-    found = tabulate(program, low, high, points, pieces)
+def _invert(fit: _Polynomials, low: Array, high: Array, points: Array, *, pieces: int) -> Inverted:
+    curve = Curve("frozen", _fitted, (fit,))
+    found = tabulate(curve, low, high, points, pieces)
     found = found._replace(u_error=found.u_error + fit.u_error)
-    return _with_total_checked(Inverted(program, low, high, found))
+    return _with_total_checked(Inverted(curve, low, high, found))
 
 
-def _fit(logpdf: Callable[[Any], Any], edges: np.ndarray, size: int) -> _Fit:
+def _fit(logpdf: Callable[[Any], Any], edges: np.ndarray, size: int) -> _Polynomials:
     """Halve the intervals that fit worst, until all are accurate or there are `size` of them."""
     a, b = edges[:-1], edges[1:]
     coefficients, urgency, misplaced = _interpolate(logpdf, a, b)
@@ -178,7 +178,7 @@ def _fit(logpdf: Callable[[Any], Any], edges: np.ndarray, size: int) -> _Fit:
     at_edges = np.nan_to_num(
         logpdf(edges.astype(float)), nan=-np.inf, posinf=np.inf, neginf=-np.inf
     )
-    return _Fit(
+    return _Polynomials(
         np.pad(edges, (0, spare), mode="edge"),
         np.pad(at_edges, (0, spare), mode="edge").astype(edges.dtype),
         np.pad(coefficients[:, order], ((0, 0), (0, spare))).astype(edges.dtype),

@@ -15,7 +15,7 @@ from jaxmc.distributions.tabulated._cells import Cells, reciprocal
 from jaxmc.distributions.tabulated._numerical import Quadrature
 
 
-class Table(NamedTuple):
+class QuantileTable(NamedTuple):
     """In each cell, x = start + width · t · polynomial(t), where t is the share of its mass.
 
     A cell in the upper half starts from its top, with a negative width, so that the upper tail

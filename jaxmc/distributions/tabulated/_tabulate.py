@@ -11,8 +11,8 @@ from jaxmc._core.status import Check, resolution_check
 from jaxmc._tracing.derivatives import with_derivatives
 from jaxmc._tracing.jumps import jump_guard
 from jaxmc.distributions.tabulated._cells import Cells
+from jaxmc.distributions.tabulated._curve import Curve
 from jaxmc.distributions.tabulated._numerical import INACCURATE, NO_MASS
-from jaxmc.distributions.tabulated._partition import LEAST_TAIL, Partition, partition
 from jaxmc.distributions.tabulated._pieces import (
     Pieces,
     Precision,
@@ -21,8 +21,8 @@ from jaxmc.distributions.tabulated._pieces import (
     nodes,
     spacing,
 )
-from jaxmc.distributions.tabulated._program import Program
-from jaxmc.distributions.tabulated._table import Table
+from jaxmc.distributions.tabulated._subdivision import LEAST_TAIL, Subdivision, subdivide
+from jaxmc.distributions.tabulated._table import QuantileTable
 
 Knots: TypeAlias = tuple[Array, Array, Array]  # low, high and points
 
@@ -44,20 +44,20 @@ _COARSE = (
 
 
 class Tabulation(NamedTuple):
-    table: Table
+    table: QuantileTable
     log_normalizer: Array
     u_error: Array
     refusals: tuple[Check, ...]
     checks: tuple[Check, ...]
 
 
-def tabulate(program: Program, low: Array, high: Array, points: Array, size: int) -> Tabulation:
+def tabulate(curve: Curve, low: Array, high: Array, points: Array, size: int) -> Tabulation:
     """Search with no derivative, then measure the pieces that were found, with derivatives."""
-    fixed, knots = lax.stop_gradient(program), (low, high, points)
-    found, shift = partition(fixed, *lax.stop_gradient(knots), size)
+    fixed, knots = lax.stop_gradient(curve), (low, high, points)
+    found, shift = subdivide(fixed, *lax.stop_gradient(knots), size)
     x = nodes(found.edges[:-1], found.edges[1:])
     values = fixed(x)
-    moving = _moving(program, knots, found, x, values, shift)
+    moving = _moving(curve, knots, found, x, values, shift)
     edges, log_density = map(with_derivatives, (found.edges, values), moving)
     pieces = Pieces.measure(edges[:-1], edges[1:], log_density, shift)
     cells, log_total = Cells.from_logs(pieces.log_mass, LEAST_TAIL)
@@ -74,7 +74,7 @@ def _landmarks(edges: Array, cells: Cells) -> tuple[Array, Array, Array]:
 
 
 def _moving(
-    program: Program, knots: Knots, found: Partition, x: Array, values: Array, shift: Array
+    curve: Curve, knots: Knots, found: Subdivision, x: Array, values: Array, shift: Array
 ) -> tuple[Array, Array]:
     """The edges and the log density at the nodes `x`, for the sake of their derivatives."""
     cells = Cells.from_logs(found.log_mass)[0]
@@ -84,13 +84,13 @@ def _moving(
     # Derivatives are taken only where they matter, since a formula overflows far from there.
     useful = jnp.isfinite(values) & (cells.mass > LEAST_TAIL) & (abs(x - median) < 1e12 * spread)
     typical = x[x.shape[0] // 2, cells.mass.argmax()]
-    log_density = program(_carried(jnp.where(useful, x, typical), knots, poles))
-    guard = jump_guard(program, typical, _NAME_THE_JUMP, knots)
+    log_density = curve(_carried(jnp.where(useful, x, typical), knots, poles))
+    guard = jump_guard(curve, typical, _NAME_THE_JUMP, knots)
     return _carried(found.edges, knots, poles), jnp.where(useful, log_density, 0) + guard
 
 
 def _judge(
-    knots: Knots, found: Partition, pieces: Pieces, cells: Cells, x: Array, values: Array
+    knots: Knots, found: Subdivision, pieces: Pieces, cells: Cells, x: Array, values: Array
 ) -> tuple[Array, tuple[Check, ...], tuple[Check, ...]]:
     """The u-error, the checks that make the law invalid, and those that make it inaccurate."""
     (low, high, points), a, b, mass = knots, found.edges[:-1], found.edges[1:], cells.mass
@@ -135,7 +135,7 @@ def _judge(
     return u_error, refusals, checks
 
 
-def _table(edges: Array, pieces: Pieces, cells: Cells) -> Table:
+def _table(edges: Array, pieces: Pieces, cells: Cells) -> QuantileTable:
     a, b = edges[:-1], edges[1:]
     # No draw may fall where the density is zero or infinite, so such an end gives way.
     at_a, at_b = pieces.singular & ~midpoint(a, b)[1]
@@ -144,7 +144,7 @@ def _table(edges: Array, pieces: Pieces, cells: Cells) -> Table:
     parts = jnp.where(from_top, pieces.parts[::-1], pieces.parts)
     start, width = jnp.where(from_top, b, a), jnp.where(from_top, a - b, b - a)
     edges = edges.at[:-1].set(jnp.where(at_a, b, edges[:-1]))
-    return Table(edges, cells, from_top, start, width, inverse_polynomial(parts))
+    return QuantileTable(edges, cells, from_top, start, width, inverse_polynomial(parts))
 
 
 def _carried(x: Array, knots: Knots, poles: Array) -> Array:

@@ -17,7 +17,7 @@ _MOST_MASS = 1 / 128  # in one piece, so that a feature in the bulk meets some n
 _MOST_ROUNDS = 400
 
 
-class Partition(NamedTuple):
+class Subdivision(NamedTuple):
     """Pieces in order, then empty ones. Errors are shares of a piece's own mass."""
 
     edges: Array
@@ -27,9 +27,9 @@ class Partition(NamedTuple):
     noise: Array  # the error that rounding alone would explain
 
 
-def partition(
+def subdivide(
     log_density: Callable[[Array], Array], low: Array, high: Array, points: Array, size: int
-) -> tuple[Partition, Array]:
+) -> tuple[Subdivision, Array]:
     """At most `size` pieces, and the constant that was taken from their log masses.
 
     Each round halves the worst few pieces, so that all shapes are static.
@@ -49,7 +49,7 @@ def partition(
     def halve(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         turn, _, edges, facts = state
         count = jnp.sum(edges < high)
-        urgency, chosen = lax.top_k(_urgency(Partition(edges, *facts)), batch)
+        urgency, chosen = lax.top_k(_urgency(Subdivision(edges, *facts)), batch)
         wanted = (urgency > 0) & (count + slots[:batch] < size)
         a, b = edges[chosen], edges[chosen + 1]
         middle = midpoint(a, b)[0]
@@ -80,11 +80,11 @@ def partition(
         halve,
         (jnp.int32(0), jnp.array(True), edges, facts),
     )
-    return Partition(edges, *facts), shift
+    return Subdivision(edges, *facts), shift
 
 
 def _assess(log_density: Callable[[Array], Array], a: Array, b: Array, shift: Array) -> Array:
-    """The fields of `Partition` but its edges, as rows."""
+    """The fields of `Subdivision` but its edges, as rows."""
     pieces = Pieces.measure(a, b, log_density(nodes(a, b)), shift)
     inversion, mass = pieces.errors(a, b, log_density)
     gap = spacing(jnp.maximum(jnp.abs(a), jnp.abs(b))) / (b - a)
@@ -93,7 +93,7 @@ def _assess(log_density: Callable[[Array], Array], a: Array, b: Array, shift: Ar
     return jnp.stack([pieces.log_mass, jnp.minimum(inversion, 1e3), mass, noise])
 
 
-def _urgency(found: Partition) -> Array:
+def _urgency(found: Subdivision) -> Array:
     """Positive for the pieces to halve. Errors that the draws would show come first."""
     precision = Precision.of(found.edges.dtype)
     mass = jnp.exp(found.log_mass - jnp.nan_to_num(found.log_mass.max()))
