@@ -30,15 +30,7 @@ from jaxmc._variates.inversion import (
     uniform_quantile,
 )
 from jaxmc._variates.truncated import confined, next_float
-from jaxmc.random._call import (
-    MODES,
-    Draw,
-    as_dtype,
-    check_order,
-    real,
-    sample,
-    working,
-)
+from jaxmc.random._call import MODES, Draw, as_dtype, check_order, real, sample, working
 from jaxmc.random._sharded import Sharding
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.checks import check_callable, poison
+from jaxmc._core.checks import poison
 from jaxmc._core.elements import Elements
 from jaxmc._core.status import Result, reported
 from jaxmc._core.types import Tree
@@ -56,7 +56,6 @@ class Draws(Result):
 
         That gradient leaves out any jump of `f` that moves with a parameter.
         """
-        check_callable("f", f)
         one = Elements.of(self._samples, before=self._tilts.ndim)
         x = one.structure.unflatten(map(jax.ShapeDtypeStruct, one.shapes, one.dtypes))
         return reported(_expect(self, of_one_draw("f", f, x, check=evaluate)))

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import FINITE, as_count, as_floats, check_callable, check_key, poison
+from jaxmc._core.checks import FINITE, as_count, as_floats, check_key, poison
 from jaxmc._core.compact import Marks, overwrite
 from jaxmc._core.status import Check, all_passed, refuse, reported, resolution_check
 from jaxmc._core.types import Function, Numbers, Tree
@@ -99,7 +99,6 @@ def rejection_sample(
         raise ValueError(f"`n` must be at most 2^30; got {n}. Split the key, and call again.")
     budget = None if budget is None else as_count("budget", budget)
     if log_squeeze is not None:
-        check_callable("log_squeeze", log_squeeze)
         log_squeeze = of_one_draw("log_squeeze", log_squeeze, draw_type(envelope.proposal), args)
     checks = None
     if log_bound is None:
@@ -207,7 +206,7 @@ def _run(
         used = jnp.minimum(marks.slots(n - 1 - state.filled) + 1, allowed)
         evaluated = used if needed is None else jnp.sum(needed & (order < used))
 
-        def tally() -> Array:
+        def count_faults() -> Array:
             kinds = jnp.stack([above & ~under, under, jnp.isnan(ratio.value)]) & (order < used)
             highest = jnp.max(ratio.value, where=kinds[0], initial=state.faults[3])
             return jnp.append(state.faults[:3] + kinds.sum(1, dtype=highest.dtype), highest)
@@ -226,7 +225,7 @@ def _run(
             filled,
             state.proposals.plus(Count.of(used)),
             state.evaluations.plus(Count.of(evaluated)),
-            overwrite(state.faults, jnp.any(above | under | jnp.isnan(ratio.value)), tally),
+            overwrite(state.faults, jnp.any(above | under | jnp.isnan(ratio.value)), count_faults),
         )
 
     empty = jax.tree.map(lambda x: jnp.zeros((n, *x.shape), x.dtype), one)

@@ -57,6 +57,7 @@ def of_one_draw(
     name: str, function: Function, x: Tree, args: Any = (), check: Any = evaluate_number
 ) -> Function:
     """The user's function as a program, so that a repeated call traces nothing else."""
+    check_callable(name, function)
     args = as_args(args)
     if jax.sharding.get_abstract_mesh().manual_axes:  # what a draw varies over is not yet known
         return lambda x: check(name, function, x, args)

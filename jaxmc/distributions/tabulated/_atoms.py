@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import as_array, poison
-from jaxmc._core.status import Check
 from jaxmc._core.types import Numbers, default_int
 from jaxmc._numerics.wide import take
 from jaxmc.distributions.tabulated._cells import Cells
@@ -135,11 +134,3 @@ class Atoms(Numerical):
         # A heavy tail runs out of integers before it becomes remote.
         tail = jnp.where((jnp.abs(first) > reach() // 8) & (tail < 1e-3), 0, tail)
         return Quadrature(first, (count - 1) / 2 + spread, weights, tail)
-
-
-def value_checks(log_values: Array, name: str) -> tuple[Check, ...]:
-    """The refusals for a table of log weights."""
-    return (
-        Check((log_values < np.inf).all(), f"`{name}` must not be NaN or +inf. Zero is -inf."),
-        Check((log_values > -np.inf).any(), f"`{name}` is -inf wherever it was tried."),
-    )

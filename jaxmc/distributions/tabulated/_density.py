@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.checks import FINITE, as_count, as_floats, poison
+from jaxmc._core.checks import FINITE, as_count, as_floats, concrete, poison, require
 from jaxmc._core.compact import repair
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Numbers, default_float
@@ -18,7 +18,7 @@ from jaxmc.distributions.tabulated._curve import Curve
 from jaxmc.distributions.tabulated._numerical import (
     Numerical,
     Quadrature,
-    as_ends,
+    check_ends,
     each_law,
     vetted,
 )
@@ -73,12 +73,15 @@ def as_layout(
 ) -> tuple[tuple[Any, Any, Any], int]:
     """`low`, `high` and `points` as checked arrays, and the size of the table."""
     dtype = default_float()
+    ends = as_floats("low", low, dtype), as_floats("high", high, dtype)
+    check_ends(*ends)
+    least, greatest = map(concrete, ends)
+    if least is not None and greatest is not None:
+        require(least < greatest, "high", greatest, f"above `low`, which is {least}")
     points = as_floats("points", points, dtype).ravel()
     FINITE.check("points", points)
-    if pieces is None:
-        pieces = Precision.of(dtype).pieces
-    size = as_count("pieces", pieces, least=256) + 4 * len(points)
-    return (*as_ends(low, high, dtype), points), size
+    size = Precision.of(dtype).pieces if pieces is None else as_count("pieces", pieces, least=256)
+    return (*ends, points), size + 4 * len(points)
 
 
 @compiled_hastily

@@ -12,7 +12,7 @@ from jaxmc._core.status import Check, resolution_check
 from jaxmc._core.types import Function, Numbers, default_float
 from jaxmc._numerics.wide import take
 from jaxmc._tracing.compiling import compiled_hastily
-from jaxmc.distributions.tabulated._atoms import Atoms, Blocks, value_checks
+from jaxmc.distributions.tabulated._atoms import Atoms, Blocks
 from jaxmc.distributions.tabulated._cells import Cells, reciprocal, safe_log
 from jaxmc.distributions.tabulated._curve import Curve
 from jaxmc.distributions.tabulated._numerical import Numerical, Quadrature, each_law, vetted
@@ -76,7 +76,8 @@ def _verdict(grid: Array, log_density: Array) -> tuple[Any, ...]:
     ordered = (jnp.diff(grid) > 0).all() & jnp.isfinite(grid).all()
     refusals = (
         Check(ordered, "`grid` must be finite and strictly increasing."),
-        *value_checks(log_density, "log_density"),
+        Check((log_density < np.inf).all(), "`log_density` must not be NaN or +inf. Zero is -inf."),
+        Check((log_density > -np.inf).any(), "`log_density` is -inf wherever it was tried."),
     )
     rounding = jnp.asarray(4 * np.finfo(log_density.dtype).eps)
     return rounding, refusals, resolution_check(log_density.max())

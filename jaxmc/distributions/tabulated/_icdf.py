@@ -46,12 +46,7 @@ def from_icdf(
     0.875 1.500
     """
     curves = Curve("icdf", icdf, args), None if isf is None else Curve("isf", isf, args)
-    return vetted(_from_icdf(curves))
-
-
-@compiled_hastily
-def _from_icdf(curves: tuple[Curve, Curve | None]) -> "Quantiles":
-    return Quantiles(curves, default_float())
+    return vetted(_quantiles(curves))
 
 
 def _inward(tail: Array, is_upper: Any, curves: tuple[Curve, Curve | None]) -> Array:
@@ -77,8 +72,8 @@ class Quantiles(Numerical):
     _curves: tuple[Curve, Curve | None]
     _floors: Array  # the least tail on each side at which the function still behaves
 
-    def __init__(self, curves: tuple[Curve, Curve | None], dtype: Any) -> None:
-        self._curves = curves
+    def __init__(self, curves: tuple[Curve, Curve | None]) -> None:
+        self._curves, dtype = curves, default_float()
         tails = jnp.asarray(np.tile(_TAILS, (2, 1)), dtype)
         x, slope = lax.stop_gradient(_excess(tails, 0, _SIDES, curves))
         sound = jnp.isfinite(x) & (jnp.diff(x, prepend=x[:, :1]) <= 0)
@@ -153,3 +148,6 @@ class Quantiles(Numerical):
         weights = np.tile(widths * weights[:, None] / 2, 2).astype(self._dtype)
         tail = jnp.asarray(np.tile(_TAILS, 2), self._dtype)
         return Quadrature(x[0], x - x[0], weights, tail, jnp.maximum(4 * floors, 1e-12))
+
+
+_quantiles = compiled_hastily(Quantiles)

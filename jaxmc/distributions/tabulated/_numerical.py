@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.checks import NOT_NAN, as_floats, concrete, poison, require
+from jaxmc._core.checks import NOT_NAN, concrete, poison
 from jaxmc._core.status import Check, Result, all_passed, in_turn, refuse, reported
-from jaxmc._core.types import Numbers, Shape, Tree
+from jaxmc._core.types import Shape, Tree
 from jaxmc._numerics.logs import in_order, smaller_tail
 from jaxmc.distributions._base import ScalarDistribution
 from jaxmc.distributions.tabulated._cells import safe_log
@@ -155,17 +155,11 @@ def vetted(law: Law) -> Law:
     return reported(law)
 
 
-def as_ends(low: Numbers, high: Numbers, dtype: Any) -> tuple[Any, Any]:
-    """The two ends of a support, checked as far as they are known."""
-    ends = {"low": as_floats("low", low, dtype), "high": as_floats("high", high, dtype)}
-    for name, end in ends.items():
+def check_ends(low: Any, high: Any) -> None:
+    for name, end in {"low": low, "high": high}.items():
         if end.ndim:
             raise ValueError(
                 f"`{name}` must be one number; got shape {end.shape}. Pass `low` and `high` "
                 "separately, and build many laws at once with `jax.vmap`."
             )
         NOT_NAN.check(name, end)
-    least, greatest = map(concrete, ends.values())
-    if least is not None and greatest is not None:
-        require(least < greatest, "high", greatest, f"above `low`, which is {least}")
-    return ends["low"], ends["high"]

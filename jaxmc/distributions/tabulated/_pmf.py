@@ -15,7 +15,7 @@ from jaxmc._tracing.compiling import compiled_hastily
 from jaxmc.distributions.tabulated._atoms import Atoms, Blocks, reach
 from jaxmc.distributions.tabulated._cells import Cells
 from jaxmc.distributions.tabulated._curve import Curve
-from jaxmc.distributions.tabulated._numerical import INACCURATE, NO_MASS, vetted
+from jaxmc.distributions.tabulated._numerical import INACCURATE, NO_MASS, check_ends, vetted
 from jaxmc.distributions.tabulated._pieces import Precision
 
 _MOST_LISTED = 2**20
@@ -71,11 +71,10 @@ def as_fineness(pieces: int | None) -> int:
 
 def as_integer_ends(low: Numbers, high: Numbers) -> tuple[tuple[Any, Any, Any], int | None]:
     """Both ends as integers within reach, and whether they are valid. Also their count, if few."""
+    given = {"low": as_array("low", low), "high": as_array("high", high)}
+    check_ends(**given)
     ends, valid = [], True
-    for name, value in {"low": low, "high": high}.items():
-        end = as_array(name, value)
-        if end.ndim:
-            raise ValueError(f"`{name}` must be one number; got shape {end.shape}.")
+    for name, end in given.items():
         holds = (end == end.round()) & ((abs(end) <= reach()) | (abs(end) == np.inf))
         require(holds, name, end, f"infinite, or a whole number within ±{reach()}")
         with np.errstate(invalid="ignore"):
