@@ -59,7 +59,7 @@ def members(cls):
         for name, member in vars(base).items() if is_ours(base) else ():
             function = getattr(member, "fget", None) or getattr(member, "__func__", member)
             if name[0] != "_" and inspect.isfunction(function) and function.__doc__:
-                called = "" if isinstance(member, property) else parameters(function)
+                called = "" if hasattr(member, "fget") else parameters(function)
                 yield base, name + called, function
 
 

@@ -1,8 +1,8 @@
 """The base of every distribution, kernel and result."""
 
 import inspect
-from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -65,8 +65,11 @@ class Pytree:
 
     def _flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Static, ...]]:
         children, static = self._flatten()
-        keys = map(jax.tree_util.GetAttrKey, self._dynamic)
+        keys = map(jax.tree_util.GetAttrKey, self._child_names(static))
         return list(zip(keys, children, strict=True)), static
+
+    def _child_names(self, static: tuple[Static, ...]) -> Iterable[str]:
+        return self._dynamic
 
     @classmethod
     def _unflatten(cls, static: tuple[Static, ...], children: Any) -> Any:
@@ -84,15 +87,97 @@ class Pytree:
         return fields
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in vars(self) or name not in self._fields:
+        if name in vars(self) or not self._is_field(name):
             raise AttributeError(
                 f"{type(self).__name__} is immutable, so `{name}` cannot be set. Build a new one."
             )
         vars(self)[name] = value
 
+    def _is_field(self, name: str) -> bool:
+        return name in self._fields
+
     def __repr__(self) -> str:
-        shown = (f"{name}={vars(self)[name]}" for name in self._fields if name[0] != "_")
+        names = dict.fromkeys([*self._fields, *vars(self)])
+        shown = (f"{name}={vars(self).get(name)}" for name in names if name[0] != "_")
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class Extensible(Pytree):
+    """A `Pytree` that users subclass. Their classes need not declare fields, or sort them.
+
+    A value of theirs that holds no array and no float, such as a size or a function, is static.
+    """
+
+    _is_ours: ClassVar[bool] = True
+
+    def __init_subclass__(cls) -> None:
+        cls._is_ours = cls.__module__.startswith("jaxmc.")
+        super().__init_subclass__()
+
+    def _flatten(self) -> tuple[list[Any], tuple[Static, ...]]:
+        if self._is_ours:
+            return super()._flatten()
+        values = vars(self)
+        # A copy keeps the layout of its original, whatever JAX has put in its leaves.
+        layout = values.get("_layout") or tuple(
+            (name, name in self._static or not any(map(_is_traceable, jax.tree.leaves(x))))
+            for name, x in values.items()
+        )
+        static = (Static(values[name]) for name, fixed in layout if fixed)
+        return [values[name] for name, fixed in layout if not fixed], (Static(layout), *static)
+
+    def _child_names(self, static: tuple[Static, ...]) -> Iterable[str]:
+        return self._dynamic if self._is_ours else (x for x, fixed in static[0].value if not fixed)
+
+    @classmethod
+    def _unflatten(cls, static: tuple[Static, ...], children: Any) -> Any:
+        if cls._is_ours:
+            return super()._unflatten(static, children)
+        layout, *constants = (x.value for x in static)
+        sources = iter(children), iter(constants)
+        fields = {name: next(sources[fixed]) for name, fixed in layout}
+        return replace(object.__new__(cls), **fields, _layout=layout)
+
+    def _is_field(self, name: str) -> bool:
+        return name in self._fields or not (self._is_ours or "_layout" in vars(self))
+
+    def _bound(self, args: Any, kwargs: Any) -> dict[str, tuple[Any, Any]]:
+        """The value and the annotation of each field, for a class with no `__init__`."""
+        fields = {
+            name: inspect.Parameter(
+                name,
+                inspect.Parameter.POSITIONAL_OR_KEYWORD,
+                default=vars(base).get(name, inspect.Parameter.empty),
+                annotation=kind,
+            )
+            for base in reversed(type(self).__mro__)
+            for name, kind in inspect.get_annotations(base).items()
+            if name in self._fields
+        }
+        try:
+            bound = inspect.Signature(list(fields.values())).bind(*args, **kwargs)
+        except TypeError as error:
+            raise TypeError(f"{type(self).__name__}({', '.join(fields)}): {error}.") from None
+        bound.apply_defaults()
+        return {name: (x, fields[name].annotation) for name, x in bound.arguments.items()}
+
+
+def _is_traceable(leaf: Any) -> bool:
+    return isinstance(leaf, float) or (hasattr(leaf, "dtype") and not isinstance(leaf, type))
+
+
+if TYPE_CHECKING:
+    overridable = property
+else:
+
+    class overridable:
+        """A property that gives way to an attribute which a subclass sets in `__init__`."""
+
+        def __init__(self, fget: Callable[[Any], Any]) -> None:
+            self.fget, self.__doc__ = fget, fget.__doc__
+
+        def __get__(self, instance: Any, owner: type) -> Any:
+            return self if instance is None else self.fget(instance)
 
 
 class Opaque(Pytree):

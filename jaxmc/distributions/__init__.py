@@ -1,5 +1,6 @@
 """Distributions and the combinators that build one from others."""
 
+from jaxmc.distributions._base import Distribution
 from jaxmc.distributions.combined._copula import GaussianCopula
 from jaxmc.distributions.combined._joint import Joint
 from jaxmc.distributions.combined._mixture import Mixture
@@ -23,7 +24,7 @@ from jaxmc.distributions.tabulated._scipy import from_scipy
 
 # isort: split
 # For the other packages of jaxmc. Only `__all__` is public.
-from jaxmc.distributions._base import Distribution, ScalarDistribution
+from jaxmc.distributions._base import Unguarded
 from jaxmc.distributions._foreign import Foreign, as_distribution, total_log_prob
 
 __all__ = [
@@ -35,6 +36,7 @@ __all__ = [
     "ChiSquared",
     "Dirichlet",
     "DiscreteUniform",
+    "Distribution",
     "Exponential",
     "Gamma",
     "GaussianCopula",

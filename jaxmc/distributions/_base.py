@@ -1,53 +1,67 @@
-"""What every distribution offers its users, and the drivers."""
+"""The base of every law: what users call, the hooks that a law writes, and what drivers call."""
 
-import functools
+import inspect
 import math
-import operator
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxmc._core import loops
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.checks import (
-    PROBABILITY,
-    Constraint,
-    as_floats,
-    as_shape,
-    broadcast_shapes,
-    check_key,
-    poison,
-)
-from jaxmc._core.platform import on_cpu
-from jaxmc._core.pytree import Pytree
+from jaxmc._core.checks import PROBABILITY, as_shape, check_key, poison
+from jaxmc._core.pytree import overridable
 from jaxmc._core.types import Numbers, Shape, ShapeLike, Tree
-from jaxmc._tracing.compiling import compiled
-from jaxmc._tracing.reading import mark_continuous
+from jaxmc.distributions import _calls, _guards
+from jaxmc.distributions._parameters import Parameters
+from jaxmc.distributions._quadrature import tail_rule
+from jaxmc.distributions._search import search_quantile
 
-_BLOCK = 2**19
+# The arguments of each hook, and the shortcuts by which a law of ours may go round it.
+_HOOKS = {
+    "log_density": ("x", ()),
+    "log_tails": ("x", ("_plain_tails",)),
+    "quantile": ("lower, upper", ("_draw", "_quantile_from_logs")),
+    "from_uniforms": ("lower, upper", ("_draw",)),
+}
 
 
-class Distribution(Pytree):
+class Distribution(Parameters):
     """A probability law, as an immutable pytree whose parameters are its leaves.
 
-    A subclass declares its parameters in `_constraints` and writes `_draw`, `_log_prob`,
-    `_mean` and `_variance` for valid parameters. This class checks, compiles and poisons.
+    To write a law, declare its parameters as annotated fields or set them in `__init__`, and
+    write hooks: `log_density`, and `quantile` or `from_uniforms`. `log_tails` and `moments` are
+    optional. Each is a plain formula for the inside of the `support`. This class compiles it,
+    supplies the values at the ends and beyond, and gives NaN where the law is not `valid`.
+
+    >>> class Power(mc.Distribution):
+    ...     a: jax.Array
+    ...     support = (0.0, 1.0)
+    ...
+    ...     def log_density(self, x):
+    ...         return jnp.log(self.a) + (self.a - 1) * jnp.log(x)
+    ...
+    ...     def quantile(self, lower, upper):
+    ...         return lower ** (1 / self.a)
+    >>> print(f"{mc.expect(key, lambda x: x, Power(3), 4096, method='sobol').value:.3f}")
+    0.750
     """
 
-    _constraints: ClassVar[dict[str, Constraint]] = {}
-    _in_stages: ClassVar[bool] = False  # whether `_draw` stores arrays on the way to its result
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name, (signature, shortcuts) in () if cls._is_ours else _HOOKS.items():
+            if hook := vars(cls).get(name):
+                _check_hook(cls, name, hook, signature)
+                for shortcut in shortcuts:
+                    setattr(cls, shortcut, vars(Distribution)[shortcut])
 
     def sample(self, key: Array, shape: ShapeLike = ()) -> Tree:
-        """Independent draws, of shape `shape + batch + event`.
+        """Independent draws, of shape `shape + batch_shape + event_shape`.
 
         >>> mc.Normal([0.0, 10.0]).sample(key, (3,)).shape
         (3, 2)
         """
         check_key(key)
-        return _sample(self, key, shape=as_shape(shape))
+        return _calls.sample(self, key, shape=as_shape(shape))
 
     def log_prob(self, x: Tree) -> Array:
         """The log density, or the log probability of a discrete law. -inf off the support.
@@ -55,19 +69,127 @@ class Distribution(Pytree):
         >>> print(f"{mc.Normal().log_prob(0.0):.4f}")
         -0.9189
         """
-        return _evaluate(self, self._as_value(x), method="_log_prob")
+        return _calls.evaluate(self, self._as_value(x), method="_log_prob")
 
-    @property
+    @overridable
     def mean(self) -> Tree:
         """The mean of each element."""
-        return _evaluate(self, method="_mean")
+        return _calls.evaluate(self, method="moments", part=0)
 
-    @property
+    @overridable
     def variance(self) -> Tree:
         """The variance of each element."""
-        return _evaluate(self, method="_variance")
+        return _calls.evaluate(self, method="moments", part=1)
 
-    # For the drivers.
+    def cdf(self, x: Numbers) -> Array:
+        """P(X ≤ x), for a scalar law.
+
+        >>> print(f"{mc.Normal().cdf(1.96):.3f}")
+        0.975
+        """
+        return _calls.evaluate(self, self._as_limit(x), method="_plain_tails", part=0)
+
+    def sf(self, x: Numbers) -> Array:
+        """P(X > x), accurate where `1 - cdf(x)` rounds to 0.
+
+        >>> print(f"{mc.Normal().sf(10.0):.3e}")
+        7.620e-24
+        """
+        return _calls.evaluate(self, self._as_limit(x), method="_plain_tails", part=1)
+
+    def log_cdf(self, x: Numbers) -> Array:
+        """log P(X ≤ x), accurate where `cdf(x)` underflows.
+
+        >>> print(f"{mc.Normal().log_cdf(-30.0):.2f}")
+        -454.32
+        """
+        return _calls.evaluate(self, self._as_limit(x), method="_log_tails", part=0)
+
+    def log_sf(self, x: Numbers) -> Array:
+        """log P(X > x), accurate where `sf(x)` underflows.
+
+        >>> print(f"{mc.Normal().log_sf(30.0):.2f}")
+        -454.32
+        """
+        return _calls.evaluate(self, self._as_limit(x), method="_log_tails", part=1)
+
+    def icdf(self, p: Numbers) -> Array:
+        """The quantile of a scalar law: the least x with P(X ≤ x) ≥ p.
+
+        >>> print(f"{mc.Normal().icdf(0.975):.2f}")
+        1.96
+        """
+        return _calls.invert(self, self._as_probability(p), upper=False)
+
+    def isf(self, p: Numbers) -> Array:
+        """The upper quantile: the least x with P(X > x) ≤ p.
+
+        >>> print(f"{mc.Normal().isf(1e-20):.3f}")
+        9.262
+        """
+        return _calls.invert(self, self._as_probability(p), upper=True)
+
+    # What describes a law. A subclass may override each, by a property or an attribute.
+
+    @overridable
+    def support(self) -> tuple[Tree, Tree]:
+        """`(low, high)`: the least and greatest value of each element. By default, infinite."""
+        return -math.inf, math.inf
+
+    @overridable
+    def event_shape(self) -> Shape:
+        """The shape of the values that `log_prob` takes together. By default, that of a number."""
+        return ()
+
+    @overridable
+    def batch_shape(self) -> Shape:
+        """The shape of the independent laws that this one holds. By default it is inferred."""
+        return self._declared_batch() if self._is_declared else _guards.inferred_batch(self)
+
+    @overridable
+    def discrete(self) -> bool:
+        """Whether draws are discrete, so that `log_prob` is a probability. By default, not."""
+        return False
+
+    @overridable
+    def uniforms_shape(self) -> Shape | None:
+        """The shape of the uniforms that make one draw, or None if they cannot make one."""
+        mapped = any(map(self._writes, ("from_uniforms", "quantile", "log_tails")))
+        return self.batch_shape + self.event_shape if mapped else None
+
+    # The hooks. They are for writing a law: the methods above are for using one.
+
+    def log_density(self, x: Tree) -> Array:
+        """Hook: the log density, or the log probability, at an `x` within the support."""
+        raise self._lacks("log_density(self, x)", "a density")
+
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
+        """Hook: log P(X ≤ x) and log P(X > x), for a scalar law. Only the smaller is read."""
+        raise self._lacks("log_tails(self, x)", "a CDF")
+
+    def quantile(self, lower: Array, upper: Array) -> Array:
+        """Hook: the x of a scalar law that has probability `lower` below it and `upper` above.
+
+        The two sum to 1, and the smaller is exact. By default it searches `log_tails`.
+        """
+        return self._invert_logs(jnp.log(lower), jnp.log(upper))
+
+    def from_uniforms(self, lower: Array, upper: Array) -> Tree:
+        """Hook: one draw, from uniforms `lower` of `uniforms_shape`, with `upper` = 1 - `lower`.
+
+        By default it is the `quantile`.
+        """
+        return self.quantile(lower, upper)
+
+    def moments(self) -> tuple[Tree, Tree]:
+        """Hook: the mean and the variance. By default it integrates `log_tails`."""
+        if not self._scalar:
+            raise self._lacks("moments(self)", "moments in closed form")
+        return tail_rule(self).moments()
+
+    # For the drivers and the combinators.
+
+    _in_stages: ClassVar[bool] = False  # whether `_draw` stores arrays on the way to its result
 
     def _draw_at(self, bits: Bits) -> Tree:
         """One draw at each address: `bits.shape + batch + event`."""
@@ -79,18 +201,8 @@ class Distribution(Pytree):
 
     @property
     def _dimension(self) -> int | None:
-        """How many uniforms make one draw, batch included. None if uniforms cannot drive it."""
-        return None
-
-    @property
-    def _support(self) -> tuple[Tree, Tree]:
-        """The least and greatest value of each element, differentiable in the parameters."""
-        return -jnp.inf, jnp.inf
-
-    @property
-    def _discrete(self) -> bool:
-        """Whether every element of a draw is discrete, so that `log_prob` is a probability."""
-        return False
+        shape = self.uniforms_shape
+        return None if shape is None else math.prod(shape)
 
     def _score(self, x: Tree) -> Array | None:
         """The part of the law's derivative that a draw `x` does not carry, or None.
@@ -98,129 +210,65 @@ class Distribution(Pytree):
         With x drawn pathwise, d E[f] = E[df + f * d(score)], where the score is summed over
         the batch. Only its derivative has a meaning.
         """
-        return self._log_prob(jax.lax.stop_gradient(x)) if self._discrete else None
+        return self._log_prob(lax.stop_gradient(x)) if self.discrete else None
+
+    def _boundary(self) -> dict[str, list[Tree]]:
+        """What moves if the support does: its ends, or those of a base law and their images."""
+        return {"ends": [self.support], "images": []}
 
     @property
-    def _valid(self) -> Array:
-        """Whether the parameters are valid. It broadcasts against the batch."""
-        flags = (rule.holds(getattr(self, name)) for name, rule in self._constraints.items())
-        return functools.reduce(operator.and_, flags, jnp.array(True))
+    def _scalar(self) -> bool:
+        """Whether the law has tails and quantiles."""
+        return self._writes("log_tails") and not self.event_shape
 
     @property
-    def _batch_shape(self) -> Shape:
-        return jnp.broadcast_shapes(*(getattr(self, name).shape for name in self._constraints))
+    def _integer(self) -> bool:
+        """Whether draws have an integer type. A transform of a discrete law may give floats."""
+        return self.discrete and _guards.draws_integers(self)
 
     @property
-    def _event_shape(self) -> Shape:
-        return ()
+    def _atoms(self) -> bool:
+        """Whether some value has positive probability, as in a mixture with a discrete part."""
+        return self.discrete
 
-    @property
-    def _dtype(self) -> Any:
-        """The float type of the parameters, and so of densities and probabilities."""
-        return jnp.result_type(*(getattr(self, name) for name in self._constraints), float)
+    def _draw(self, bits: Bits) -> Tree:
+        """Override it if there is a faster way than through uniforms."""
+        shape = self.uniforms_shape
+        if shape is None:
+            raise self._lacks("quantile(self, lower, upper)` or `from_uniforms", "draws")
+        return self._from_uniforms(bits.elements(shape).uniforms(self._dtype))
 
-    # For subclasses.
+    def _map(self, uniforms: Uniforms) -> Tree:
+        shape = uniforms.lower.shape[:-1] + (self.uniforms_shape or ())
+        return self._from_uniforms(Uniforms(*(u.reshape(shape) for u in uniforms)))
 
-    def _set_parameters(self, **values: Numbers) -> dict[str, Any]:
-        """Check the values against `_constraints` and store them in one float type.
+    # The hooks, for arrays of any values.
+    _log_prob, _log_tails = _guards.log_prob, _guards.log_tails
+    _quantile, _from_uniforms = _guards.quantile, _guards.from_uniforms
+    _quantile_from_logs = _guards.quantile_from_logs
 
-        Returns them as checked: a host value is still on the host, and known even under `jit`.
-        """
-        arrays = {name: as_floats(name, value) for name, value in values.items()}
-        broadcast_shapes(**{name: array.shape for name, array in arrays.items()})
-        typed = [arrays[name] for name, value in values.items() if not _is_weak(value)]
-        dtype = np.result_type(*(array.dtype for array in typed or arrays.values()))
-        for name, array in arrays.items():
-            if array.dtype != dtype:
-                arrays[name] = array = as_floats(name, array, dtype)
-            self._constraints[name].check(name, array)
-            setattr(self, name, on_device(array))
-        return arrays
+    def _plain_tails(self, x: Array) -> tuple[Array, Array]:
+        log_lower, log_upper = self._log_tails(x)
+        return jnp.exp(log_lower), jnp.exp(log_upper)
 
-    def _as_value(self, x: Tree) -> Tree:
-        return self._as_floats("x", x)
-
-    def _as_floats(self, name: str, value: Numbers) -> Array:
-        """`value` in the law's float type, or in its own if that is wider."""
-        if _is_weak(value):
-            return as_floats(name, value, self._dtype)
-        array = as_floats(name, value)
-        return as_floats(name, array, np.promote_types(array.dtype, self._dtype))
+    def _invert_logs(self, log_lower: Array, log_upper: Array) -> Array:
+        """`quantile` from the logs of the tails. Override it to reach where they underflow."""
+        if self._writes("quantile"):
+            return self.quantile(jnp.exp(log_lower), jnp.exp(log_upper))
+        if not self._scalar:
+            raise self._lacks("quantile(self, lower, upper)", "quantiles")
+        return search_quantile(self, log_lower, log_upper)
 
     def _poison(self, draws: Tree) -> Tree:
         valid = self._valid
-        return poison(draws, valid.reshape(valid.shape + (1,) * len(self._event_shape)))
+        return poison(draws, valid.reshape(valid.shape + (1,) * len(self.event_shape)))
 
-    def _draw(self, bits: Bits) -> Tree:
-        assert self._dimension is not None
-        return self._map(bits.elements((self._dimension,)).uniforms(self._dtype))
-
-    def _map(self, uniforms: Uniforms) -> Tree:
-        raise NotImplementedError
-
-    def _log_prob(self, x: Tree) -> Array:
-        raise NotImplementedError
-
-    def _mean(self) -> Tree:
-        raise NotImplementedError
-
-    def _variance(self) -> Tree:
-        raise NotImplementedError
-
-
-class ScalarDistribution(Distribution):
-    """A law on the real line, with both tails and their inverses.
-
-    A subclass also writes `_log_tails` and `_quantile`.
-    """
-
-    def cdf(self, x: Numbers) -> Array:
-        """P(X ≤ x).
-
-        >>> print(f"{mc.Normal().cdf(1.96):.3f}")
-        0.975
-        """
-        return _evaluate(self, self._as_limit(x), method="_cdf")
-
-    def sf(self, x: Numbers) -> Array:
-        """P(X > x), accurate where `1 - cdf(x)` rounds to 0.
-
-        >>> print(f"{mc.Normal().sf(10.0):.3e}")
-        7.620e-24
-        """
-        return _evaluate(self, self._as_limit(x), method="_sf")
-
-    def log_cdf(self, x: Numbers) -> Array:
-        """log P(X ≤ x), accurate where `cdf(x)` underflows.
-
-        >>> print(f"{mc.Normal().log_cdf(-30.0):.2f}")
-        -454.32
-        """
-        return _evaluate(self, self._as_limit(x), method="_log_cdf")
-
-    def log_sf(self, x: Numbers) -> Array:
-        """log P(X > x), accurate where `sf(x)` underflows.
-
-        >>> print(f"{mc.Normal().log_sf(30.0):.2f}")
-        -454.32
-        """
-        return _evaluate(self, self._as_limit(x), method="_log_sf")
-
-    def icdf(self, p: Numbers) -> Array:
-        """The quantile: the least x with P(X ≤ x) ≥ p.
-
-        >>> print(f"{mc.Normal().icdf(0.975):.2f}")
-        1.96
-        """
-        return _invert(self, self._as_probability(p), upper=False)
-
-    def isf(self, p: Numbers) -> Array:
-        """The upper quantile: the least x with P(X > x) ≤ p.
-
-        >>> print(f"{mc.Normal().isf(1e-20):.3f}")
-        9.262
-        """
-        return _invert(self, self._as_probability(p), upper=True)
+    def _as_value(self, x: Tree) -> Tree:
+        array, event = self._as_floats("x", x), self.event_shape
+        if array.shape[max(array.ndim - len(event), 0) :] != event:
+            what = f"a last axis of length {event[0]}" if len(event) == 1 else f"last axes {event}"
+            raise ValueError(f"`x` must have {what}; got shape {array.shape}.")
+        return array
 
     def _as_limit(self, x: Numbers) -> Array:
         return self._as_value(x)
@@ -230,97 +278,48 @@ class ScalarDistribution(Distribution):
         PROBABILITY.check("p", array)
         return array
 
-    @property
-    def _dimension(self) -> int | None:
-        return math.prod(self._batch_shape)
+    def _writes(self, hook: str) -> bool:
+        return getattr(type(self), hook) is not getattr(Distribution, hook)
 
-    def _draw(self, bits: Bits) -> Array:
-        return self._quantile(bits.elements(self._batch_shape).uniforms(self._dtype))
+    def _lacks(self, hook: str, what: str) -> NotImplementedError:
+        remedy = "Estimate with `mc.expect`" if self._is_ours else f"Give the class `{hook}`"
+        return NotImplementedError(f"A {type(self).__name__} does not offer {what}. {remedy}.")
 
-    def _map(self, uniforms: Uniforms) -> Array:
-        shape = uniforms.lower.shape[:-1] + self._batch_shape
-        return self._quantile(Uniforms(*(u.reshape(shape) for u in uniforms)))
 
-    def _cdf(self, x: Array) -> Array:
-        return jnp.exp(self._log_cdf(x))
+class Unguarded(Distribution):
+    """A law whose hooks take arrays of any values, on the support or off it."""
 
-    def _sf(self, x: Array) -> Array:
-        return jnp.exp(self._log_sf(x))
-
-    def _log_cdf(self, x: Array) -> Array:
-        return self._log_tails(x)[0]
-
-    def _log_sf(self, x: Array) -> Array:
-        return self._log_tails(x)[1]
+    def _log_prob(self, x: Tree) -> Array:
+        return self.log_density(x)
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
-        """log P(X ≤ x) and log P(X > x)."""
-        raise NotImplementedError
+        return self.log_tails(x)
 
     def _quantile(self, u: Uniforms) -> Array:
-        """The x with `u.lower` below it and `u.upper` above. Only the smaller is exact."""
-        raise NotImplementedError
+        return self.quantile(*u)
 
     def _quantile_from_logs(self, log_lower: Array, log_upper: Array) -> Array:
-        """`_quantile` from the logs of the tails. Override it to reach where they underflow."""
-        return self._quantile(Uniforms(jnp.exp(log_lower), jnp.exp(log_upper)))
+        return self._invert_logs(log_lower, log_upper)
+
+    def _from_uniforms(self, u: Uniforms) -> Tree:
+        return self.from_uniforms(*u)
 
 
-def on_device(array: Any) -> Array:
-    """`jnp.asarray`, which for a number on the host costs ten times as much as a compiled call."""
-    if isinstance(array, Array):
-        return jnp.asarray(array, array.dtype) if _is_weak(array) else array
-    return jnp.array(array) if array.ndim else _identity(array)
+class Tailless(Unguarded):
+    """A law that is never scalar, and so has no attribute `cdf` or the like."""
+
+    @property
+    def cdf(self) -> Any:
+        raise AttributeError(f"A {type(self).__name__} has no tails. Estimate with `mc.expect`.")
+
+    sf = log_cdf = log_sf = icdf = isf = cdf
 
 
-_identity = jax.jit(lambda x: x)
-
-
-def _is_weak(value: Any) -> bool:
-    """Whether `value` is a Python number, traced or not, which takes the type of its company."""
-    return type(value) in (bool, int, float) or getattr(value, "weak_type", False)
-
-
-@compiled
-def _sample(law: Distribution, key: Array, *, shape: Shape) -> Tree:
-    bits = Bits.from_key(key)
-    if law._in_stages and _BLOCK < math.prod(shape) < 2**31 and on_cpu():
-        draws = _in_blocks(law, bits, shape)
-    else:
-        draws = law._draw_at(bits.first(shape))
-    return draws if law._discrete or law._score(draws) is not None else mark_continuous(draws)
-
-
-def _in_blocks(law: Distribution, bits: Bits, shape: Shape) -> Tree:
-    """The same draws. Whole arrays between the stages would cost more to allocate than to fill."""
-    count = math.prod(shape)
-    blocks = -(-count // _BLOCK)
-    width = -(-count // blocks)
-
-    def draw(_: None, start: Array) -> tuple[None, Tree]:
-        return None, law._draw_at(bits.at(start + jnp.arange(width, dtype=np.uint32)))
-
-    _, rows = loops.scan(draw, None, np.arange(blocks, dtype=np.uint32) * width)
-    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:count].reshape(shape + x.shape[2:]), rows)
-
-
-@compiled
-def _evaluate(law: Distribution, *x: Tree, method: str) -> Tree:
-    if (
-        x
-        and isinstance(x[0], Array)
-        and isinstance(law, ScalarDistribution)
-        and not law._event_shape
-    ):
-        broadcast_shapes(x=jnp.shape(x[0]), parameters=law._batch_shape)
-    value = getattr(law, method)(*x)
-    return poison(value, law._valid) if x else law._poison(value)
-
-
-@compiled
-def _invert(law: ScalarDistribution, p: Array, *, upper: bool) -> Array:
-    broadcast_shapes(p=p.shape, parameters=law._batch_shape)
-    # A step of the CDF that rounds to p counts as reaching it, so that `icdf` inverts `cdf`.
-    rounding = jnp.where((p > 0.5) & (p < 1), np.finfo(p.dtype).epsneg / 2, 0) * law._discrete
-    u = Uniforms(p, 1 - p + (-rounding if upper else rounding))
-    return poison(law._quantile(u.mirrored() if upper else u), law._valid & PROBABILITY.holds(p))
+def _check_hook(cls: type, name: str, hook: Any, arguments: str) -> None:
+    try:
+        inspect.signature(hook).bind("self", *arguments.split(","))
+    except TypeError:
+        raise TypeError(
+            f"`{cls.__name__}.{name}` is a hook of `mc.Distribution`, and must take "
+            f"(self, {arguments}). If it is meant as something else, give it another name."
+        ) from None

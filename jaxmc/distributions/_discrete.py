@@ -9,33 +9,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.bits import Uniforms
 from jaxmc._core.checks import as_array, as_floats, broadcast_shapes, concrete, poison, require
 from jaxmc._core.types import Numbers, default_float, default_int
 from jaxmc._numerics.elementwise import elementwise
 from jaxmc._numerics.exact import Whole
 from jaxmc._numerics.logs import smaller_tail
 from jaxmc._numerics.roots import least_integer
-from jaxmc.distributions._base import ScalarDistribution, on_device
+from jaxmc.distributions._base import Unguarded
+from jaxmc.distributions._parameters import on_device
 
 
-class Discrete(ScalarDistribution):
+class Discrete(Unguarded):
     """A law on a range of integers. Draws and quantiles have the default integer type.
 
-    A subclass writes the `_inner` methods for the whole numbers of its support. Its real
+    A subclass writes `_log_mass` and `_log_sums` for the whole numbers of its support. Its real
     parameters have the default float type, which is as wide as the counts.
     """
 
-    def _inner_log_prob(self, k: Whole) -> Array:
+    discrete = _integer = True
+
+    def _log_mass(self, k: Whole) -> Array:
         raise NotImplementedError
 
-    def _inner_log_tails(self, k: Whole) -> tuple[Array, Array]:
+    def _log_sums(self, k: Whole) -> tuple[Array, Array]:
         """log P(X ≤ k) and log P(X > k), for k below the top of the support."""
         raise NotImplementedError
-
-    @property
-    def _discrete(self) -> bool:
-        return True
 
     @property
     def _dtype(self) -> Any:
@@ -70,33 +68,28 @@ class Discrete(ScalarDistribution):
 
     def _place(self, x: Array) -> tuple[Whole, Array, Array]:
         """The floor of `x`, and how far that is above the support's bottom and below its top."""
-        k, low, high = (Whole.floor(jnp.asarray(y), self._dtype) for y in (x, *self._support))
+        k, low, high = (Whole.floor(jnp.asarray(y), self._dtype) for y in (x, *self.support))
         return k, k.minus(low).value, jnp.where(jnp.isposinf(x), -1, high.minus(k).value)
 
     @elementwise
-    def _log_prob(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         k, above, below = self._place(x)
         inside = (above >= 0) & (below >= 0) & (x == jnp.floor(x))
-        return poison(jnp.where(inside, self._inner_log_prob(k), -jnp.inf), x == x)
+        return poison(jnp.where(inside, self._log_mass(k), -jnp.inf), x == x)
 
     @elementwise
-    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
         k, above, below = self._place(x)
-        log_lower, log_upper = self._inner_log_tails(k)
+        log_lower, log_upper = self._log_sums(k)
         log_lower = jnp.where(above < 0, -jnp.inf, jnp.where(below <= 0, 0, log_lower))
         log_upper = jnp.where(above < 0, 0, jnp.where(below <= 0, -jnp.inf, log_upper))
         return poison((log_lower, log_upper), x == x)
 
-    def _cdf(self, x: Array) -> Array:
-        return _probability(*self._log_tails(x))
+    def _plain_tails(self, x: Array) -> tuple[Array, Array]:
+        log_lower, log_upper = self._log_tails(x)
+        return _probability(log_lower, log_upper), _probability(log_upper, log_lower)
 
-    def _sf(self, x: Array) -> Array:
-        return _probability(*self._log_tails(x)[::-1])
-
-    def _quantile(self, u: Uniforms) -> Array:
-        return self._quantile_from_logs(jnp.log(u.lower), jnp.log(u.upper))
-
-    def _quantile_from_logs(self, log_lower: Array, log_upper: Array) -> Array:
+    def _invert_logs(self, log_lower: Array, log_upper: Array) -> Array:
         return self._search(lax.stop_gradient(self)._log_tails, log_lower, log_upper)
 
     def _search(
@@ -112,9 +105,7 @@ class Discrete(ScalarDistribution):
             return ~jnp.where(is_lower, short, upper > target + slack)
 
         most = np.iinfo(default_int()).max
-        low, high = (
-            jnp.asarray(most if x is math.inf else x, default_int()) for x in self._support
-        )
+        low, high = (jnp.asarray(most if x is math.inf else x, default_int()) for x in self.support)
         return least_integer(reached, low, high, self._guess(target, is_lower))
 
     def _guess(self, log_tail: Array, is_lower: Array) -> Array | None:

@@ -11,10 +11,10 @@ from jaxmc._core.bits import Bits
 from jaxmc._core.checks import is_distribution, is_scipy_law, poison
 from jaxmc._core.pytree import Opaque, as_pytree
 from jaxmc._core.types import Shape, Tree, default_float
-from jaxmc.distributions._base import Distribution
+from jaxmc.distributions._base import Distribution, Tailless
 
 
-class Foreign(Distribution):
+class Foreign(Tailless):
     """A law from another library. It gets one key for each draw.
 
     NumPyro's `support`, `is_discrete` and `has_rsample` are used if they are there.
@@ -45,12 +45,12 @@ class Foreign(Distribution):
             raise
 
     @property
-    def _batch_shape(self) -> Shape:
+    def batch_shape(self) -> Shape:
         return jax.eval_shape(lambda x: self.law.log_prob(x), self._one_draw()).shape
 
     @property
-    def _event_shape(self) -> Shape:
-        return getattr(self._one_draw(), "shape", ())[len(self._batch_shape) :]
+    def event_shape(self) -> Shape:
+        return getattr(self._one_draw(), "shape", ())[len(self.batch_shape) :]
 
     @property
     def _dtype(self) -> Any:
@@ -65,13 +65,13 @@ class Foreign(Distribution):
         return not any(self._floating)
 
     @property
-    def _discrete(self) -> bool:
+    def discrete(self) -> bool:
         return self._integer or self._told("is_discrete") is True
 
     @property
     def _pathwise(self) -> bool:
         """Whether draws carry the whole derivative. If not, they carry none and the score does."""
-        return all(self._floating) and not self._discrete and self._told("has_rsample") is not False
+        return all(self._floating) and not self.discrete and self._told("has_rsample") is not False
 
     def _told(self, name: str) -> Any:
         try:
@@ -80,7 +80,7 @@ class Foreign(Distribution):
             return None
 
     @property
-    def _support(self) -> tuple[Tree, Tree]:
+    def support(self) -> tuple[Tree, Tree]:
         support = self._told("support")
         support = getattr(support, "base_constraint", support)
         return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
@@ -99,12 +99,12 @@ class Foreign(Distribution):
         draws = jax.tree.map(lambda x: x.reshape(bits.shape + x.shape[1:]), draws)
         return draws if self._pathwise else lax.stop_gradient(draws)
 
-    def _log_prob(self, x: Tree) -> Array:
+    def log_density(self, x: Tree) -> Array:
         support = self._told("support")
         if not hasattr(support, "feasible_like"):
             return self.law.log_prob(x)
         # NumPyro applies the formula off the support too, where the answer must be -inf.
-        x, event = jnp.asarray(x), range(-len(self._event_shape), 0)
+        x, event = jnp.asarray(x), range(-len(self.event_shape), 0)
         inside = support(x) | jnp.isnan(x).any(event)
         safe = jnp.where(
             jnp.expand_dims(inside, event), x, lax.stop_gradient(support.feasible_like(x))
@@ -112,11 +112,9 @@ class Foreign(Distribution):
         safe = safe.astype(self._one_draw().dtype if self._integer else jnp.result_type(x, float))
         return poison(jnp.where(inside, self.law.log_prob(safe), -np.inf), ~jnp.isnan(x).any(event))
 
-    def _mean(self) -> Tree:
-        return jnp.asarray(self.law.mean)
-
-    def _variance(self) -> Tree:
-        return jnp.asarray(self.law.variance)
+    def moments(self) -> tuple[Tree, Tree]:
+        mean, variance = jnp.asarray(self.law.mean), self._told("variance")
+        return mean, poison(mean * 1.0, False) if variance is None else jnp.asarray(variance)
 
 
 def as_distribution(name: str, value: Any) -> Distribution:

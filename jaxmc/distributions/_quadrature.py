@@ -5,15 +5,16 @@ bounded, whatever the density does, and the same formula sums a discrete law. Th
 into panels at quantiles, so no mode is missed and no scale is assumed.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxmc._numerics.logs import LOG_HALF
-from jaxmc.distributions._base import ScalarDistribution
-from jaxmc.distributions._parts import is_integer, no_closed_form
+
+if TYPE_CHECKING:
+    from jaxmc.distributions._base import Distribution
 
 _PANELS = 32  # on each side of the median
 _DEPTH = 128.0  # the panels reach tails of exp(-128), if the floats do
@@ -66,21 +67,21 @@ def _power_tail(distance: Array, log_tail: Array, unbounded: Array) -> Array:
     return jnp.where(finite, jnp.exp(log_size) * share / (1 - share), np.inf)
 
 
-def tail_rule(law: ScalarDistribution) -> TailRule:
+def tail_rule(law: "Distribution") -> TailRule:
     """Nodes and weights for integrals over the support of `law`, with its tails there."""
-    if law._discrete and hasattr(law, "_tail_rule"):
+    if law.discrete and hasattr(law, "_tail_rule"):
         return law._tail_rule()
-    if law._discrete and not is_integer(law):
-        raise no_closed_form("A moment of this discrete law, whose values are not integers,")
-    dtype, batch = law._dtype, law._batch_shape
-    support = jnp.stack([jnp.broadcast_to(end, batch).astype(dtype) for end in law._support])
+    if law.discrete and not law._integer:
+        raise law._lacks("moments(self)", "moments, as its discrete values are not integers")
+    dtype, batch = law._dtype, law.batch_shape
+    support = jnp.stack([jnp.broadcast_to(end, batch).astype(dtype) for end in law.support])
     unbounded = abs(support) == np.inf
     position = np.linspace(-1, 1, 2 * _PANELS + 1).reshape((-1,) + (1,) * len(batch))
     log_tail = LOG_HALF - _DEPTH * position**2
     pair = log_tail, np.log1p(-np.exp(log_tail))
     logs = [np.where(position < 0, *side).astype(dtype) for side in (pair, pair[::-1])]
     edges = lax.stop_gradient(lax.stop_gradient(law)._quantile_from_logs(*map(jnp.asarray, logs)))
-    if law._discrete:
+    if law.discrete:
         start, width = _cells(edges)
         tails = law._log_tails(start + width // 2)
         x, width = start.astype(dtype) + width.astype(dtype) / 2, width.astype(dtype)

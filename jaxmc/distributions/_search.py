@@ -1,32 +1,34 @@
 """Quantiles of a law that has only its tails and its density."""
 
+from typing import TYPE_CHECKING
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxmc._numerics.logs import LOG_HALF, smaller_tail
 from jaxmc._numerics.roots import find_root, least_float, least_integer
-from jaxmc.distributions._base import ScalarDistribution
-from jaxmc.distributions._parts import has_atoms, is_integer, saturated
+from jaxmc.distributions._shapes import saturated
+
+if TYPE_CHECKING:
+    from jaxmc.distributions._base import Distribution
 
 
-def search_quantile(law: ScalarDistribution, log_lower: Array, log_upper: Array) -> Array:
+def search_quantile(law: "Distribution", log_lower: Array, log_upper: Array) -> Array:
     """The least x whose smaller tail has reached the one given."""
-    least, greatest = map(jnp.asarray, law._support)
+    least, greatest = map(jnp.asarray, law.support)
     log_tail, is_lower = smaller_tail(log_lower, log_upper)
     at_end = log_tail == -np.inf
     args = (law, jnp.where(at_end, LOG_HALF, log_tail), is_lower)
     dtype = jnp.result_type(log_tail, law._dtype)
-    least, greatest = (
-        saturated(x) if is_integer(law) else x.astype(dtype) for x in (least, greatest)
-    )
+    least, greatest = (saturated(x) if law._integer else x.astype(dtype) for x in (least, greatest))
 
     def reached(x: Array) -> Array:
         return _excess(x, *lax.stop_gradient(args))[0] >= 0
 
-    if is_integer(law):
+    if law._integer:
         x = least_integer(reached, least, greatest)
-    elif has_atoms(law):
+    elif law._atoms:
         x = least_float(reached, least, greatest)
         x = jnp.where(abs(x) < np.finfo(dtype).tiny, 0, x)
         if hasattr(law, "_is_atom"):  # between atoms, the derivative is implicit
@@ -40,9 +42,7 @@ def search_quantile(law: ScalarDistribution, log_lower: Array, log_upper: Array)
     return jnp.where(at_end, jnp.where(is_lower, least, greatest), x)
 
 
-def _excess(
-    x: Array, law: ScalarDistribution, log_tail: Array, is_lower: Array
-) -> tuple[Array, Array]:
+def _excess(x: Array, law: "Distribution", log_tail: Array, is_lower: Array) -> tuple[Array, Array]:
     """How far x is past the quantile, in the log of the tail, and the slope of that."""
     own = jnp.where(is_lower, *law._log_tails(x))
     return jnp.where(is_lower, own - log_tail, log_tail - own), jnp.exp(law._log_prob(x) - own)

@@ -7,13 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.bits import Uniforms
 from jaxmc._core.checks import NOT_NAN, Constraint, concrete, require
 from jaxmc._core.types import Numbers, Tree
-from jaxmc.distributions import ScalarDistribution
+from jaxmc.distributions import Unguarded
 
 
-class Box(ScalarDistribution):
+class Box(Unguarded):
     """Uniform between finite limits, and with tails of order 1 / x² towards an infinite one."""
 
     low: Array
@@ -30,11 +29,11 @@ class Box(ScalarDistribution):
         self.bounded = all(x is not None and np.isfinite(x).all() for x in known)
 
     @property
-    def _valid(self) -> Array:
+    def valid(self) -> Array:
         return _is_ordered(self.low, self.high)
 
     @property
-    def _support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[Array, Array]:
         return self.low, self.high
 
     def _ends(self) -> tuple[Any, Any, Array, Array]:
@@ -42,15 +41,15 @@ class Box(ScalarDistribution):
         below, above = jnp.isfinite(self.low), jnp.isfinite(self.high)
         return below, above, jnp.where(below, self.low, 0), jnp.where(above, self.high, 0)
 
-    def _quantile(self, u: Uniforms) -> Array:
+    def quantile(self, lower: Array, upper: Array) -> Array:
         below, above, low, high = self._ends()
-        x = jnp.where(u.lower < 0.5, low + (high - low) * u.lower, high - (high - low) * u.upper)
+        x = jnp.where(lower < 0.5, low + (high - low) * lower, high - (high - low) * upper)
         if not self.bounded:
-            line = (u.lower - u.upper) / (4 * u.lower * u.upper)
+            line = (lower - upper) / (4 * lower * upper)
             x = jnp.where(
                 below,
-                jnp.where(above, x, low + u.lower / u.upper),
-                jnp.where(above, high - u.upper / u.lower, line),
+                jnp.where(above, x, low + lower / upper),
+                jnp.where(above, high - upper / lower, line),
             )
         # An integrand may be singular at a limit, so rounding must not reach one.
         fixed, low, high = lax.stop_gradient((x, self.low, self.high))
@@ -83,7 +82,7 @@ class Box(ScalarDistribution):
     def log_indicator(self, x: Array) -> Array:
         return jnp.where(jnp.all((x >= self.low) & (x <= self.high)), 0, -jnp.inf).astype(x.dtype)
 
-    def _log_prob(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         return self.log_indicator(x) - jnp.log(self.volume(x))
 
 

@@ -15,7 +15,7 @@ from jaxmc._tracing.compiling import compiled, is_traced, remembered
 from jaxmc._tracing.costs import costs
 from jaxmc._tracing.functions import as_program, evaluate, evaluate_number
 from jaxmc._tracing.program import Program
-from jaxmc.distributions import Distribution, Foreign, Transformed, as_distribution
+from jaxmc.distributions import Distribution, Foreign, as_distribution
 from jaxmc.integration._box import Box
 from jaxmc.integration._chunks import Chunks
 from jaxmc.qmc import MOST_DIMENSIONS
@@ -133,17 +133,8 @@ class Integrand(Pytree):
 
     def support(self) -> dict[str, list[Tree]]:
         """What moves if the target's support does: its ends, or a base's and their images."""
-        law, images = self.law if self.target is None else self.target, []
-        while isinstance(law, Transformed):
-            for end in law.base._support:
-                # An end that is not a plain number may be finite, so a finite one stands in.
-                fill = end if isinstance(end, float) else 1.0
-                point = jax.tree.map(
-                    lambda x, y=fill: jnp.full(x.shape, y).astype(x.dtype), law._events[0]
-                )
-                images.append(law._forward(point))
-            law = law.base
-        return {"ends": [law._support] if isinstance(law, Distribution) else [], "images": images}
+        law = self.law if self.target is None else self.target
+        return law._boundary() if isinstance(law, Distribution) else {"ends": [], "images": []}
 
     def valid(self) -> Array:
         laws = [x for x in (self.law, self.target) if isinstance(x, Distribution)]
@@ -209,8 +200,8 @@ def _draw_type(key: Array, law: Any, target: Distribution | None) -> Tree:
         shapes = [jax.tree.map(lambda leaf: leaf.shape, tree) for tree in (type_of(target), x)]
         if shapes[0] != shapes[1]:
             raise ValueError("`proposal` must draw the target's shape, {}; got {}.".format(*shapes))
-        if target._discrete != law._discrete:
-            kind = "discrete" if target._discrete else "continuous"
+        if target.discrete != law.discrete:
+            kind = "discrete" if target.discrete else "continuous"
             raise ValueError(
                 f"`proposal` must be {kind}, as the target is; got a {type(law).__name__}."
             )

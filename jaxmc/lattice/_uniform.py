@@ -9,7 +9,7 @@ from jax import Array
 from jaxmc._core.bits import Bits
 from jaxmc._core.types import Shape
 from jaxmc._variates.integers import draw_randint
-from jaxmc.distributions import Distribution
+from jaxmc.distributions import Unguarded
 
 
 def is_among(x: Array, values: range) -> Array:
@@ -21,7 +21,7 @@ def is_among(x: Array, values: range) -> Array:
     return (x >= values[0]) & (x.astype(int) <= values[-1]) & (x == jnp.round(x))
 
 
-class UniformStates(Distribution):
+class UniformStates(Unguarded):
     """Arrays of `shape` whose entries are independent, and equally likely to be any of `values`."""
 
     values: range
@@ -32,24 +32,21 @@ class UniformStates(Distribution):
         self.values, self.shape = values, shape
 
     @property
-    def _event_shape(self) -> Shape:
+    def event_shape(self) -> Shape:
         return self.shape
 
-    @property
-    def _discrete(self) -> bool:
-        return True
+    discrete = True
 
     def _draw(self, bits: Bits) -> Array:
         index = draw_randint(bits.elements(self.shape), jnp.int32(0), jnp.int32(len(self.values)))
         dtype: Any = jnp.int8 if self.values[-1] < 128 else jnp.int32
         return self.values[0] + self.values.step * index.astype(dtype)
 
-    def _log_prob(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         inside = is_among(x, self.values).all(tuple(range(-len(self.shape), 0)))
         return jnp.where(inside, -math.prod(self.shape) * math.log(len(self.values)), -jnp.inf)
 
-    def _mean(self) -> Array:
-        return jnp.full(self.shape, (self.values[0] + self.values[-1]) / 2)
-
-    def _variance(self) -> Array:
-        return jnp.full(self.shape, self.values.step**2 * (len(self.values) ** 2 - 1) / 12)
+    def moments(self) -> tuple[Array, Array]:
+        return jnp.full(self.shape, (self.values[0] + self.values[-1]) / 2), jnp.full(
+            self.shape, self.values.step**2 * (len(self.values) ** 2 - 1) / 12
+        )

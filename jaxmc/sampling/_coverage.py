@@ -46,7 +46,7 @@ class Space(NamedTuple):
         # The mean of a few draws is in the support's affine hull, and near a heavy tail's bulk.
         centre = rows[:8].mean(0)
         spread = jnp.maximum(jnp.abs(rows[:8] - centre).mean(0), ~elements.are(jnp.floating))
-        low, high = map(limits, proposal._support)
+        low, high = map(limits, proposal.support)
         return cls(rows, centre, spread, low, high, elements)
 
     @property

@@ -67,7 +67,7 @@ def derivatives(envelope: Envelope, samples: Tree, filled: Array) -> tuple[Array
     log_densities += jump_guard(
         envelope.log_density, draws_at(samples, np.arange(1)), _FOLLOW_THE_JUMP
     )
-    ends = sum(jnp.sum(end, dtype=float) for end in jax.tree.leaves(envelope.proposal._support))
+    ends = sum(jnp.sum(end, dtype=float) for end in jax.tree.leaves(envelope.proposal.support))
     tilts, support = (with_derivatives(jnp.zeros_like(x), x) for x in (log_densities, ends))
     return tilts, support
 

@@ -92,7 +92,8 @@ def test_distribution(name):
 
 
 def test_every_distribution_is_listed():
-    assert set(LAWS) == {name for name in ours(mc) if hasattr(getattr(mc, name), "log_prob")}
+    laws = {name for name in ours(mc) if hasattr(getattr(mc, name), "log_prob")}
+    assert set(LAWS) == laws - {"Distribution"}
 
 
 def normals(key):

@@ -24,10 +24,10 @@ from jaxmc._numerics import normal
 from jaxmc._numerics.logs import smaller_tail
 from jaxmc._tracing.compiling import compiled_hastily
 from jaxmc._variates.covariance import check_covariance
-from jaxmc.distributions._base import Distribution, ScalarDistribution
-from jaxmc.distributions._parts import Composite, as_scalar_law, as_vectors, has_atoms
+from jaxmc.distributions._base import Distribution, Tailless
 from jaxmc.distributions._quadrature import tail_rule
 from jaxmc.distributions.combined._correlation import Steps, solve_latent
+from jaxmc.distributions.combined._parts import Composite, as_scalar_law
 from jaxmc.distributions.named._multivariate_normal import MultivariateNormal
 
 _CORRELATION = Constraint("between -1 and 1", lambda x: abs(x) <= 1 + 1e-6)
@@ -35,7 +35,7 @@ _SLACK = 1e-5
 """How far rounding may put a correlation past its bound, or a diagonal off 1."""
 
 
-class GaussianCopula(Composite):
+class GaussianCopula(Composite, Tailless):
     """Vectors with the given scalar `marginals`: Xᵢ = Fᵢ⁻¹(Φ(Zᵢ)) for correlated normals Z.
 
     `marginals` is a list of laws, or one law with a batch of length d. `correlation` is a d × d
@@ -51,13 +51,13 @@ class GaussianCopula(Composite):
     0.7071
     """
 
-    marginals: tuple[ScalarDistribution, ...] | ScalarDistribution
+    marginals: tuple[Distribution, ...] | Distribution
     latent_correlation: Array
 
     def __init__(self, marginals: Any, correlation: Numbers, *, kind: str = "pearson") -> None:
         check_option("kind", kind, ("pearson", "spearman", "kendall", "latent"))
         self.marginals, size = _as_marginals(marginals)
-        if kind == "kendall" and self._atoms_in_marginals:
+        if kind == "kendall" and self._atoms:
             raise ValueError(
                 "`kind` cannot be 'kendall' with a discrete marginal, whose ties change its "
                 "meaning. Use 'spearman', 'pearson' or 'latent'."
@@ -68,7 +68,7 @@ class GaussianCopula(Composite):
         self.latent_correlation = latent
 
     @property
-    def _kinds(self) -> tuple[ScalarDistribution, ...]:
+    def _kinds(self) -> tuple[Distribution, ...]:
         return self.marginals if isinstance(self.marginals, tuple) else (self.marginals,)
 
     def _each(self, function: Callable[..., Tree], *columns: Array) -> Tree:
@@ -76,7 +76,7 @@ class GaussianCopula(Composite):
         if isinstance(self.marginals, Distribution):
             values = function(self.marginals, *columns)
             return jax.tree.map(
-                lambda y: y * jnp.ones(self._event_shape, jnp.result_type(y)), values
+                lambda y: y * jnp.ones(self.event_shape, jnp.result_type(y)), values
             )
         parts = (function(m, *(x[..., i] for x in columns)) for i, m in enumerate(self.marginals))
         return jax.tree.map(lambda *y: jnp.stack(jnp.broadcast_arrays(*y), -1), *parts)
@@ -86,55 +86,36 @@ class GaussianCopula(Composite):
         return MultivariateNormal(0, self.latent_correlation)
 
     @property
-    def _valid(self) -> Array:
+    def valid(self) -> Array:
         return self._scores._valid & self._each(lambda law: law._valid).all()
 
     @property
-    def _batch_shape(self) -> Shape:
-        return ()
-
-    @property
-    def _event_shape(self) -> Shape:
+    def event_shape(self) -> Shape:
         return self.latent_correlation.shape[-1:]
 
     @property
-    def _dtype(self) -> Any:
-        return jnp.result_type(*(law._dtype for law in self._kinds))
-
-    @property
-    def _dimension(self) -> int:
-        return self._event_shape[0]
-
-    @property
-    def _atoms_in_marginals(self) -> bool:
-        return any(map(has_atoms, self._kinds))
-
-    @property
-    def _support(self) -> tuple[Array, Array]:
-        return self._each(lambda law: law._support)
-
-    def _as_value(self, x: Numbers) -> Array:
-        return as_vectors(self, x)
+    def support(self) -> tuple[Array, Array]:
+        return self._each(lambda law: law.support)
 
     def _score(self, x: Array) -> Array | None:
-        if not self._atoms_in_marginals:
+        if not self._atoms:
             return None
-        stepped = [law for law in self._kinds if has_atoms(law)]
+        stepped = [law for law in self._kinds if law._atoms]
         return jnp.broadcast_to(_no_score(stepped, self.latent_correlation), x.shape[:-1])
 
     def _draw(self, bits: Bits) -> Array:
         return self._from_scores(self._scores._draw(bits))
 
-    def _map(self, uniforms: Uniforms) -> Array:
-        return self._from_scores(self._scores._map(uniforms))
+    def from_uniforms(self, lower: Array, upper: Array) -> Array:
+        return self._from_scores(self._scores.from_uniforms(lower, upper))
 
     def _from_scores(self, z: Array) -> Array:
         return self._each(
             lambda law, *u: law._quantile(Uniforms(*u)), normal.cdf(z), normal.cdf(-z)
         )
 
-    def _log_prob(self, x: Array) -> Array:
-        if self._atoms_in_marginals:
+    def log_density(self, x: Array) -> Array:
+        if self._atoms:
             raise NotImplementedError(
                 "With a discrete marginal, the probabilities of a `GaussianCopula` are integrals "
                 "with no closed form. It can be sampled, but cannot be weighted or be a proposal."
@@ -147,11 +128,8 @@ class GaussianCopula(Composite):
         value = self._scores._log_prob(z) + jnp.sum(log_probs - normal.log_pdf(z), -1)
         return jnp.where(inside.all(-1), value, -np.inf)
 
-    def _mean(self) -> Array:
-        return self._each(lambda law: law._mean())
-
-    def _variance(self) -> Array:
-        return self._each(lambda law: law._variance())
+    def moments(self) -> tuple[Array, Array]:
+        return self._each(lambda law: law.moments())
 
 
 @jax.custom_jvp
@@ -172,14 +150,14 @@ def _no_score_jvp(primals: Any, tangents: Any) -> Any:
 def _as_marginals(marginals: Any) -> tuple[Any, int]:
     if isinstance(marginals, Sequence) and not is_distribution(marginals):
         laws = tuple(as_scalar_law(f"marginals[{i}]", law) for i, law in enumerate(marginals))
-        batches = [law._batch_shape for law in laws]
+        batches = [law.batch_shape for law in laws]
         if len(laws) > 1 and not any(batches):
             return laws, len(laws)
     else:
         law = as_scalar_law("marginals", marginals)
-        batches = [law._batch_shape]
-        if len(law._batch_shape) == 1 and law._batch_shape[0] > 1:
-            return law, law._batch_shape[0]
+        batches = [law.batch_shape]
+        if len(law.batch_shape) == 1 and law.batch_shape[0] > 1:
+            return law, law.batch_shape[0]
     raise ValueError(
         "`marginals` must be a list of two or more laws with no batch, or one law with a batch "
         f"of that length; got the batch shapes {batches}."
@@ -219,7 +197,7 @@ def _latent(marginals: Any, wanted: Array, *, kind: str) -> tuple[Array, Array, 
         pairs = target
     elif kind == "kendall":
         pairs = jnp.sin(math.pi / 2 * target)
-    elif kind == "spearman" and not any(map(has_atoms, laws)):
+    elif kind == "spearman" and not any(law._atoms for law in laws):
         pairs = 2 * jnp.sin(math.pi / 6 * target)
     else:
         steps = [Steps.from_rule(tail_rule(law), ranks=kind == "spearman") for law in laws]

@@ -15,24 +15,20 @@ from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import is_function
 from jaxmc._core.types import Shape, Tree, default_float
 from jaxmc._tracing.compiling import compiled
-from jaxmc.distributions._base import Distribution
+from jaxmc.distributions._base import Distribution, Tailless
 from jaxmc.distributions._foreign import as_distribution
-from jaxmc.distributions._parts import (
+from jaxmc.distributions._shapes import broadcast_leading, over_addresses, over_leading
+from jaxmc.distributions.combined._parts import (
     any_draw,
     as_function,
     as_tree,
-    broadcast_leading,
-    is_integer,
-    no_closed_form,
     one_draw,
-    over_addresses,
-    over_leading,
 )
 
 Values = dict[str, Tree]
 
 
-class Joint(Distribution):
+class Joint(Tailless):
     """The law p(a) p(b | a) p(c | a, b) ... of named variables, in the order typed.
 
     Each entry is a distribution, or a function that returns one. The function's arguments are
@@ -108,33 +104,29 @@ class Joint(Distribution):
         return answers
 
     @property
-    def _valid(self) -> Array:
+    def valid(self) -> Array:
         flags = (part._valid.all() for part in self._parts if isinstance(part, Distribution))
         return functools.reduce(operator.and_, flags, jnp.array(True))
-
-    @property
-    def _batch_shape(self) -> Shape:
-        return ()
 
     @property
     def _dtype(self) -> Any:
         return default_float()
 
     @property
-    def _discrete(self) -> bool:
-        return all(self._ask(lambda law: law._discrete))
+    def discrete(self) -> bool:
+        return all(self._ask(lambda law: law.discrete))
 
     @property
     def _integer(self) -> bool:
-        return all(self._ask(is_integer))
+        return all(self._ask(lambda law: law._integer))
 
     @property
-    def _dimension(self) -> int | None:
+    def uniforms_shape(self) -> Shape | None:
         dimensions = self._ask(lambda law: law._dimension)
-        return None if None in dimensions else sum(dimensions)
+        return None if None in dimensions else (sum(dimensions),)
 
     @property
-    def _support(self) -> tuple[Values, Values]:
+    def support(self) -> tuple[Values, Values]:
         """An end that may depend on earlier values is infinite, but still shows that it moves."""
 
         def widened(end: Any, infinity: float) -> Any:
@@ -146,7 +138,7 @@ class Joint(Distribution):
         least, greatest = {}, {}
         values = any_draw(self)
         for name, part, (law, x) in zip(self._names, self._parts, self._laws(values), strict=True):
-            ends = law._support
+            ends = law.support
             if part is not law:
                 ends = tuple(
                     jax.tree.map(functools.partial(widened, infinity=infinity), end)
@@ -168,7 +160,7 @@ class Joint(Distribution):
                 values[name] = over_addresses(draw, bits.fork(index), values)
         return values
 
-    def _map(self, uniforms: Uniforms) -> Values:
+    def from_uniforms(self, lower: Array, upper: Array) -> Values:
         def draw(uniforms: Uniforms) -> Values:
             values: Values = {}
             start = 0
@@ -179,12 +171,12 @@ class Joint(Distribution):
                 start = stop
             return values
 
-        return over_leading(draw, uniforms.lower.shape[:-1], uniforms)
+        return over_leading(draw, lower.shape[:-1], Uniforms(lower, upper))
 
     def _over_draws(self, function: Callable[[Values], Array], x: Values) -> Array:
         return over_leading(function, *broadcast_leading(x, one_draw(self)))
 
-    def _log_prob(self, x: Values) -> Array:
+    def log_density(self, x: Values) -> Array:
         def total(values: Values) -> Array:
             # Past an impossible value, the laws that depend on it may not be valid. Swapping in
             # a possible draw keeps their NaN out of the sum and of its derivative.
@@ -210,16 +202,11 @@ class Joint(Distribution):
 
         return self._over_draws(total, x)
 
-    def _moments(self, name: str) -> Values:
+    def moments(self) -> tuple[Values, Values]:
         if not all(isinstance(part, Distribution) for part in self._parts):
-            raise no_closed_form(f"The {name} of a `Joint` with dependent variables")
-        return {n: getattr(part, name) for n, part in zip(self._names, self._parts, strict=True)}
-
-    def _mean(self) -> Values:
-        return self._moments("mean")
-
-    def _variance(self) -> Values:
-        return self._moments("variance")
+            raise self._lacks("moments(self)", "moments in closed form, with dependent variables")
+        laws = dict(zip(self._names, self._parts, strict=True))
+        return {n: x.mean for n, x in laws.items()}, {n: x.variance for n, x in laws.items()}
 
 
 @compiled

@@ -15,23 +15,14 @@ from jaxmc._core.checks import as_floats, broadcast_shapes, is_distribution
 from jaxmc._core.types import Numbers, Shape, Tree
 from jaxmc._numerics.logs import complete_tails
 from jaxmc._variates.weighted import Cumulative, check_weights, valid_weights
-from jaxmc.distributions._base import Distribution, ScalarDistribution
+from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._foreign import as_distribution
-from jaxmc.distributions._parts import (
-    Composite,
-    gathered,
-    has_atoms,
-    is_integer,
-    is_scalar,
-    over_addresses,
-    require_scalar,
-    spread,
-    stacked,
-)
 from jaxmc.distributions._search import search_quantile
+from jaxmc.distributions._shapes import gathered, over_addresses, spread
+from jaxmc.distributions.combined._parts import Composite, require_scalar, stacked
 
 
-class Mixture(Composite, ScalarDistribution):
+class Mixture(Composite):
     """The law Σ wₖ pₖ / Σ wₖ: choose a component by weight, then draw from it.
 
     `components` is a list of laws of any kinds whose draws have one shape. For many components
@@ -55,19 +46,19 @@ class Mixture(Composite, ScalarDistribution):
             self.components, count = tuple(laws), len(laws)
         else:
             self.components = law = as_distribution("components", components)
-            count = law._batch_shape[-1] if law._batch_shape else 0
+            count = law.batch_shape[-1] if law.batch_shape else 0
         if count != shares.shape[-1]:
             raise ValueError(
                 f"`components` must be a list of {shares.shape[-1]} laws, one for each weight, or "
                 f"one law whose last batch axis has that length; got {count}."
             )
         if isinstance(self.components, Distribution):
-            jax.eval_shape(lambda: jax.tree.leaves(stacked(law, law._batch_shape)))
-        events = {law._event_shape for law in self._kinds}
+            jax.eval_shape(lambda: jax.tree.leaves(stacked(law, law.batch_shape)))
+        events = {law.event_shape for law in self._kinds}
         if len(events) > 1:
             raise ValueError(f"`components` must have draws of one shape; got {sorted(events)}.")
         broadcast_shapes(weights=shares.shape[:-1], components=self._component_batch)
-        self.weights = jnp.asarray(shares, jnp.result_type(*(c._dtype for c in self._kinds)))
+        self.weights = jnp.asarray(shares, self._dtype)
 
     @property
     def _kinds(self) -> tuple[Distribution, ...]:
@@ -76,14 +67,14 @@ class Mixture(Composite, ScalarDistribution):
     @property
     def _component_batch(self) -> Shape:
         if isinstance(self.components, Distribution):
-            return self.components._batch_shape[:-1]
-        shapes = {f"components[{k}]": c._batch_shape for k, c in enumerate(self.components)}
+            return self.components.batch_shape[:-1]
+        shapes = {f"components[{k}]": c.batch_shape for k, c in enumerate(self.components)}
         return broadcast_shapes(**shapes)
 
     def _each(self, function: Callable[[Any], Tree]) -> Tree:
         """`function` of each component, on a new last axis."""
         if isinstance(self.components, Distribution):
-            laws = stacked(self.components, self.components._batch_shape)
+            laws = stacked(self.components, self.components.batch_shape)
             return jax.vmap(function, out_axes=-1)(laws)
         values = map(function, self.components)
         return jax.tree.map(lambda *x: jnp.stack(jnp.broadcast_arrays(*x), -1), *values)
@@ -94,89 +85,77 @@ class Mixture(Composite, ScalarDistribution):
         return weights / weights.sum(-1, keepdims=True)
 
     @property
-    def _valid(self) -> Array:
+    def valid(self) -> Array:
         return valid_weights(self.weights) & self._each(lambda law: law._valid).all(-1)
 
     @property
-    def _batch_shape(self) -> Shape:
+    def batch_shape(self) -> Shape:
         return jnp.broadcast_shapes(self.weights.shape[:-1], self._component_batch)
 
     @property
-    def _event_shape(self) -> Shape:
-        return self._kinds[0]._event_shape
-
-    @property
-    def _dtype(self) -> Any:
-        return self.weights.dtype
+    def event_shape(self) -> Shape:
+        return self._kinds[0].event_shape
 
     @property
     def _scalar(self) -> bool:
-        return all(map(is_scalar, self._kinds))
-
-    @property
-    def _atoms(self) -> bool:
-        return any(map(has_atoms, self._kinds))
+        return all(law._scalar for law in self._kinds)
 
     @property
     def _degenerate(self) -> Array:
         return self._each(lambda law: jnp.asarray(getattr(law, "_degenerate", False))).any(-1)
 
     @property
-    def _support(self) -> tuple[Tree, Tree]:
-        least, greatest = self._each(lambda law: jax.tree.map(jnp.asarray, law._support))
+    def support(self) -> tuple[Tree, Tree]:
+        least, greatest = self._each(lambda law: jax.tree.map(jnp.asarray, law.support))
         return jax.tree.map(lambda x: x.min(-1), least), jax.tree.map(lambda x: x.max(-1), greatest)
 
     def _as_value(self, x: Tree) -> Tree:
-        floating = [law for law in self._kinds if not is_integer(law)]
+        floating = [law for law in self._kinds if not law._integer]
         return (floating or self._kinds)[0]._as_value(x)
 
     def _as_limit(self, x: Numbers) -> Array:
-        law = self._kinds[0]
-        if self._integer and isinstance(law, ScalarDistribution):
-            return law._as_limit(x)
-        return self._as_value(x)
+        return self._kinds[0]._as_limit(x) if self._integer else self._as_value(x)
 
     # Drawing.
 
     @property
-    def _dimension(self) -> int | None:
+    def uniforms_shape(self) -> Shape | None:
         """For each element, one uniform to choose a component and those that any of them needs."""
         widths = [_width(law) for law in self._kinds]
         if None in widths:
             return None
-        return math.prod(self._batch_shape) * (1 + max(filter(None, widths), default=0))
+        return (*self.batch_shape, 1 + max(filter(None, widths), default=0))
 
     def _draw(self, bits: Bits) -> Tree:
-        addresses = bits.fork("choice").elements(self._batch_shape)
+        addresses = bits.fork("choice").elements(self.batch_shape)
         choice, bits = Cumulative.from_weights(self.weights).draw(addresses), bits.fork("component")
-        if isinstance(self.components, Distribution) and self._event_shape == () == (
+        if isinstance(self.components, Distribution) and self.event_shape == () == (
             self._component_batch
         ):
-            laws = stacked(self.components, self.components._batch_shape)
+            laws = stacked(self.components, self.components.batch_shape)
             return over_addresses(
                 lambda bits, k: jax.tree.map(lambda x: x[k], laws)._draw(bits),
-                bits.elements(self._batch_shape),
+                bits.elements(self.batch_shape),
                 choice,
             )
 
         def draw(k: Any, law: Distribution) -> Tree:
             return spread(
                 lambda copies: law._draw(bits.fork(k).elements(copies)),
-                law._batch_shape,
-                self._batch_shape,
+                law.batch_shape,
+                self.batch_shape,
                 bits.shape,
             )
 
         return self._chosen(choice, draw)
 
-    def _map(self, uniforms: Uniforms) -> Tree:
-        leading, batch = uniforms.lower.shape[:-1], self._batch_shape
-        shape = (*leading, *batch, uniforms.lower.shape[-1] // math.prod(batch))
-        rows = [u.reshape(shape) for u in uniforms]
+    def from_uniforms(self, lower: Array, upper: Array) -> Tree:
+        batch, rows = self.batch_shape, (lower, upper)
+        leading = lower.shape[: -1 - len(batch)]
         first = Uniforms(*(u[..., 0] for u in rows))
 
         def draw(k: Any, law: Distribution) -> Tree:
-            own, stop = law._batch_shape, 1 + (_width(law) or 0)
+            own, stop = law.batch_shape, 1 + (_width(law) or 0)
             rest = Uniforms(*(gathered(u[..., 1:stop], own, batch) for u in rows))
             return spread(lambda copies: law._map(rest), own, batch, leading)
 
@@ -196,7 +175,7 @@ class Mixture(Composite, ScalarDistribution):
             for k, law in enumerate(self.components[1:], 1):
                 draws = keep(k, draw(k, law), draws)
             return draws
-        laws = stacked(self.components, self.components._batch_shape)
+        laws = stacked(self.components, self.components.batch_shape)
         shapes = jax.eval_shape(lambda: draw(0, jax.tree.map(lambda x: x[0], laws)))
         return loops.scan(
             lambda draws, part: (keep(part[0], draw(*part), draws), None),
@@ -208,7 +187,7 @@ class Mixture(Composite, ScalarDistribution):
 
     def _log_probs(self, x: Tree) -> Array:
         log_probs = self._each(lambda law: law._log_prob(x))
-        if self._discrete or not self._atoms:
+        if self.discrete or not self._atoms:
             return log_probs
         # Beside an atom, a density counts for nothing.
         atoms = self._each(lambda law: _is_atom(law, x))
@@ -217,7 +196,7 @@ class Mixture(Composite, ScalarDistribution):
     def _is_atom(self, x: Tree) -> Array:
         return (self._each(lambda law: _is_atom(law, x)) & (self.weights > 0)).any(-1)
 
-    def _log_prob(self, x: Tree) -> Array:
+    def log_density(self, x: Tree) -> Array:
         return self._log_average(self._log_probs(x))
 
     def _log_average(self, logs: Array) -> Array:
@@ -237,36 +216,31 @@ class Mixture(Composite, ScalarDistribution):
         frozen = weighted(lax.stop_gradient(shares), log_probs - self._each(change))[1]
         return jnp.log(moving.sum(-1)) - jnp.log(frozen.sum(-1))
 
-    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
         require_scalar(self)
         return complete_tails(*map(self._log_average, self._each(lambda law: law._log_tails(x))))
 
-    def _quantile(self, u: Uniforms) -> Array:
-        return self._quantile_from_logs(jnp.log(u.lower), jnp.log(u.upper))
-
-    def _quantile_from_logs(self, log_lower: Array, log_upper: Array) -> Array:
+    def _invert_logs(self, log_lower: Array, log_upper: Array) -> Array:
         require_scalar(self)
         return search_quantile(self, log_lower, log_upper)
 
     def _average(self, values: Tree) -> Tree:
-        shares = jnp.expand_dims(self._shares, range(-1 - len(self._event_shape), -1))
+        shares = jnp.expand_dims(self._shares, range(-1 - len(self.event_shape), -1))
 
         def average(x: Array) -> Array:
             return jnp.sum(shares * jnp.where((shares > 0) | (abs(x) < np.inf), x, 0), -1)
 
         return jax.tree.map(average, values)
 
-    def _mean(self) -> Tree:
-        return self._average(self._each(lambda law: law._mean()))
-
-    def _variance(self) -> Tree:
+    def moments(self) -> tuple[Tree, Tree]:
         def about_mean(means: Array, variances: Array, mean: Array) -> Array:
             return jnp.where(
                 variances == np.inf, np.inf, variances + (means - mean[..., None]) ** 2
             )
 
-        means, variances = self._each(lambda law: (law._mean(), law._variance()))
-        return self._average(jax.tree.map(about_mean, means, variances, self._average(means)))
+        means, variances = self._each(lambda law: law.moments())
+        mean = self._average(means)
+        return mean, self._average(jax.tree.map(about_mean, means, variances, mean))
 
 
 def weighted(shares: Array, logs: Array) -> tuple[Array, Array]:
@@ -282,13 +256,13 @@ def weighted(shares: Array, logs: Array) -> tuple[Array, Array]:
 
 def _width(law: Distribution) -> int | None:
     """How many uniforms make one element of the batch."""
-    return law._dimension and law._dimension // math.prod(law._batch_shape)
+    return law._dimension and law._dimension // math.prod(law.batch_shape)
 
 
 def _is_atom(law: Distribution, x: Tree) -> Array:
     if isinstance(law, Mixture):
         return law._is_atom(x)
-    return (law._log_prob(x) > -np.inf) & law._discrete
+    return (law._log_prob(x) > -np.inf) & law.discrete
 
 
 def _words(u: Uniforms) -> tuple[Array, Array]:

@@ -16,19 +16,11 @@ from jaxmc._tracing.compiling import compiled, compiled_hastily, is_traced
 from jaxmc._tracing.functions import call
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._foreign import as_distribution
-from jaxmc.distributions._parts import (
-    any_draw,
-    as_function,
-    as_tree,
-    broadcast_leading,
-    has_atoms,
-    is_scalar,
-    one_draw,
-    over_leading,
-)
+from jaxmc.distributions._shapes import broadcast_leading, over_leading
+from jaxmc.distributions.combined._parts import Composite, any_draw, as_function, as_tree, one_draw
 
 
-class Pushforward(Distribution):
+class Pushforward(Composite):
     """The law of `forward(X)`, for draws of any shape. `Transformed` adds the scalar case."""
 
     base: Distribution
@@ -42,16 +34,14 @@ class Pushforward(Distribution):
         self, base: Any, forward: Callable[[Tree], Tree], inverse: Callable[[Tree], Tree]
     ) -> None:
         self.base = as_distribution("base", base)
-        self.forward, self.inverse = (
-            as_function("forward", forward),
-            as_function("inverse", inverse),
-        )
-        if has_atoms(self.base) and not self.base._discrete:
+        self.forward = as_function("forward", forward)
+        self.inverse = as_function("inverse", inverse)
+        if self.base._atoms and not self.base.discrete:
             raise TypeError(
                 "`base` must be either discrete or continuous; got a mixture of both. Transform "
                 "its components, and mix the results."
             )
-        self._whole = bool(self.base._batch_shape) and not _fits_one_event(self.base, self.forward)
+        self._whole = bool(self.base.batch_shape) and not _fits_one_event(self.base, self.forward)
         x, y = self._events
         back = jax.eval_shape(lambda y: call("inverse", self.inverse, {"y": y}), y)
         sizes = [sum(leaf.size for leaf in jax.tree.leaves(tree)) for tree in (x, y)]
@@ -82,36 +72,32 @@ class Pushforward(Distribution):
         return jax.tree.map(like, self.inverse(y), self._events[0])
 
     @property
-    def _valid(self) -> Array:
+    def valid(self) -> Array:
         return self.base._valid.all() if self._whole else self.base._valid
 
     @property
-    def _batch_shape(self) -> Shape:
-        return () if self._whole else self.base._batch_shape
+    def batch_shape(self) -> Shape:
+        return () if self._whole else self.base.batch_shape
 
     @property
-    def _event_shape(self) -> Shape:
+    def event_shape(self) -> Shape:
         return getattr(self._events[1], "shape", ())
 
     @property
-    def _dtype(self) -> Any:
-        return self.base._dtype
+    def _kinds(self) -> tuple[Distribution]:
+        return (self.base,)
 
     @property
     def _scalar(self) -> bool:
-        return is_scalar(self.base) and getattr(self._events[1], "shape", None) == ()
-
-    @property
-    def _discrete(self) -> bool:
-        return self.base._discrete
+        return self.base._scalar and getattr(self._events[1], "shape", None) == ()
 
     @property
     def _integer(self) -> bool:
         return all(y.dtype.kind in "iu" for y in jax.tree.leaves(self._events[1]))
 
     @property
-    def _dimension(self) -> int | None:
-        return self.base._dimension
+    def uniforms_shape(self) -> Shape | None:
+        return self.base.uniforms_shape
 
     def _as_value(self, y: Tree) -> Tree:
         return _as_event(self, y)
@@ -129,19 +115,19 @@ class Pushforward(Distribution):
     def _draw(self, bits: Bits) -> Tree:
         return self._forward(self.base._draw_at(bits))
 
-    def _map(self, uniforms: Uniforms) -> Tree:
-        return self._forward(self.base._draw_from(uniforms))
+    def from_uniforms(self, lower: Array, upper: Array) -> Tree:
+        return self._forward(self.base._poison(self.base._from_uniforms(Uniforms(lower, upper))))
 
     def _summed(self, values: Array) -> Array:
         """Values for each element of the base law's batch, as values for each event here."""
-        return values.sum(range(-len(self.base._batch_shape), 0)) if self._whole else values
+        return values.sum(range(-len(self.base.batch_shape), 0)) if self._whole else values
 
     def _score(self, y: Tree) -> Array | None:
         x = over_leading(self._inverse, *broadcast_leading(y, self._events[1]))
         score = self.base._score(x)
         return None if score is None else self._summed(score)
 
-    def _log_prob(self, y: Tree) -> Array:
+    def log_density(self, y: Tree) -> Array:
         flat = getattr(self.base, "_degenerate", False)
         if flat is True:
             raise NotImplementedError(
@@ -159,7 +145,7 @@ class Pushforward(Distribution):
             inside = lax.stop_gradient(self)._reaches(lax.stop_gradient(y))
             known = ~jnp.isnan(ravel_pytree(y)[0]).any()
             y = jax.tree.map(lambda a, b: jnp.where(inside, a, b), y, stand_in)
-            log_volume = 0.0 if self._discrete else _log_jacobian(self.inverse, y)
+            log_volume = 0.0 if self.discrete else _log_jacobian(self.inverse, y)
             return self._inverse(y), jnp.where(
                 inside, log_volume, jnp.where(known, -np.inf, np.nan)
             )
@@ -178,7 +164,7 @@ class Pushforward(Distribution):
         x = self._inverse(y)
         gap = abs(ravel_pytree(self.forward(x))[0] - target)
         eps = np.finfo(self._dtype).eps
-        if self._discrete:
+        if self.discrete:
             return (gap <= (0 if self._integer else 8 * eps * abs(target))).all()
         if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves((x, y))):
             raise NotImplementedError(
@@ -196,9 +182,9 @@ class Pushforward(Distribution):
         return (gap <= eps**0.5 * (abs(target).max() + slack)).all() & (abs(target) < np.inf).all()
 
     @property
-    def _support(self) -> tuple[Tree, Tree]:
+    def support(self) -> tuple[Tree, Tree]:
         """Infinite ends. If the base law has a finite end, they move as the draws do."""
-        ends = [jnp.asarray(x, self._dtype).ravel() for x in jax.tree.leaves(self.base._support)]
+        ends = [jnp.asarray(x, self._dtype).ravel() for x in jax.tree.leaves(self.base.support)]
         bounded = (abs(jnp.concatenate(ends)) < np.inf).any()
 
         def widened(y: Array, infinity: float) -> Array:
@@ -208,6 +194,17 @@ class Pushforward(Distribution):
         least, greatest = (jax.tree.map(lambda y, i=i: widened(y, i), y) for i in (-np.inf, np.inf))
         return least, greatest
 
+    def _boundary(self) -> dict[str, list[Tree]]:
+        found = self.base._boundary()
+        for end in self.base.support:
+            # An end that is not a plain number may be finite, so a finite one stands in.
+            fill = end if isinstance(end, float) else 1.0
+            point = jax.tree.map(
+                lambda x, y=fill: jnp.full(x.shape, y).astype(x.dtype), self._events[0]
+            )
+            found["images"].append(self._forward(point))
+        return found
+
 
 @compiled
 def _as_event(law: Pushforward, y: Any) -> Tree:
@@ -215,7 +212,7 @@ def _as_event(law: Pushforward, y: Any) -> Tree:
 
 
 def _one_event(law: Distribution) -> Tree:
-    rank = len(law._batch_shape)
+    rank = len(law.batch_shape)
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[rank:], x.dtype), one_draw(law))
 
 

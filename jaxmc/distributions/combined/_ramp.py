@@ -1,17 +1,18 @@
 """An exponential density on an interval: any smooth law, seen from close enough."""
 
-from typing import ClassVar
+from typing import Annotated
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core.checks import FINITE, NOT_NAN, Constraint
+from jaxmc._core.checks import NOT_NAN
 from jaxmc._numerics.elementwise import elementwise
 from jaxmc._numerics.logs import complete_tails
 from jaxmc._numerics.series import polynomial
 from jaxmc._numerics.stirling import BERNOULLI
 from jaxmc.distributions._continuous import Continuous
+from jaxmc.distributions._parameters import Finite
 
 _EVEN_FACTORIALS = np.cumprod(np.arange(1.0, 17))[1::2]
 
@@ -19,20 +20,15 @@ _EVEN_FACTORIALS = np.cumprod(np.arange(1.0, 17))[1::2]
 class Ramp(Continuous):
     """The density ∝ exp(slope x) on (low, high). The end where it is lower may be infinite."""
 
-    low: Array
-    high: Array
-    slope: Array
-    _constraints: ClassVar[dict[str, Constraint]] = {
-        "low": NOT_NAN,
-        "high": NOT_NAN,
-        "slope": FINITE,
-    }
+    low: Annotated[Array, NOT_NAN]
+    high: Annotated[Array, NOT_NAN]
+    slope: Finite
 
     def __init__(self, low: Array, high: Array, slope: Array) -> None:
         self.low, self.high, self.slope = low, high, slope
 
     @property
-    def _support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[Array, Array]:
         return self.low, self.high
 
     @property
@@ -50,18 +46,18 @@ class Ramp(Continuous):
         far = jnp.where(length == np.inf, 0, jnp.log1p(-jnp.exp(-z))) - jnp.log(self._rate)
         return jnp.where(z < 0.5, jnp.log(length) - z / 2 + series, far)
 
-    def _inner_log_prob(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         near, _ = self._oriented(x - self.low, self.high - x)
         return -self._rate * near - self._log_area(self.high - self.low)
 
-    def _inner_log_tails(self, x: Array) -> tuple[Array, Array]:
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
         near, far = self._oriented(x - self.low, self.high - x)
         total = self._log_area(self.high - self.low)
         tails = self._log_area(near) - total, self._log_area(far) - total - self._rate * near
         return complete_tails(*self._oriented(*tails))
 
     @elementwise
-    def _inner_quantile_from_logs(self, log_lower: Array, log_upper: Array) -> Array:
+    def _invert_logs(self, log_lower: Array, log_upper: Array) -> Array:
         width, rate = self.high - self.low, self._rate
         log_near, log_far = self._oriented(log_lower, log_upper)
         fall = jnp.where(width == np.inf, np.inf, rate * width)
@@ -76,7 +72,7 @@ class Ramp(Continuous):
         return jnp.where((self.slope > 0) != from_far, self.high - distance, self.low + distance)
 
     @elementwise
-    def _moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Array, Array]:
         width, rate = self.high - self.low, self._rate
         z, terms = rate * width, BERNOULLI / _EVEN_FACTORIALS
         excess = jnp.where(z < 40, width / jnp.expm1(z), 0)

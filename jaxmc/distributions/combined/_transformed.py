@@ -10,21 +10,16 @@ from jaxmc._core.bits import Uniforms
 from jaxmc._core.checks import poison
 from jaxmc._core.types import Tree
 from jaxmc._tracing.compiling import compiled
-from jaxmc.distributions._base import ScalarDistribution
-from jaxmc.distributions._parts import (
-    is_integer,
-    no_closed_form,
-    over_leading,
-    require_scalar,
-    saturated,
-)
+from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._quadrature import TailRule, tail_rule
+from jaxmc.distributions._shapes import over_leading, saturated
+from jaxmc.distributions.combined._parts import require_scalar
 from jaxmc.distributions.combined._pushforward import Pushforward
 
 _PROBES = np.array([0.001, 0.02, 0.2, 0.45, 0.55, 0.8, 0.98, 0.999])
 
 
-class Transformed(Pushforward, ScalarDistribution):
+class Transformed(Pushforward):
     """The law of `forward(X)` for X ~ `base`, with density p(inverse(y)) |det inverse'(y)|.
 
     The functions take one event of `base`: a number, a vector or a `Joint`'s dict. They are mapped
@@ -38,9 +33,8 @@ class Transformed(Pushforward, ScalarDistribution):
     """
 
     @property
-    def _scalar_base(self) -> ScalarDistribution:
+    def _scalar_base(self) -> Distribution:
         require_scalar(self)
-        assert isinstance(self.base, ScalarDistribution)
         return self.base
 
     @property
@@ -49,13 +43,13 @@ class Transformed(Pushforward, ScalarDistribution):
         return lax.stop_gradient(_direction(lax.stop_gradient(self)))
 
     @property
-    def _support(self) -> tuple[Tree, Tree]:
+    def support(self) -> tuple[Tree, Tree]:
         if not self._scalar:
-            return super()._support
+            return super().support
         rises, monotone, inner = self._direction
-        ends = jnp.stack([jnp.broadcast_to(x, inner.shape) for x in self.base._support])
+        ends = jnp.stack([jnp.broadcast_to(x, inner.shape) for x in self.base.support])
         near = jnp.clip(ends.astype(self._dtype), -1e18, 1e18)
-        if is_integer(self.base):
+        if self.base._integer:
             near = saturated(near)
             # Far out, arithmetic on integers may overflow, so an infinite end stays infinite.
             near = jnp.where(jnp.isinf(ends), inner, near)
@@ -70,16 +64,16 @@ class Transformed(Pushforward, ScalarDistribution):
         least, greatest = jnp.where(rises, value, value[::-1])
         return jnp.where(monotone, least, -np.inf), jnp.where(monotone, greatest, np.inf)
 
-    def _log_tails(self, y: Array) -> tuple[Array, Array]:
+    def log_tails(self, y: Array) -> tuple[Array, Array]:
         base, (rises, monotone, inner) = self._scalar_base, self._direction
-        least, greatest = lax.stop_gradient(self._support)
-        before, after = y < least if self._discrete else y <= least, y >= greatest
+        least, greatest = lax.stop_gradient(self.support)
+        before, after = y < least if self.discrete else y <= least, y >= greatest
         inside = jnp.where(before | after, lax.stop_gradient(self._forward(inner)), y)
         x = over_leading(self.inverse, inside.shape, inside)
-        if is_integer(base):  # falling, P(Y ≤ y) is P(X > x - 1) at an atom
+        if base._integer:  # falling, P(Y ≤ y) is P(X > x - 1) at an atom
             atom = over_leading(self._reaches, inside.shape, inside)
             x = jnp.where(atom, jnp.round(x) - jnp.where(rises, 0, 1), x)
-        elif self._discrete:
+        elif self.discrete:
             monotone &= rises
         lower, upper = base._log_tails(base._as_value(x))
         lower, upper = jnp.where(rises, lower, upper), jnp.where(rises, upper, lower)
@@ -87,10 +81,10 @@ class Transformed(Pushforward, ScalarDistribution):
         upper = jnp.where(before, 0, jnp.where(after, -np.inf, upper))
         return poison((lower, upper), monotone)
 
-    def _quantile(self, u: Uniforms) -> Array:
-        return self._through(self._scalar_base._quantile, u, 0)
+    def quantile(self, lower: Array, upper: Array) -> Array:
+        return self._through(self._scalar_base._quantile, Uniforms(lower, upper), 0)
 
-    def _quantile_from_logs(self, log_lower: Array, log_upper: Array) -> Array:
+    def _invert_logs(self, log_lower: Array, log_upper: Array) -> Array:
         base = self._scalar_base
         logs = Uniforms(log_lower, log_upper)
         return self._through(lambda logs: base._quantile_from_logs(*logs), logs, -np.inf)
@@ -100,7 +94,7 @@ class Transformed(Pushforward, ScalarDistribution):
         x = quantile(Uniforms(jnp.where(rises, *u), jnp.where(rises, *u.mirrored())))
         at_low, at_high = u.lower == nothing, u.upper == nothing
         y = self._forward(jnp.where(at_low | at_high, inner, x))
-        least, greatest = (saturated(x) if self._integer else x for x in self._support)
+        least, greatest = (saturated(x) if self._integer else x for x in self.support)
         return poison(jnp.where(at_low, least, jnp.where(at_high, greatest, y)), monotone)
 
     def _tail_rule(self) -> TailRule:
@@ -108,7 +102,7 @@ class Transformed(Pushforward, ScalarDistribution):
         rule, (rises, monotone, inner) = tail_rule(self._scalar_base), self._direction
 
         def carried(x: Array) -> Array:
-            x = jnp.round(x).astype(inner.dtype) if is_integer(self.base) else x
+            x = jnp.round(x).astype(inner.dtype) if self.base._integer else x
             return poison(self._forward(x).astype(self._dtype), monotone)
 
         def ordered(rising: Array, falling: Array) -> Array:
@@ -124,27 +118,16 @@ class Transformed(Pushforward, ScalarDistribution):
             ordered(rule.unbounded, rule.unbounded),
         )
 
-    def _moments(self, name: str) -> tuple[Array, Array]:
-        if not self._scalar:
-            raise no_closed_form(f"The {name} of a transformed law that is not scalar")
-        return tail_rule(self).moments()
-
-    def _mean(self) -> Array:
-        return self._moments("mean")[0]
-
-    def _variance(self) -> Array:
-        return self._moments("variance")[1]
-
 
 @compiled
 def _direction(law: Transformed) -> tuple[Array, Array, Array]:
     base = law._scalar_base
-    p = _PROBES.astype(law._dtype).reshape((-1,) + (1,) * len(law._batch_shape))
+    p = _PROBES.astype(law._dtype).reshape((-1,) + (1,) * len(law.batch_shape))
     x = base._quantile(Uniforms(jnp.asarray(p), jnp.asarray(1 - p)))
     inner = x[len(x) // 2]
-    if is_integer(base):  # all the probes may be one value
+    if base._integer:  # all the probes may be one value
         x = jnp.concatenate(
-            [x[:1] - (x[:1] > base._support[0]), x, x[-1:] + (x[-1:] < base._support[1])]
+            [x[:1] - (x[:1] > base.support[0]), x, x[-1:] + (x[-1:] < base.support[1])]
         )
     y = law._forward(x)
     rises, falls = (y[1:] >= y[:-1]).all(0), (y[1:] <= y[:-1]).all(0)

@@ -13,13 +13,13 @@ from jaxmc._core.pytree import replace
 from jaxmc._core.types import Numbers, Shape, default_int
 from jaxmc._tracing.compiling import compiled, compiled_hastily, is_traced
 from jaxmc._variates.inversion import log_lower
-from jaxmc.distributions._base import Distribution, ScalarDistribution
-from jaxmc.distributions._parts import as_scalar_law, has_atoms, is_integer
+from jaxmc.distributions._base import Distribution
 from jaxmc.distributions.combined._mixture import Mixture, weighted
+from jaxmc.distributions.combined._parts import Composite, as_scalar_law
 from jaxmc.distributions.combined._window import Window, open_window
 
 
-class Truncated(ScalarDistribution):
+class Truncated(Composite):
     """The law of X ~ `base` given that `low` ≤ X ≤ `high`.
 
     `base` is any scalar law, continuous or discrete. A draw is one inversion of its tails, kept
@@ -30,7 +30,7 @@ class Truncated(ScalarDistribution):
     100.007
     """
 
-    base: ScalarDistribution
+    base: Distribution
     low: Array
     high: Array
     _parameter_ranks: ClassVar[dict[str, int]] = {"base": 0, "low": 0, "high": 0}
@@ -38,12 +38,12 @@ class Truncated(ScalarDistribution):
     def __init__(self, base: Any, low: Numbers = -math.inf, high: Numbers = math.inf) -> None:
         self.base = as_scalar_law("base", base)
         least, greatest = self._as_end("low", low), self._as_end("high", high)
-        broadcast_shapes(base=self.base._batch_shape, low=least.shape, high=greatest.shape)
+        broadcast_shapes(base=self.base.batch_shape, low=least.shape, high=greatest.shape)
         self.low, self.high = jnp.asarray(least), jnp.asarray(greatest)
         start, stop = concrete(least), concrete(greatest)
         if start is None or stop is None:
             return
-        if not (start <= stop if has_atoms(self.base) else start < stop).all():
+        if not (start <= stop if self.base._atoms else start < stop).all():
             raise ValueError(f"`low` must be below `high`; got {start} and {stop}.")
         if not is_traced(self) and not np.all(_is_valid(self)):
             raise ValueError(
@@ -54,7 +54,7 @@ class Truncated(ScalarDistribution):
 
     def _as_end(self, name: str, value: Numbers) -> Any:
         array = as_array(name, value)
-        if is_integer(self.base) and array.dtype.kind == "i":  # a float would round a large count
+        if self.base._integer and array.dtype.kind == "i":  # a float would round a large count
             limits = np.iinfo(default_int())
             return array.clip(limits.min, limits.max).astype(limits.dtype)
         with np.errstate(over="ignore"):
@@ -63,8 +63,12 @@ class Truncated(ScalarDistribution):
         return array
 
     @property
-    def _window(self) -> Window:
-        return open_window(self.base, self.low, self.high)
+    def _kinds(self) -> tuple[Distribution]:
+        return (self.base,)
+
+    @property
+    def _view(self) -> Window | Mixture:
+        return self._mixture or open_window(self.base, self.low, self.high)
 
     @property
     def _mixture(self) -> Mixture | None:
@@ -77,41 +81,25 @@ class Truncated(ScalarDistribution):
 
     @property
     def _log_mass(self) -> Array:
-        return _distribute(self)[1] if isinstance(self.base, Mixture) else self._window.log_mass
+        view = self._view
+        return view.log_mass if isinstance(view, Window) else _distribute(self)[1]
 
     @property
-    def _valid(self) -> Array:
+    def valid(self) -> Array:
+        return self.base._valid & self._view.valid
+
+    @property
+    def batch_shape(self) -> Shape:
+        return jnp.broadcast_shapes(self.base.batch_shape, self.low.shape, self.high.shape)
+
+    @property
+    def uniforms_shape(self) -> Shape | None:
         mixture = self._mixture
-        return self.base._valid & (mixture._valid if mixture else self._window.resolved)
+        return mixture.uniforms_shape if mixture else super().uniforms_shape
 
     @property
-    def _batch_shape(self) -> Shape:
-        return jnp.broadcast_shapes(self.base._batch_shape, self.low.shape, self.high.shape)
-
-    @property
-    def _dtype(self) -> Any:
-        return self.base._dtype
-
-    @property
-    def _discrete(self) -> bool:
-        return self.base._discrete
-
-    @property
-    def _integer(self) -> bool:
-        return is_integer(self.base)
-
-    @property
-    def _atoms(self) -> bool:
-        return has_atoms(self.base)
-
-    @property
-    def _dimension(self) -> int | None:
-        mixture = self._mixture
-        return mixture._dimension if mixture else super()._dimension
-
-    @property
-    def _support(self) -> tuple[Array, Array]:
-        least, greatest = self.base._support
+    def support(self) -> tuple[Array, Array]:
+        least, greatest = self.base.support
         return (
             jnp.where(self.low <= least, least, self.low),
             jnp.where(self.high >= greatest, greatest, self.high),
@@ -131,33 +119,28 @@ class Truncated(ScalarDistribution):
         mixture = self._mixture
         return mixture._draw(bits) if mixture else super()._draw(bits)
 
-    def _map(self, uniforms: Uniforms) -> Array:
+    def from_uniforms(self, lower: Array, upper: Array) -> Array:
         mixture = self._mixture
-        return mixture._map(uniforms) if mixture else super()._map(uniforms)
+        return (
+            mixture.from_uniforms(lower, upper) if mixture else super().from_uniforms(lower, upper)
+        )
 
-    def _log_prob(self, x: Array) -> Array:
-        mixture = self._mixture
-        return mixture._log_prob(x) if mixture else self._window.log_prob(x)
+    def log_density(self, x: Array) -> Array:
+        return self._view.log_density(x)
 
-    def _log_tails(self, x: Array) -> tuple[Array, Array]:
-        mixture = self._mixture
-        return mixture._log_tails(x) if mixture else self._window.log_tails(x)
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
+        return self._view.log_tails(x)
 
-    def _quantile(self, u: Uniforms) -> Array:
-        return self._quantile_from_logs(log_lower(u), log_lower(u.mirrored()))
+    def quantile(self, lower: Array, upper: Array) -> Array:
+        u = Uniforms(lower, upper)
+        return self._view._quantile_from_logs(log_lower(u), log_lower(u.mirrored()))
 
-    def _quantile_from_logs(self, log_lower: Array, log_upper: Array) -> Array:
-        mixture = self._mixture
-        quantile = mixture._quantile_from_logs if mixture else self._window.quantile
-        return quantile(log_lower, log_upper)
+    def _invert_logs(self, log_lower: Array, log_upper: Array) -> Array:
+        return self._view._quantile_from_logs(log_lower, log_upper)
 
-    def _mean(self) -> Array:
-        mixture = self._mixture
-        return mixture._mean() if mixture else self._window.moments(self)[0]
-
-    def _variance(self) -> Array:
-        mixture = self._mixture
-        return mixture._variance() if mixture else self._window.moments(self)[1]
+    def moments(self) -> tuple[Array, Array]:
+        view = self._view
+        return view.moments(self) if isinstance(view, Window) else view.moments()
 
 
 @compiled_hastily

@@ -17,9 +17,9 @@ from jaxmc._numerics.elementwise import elementwise
 from jaxmc._numerics.logs import LOG_HALF, complete_tails, log_difference
 from jaxmc._tracing.compiling import compiled
 from jaxmc._variates.truncated import confined
-from jaxmc.distributions._base import ScalarDistribution
-from jaxmc.distributions._parts import has_atoms, is_integer, saturated
+from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._quadrature import tail_rule
+from jaxmc.distributions._shapes import saturated
 from jaxmc.distributions.combined._ramp import Ramp
 
 _MOST_ERROR = 0.01
@@ -43,20 +43,20 @@ class Rim(NamedTuple):
 class Window(NamedTuple):
     """What does not depend on the point. `low` and `high` lie within the support of `base`."""
 
-    base: ScalarDistribution
+    base: Distribution
     low: Array
     high: Array
     below: Tails
     """The base law's log tails just below `low`."""
     above: Tails
     log_mass: Array
-    resolved: Array
+    valid: Array
     steep: Array | bool = False
     """Where `ramp` stands in for the whole law. A law with atoms has no ramp and no rims."""
     ramp: Ramp | None = None
     rims: tuple[Rim, Rim] | None = None
 
-    def log_prob(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         outside = (x < self.low) | (x > self.high)
         inner = self.base._log_prob(x if self.ramp is None else jnp.where(outside, np.inf, x))
         value = jnp.where(outside, -np.inf, inner - self.log_mass)
@@ -69,18 +69,18 @@ class Window(NamedTuple):
         if self.rims is not None:
             lower = _near_rim(self.rims[0], x - self.low, lower)
             upper = _near_rim(self.rims[1], self.high - x, upper)
-        before = x < self.low if has_atoms(self.base) else x <= self.low
+        before = x < self.low if self.base._atoms else x <= self.low
         tails = _with_ends(lower, upper, before, x >= self.high)
         return tails if self.ramp is None else select(self.steep, self.ramp._log_tails(x), tails)
 
-    def quantile(self, log_lower: Array, log_upper: Array) -> Array:
+    def _quantile_from_logs(self, log_lower: Array, log_upper: Array) -> Array:
         # Each tail of the base law is a weighted mean of that tail at the two limits.
         logs = (
             _log_sum(log_upper + start, log_lower + stop)
             for start, stop in zip(self.below, self.above, strict=True)
         )
         x = self.base._quantile_from_logs(*logs)
-        if is_integer(self.base):
+        if self.base._integer:
             return jnp.clip(x, self.low, self.high).astype(x.dtype)
         if self.ramp is not None and self.rims is not None:
             rims, low, high, refined = lax.stop_gradient((self.rims, self.low, self.high, x))
@@ -92,18 +92,18 @@ class Window(NamedTuple):
         ends = jnp.where(log_lower == -np.inf, self.low, self.high)
         return jnp.where((log_lower == -np.inf) | (log_upper == -np.inf), ends, x)
 
-    def moments(self, law: ScalarDistribution) -> Tails:
+    def moments(self, law: Distribution) -> Tails:
         moments = tail_rule(law).moments()
-        return moments if self.ramp is None else select(self.steep, self.ramp._moments(), moments)
+        return moments if self.ramp is None else select(self.steep, self.ramp.moments(), moments)
 
 
 @compiled
-def open_window(base: ScalarDistribution, low: Array, high: Array) -> Window:
+def open_window(base: Distribution, low: Array, high: Array) -> Window:
     """`base` between two limits, both of which count as inside."""
-    dtype, batch = base._dtype, jnp.broadcast_shapes(base._batch_shape, low.shape, high.shape)
-    least, greatest = base._support
+    dtype, batch = base._dtype, jnp.broadcast_shapes(base.batch_shape, low.shape, high.shape)
+    least, greatest = base.support
     ordered = low <= high
-    if is_integer(base):
+    if base._integer:
         ends = jnp.ceil(low), jnp.floor(high), least, greatest
         low, high, least, greatest = map(saturated, ends)
     else:
@@ -121,7 +121,7 @@ def open_window(base: ScalarDistribution, low: Array, high: Array) -> Window:
     eps = np.finfo(dtype).eps
     noise = eps * (1 - log_tail)
     resolved = ordered & (low <= high) & (noise < _MOST_ERROR * fraction)
-    if has_atoms(base):
+    if base._atoms:
         return Window(base, low, high, below, above, log_mass, resolved)
 
     # Where a limit cuts nothing off, the density is read at infinity, where its derivatives are 0.
@@ -155,21 +155,21 @@ def open_window(base: ScalarDistribution, low: Array, high: Array) -> Window:
     return Window(base, low, high, below, above, log_mass, resolved | steep, steep, ramp, rims)
 
 
-def _tail_points(base: ScalarDistribution, low: Array, high: Array) -> Tails:
+def _tail_points(base: Distribution, low: Array, high: Array) -> Tails:
     """Where the base law's tails hold what is below `low`, and what is above `high`."""
-    if is_integer(base):
+    if base._integer:
         return low - 1, high
-    if has_atoms(base):  # an atom is only known to within rounding
+    if base._atoms:  # an atom is only known to within rounding
         precision = np.finfo(low.dtype)
         slack = jnp.where(jnp.isinf(low), 0, 16 * precision.eps * abs(low) + precision.tiny)
         return low - lax.stop_gradient(slack), high
     return low, high
 
 
-def _expansion(base: ScalarDistribution, x: Array) -> tuple[Array, Array, Array]:
+def _expansion(base: Distribution, x: Array) -> tuple[Array, Array, Array]:
     """The log density and its first two derivatives."""
 
-    def with_slope(base: ScalarDistribution, x: Array) -> Tails:
+    def with_slope(base: Distribution, x: Array) -> Tails:
         return jax.jvp(base._log_prob, (x,), (jnp.ones_like(x),))
 
     # The curvature is a small correction, and its own derivative a smaller one.

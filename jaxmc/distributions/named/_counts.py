@@ -1,7 +1,7 @@
 """The laws of counts."""
 
 import math
-from typing import Any, ClassVar
+from typing import Annotated, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,8 +22,9 @@ from jaxmc._variates.counts import (
     geometric_probability,
     poisson_rate,
 )
-from jaxmc._variates.gamma import SHAPE, draw_gamma
+from jaxmc._variates.gamma import draw_gamma
 from jaxmc.distributions._discrete import Discrete
+from jaxmc.distributions._parameters import Concentration
 
 
 def _times(count: Array, log_p: Array) -> Array:
@@ -47,28 +48,23 @@ class Geometric(Discrete):
     def _constraints(self) -> dict[str, Constraint]:  # type: ignore[override]
         return {"p": geometric_probability(default_int())}
 
-    @property
-    def _support(self) -> tuple[int, float]:
-        return 1, math.inf
+    support = (1, math.inf)
 
     def _draw(self, bits: Bits) -> Array:
-        return draw_geometric(bits.elements(self._batch_shape), self.p)
+        return draw_geometric(bits.elements(self.batch_shape), self.p)
 
-    def _inner_log_prob(self, k: Whole) -> Array:
+    def _log_mass(self, k: Whole) -> Array:
         return _times(k.value - 1, jnp.log1p(-self.p)) + jnp.log(self.p)
 
-    def _inner_log_tails(self, k: Whole) -> tuple[Array, Array]:
+    def _log_sums(self, k: Whole) -> tuple[Array, Array]:
         return both_tails(k.value * jnp.log1p(-self.p), False)
 
     def _guess(self, log_tail: Array, is_lower: Array) -> Array:
         log_upper = jnp.where(is_lower, log1mexp(log_tail), log_tail)
         return jnp.ceil(log_upper / jnp.log1p(-self.p)).astype(default_int())
 
-    def _mean(self) -> Array:
-        return 1 / self.p
-
-    def _variance(self) -> Array:
-        return (1 - self.p) / self.p / self.p
+    def moments(self) -> tuple[Array, Array]:
+        return 1 / self.p, (1 - self.p) / self.p / self.p
 
 
 class Poisson(Discrete):
@@ -87,30 +83,25 @@ class Poisson(Discrete):
     def _constraints(self) -> dict[str, Constraint]:  # type: ignore[override]
         return {"rate": poisson_rate(default_int())}
 
-    @property
-    def _support(self) -> tuple[int, float]:
-        return 0, math.inf
+    support = (0, math.inf)
 
     def _draw(self, bits: Bits) -> Array:
-        return draw_poisson(bits.elements(self._batch_shape), self.rate)
+        return draw_poisson(bits.elements(self.batch_shape), self.rate)
 
     def _arrival(self, k: Whole) -> GammaPoint:
         """The count exceeds k if arrival k + 1 of a unit process comes before `rate`."""
         a = k.plus(1)
         return GammaPoint(a.value, self.rate, jnp.log(self.rate), a.value - self.rate + a.rest)
 
-    def _inner_log_prob(self, k: Whole) -> Array:
+    def _log_mass(self, k: Whole) -> Array:
         return jnp.where(k.value == 0, -self.rate, self._arrival(k).log_density())
 
-    def _inner_log_tails(self, k: Whole) -> tuple[Array, Array]:
+    def _log_sums(self, k: Whole) -> tuple[Array, Array]:
         tails = self._arrival(k).tails()
         return _or_certain(self.rate == 0, tails.log_upper, tails.log_lower)
 
-    def _mean(self) -> Array:
-        return self.rate
-
-    def _variance(self) -> Array:
-        return self.rate
+    def moments(self) -> tuple[Array, Array]:
+        return self.rate, self.rate
 
     def _guess(self, log_tail: Array, is_lower: Array) -> Array:
         return _cornish_fisher(self, 1, log_tail, is_lower)
@@ -123,44 +114,38 @@ class Binomial(Discrete):
     -8.6314
     """
 
-    n: Array
-    p: Array
-    _constraints: ClassVar[dict[str, Constraint]] = {
-        "n": Constraint("at least 0", lambda n: n >= 0),
-        "p": PROBABILITY,
-    }
+    n: Annotated[Array, Constraint("at least 0", lambda n: n >= 0)]
+    p: Annotated[Array, PROBABILITY]
 
     def __init__(self, n: Numbers, p: Numbers) -> None:
         self._set_parameters(p=p)
         self._set_integers(n=n)
 
     @property
-    def _support(self) -> tuple[int, Array]:
+    def support(self) -> tuple[int, Array]:
         return 0, self.n
 
     def _draw(self, bits: Bits) -> Array:
-        return draw_binomial(bits.elements(self._batch_shape), self.n, self.p)
+        return draw_binomial(bits.elements(self.batch_shape), self.n, self.p)
 
     def _failures(self, k: Whole) -> Whole:
         return Whole.floor(self.n, self._dtype).minus(k)
 
-    def _inner_log_prob(self, k: Whole) -> Array:
+    def _log_mass(self, k: Whole) -> Array:
         failures = self._failures(k)
         point = _beta_point(k.plus(1), failures.plus(1), self.p)
         alike = _times(k.value, point.log_x) + _times(failures.value, point.log_y)
         mixed = point.log_density() - jnp.log1p(self.n.astype(self._dtype))
         return jnp.where((k.value == 0) | (failures.value == 0), alike, mixed)
 
-    def _inner_log_tails(self, k: Whole) -> tuple[Array, Array]:
+    def _log_sums(self, k: Whole) -> tuple[Array, Array]:
         tails = _beta_point(k.plus(1), self._failures(k), self.p).tails()
         log_tails = _or_certain(self.p == 0, tails.log_upper, tails.log_lower)
         return _or_certain(self.p == 1, *log_tails[::-1])[::-1]
 
-    def _mean(self) -> Array:
-        return self.n * self.p
-
-    def _variance(self) -> Array:
-        return self._mean() * (1 - self.p)
+    def moments(self) -> tuple[Array, Array]:
+        mean = self.n * self.p
+        return mean, mean * (1 - self.p)
 
     def _guess(self, log_tail: Array, is_lower: Array) -> Array:
         return _cornish_fisher(self, 1 - 2 * self.p, log_tail, is_lower)
@@ -175,12 +160,8 @@ class NegativeBinomial(Discrete):
     0.75
     """
 
-    n: Array
-    p: Array
-    _constraints: ClassVar[dict[str, Constraint]] = {
-        "n": SHAPE,
-        "p": Constraint("above 0 and at most 1", lambda p: (p > 0) & (p <= 1)),
-    }
+    n: Concentration
+    p: Annotated[Array, Constraint("above 0 and at most 1", lambda p: (p > 0) & (p <= 1))]
 
     def __init__(self, n: Numbers, p: Numbers) -> None:
         values = self._set_parameters(n=n, p=p)
@@ -190,33 +171,29 @@ class NegativeBinomial(Discrete):
             require(_counts_fit(known_n, known_p), "p", known_p, expected)
 
     @property
-    def _valid(self) -> Array:
-        return super()._valid & _counts_fit(self.n, self.p)
+    def valid(self) -> Array:
+        return super().valid & _counts_fit(self.n, self.p)
 
-    @property
-    def _support(self) -> tuple[int, float]:
-        return 0, math.inf
+    support = (0, math.inf)
 
     def _draw(self, bits: Bits) -> Array:
-        bits = bits.elements(self._batch_shape)
+        bits = bits.elements(self.batch_shape)
         n, p = lax.stop_gradient((self.n, self.p))
         return draw_poisson(bits, draw_gamma(bits.fork("rate"), n) * ((1 - p) / p))
 
     def _point(self, k: Whole) -> BetaPoint:
         return _beta_point(Whole(self.n, jnp.zeros_like(self.n)), k.plus(1), self.p)
 
-    def _inner_log_prob(self, k: Whole) -> Array:
+    def _log_mass(self, k: Whole) -> Array:
         some = self._point(k).log_density() + jnp.log(self.p) - jnp.log(self.n + k.value)
         return jnp.where(k.value == 0, self.n * jnp.log(self.p), some)
 
-    def _inner_log_tails(self, k: Whole) -> tuple[Array, Array]:
+    def _log_sums(self, k: Whole) -> tuple[Array, Array]:
         return _or_certain(self.p == 1, *self._point(k).tails()[:2])
 
-    def _mean(self) -> Array:
-        return self.n * (1 - self.p) / self.p
-
-    def _variance(self) -> Array:
-        return self._mean() / self.p
+    def moments(self) -> tuple[Array, Array]:
+        mean = self.n * (1 - self.p) / self.p
+        return mean, mean / self.p
 
     def _guess(self, log_tail: Array, is_lower: Array) -> Array:
         return _cornish_fisher(self, (2 - self.p) / self.p, log_tail, is_lower)
@@ -225,7 +202,8 @@ class NegativeBinomial(Discrete):
 def _cornish_fisher(law: Discrete, skew: Array | int, log_tail: Array, is_lower: Array) -> Array:
     """Near a quantile. `skew` is the law's third central moment over its variance."""
     z = jnp.where(is_lower, 1, -1) * normal.quantile_of_log(log_tail)
-    guess = law._mean() + jnp.sqrt(law._variance()) * z + skew * (z * z - 1) / 6
+    mean, variance = law.moments()
+    guess = mean + jnp.sqrt(variance) * z + skew * (z * z - 1) / 6
     return jnp.round(guess).astype(default_int())
 
 

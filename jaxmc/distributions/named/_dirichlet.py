@@ -10,26 +10,25 @@ from jax import Array
 from jax.scipy import special
 
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.checks import Constraint, poison
+from jaxmc._core.checks import poison
 from jaxmc._core.types import Numbers, Shape
 from jaxmc._numerics.elementwise import elementwise
 from jaxmc._numerics.stirling import deviance, stirling_error
-from jaxmc._variates.gamma import SHAPE, draw_dirichlet
+from jaxmc._variates.gamma import draw_dirichlet
 from jaxmc._variates.inversion import log_lower
-from jaxmc.distributions._base import Distribution
-from jaxmc.distributions._parts import as_vectors
+from jaxmc.distributions._base import Tailless
+from jaxmc.distributions._parameters import Concentration
 from jaxmc.distributions.named._gamma import Gamma
 
 
-class Dirichlet(Distribution):
+class Dirichlet(Tailless):
     """Shares that sum to 1, with density ∝ Π xᵢ^(aᵢ - 1) for the concentrations a.
 
     >>> print(mc.Dirichlet([1.0, 1.0, 2.0]).mean)
     [0.25 0.25 0.5 ]
     """
 
-    concentration: Array
-    _constraints: ClassVar[dict[str, Constraint]] = {"concentration": SHAPE}
+    concentration: Concentration
     _parameter_ranks: ClassVar[dict[str, int]] = {"concentration": 1}
     _degenerate: ClassVar[bool] = True
 
@@ -45,41 +44,31 @@ class Dirichlet(Distribution):
         return self.concentration.sum(-1, keepdims=True)
 
     @property
-    def _valid(self) -> Array:
-        return super()._valid.all(-1) & (self._total[..., 0] < np.inf)
+    def valid(self) -> Array:
+        return super().valid.all(-1) & (self._total[..., 0] < np.inf)
 
     @property
-    def _batch_shape(self) -> Shape:
+    def batch_shape(self) -> Shape:
         return self.concentration.shape[:-1]
 
     @property
-    def _event_shape(self) -> Shape:
+    def event_shape(self) -> Shape:
         return self.concentration.shape[-1:]
 
-    @property
-    def _dimension(self) -> int:
-        return self.concentration.size
-
-    @property
-    def _support(self) -> tuple[float, float]:
-        return 0.0, 1.0
-
-    def _as_value(self, x: Numbers) -> Array:
-        return as_vectors(self, x)
+    support = (0.0, 1.0)
 
     def _draw(self, bits: Bits) -> Array:
-        return draw_dirichlet(bits.elements(self._batch_shape), self.concentration)
+        return draw_dirichlet(bits.elements(self.batch_shape), self.concentration)
 
-    def _map(self, uniforms: Uniforms) -> Array:
-        a = self.concentration
-        u = Uniforms(*(x.reshape(x.shape[:-1] + a.shape) for x in uniforms))
+    def from_uniforms(self, lower: Array, upper: Array) -> Array:
+        a, u = self.concentration, Uniforms(lower, upper)
         # Near 0, where a gamma quantile underflows, its CDF is xᵃ / Γ(a + 1).
         log_small = (log_lower(u) + special.gammaln(a + 1)) / a
         small = log_small < -40
         large = Gamma(jnp.where(small, 1, a))._quantile(u)
         return jax.nn.softmax(jnp.where(small, log_small, jnp.log(large)))
 
-    def _log_prob(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         """In Loader's form (2000), where the large terms have cancelled."""
         a, total = self.concentration, self._total
         gap = abs(x.sum(-1) - 1)
@@ -88,15 +77,13 @@ class Dirichlet(Distribution):
         value = terms.sum(-1) + (stirling_error(total) - jnp.log(total / (2 * math.pi)) / 2)[..., 0]
         return poison(jnp.where(inside & (terms > -np.inf).all(-1), value, -np.inf), gap == gap)
 
-    def _mean(self) -> Array:
-        return self.concentration / self._total
-
-    def _variance(self) -> Array:
+    def moments(self) -> tuple[Array, Array]:
         a, zero = self.concentration, jnp.zeros_like(self._total)
         # The sum of the others, which `total - a` would lose beside a dominant share.
         before = jnp.concatenate([zero, jnp.cumsum(a[..., :-1], -1)], -1)
         after = jnp.concatenate([jnp.cumsum(a[..., :0:-1], -1)[..., ::-1], zero], -1)
-        return self._mean() * ((before + after) / self._total) / (self._total + 1)
+        mean = a / self._total
+        return mean, mean * ((before + after) / self._total) / (self._total + 1)
 
 
 @elementwise

@@ -9,13 +9,13 @@ from jax import Array
 from jax.scipy import special
 
 from jaxmc._core.bits import Uniforms
-from jaxmc._core.checks import FINITE, POSITIVE, Constraint
 from jaxmc._core.types import Numbers
 from jaxmc._numerics.elementwise import divide, elementwise
 from jaxmc._numerics.logs import complete_tails, log1mexp, log_ratio, scaled_exp
 from jaxmc._numerics.series import polynomial
 from jaxmc._variates.inversion import exponential_quantile, rayleigh_quantile
 from jaxmc.distributions._continuous import Continuous
+from jaxmc.distributions._parameters import Finite, Positive
 
 
 def _is_negligible(log_hazard: Array) -> Array:
@@ -39,7 +39,7 @@ class _ByHazard(Continuous):
         raise NotImplementedError
 
     @property
-    def _support(self) -> tuple[Numbers, Numbers]:
+    def support(self) -> tuple[Numbers, Numbers]:
         return 0.0, math.inf
 
     def _ordered(self, a: Array, b: Array) -> tuple[Array, Array]:
@@ -50,17 +50,17 @@ class _ByHazard(Continuous):
         beyond = jnp.exp(-hazard)
         return self._ordered(jnp.where(hazard < 1, -jnp.expm1(-hazard), 1 - beyond), beyond)
 
-    def _inner_log_tails(self, x: Array) -> tuple[Array, Array]:
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
         hazard, log_hazard = self._hazard(x)
         log_within = jnp.where(_is_negligible(log_hazard), log_hazard, log1mexp(-hazard))
         return self._ordered(log_within, -hazard)
 
-    def _inner_quantile(self, u: Uniforms) -> Array:
-        hazard = exponential_quantile(Uniforms(*self._ordered(*u)))
+    def quantile(self, lower: Array, upper: Array) -> Array:
+        hazard = exponential_quantile(Uniforms(*self._ordered(lower, upper)))
         return self._from_hazard(hazard, jnp.log(hazard))
 
     @elementwise
-    def _inner_quantile_from_logs(self, log_lower: Array, log_upper: Array) -> Array:
+    def _invert_logs(self, log_lower: Array, log_upper: Array) -> Array:
         log_within, log_beyond = self._ordered(*complete_tails(log_lower, log_upper))
         log_hazard = jnp.where(_is_negligible(log_within), log_within, jnp.log(-log_beyond))
         return self._from_hazard(-log_beyond, log_hazard)
@@ -73,13 +73,12 @@ class Exponential(_ByHazard):
     0.25
     """
 
-    rate: Array
-    _constraints: ClassVar[dict[str, Constraint]] = {"rate": POSITIVE}
+    rate: Positive
 
     def __init__(self, rate: Numbers = 1) -> None:
         self._set_parameters(rate=rate)
 
-    def _inner_log_prob(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         return jnp.log(self.rate) - self.rate * x
 
     def _hazard(self, x: Array) -> tuple[Array, Array]:
@@ -88,11 +87,9 @@ class Exponential(_ByHazard):
     def _from_hazard(self, hazard: Array, log_hazard: Array) -> Array:
         return hazard / self.rate
 
-    def _mean(self) -> Array:
-        return 1 / self.rate
-
-    def _variance(self) -> Array:
-        return self._mean() ** 2
+    def moments(self) -> tuple[Array, Array]:
+        mean = 1 / self.rate
+        return mean, mean**2
 
 
 class Rayleigh(_ByHazard):
@@ -102,13 +99,12 @@ class Rayleigh(_ByHazard):
     0.6065
     """
 
-    scale: Array
-    _constraints: ClassVar[dict[str, Constraint]] = {"scale": POSITIVE}
+    scale: Positive
 
     def __init__(self, scale: Numbers = 1) -> None:
         self._set_parameters(scale=scale)
 
-    def _inner_log_prob(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         return log_ratio(x, self.scale) - jnp.log(self.scale) - self._hazard(x)[0]
 
     def _hazard(self, x: Array) -> tuple[Array, Array]:
@@ -119,14 +115,11 @@ class Rayleigh(_ByHazard):
         root = jnp.where(_is_negligible(log_hazard), jnp.exp(log_hazard / 2), jnp.sqrt(hazard))
         return self.scale * math.sqrt(2) * root
 
-    def _inner_quantile(self, u: Uniforms) -> Array:
-        return self.scale * rayleigh_quantile(u)
+    def quantile(self, lower: Array, upper: Array) -> Array:
+        return self.scale * rayleigh_quantile(Uniforms(lower, upper))
 
-    def _mean(self) -> Array:
-        return self.scale * math.sqrt(math.pi / 2)
-
-    def _variance(self) -> Array:
-        return self.scale**2 * (2 - math.pi / 2)
+    def moments(self) -> tuple[Array, Array]:
+        return self.scale * math.sqrt(math.pi / 2), self.scale**2 * (2 - math.pi / 2)
 
 
 class Weibull(_ByHazard):
@@ -136,14 +129,13 @@ class Weibull(_ByHazard):
     4.000
     """
 
-    scale: Array
-    concentration: Array
-    _constraints: ClassVar[dict[str, Constraint]] = {"scale": POSITIVE, "concentration": POSITIVE}
+    scale: Positive
+    concentration: Positive
 
     def __init__(self, scale: Numbers, concentration: Numbers) -> None:
         self._set_parameters(scale=scale, concentration=concentration)
 
-    def _inner_log_prob(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         k = self.concentration
         power = jnp.where((k == 1) & (x == 0), 0, (k - 1) * log_ratio(x, self.scale))
         return log_ratio(k, self.scale) + power - jnp.where(x == 0, 0, self._hazard(x)[0])
@@ -155,16 +147,14 @@ class Weibull(_ByHazard):
     def _from_hazard(self, hazard: Array, log_hazard: Array) -> Array:
         return scaled_exp(self.scale, log_hazard / self.concentration)
 
-    def _mean(self) -> Array:
-        return scaled_exp(self.scale, special.gammaln(1 + 1 / self.concentration))
-
-    def _variance(self) -> Array:
+    def moments(self) -> tuple[Array, Array]:
         e = 1 / self.concentration
+        mean = scaled_exp(self.scale, special.gammaln(1 + e))
         direct = special.gammaln(1 + 2 * e) - 2 * special.gammaln(1 + e)
         # The two cancel for small e, as do the linear terms of their Taylor series.
         n, small = np.arange(2, 26 if e.dtype == np.float32 else 56), jnp.minimum(e, 0.25)
         series = small**2 * polynomial((-1) ** n * _zeta(n) * (2.0**n - 2) / n, small)
-        return self._mean() ** 2 * jnp.expm1(jnp.where(e < 0.25, series, direct))
+        return mean, mean**2 * jnp.expm1(jnp.where(e < 0.25, series, direct))
 
 
 def _zeta(n: np.ndarray, terms: float = 1000.0) -> np.ndarray:
@@ -182,18 +172,17 @@ class Pareto(_ByHazard):
     1.5
     """
 
-    scale: Array
-    alpha: Array
-    _constraints: ClassVar[dict[str, Constraint]] = {"scale": POSITIVE, "alpha": POSITIVE}
+    scale: Positive
+    alpha: Positive
 
     def __init__(self, scale: Numbers, alpha: Numbers) -> None:
         self._set_parameters(scale=scale, alpha=alpha)
 
     @property
-    def _support(self) -> tuple[Array, float]:
+    def support(self) -> tuple[Array, float]:
         return self.scale, math.inf
 
-    def _inner_log_prob(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         return log_ratio(self.alpha, x) - self._hazard(x)[0]
 
     def _hazard(self, x: Array) -> tuple[Array, Array]:
@@ -204,13 +193,11 @@ class Pareto(_ByHazard):
         return scaled_exp(self.scale, hazard / self.alpha)
 
     @elementwise
-    def _mean(self) -> Array:
-        return jnp.where(self.alpha > 1, self.scale * (self.alpha / (self.alpha - 1)), jnp.inf)
-
-    @elementwise
-    def _variance(self) -> Array:
+    def moments(self) -> tuple[Array, Array]:
         alpha = self.alpha
-        return jnp.where(alpha > 2, (self.scale / (alpha - 1)) ** 2 * alpha / (alpha - 2), jnp.inf)
+        mean = self.scale * (alpha / (alpha - 1))
+        variance = (self.scale / (alpha - 1)) ** 2 * alpha / (alpha - 2)
+        return jnp.where(alpha > 1, mean, jnp.inf), jnp.where(alpha > 2, variance, jnp.inf)
 
 
 class Gumbel(_ByHazard):
@@ -220,19 +207,14 @@ class Gumbel(_ByHazard):
     0.5772
     """
 
-    loc: Array
-    scale: Array
-    _constraints: ClassVar[dict[str, Constraint]] = {"loc": FINITE, "scale": POSITIVE}
-    _mirrored: ClassVar[bool] = True
+    loc: Finite
+    scale: Positive
+    support, _mirrored = (-math.inf, math.inf), True
 
     def __init__(self, loc: Numbers = 0, scale: Numbers = 1) -> None:
         self._set_parameters(loc=loc, scale=scale)
 
-    @property
-    def _support(self) -> tuple[float, float]:
-        return -math.inf, math.inf
-
-    def _inner_log_prob(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         hazard, log_hazard = self._hazard(x)
         return jnp.where(hazard == jnp.inf, -jnp.inf, log_hazard - hazard - jnp.log(self.scale))
 
@@ -243,8 +225,5 @@ class Gumbel(_ByHazard):
     def _from_hazard(self, hazard: Array, log_hazard: Array) -> Array:
         return self.loc - self.scale * log_hazard
 
-    def _mean(self) -> Array:
-        return self.loc + np.euler_gamma * self.scale
-
-    def _variance(self) -> Array:
-        return self.scale**2 * (math.pi**2 / 6)
+    def moments(self) -> tuple[Array, Array]:
+        return self.loc + np.euler_gamma * self.scale, self.scale**2 * (math.pi**2 / 6)

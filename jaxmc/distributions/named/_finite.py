@@ -1,13 +1,13 @@
 """The laws on a finite set of classes."""
 
-from typing import ClassVar
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.bits import Bits, Uniforms
+from jaxmc._core.bits import Bits
 from jaxmc._core.checks import PROBABILITY, Constraint, as_floats, concrete, poison, require
 from jaxmc._core.types import Numbers, Shape, default_int, usual_promotion
 from jaxmc._numerics.exact import Whole
@@ -32,30 +32,24 @@ class Bernoulli(Discrete):
     [0 1]
     """
 
-    p: Array
-    _constraints: ClassVar[dict[str, Constraint]] = {"p": PROBABILITY}
+    p: Annotated[Array, PROBABILITY]
 
     def __init__(self, p: Numbers) -> None:
         self._set_parameters(p=p)
 
-    @property
-    def _support(self) -> tuple[int, int]:
-        return 0, 1
+    support = (0, 1)
 
     def _draw(self, bits: Bits) -> Array:
-        return draw_bernoulli(bits.elements(self._batch_shape), self.p).astype(default_int())
+        return draw_bernoulli(bits.elements(self.batch_shape), self.p).astype(default_int())
 
-    def _inner_log_prob(self, k: Whole) -> Array:
-        return jnp.where(k.value == 0, *self._inner_log_tails(k))
+    def _log_mass(self, k: Whole) -> Array:
+        return jnp.where(k.value == 0, *self._log_sums(k))
 
-    def _inner_log_tails(self, k: Whole) -> tuple[Array, Array]:
+    def _log_sums(self, k: Whole) -> tuple[Array, Array]:
         return jnp.log1p(-self.p), jnp.log(self.p)
 
-    def _mean(self) -> Array:
-        return self.p
-
-    def _variance(self) -> Array:
-        return self.p * (1 - self.p)
+    def moments(self) -> tuple[Array, Array]:
+        return self.p, self.p * (1 - self.p)
 
 
 _ABOVE_LEAST = Constraint("above the least integer", lambda k: k > np.iinfo(k.dtype).min)
@@ -68,9 +62,8 @@ class DiscreteUniform(Discrete):
     3.5
     """
 
-    low: Array
-    high: Array
-    _constraints: ClassVar[dict[str, Constraint]] = {"low": _ABOVE_LEAST, "high": _ABOVE_LEAST}
+    low: Annotated[Array, _ABOVE_LEAST]
+    high: Annotated[Array, _ABOVE_LEAST]
 
     def __init__(self, low: Numbers, high: Numbers) -> None:
         values = self._set_integers(low=low, high=high)
@@ -79,11 +72,11 @@ class DiscreteUniform(Discrete):
             require(least < beyond, "high", beyond, f"above `low`, {least}, as it is left out")
 
     @property
-    def _valid(self) -> Array:
-        return super()._valid & (self.low < self.high)
+    def valid(self) -> Array:
+        return super().valid & (self.low < self.high)
 
     @property
-    def _support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[Array, Array]:
         return self.low, self.high - 1
 
     @property
@@ -96,30 +89,28 @@ class DiscreteUniform(Discrete):
         return high.minus(low).value
 
     def _draw(self, bits: Bits) -> Array:
-        return draw_randint(bits.elements(self._batch_shape), self.low, self.high)
+        return draw_randint(bits.elements(self.batch_shape), self.low, self.high)
 
-    def _inner_log_prob(self, k: Whole) -> Array:
+    def _log_mass(self, k: Whole) -> Array:
         return -jnp.log(self._size)
 
-    def _inner_log_tails(self, k: Whole) -> tuple[Array, Array]:
+    def _log_sums(self, k: Whole) -> tuple[Array, Array]:
         low, high = self._ends
         counts = k.plus(1).minus(low), high.minus(k.plus(1))
         return complete_tails(*(jnp.log(count.value / self._size) for count in counts))
 
-    def _quantile(self, u: Uniforms) -> Array:
-        tail, is_lower = lax.stop_gradient(smaller_tail(*u))
+    def quantile(self, lower: Array, upper: Array) -> Array:
+        tail, is_lower = lax.stop_gradient(smaller_tail(lower, upper))
         count = tail * self._size
         slack = jnp.minimum(4 * np.finfo(self._dtype).eps * count, 0.25)
         from_low = jnp.maximum(jnp.ceil(count - slack) - 1, 0).astype(self.low.dtype)
         from_high = jnp.floor(count + slack).astype(self.low.dtype)
         return jnp.where(is_lower, self.low + from_low, self.high - 1 - from_high)
 
-    def _mean(self) -> Array:
+    def moments(self) -> tuple[Array, Array]:
         low, high = self._ends
-        return (low.blocks + high.blocks + (low.units + high.units - 1)) / 2
-
-    def _variance(self) -> Array:
-        return (self._size - 1) * ((self._size + 1) / 12)
+        mean = (low.blocks + high.blocks + (low.units + high.units - 1)) / 2
+        return mean, (self._size - 1) * ((self._size + 1) / 12)
 
 
 class Categorical(Discrete):
@@ -150,42 +141,40 @@ class Categorical(Discrete):
             raise TypeError("Give `Categorical` either `probs` or `logits`, and not both.")
 
     @property
-    def _valid(self) -> Array:
+    def valid(self) -> Array:
         return ~jnp.isnan(self.probs[..., 0])
 
     @property
-    def _batch_shape(self) -> Shape:
+    def batch_shape(self) -> Shape:
         return self.probs.shape[:-1]
 
     @property
-    def _support(self) -> tuple[int, int]:
+    def support(self) -> tuple[int, int]:
         return 0, self.probs.shape[-1] - 1
 
     def _draw(self, bits: Bits) -> Array:
-        return self._table.draw(bits.elements(self._batch_shape)).astype(default_int())
+        return self._table.draw(bits.elements(self.batch_shape)).astype(default_int())
 
     def _look_up(self, table: Array, x: Array, below: float, above: float) -> Array:
         k, last = jnp.floor(x).astype(default_int()), table.shape[-1] - 1
         value = take(table, jnp.clip(k, 0, last))
         return poison(jnp.where(k < 0, below, jnp.where(k > last, above, value)), x == x)
 
-    def _log_prob(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         return jnp.where(x > jnp.floor(x), -np.inf, self._look_up(self.logits, x, -np.inf, -np.inf))
 
-    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
         lower, upper = _tail_tables(self.logits)
         return self._look_up(lower, x, -np.inf, 0), self._look_up(upper, x, 0, -np.inf)
 
-    def _quantile_from_logs(self, log_lower: Array, log_upper: Array) -> Array:
+    def _invert_logs(self, log_lower: Array, log_upper: Array) -> Array:
         lower, upper = _tail_tables(lax.stop_gradient(self.logits))
         return self._search(lambda k: (take(lower, k), take(upper, k)), log_lower, log_upper)
 
-    def _mean(self) -> Array:
-        return (self.probs * jnp.arange(self.probs.shape[-1])).sum(-1)
-
-    def _variance(self) -> Array:
-        distances = jnp.arange(self.probs.shape[-1]) - self._mean()[..., None]
-        return (self.probs * distances**2).sum(-1)
+    def moments(self) -> tuple[Array, Array]:
+        classes = jnp.arange(self.probs.shape[-1])
+        mean = (self.probs * classes).sum(-1)
+        return mean, (self.probs * (classes - mean[..., None]) ** 2).sum(-1)
 
 
 @jax.jit

@@ -1,14 +1,13 @@
 """The gamma law, and the laws built from it."""
 
 import math
-from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import FINITE, POSITIVE, Constraint, poison
+from jaxmc._core.checks import poison
 from jaxmc._core.types import Numbers
 from jaxmc._numerics import beta, gamma
 from jaxmc._numerics.beta import BetaPoint
@@ -26,8 +25,9 @@ from jaxmc._numerics.logs import (
     scaled_exp,
 )
 from jaxmc._numerics.stirling import log1pmx, stirling_error
-from jaxmc._variates.gamma import SHAPE, draw_beta, draw_scaled_gamma, draw_t
+from jaxmc._variates.gamma import draw_beta, draw_scaled_gamma, draw_t
 from jaxmc.distributions._continuous import Continuous, Symmetric
+from jaxmc.distributions._parameters import Concentration, Positive
 
 
 class _GammaFamily(Continuous):
@@ -35,12 +35,10 @@ class _GammaFamily(Continuous):
     def _shape_and_rate(self) -> tuple[Array, Array]:
         raise NotImplementedError
 
-    @property
-    def _support(self) -> tuple[float, float]:
-        return 0.0, math.inf
+    support = (0.0, math.inf)
 
     def _draw(self, bits: Bits) -> Array:
-        return draw_scaled_gamma(bits.elements(self._batch_shape), *self._shape_and_rate)
+        return draw_scaled_gamma(bits.elements(self.batch_shape), *self._shape_and_rate)
 
     def _point(self, x: Array) -> GammaPoint:
         a, rate = (value.astype(x.dtype) for value in self._shape_and_rate)
@@ -48,23 +46,20 @@ class _GammaFamily(Continuous):
         log_z = jnp.where((z > 1e-30) & (z < 1e30), jnp.log(z), jnp.log(rate) + jnp.log(x))
         return GammaPoint(a, z, log_z, residual(a, rate, x))
 
-    def _inner_log_prob(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         return self._point(x).log_density() + jnp.log(self._shape_and_rate[1])
 
-    def _inner_log_tails(self, x: Array) -> tuple[Array, Array]:
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
         return self._point(x).tails()[:2]
 
-    def _inner_quantile_from_logs(self, log_lower: Array, log_upper: Array) -> Array:
+    def _invert_logs(self, log_lower: Array, log_upper: Array) -> Array:
         a, rate = (value.astype(log_lower.dtype) for value in self._shape_and_rate)
         offset = gamma.quantile_offset(a, *complete_tails(log_lower, log_upper))
         return scaled_exp(at_least_one(a) / rate, offset)
 
-    def _mean(self) -> Array:
+    def moments(self) -> tuple[Array, Array]:
         a, rate = self._shape_and_rate
-        return a / rate
-
-    def _variance(self) -> Array:
-        return self._mean() / self._shape_and_rate[1]
+        return a / rate, a / rate / rate
 
 
 class Gamma(_GammaFamily):
@@ -76,9 +71,8 @@ class Gamma(_GammaFamily):
     5.5352
     """
 
-    concentration: Array
-    rate: Array
-    _constraints: ClassVar[dict[str, Constraint]] = {"concentration": SHAPE, "rate": POSITIVE}
+    concentration: Concentration
+    rate: Positive
 
     def __init__(self, concentration: Numbers, rate: Numbers = 1) -> None:
         self._set_parameters(concentration=concentration, rate=rate)
@@ -95,8 +89,7 @@ class ChiSquared(_GammaFamily):
     3.841
     """
 
-    df: Array
-    _constraints: ClassVar[dict[str, Constraint]] = {"df": SHAPE}
+    df: Concentration
 
     def __init__(self, df: Numbers) -> None:
         self._set_parameters(df=df)
@@ -113,40 +106,34 @@ class Beta(Continuous):
     0.8906
     """
 
-    a: Array
-    b: Array
-    _constraints: ClassVar[dict[str, Constraint]] = {"a": SHAPE, "b": SHAPE}
+    a: Concentration
+    b: Concentration
 
     def __init__(self, a: Numbers, b: Numbers) -> None:
         self._set_parameters(a=a, b=b)
 
-    @property
-    def _support(self) -> tuple[float, float]:
-        return 0.0, 1.0
+    support = (0.0, 1.0)
 
     def _draw(self, bits: Bits) -> Array:
-        return draw_beta(bits.elements(self._batch_shape), self.a, self.b)
+        return draw_beta(bits.elements(self.batch_shape), self.a, self.b)
 
     def _point(self, x: Array) -> BetaPoint:
         return BetaPoint.at(self.a.astype(x.dtype), self.b.astype(x.dtype), x)
 
-    def _inner_log_prob(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         return self._point(x).log_density()
 
-    def _inner_log_tails(self, x: Array) -> tuple[Array, Array]:
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
         return self._point(x).tails()[:2]
 
-    def _inner_quantile_from_logs(self, log_lower: Array, log_upper: Array) -> Array:
+    def _invert_logs(self, log_lower: Array, log_upper: Array) -> Array:
         a, b = self.a.astype(log_lower.dtype), self.b.astype(log_lower.dtype)
         offset = beta.quantile_offset(a, b, *complete_tails(log_lower, log_upper))
         return elementwise(lambda *x: BetaPoint.from_offset(*x).x)(a, b, offset)
 
-    def _mean(self) -> Array:
-        return self.a / (self.a + self.b)
-
-    def _variance(self) -> Array:
+    def moments(self) -> tuple[Array, Array]:
         total = self.a + self.b
-        return self.a / total * (self.b / total) / (total + 1)
+        return self.a / total, self.a / total * (self.b / total) / (total + 1)
 
 
 class StudentT(Symmetric):
@@ -158,14 +145,13 @@ class StudentT(Symmetric):
     2.228
     """
 
-    df: Array
-    _constraints: ClassVar[dict[str, Constraint]] = {"df": SHAPE, "loc": FINITE, "scale": POSITIVE}
+    df: Concentration
 
     def __init__(self, df: Numbers, loc: Numbers = 0, scale: Numbers = 1) -> None:
         self._set_parameters(df=df, loc=loc, scale=scale)
 
     def _draw(self, bits: Bits) -> Array:
-        return self.loc + self.scale * draw_t(bits.elements(self._batch_shape), self.df)
+        return self.loc + self.scale * draw_t(bits.elements(self.batch_shape), self.df)
 
     @property
     def _log_peak(self) -> Array:
@@ -206,13 +192,11 @@ class StudentT(Symmetric):
         offset = beta.quantile_offset(a, b, beyond, log1mexp(beyond))
         return jnp.where(flat, linear, centre * jnp.exp(-offset / 2))
 
-    def _mean(self) -> Array:
-        return poison(self.loc, self.df > 1)
-
     @elementwise
-    def _variance(self) -> Array:
+    def moments(self) -> tuple[Array, Array]:
         finite = self.scale**2 * (self.df / (self.df - 2))
-        return jnp.where(self.df > 2, finite, jnp.where(self.df > 1, jnp.inf, jnp.nan))
+        variance = jnp.where(self.df > 2, finite, jnp.where(self.df > 1, jnp.inf, jnp.nan))
+        return poison(self.loc, self.df > 1), variance
 
 
 def _flat_within(centre: Array) -> Array:

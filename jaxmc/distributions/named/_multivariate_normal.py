@@ -9,17 +9,16 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxmc._core.bits import Bits, Uniforms
+from jaxmc._core.bits import Bits
 from jaxmc._core.checks import FINITE, as_floats, broadcast_shapes, check_option
 from jaxmc._core.types import Numbers, Shape
+from jaxmc._numerics import normal
 from jaxmc._variates.covariance import check_covariance, correlate, factorize
-from jaxmc._variates.inversion import normal_quantile
 from jaxmc._variates.normal import draw_normal
-from jaxmc.distributions._base import Distribution
-from jaxmc.distributions._parts import as_vectors
+from jaxmc.distributions._base import Tailless
 
 
-class MultivariateNormal(Distribution):
+class MultivariateNormal(Tailless):
     """The law of loc + A z for standard normals z, where A Aᵀ is the covariance.
 
     Give `covariance`, of shape [..., d, d], or a ready `factor` A, of shape [..., d, r] for any
@@ -90,18 +89,18 @@ class MultivariateNormal(Distribution):
         return f"MultivariateNormal(loc={self.loc}, {name}={self._matrix})"
 
     @property
-    def _valid(self) -> Array:
+    def valid(self) -> Array:
         centred = FINITE.holds(self.loc).all(-1)
         if self._method:
             return centred & factorize(self._matrix, self._method).valid
         return centred & FINITE.holds(self._matrix).all((-2, -1))
 
     @property
-    def _batch_shape(self) -> Shape:
+    def batch_shape(self) -> Shape:
         return jnp.broadcast_shapes(self.loc.shape[:-1], self._matrix.shape[:-2])
 
     @property
-    def _event_shape(self) -> Shape:
+    def event_shape(self) -> Shape:
         return self.loc.shape[-1:]
 
     @property
@@ -109,27 +108,19 @@ class MultivariateNormal(Distribution):
         return self.loc.dtype
 
     @property
-    def _noise_shape(self) -> Shape:
-        return self._batch_shape + self._matrix.shape[-1:]
-
-    @property
-    def _dimension(self) -> int:
-        return math.prod(self._noise_shape)
+    def uniforms_shape(self) -> Shape:
+        return self.batch_shape + self._matrix.shape[-1:]
 
     @property
     def _degenerate(self) -> Array:
         return self._triangular()[2]
 
     def _draw(self, bits: Bits) -> Array:
-        z = draw_normal(bits.elements(self._noise_shape), self._dtype)
+        z = draw_normal(bits.elements(self.uniforms_shape), self._dtype)
         return self.loc + correlate(self.factor, z)
 
-    def _map(self, uniforms: Uniforms) -> Array:
-        z = normal_quantile(uniforms).reshape(uniforms.lower.shape[:-1] + self._noise_shape)
-        return self.loc + correlate(self.factor, z)
-
-    def _as_value(self, x: Numbers) -> Array:
-        return as_vectors(self, x)
+    def from_uniforms(self, lower: Array, upper: Array) -> Array:
+        return self.loc + correlate(self.factor, normal.quantile(lower, upper))
 
     def _triangular(self) -> tuple[Array, Array, Array]:
         """The deviations, a triangular factor of the correlations, and whether it is singular."""
@@ -145,7 +136,7 @@ class MultivariateNormal(Distribution):
         pivots = abs(jnp.diagonal(root, axis1=-2, axis2=-1))
         return deviation, root, (pivots <= _rounding(root)).any(-1)
 
-    def _log_prob(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         deviation, root, singular = self._triangular()
         identity = jnp.broadcast_to(jnp.eye(root.shape[-1], dtype=root.dtype), root.shape)
         lower = jnp.where(singular[..., None, None], identity, root)
@@ -166,12 +157,9 @@ class MultivariateNormal(Distribution):
         value = lax.cond(singular.any(), with_singular, lambda value: value, value)
         return jnp.where(infinite, -np.inf, value)
 
-    def _mean(self) -> Array:
-        return jnp.broadcast_to(self.loc, self._batch_shape + self._event_shape)
-
-    def _variance(self) -> Array:
+    def moments(self) -> tuple[Array, Array]:
         variance = jnp.diagonal(self.covariance, axis1=-2, axis2=-1).astype(self._dtype)
-        return jnp.broadcast_to(variance, self._batch_shape + self._event_shape)
+        return self.loc, variance
 
 
 @jax.custom_jvp

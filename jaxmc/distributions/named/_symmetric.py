@@ -7,7 +7,6 @@ from jax import Array
 
 from jaxmc._core.bits import Uniforms
 from jaxmc._core.checks import poison
-from jaxmc._core.types import Numbers
 from jaxmc._numerics.logs import LOG_HALF, log1p_square
 from jaxmc._variates.inversion import cauchy_quantile, laplace_quantile, logistic_quantile
 from jaxmc.distributions._continuous import Symmetric
@@ -22,8 +21,7 @@ class Laplace(Symmetric):
     18.0
     """
 
-    def __init__(self, loc: Numbers = 0, scale: Numbers = 1) -> None:
-        self._set_parameters(loc=loc, scale=scale)
+    _standard_variance = 2.0
 
     def _standard_log_prob(self, z: Array) -> Array:
         return LOG_HALF - abs(z)
@@ -37,9 +35,6 @@ class Laplace(Symmetric):
     def _standard_quantile(self, u: Uniforms) -> Array:
         return laplace_quantile(u)
 
-    def _variance(self) -> Array:
-        return 2 * self.scale**2
-
 
 class Logistic(Symmetric):
     """The logistic law, with CDF 1 / (1 + exp(-z)) at z = (x - loc) / scale.
@@ -48,8 +43,7 @@ class Logistic(Symmetric):
     1.0986
     """
 
-    def __init__(self, loc: Numbers = 0, scale: Numbers = 1) -> None:
-        self._set_parameters(loc=loc, scale=scale)
+    _standard_variance = math.pi**2 / 3
 
     def _standard_log_prob(self, z: Array) -> Array:
         distance = jnp.where(z < 0, -z, z)
@@ -64,9 +58,6 @@ class Logistic(Symmetric):
     def _standard_quantile(self, u: Uniforms) -> Array:
         return logistic_quantile(u)
 
-    def _variance(self) -> Array:
-        return self.scale**2 * (math.pi**2 / 3)
-
 
 class Cauchy(Symmetric):
     """The Cauchy law, with density 1 / (π scale (1 + z²)) at z = (x - loc) / scale.
@@ -76,9 +67,6 @@ class Cauchy(Symmetric):
     >>> print(f"{mc.Cauchy(0.0, 5.0).cdf(5.0):.2f}")
     0.75
     """
-
-    def __init__(self, loc: Numbers = 0, scale: Numbers = 1) -> None:
-        self._set_parameters(loc=loc, scale=scale)
 
     def _standard_log_prob(self, z: Array) -> Array:
         return -log1p_square(z) - _LOG_PI
@@ -94,8 +82,5 @@ class Cauchy(Symmetric):
     def _standard_quantile(self, u: Uniforms) -> Array:
         return cauchy_quantile(u)
 
-    def _mean(self) -> Array:
-        return poison(self.loc, False)
-
-    def _variance(self) -> Array:
-        return poison(self.scale, False)
+    def moments(self) -> tuple[Array, Array]:
+        return poison(self.loc, False), poison(self.scale, False)

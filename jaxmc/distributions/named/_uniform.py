@@ -1,18 +1,17 @@
 """The uniform law on an interval."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmc._core.bits import Uniforms
-from jaxmc._core.checks import FINITE, POSITIVE, Constraint, concrete
+from jaxmc._core.checks import POSITIVE, concrete
 from jaxmc._core.types import Numbers
 from jaxmc._numerics.elementwise import divide
 from jaxmc._numerics.logs import complete_tails
 from jaxmc._variates.inversion import uniform_quantile
 from jaxmc.distributions._continuous import Continuous
+from jaxmc.distributions._parameters import Finite
 
 
 class Uniform(Continuous):
@@ -22,9 +21,8 @@ class Uniform(Continuous):
     3.0
     """
 
-    low: Array
-    high: Array
-    _constraints: ClassVar[dict[str, Constraint]] = {"low": FINITE, "high": FINITE}
+    low: Finite
+    high: Finite
 
     def __init__(self, low: Numbers = 0, high: Numbers = 1) -> None:
         values = self._set_parameters(low=low, high=high)
@@ -38,27 +36,24 @@ class Uniform(Continuous):
         return self.high - self.low
 
     @property
-    def _valid(self) -> Array:
+    def valid(self) -> Array:
         return POSITIVE.holds(self._width)
 
     @property
-    def _support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[Array, Array]:
         return self.low, self.high
 
-    def _inner_log_prob(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         return -jnp.log(self._width)
 
     def _inner_tails(self, x: Array) -> tuple[Array, Array]:
         return divide(x - self.low, self._width), divide(self.high - x, self._width)
 
-    def _inner_log_tails(self, x: Array) -> tuple[Array, Array]:
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
         return complete_tails(*map(jnp.log, self._inner_tails(x)))
 
-    def _inner_quantile(self, u: Uniforms) -> Array:
-        return uniform_quantile(u, self.low, self.high)
+    def quantile(self, lower: Array, upper: Array) -> Array:
+        return uniform_quantile(Uniforms(lower, upper), self.low, self.high)
 
-    def _mean(self) -> Array:
-        return self.low / 2 + self.high / 2
-
-    def _variance(self) -> Array:
-        return self._width * (self._width / 12)
+    def moments(self) -> tuple[Array, Array]:
+        return self.low / 2 + self.high / 2, self._width * (self._width / 12)

@@ -42,9 +42,7 @@ class Atoms(Numerical):
         self._blocks, self._cells, self._curve = blocks, cells, curve
         self._conclude(*verdict)
 
-    @property
-    def _discrete(self) -> bool:
-        return True
+    discrete = True
 
     @classmethod
     def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
@@ -63,7 +61,7 @@ class Atoms(Numerical):
         return array if exact else self._as_floats("x", x)
 
     def _draw(self, bits: Bits) -> Array:
-        bits = bits.elements(self._batch_shape)
+        bits = bits.elements(self.batch_shape)
         # One float cannot resolve both the block and the place within a long one.
         return self._choose(bits.uniforms(self._dtype), bits.fork("within").uniform(self._dtype))
 
@@ -73,10 +71,10 @@ class Atoms(Numerical):
         return self._value(block, jnp.floor(share * take(self._blocks.length, block)))
 
     @each_law
-    def _quantile(self, u: Uniforms) -> Array:
+    def quantile(self, lower: Array, upper: Array) -> Array:
         # A tail that equals the target but for rounding counts as reaching it.
         slack = 4 * np.finfo(self._dtype).eps
-        lower, upper = (p.astype(self._dtype) for p in u)
+        lower, upper = lower.astype(self._dtype), upper.astype(self._dtype)
         block, share, is_upper = self._cells.locate(
             Uniforms(lower * (1 - slack), upper * (1 + slack))
         )
@@ -105,7 +103,7 @@ class Atoms(Numerical):
         return block, count, rank, is_value
 
     @each_law
-    def _log_prob(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         block, count, rank, is_value = self._find(x)
         if self._curve is None:
             start, end = (take(row, block) for row in self._blocks.log_ends)

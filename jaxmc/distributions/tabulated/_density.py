@@ -114,14 +114,16 @@ class Inverted(Numerical):
         self._conclude(found.log_normalizer, u_error, found.refusals, *found.checks, *checks)
 
     def _draw(self, bits: Bits) -> Array:
-        if self._batch_shape:
+        if self.batch_shape:
             return super()._draw(bits)
         return self._look_up(bits, lambda bits: bits.uniforms(self._dtype))
 
     @each_law
-    def _quantile(self, u: Uniforms) -> Array:
-        at_low, at_high = u.lower <= 0, u.upper <= 0
-        u = Uniforms(*(jnp.where(at_low | at_high, 0.5, p).astype(self._dtype) for p in u))
+    def quantile(self, lower: Array, upper: Array) -> Array:
+        at_low, at_high = lower <= 0, upper <= 0
+        u = Uniforms(
+            *(jnp.where(at_low | at_high, 0.5, p).astype(self._dtype) for p in (lower, upper))
+        )
         x = self._look_up(u, lambda u: u)
         return jnp.where(at_low, self.low, jnp.where(at_high, self.high, x))
 
@@ -135,7 +137,7 @@ class Inverted(Numerical):
         return with_derivatives(x, self._table.quantile(uniforms(source)))
 
     @each_law
-    def _log_prob(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         inside = (x >= self.low) & (x <= self.high) & jnp.isfinite(x)
         typical = lax.stop_gradient(self._table.start[self._table.cells.tail.argmax()])
         value = self._curve.where(inside, x, typical) - self.log_normalizer

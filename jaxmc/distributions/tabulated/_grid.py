@@ -114,8 +114,9 @@ class Interpolated(Numerical):
         return index, lean, (x - a) / (b - a), (b - x) / (b - a)
 
     @each_law
-    def _quantile(self, u: Uniforms) -> Array:
-        index, share, is_upper = self._cells.locate(Uniforms(*(p.astype(self._dtype) for p in u)))
+    def quantile(self, lower: Array, upper: Array) -> Array:
+        u = Uniforms(lower.astype(self._dtype), upper.astype(self._dtype))
+        index, share, is_upper = self._cells.locate(u)
         a, b, lean = self._cell(index)
         lean = jnp.where(is_upper, 1 - lean, lean)
         square = lean**2 + (1 - 2 * lean) * share
@@ -131,7 +132,7 @@ class Interpolated(Numerical):
         return self._cells.tails(index, lower, upper)
 
     @each_law
-    def _log_prob(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         index, _, below, above = self._place(x)
         density = take(self._density, index) * above + take(self._density, index + 1) * below
         inside = (x >= self.low) & (x <= self.high)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.bits import Uniforms
 from jaxmc._core.checks import poison
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, default_float
@@ -103,9 +102,9 @@ class Quantiles(Numerical):
         return jnp.where(is_upper, self._floors[1], self._floors[0])
 
     @each_law
-    def _quantile(self, u: Uniforms) -> Array:
-        is_upper = u.upper < u.lower
-        tail = jnp.where(is_upper, u.upper, u.lower).astype(self._dtype)
+    def quantile(self, lower: Array, upper: Array) -> Array:
+        is_upper = upper < lower
+        tail = jnp.where(is_upper, upper, lower).astype(self._dtype)
         x = _inward(jnp.maximum(tail, self._floor(is_upper)), is_upper, self._curves)
         x = jnp.where(is_upper, -x, x)
         return jnp.where(tail > 0, x, jnp.where(is_upper, self.high, self.low))
@@ -130,7 +129,7 @@ class Quantiles(Numerical):
         return jnp.where(is_upper, 1 - tail, tail), jnp.where(is_upper, tail, 1 - tail)
 
     @each_law
-    def _log_prob(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         tail, is_upper, level, reached = self._solve(x)
         miss, slope = _excess(tail, level, is_upper, self._curves)
         # Where `icdf` jumps over x, there is no density.

@@ -14,7 +14,7 @@ from jaxmc._core.checks import NOT_NAN, concrete, poison
 from jaxmc._core.status import Check, Result, all_passed, in_turn, refuse, reported
 from jaxmc._core.types import Shape, Tree
 from jaxmc._numerics.logs import in_order, smaller_tail
-from jaxmc.distributions._base import ScalarDistribution
+from jaxmc.distributions._base import Unguarded
 from jaxmc.distributions.tabulated._cells import safe_log
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -45,10 +45,10 @@ def each_law(method: F) -> F:
 
     @functools.wraps(method)
     def wrapper(law: "Numerical", *inputs: Tree) -> Tree:
-        if not law._batch_shape:
+        if not law.batch_shape:
             return method(law, *inputs)
-        rank = len(law._batch_shape)
-        shape = jnp.broadcast_shapes(law._batch_shape, *map(jnp.shape, jax.tree.leaves(inputs)))
+        rank = len(law.batch_shape)
+        shape = jnp.broadcast_shapes(law.batch_shape, *map(jnp.shape, jax.tree.leaves(inputs)))
         lead, batch = shape[:-rank], shape[-rank:]
         laws = jax.tree.map(
             lambda x: jnp.broadcast_to(x, batch + x.shape[rank:]).reshape(
@@ -63,10 +63,10 @@ def each_law(method: F) -> F:
     return cast(F, wrapper)
 
 
-class Numerical(ScalarDistribution, Result):
+class Numerical(Unguarded, Result):
     """A law that was built numerically, and that says how accurately.
 
-    A subclass writes `_tails`, `_quantile`, `_log_prob` and `_quadrature`.
+    A subclass writes `_tails`, `quantile`, `log_density` and `_quadrature`.
     """
 
     low: Array
@@ -86,11 +86,11 @@ class Numerical(ScalarDistribution, Result):
         self._checks = in_turn(*refusals, checks)
 
     @property
-    def _valid(self) -> Array:
+    def valid(self) -> Array:
         return self._usable
 
     @property
-    def _batch_shape(self) -> Shape:
+    def batch_shape(self) -> Shape:
         return self._usable.shape
 
     @property
@@ -98,7 +98,7 @@ class Numerical(ScalarDistribution, Result):
         return self.u_error.dtype
 
     @property
-    def _support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[Array, Array]:
         return self.low, self.high
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
@@ -107,25 +107,16 @@ class Numerical(ScalarDistribution, Result):
     def _quadrature(self) -> Quadrature:
         raise NotImplementedError
 
-    def _cdf(self, x: Array) -> Array:
-        return poison(self._tails(x)[0], x == x)
+    def _plain_tails(self, x: Array) -> tuple[Array, Array]:
+        return poison(self._tails(x), x == x)
 
-    def _sf(self, x: Array) -> Array:
-        return poison(self._tails(x)[1], x == x)
-
-    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
         smaller, is_lower = smaller_tail(*self._tails(x))
         smaller = poison(smaller, x == x)
         return in_order(is_lower, safe_log(smaller), jnp.log1p(-smaller))
 
-    def _mean(self) -> Array:
-        return self._moments()[0]
-
-    def _variance(self) -> Array:
-        return self._moments()[1]
-
     @each_law
-    def _moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Array, Array]:
         """A moment whose sum still grows where the table ends is infinite, or NaN if in doubt."""
         start, offsets, weights, tail, remote = self._quadrature()
         centre = lax.stop_gradient(start[tail.argmax()])

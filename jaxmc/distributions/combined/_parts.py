@@ -1,0 +1,109 @@
+"""What the laws that are built from others need to know about their parts."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc._core.bits import Bits
+from jaxmc._core.checks import as_array, check_callable
+from jaxmc._core.pytree import as_pytree, replace
+from jaxmc._core.types import Shape, Tree
+from jaxmc._tracing.compiling import compiled
+from jaxmc.distributions._base import Distribution, Unguarded
+from jaxmc.distributions._foreign import as_distribution
+
+
+class Composite(Unguarded):
+    """A law whose draws are discrete if those of all its `_kinds` of part are."""
+
+    @property
+    def _kinds(self) -> tuple[Distribution, ...]:
+        raise NotImplementedError
+
+    @property
+    def discrete(self) -> bool:
+        return all(law.discrete for law in self._kinds)
+
+    @property
+    def _integer(self) -> bool:
+        return all(law._integer for law in self._kinds)
+
+    @property
+    def _atoms(self) -> bool:
+        return any(law._atoms for law in self._kinds)
+
+    @property
+    def _dtype(self) -> Any:
+        return jnp.result_type(*(law._dtype for law in self._kinds))
+
+
+def as_scalar_law(name: str, value: Any) -> Distribution:
+    law = as_distribution(name, value)
+    if not law._scalar:
+        raise TypeError(
+            f"`{name}` must be a scalar law with tails and their inverses; got a "
+            f"{type(value).__name__}. Give its class the hook `log_tails`, or build one from a "
+            "scalar density with `mc.from_density(law.log_prob, low, high)`."
+        )
+    return law
+
+
+def require_scalar(law: Distribution) -> None:
+    if not law._scalar:
+        raise TypeError(
+            f"This {type(law).__name__} has no tails or quantiles, because it is not built from "
+            "scalar laws that have them. Estimate a probability with `mc.expect`."
+        )
+
+
+def one_draw(law: Distribution) -> Tree:
+    """The shapes and types of one draw."""
+    return jax.eval_shape(lambda: any_draw(law))
+
+
+@compiled
+def any_draw(law: Distribution) -> Tree:
+    """A fixed draw, for when some point of the support is needed."""
+    return law._draw(Bits.fixed())
+
+
+def as_tree(x: Any, template: Tree) -> Tree:
+    """`x` as arrays, in the structure of `template`. Floats stay floats."""
+    structure: Any = jax.tree.structure(template)
+    try:
+        leaves = [jnp.asarray(as_array("x", leaf)) for leaf in structure.flatten_up_to(x)]
+    except ValueError as error:
+        raise ValueError(
+            f"`x` must have the structure of a draw, {structure}; got {x!r}."
+        ) from error
+    return jax.tree.map(
+        lambda leaf, one: leaf.astype(jnp.result_type(leaf, one.dtype)),
+        structure.unflatten(leaves),
+        template,
+    )
+
+
+def stacked(law: Distribution, batch: Shape) -> Distribution:
+    """`law` with the last axis of `batch` first on every parameter, to map over or to index."""
+    ranks = getattr(law, "_parameter_ranks", dict.fromkeys(law._constraints, 0))
+    own = len(law.batch_shape)
+    if set(ranks) != set(law._dynamic) or any(
+        getattr(getattr(law, name), "ndim", 0) > own + rank for name, rank in ranks.items()
+    ):
+        raise TypeError(f"A batch of {type(law).__name__} cannot be split. Pass a list of laws.")
+
+    def stack(value: Any, rank: int) -> Any:
+        if isinstance(value, Distribution):
+            return stacked(value, batch)
+        event = value.shape[value.ndim - rank :]
+        return jnp.moveaxis(jnp.broadcast_to(value, batch + event), len(batch) - 1, 0)
+
+    return replace(law, **{name: stack(getattr(law, name), rank) for name, rank in ranks.items()})
+
+
+def as_function(name: str, function: Any) -> Callable[..., Any]:
+    """`function` as a pytree. One that is a pytree already keeps its parameters as leaves."""
+    check_callable(name, function)
+    return as_pytree(function)
