@@ -11,10 +11,10 @@ from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import PROBABILITY, as_shape, check_key, poison
 from jaxmc._core.pytree import overridable
 from jaxmc._core.types import Numbers, Shape, ShapeLike, Tree
+from jaxmc._numerics.elementwise import elementwise
 from jaxmc.distributions import _calls, _guards
+from jaxmc.distributions._from_tails import search_quantile, tail_rule
 from jaxmc.distributions._parameters import Parameters
-from jaxmc.distributions._quadrature import tail_rule
-from jaxmc.distributions._search import search_quantile
 
 # The arguments of each hook, and the shortcuts by which a law of ours may go round it.
 _HOOKS = {
@@ -255,7 +255,7 @@ class Distribution(Parameters):
         """`quantile` from the logs of the tails. Override it to reach where they underflow."""
         if self._writes("quantile"):
             return self.quantile(jnp.exp(log_lower), jnp.exp(log_upper))
-        if not self._scalar:
+        if not self._writes("log_tails"):
             raise self._lacks("quantile(self, lower, upper)", "quantiles")
         return search_quantile(self, log_lower, log_upper)
 
@@ -284,6 +284,12 @@ class Distribution(Parameters):
     def _lacks(self, hook: str, what: str) -> NotImplementedError:
         remedy = "Estimate with `mc.expect`" if self._is_ours else f"Give the class `{hook}`"
         return NotImplementedError(f"A {type(self).__name__} does not offer {what}. {remedy}.")
+
+
+class Continuous(Distribution):
+    """A law with a density on an interval, whose formulas may branch with `where`."""
+
+    _log_prob, _log_tails = elementwise(_guards.log_prob), elementwise(_guards.log_tails)
 
 
 class Unguarded(Distribution):

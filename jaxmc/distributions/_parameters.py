@@ -24,6 +24,7 @@ class Parameters(Extensible):
     """Our laws annotate each parameter with its `Constraint`. A user's law overrides `valid`."""
 
     _constraints: ClassVar[dict[str, Constraint]] = {}
+    _ranks: ClassVar[dict[str, int]] = {}  # of the fields that lack a constraint or are not numbers
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -56,7 +57,9 @@ class Parameters(Extensible):
         return self._is_ours or vars(self).keys() - {"_layout"} == self._constraints.keys()
 
     def _declared_batch(self) -> Shape:
-        return jnp.broadcast_shapes(*(getattr(self, name).shape for name in self._constraints))
+        ranks = dict.fromkeys(self._constraints, 0) | self._ranks
+        shapes = ((getattr(self, name).shape, rank) for name, rank in ranks.items())
+        return jnp.broadcast_shapes(*(shape[: len(shape) - rank] for shape, rank in shapes))
 
     @property
     def _dtype(self) -> Any:

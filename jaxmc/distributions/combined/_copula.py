@@ -25,7 +25,7 @@ from jaxmc._numerics.logs import smaller_tail
 from jaxmc._tracing.compiling import compiled_hastily
 from jaxmc._variates.covariance import check_covariance
 from jaxmc.distributions._base import Distribution, Tailless
-from jaxmc.distributions._quadrature import tail_rule
+from jaxmc.distributions._from_tails import tail_rule
 from jaxmc.distributions.combined._correlation import Steps, solve_latent
 from jaxmc.distributions.combined._parts import Composite, as_scalar_law
 from jaxmc.distributions.named._multivariate_normal import MultivariateNormal

@@ -19,7 +19,7 @@ from jaxmc._core import loops
 from jaxmc._numerics import normal
 from jaxmc._numerics.logs import smaller_tail
 from jaxmc._numerics.roots import find_root
-from jaxmc.distributions._quadrature import TailRule
+from jaxmc.distributions._from_tails import TailRule
 
 _TERMS = 512
 _NODES = 4096

@@ -17,7 +17,6 @@ from jaxmc._numerics.logs import complete_tails
 from jaxmc._variates.weighted import Cumulative, check_weights, valid_weights
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._foreign import as_distribution
-from jaxmc.distributions._search import search_quantile
 from jaxmc.distributions._shapes import gathered, over_addresses, spread
 from jaxmc.distributions.combined._parts import Composite, require_scalar, stacked
 
@@ -222,7 +221,7 @@ class Mixture(Composite):
 
     def _invert_logs(self, log_lower: Array, log_upper: Array) -> Array:
         require_scalar(self)
-        return search_quantile(self, log_lower, log_upper)
+        return super()._invert_logs(log_lower, log_upper)
 
     def _average(self, values: Tree) -> Tree:
         shares = jnp.expand_dims(self._shares, range(-1 - len(self.event_shape), -1))

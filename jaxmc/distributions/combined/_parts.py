@@ -87,7 +87,7 @@ def as_tree(x: Any, template: Tree) -> Tree:
 
 def stacked(law: Distribution, batch: Shape) -> Distribution:
     """`law` with the last axis of `batch` first on every parameter, to map over or to index."""
-    ranks = getattr(law, "_parameter_ranks", dict.fromkeys(law._constraints, 0))
+    ranks = dict.fromkeys(law._constraints, 0) | law._ranks
     own = len(law.batch_shape)
     if set(ranks) != set(law._dynamic) or any(
         getattr(getattr(law, name), "ndim", 0) > own + rank for name, rank in ranks.items()

@@ -103,14 +103,10 @@ class Pushforward(Composite):
         return _as_event(self, y)
 
     def _poison(self, draws: Tree) -> Tree:
-        valid, event = self._valid, self._events[1]
-        if hasattr(event, "shape"):
-            return super()._poison(draws)
-
         def spoil(y: Array, one: Any) -> Array:
-            return poison(y, valid.reshape(valid.shape + (1,) * one.ndim))
+            return poison(y, self._valid.reshape(self._valid.shape + (1,) * one.ndim))
 
-        return jax.tree.map(spoil, draws, event)
+        return jax.tree.map(spoil, draws, self._events[1])
 
     def _draw(self, bits: Bits) -> Tree:
         return self._forward(self.base._draw_at(bits))

@@ -11,7 +11,7 @@ from jaxmc._core.checks import poison
 from jaxmc._core.types import Tree
 from jaxmc._tracing.compiling import compiled
 from jaxmc.distributions._base import Distribution
-from jaxmc.distributions._quadrature import TailRule, tail_rule
+from jaxmc.distributions._from_tails import TailRule, tail_rule
 from jaxmc.distributions._shapes import over_leading, saturated
 from jaxmc.distributions.combined._parts import require_scalar
 from jaxmc.distributions.combined._pushforward import Pushforward

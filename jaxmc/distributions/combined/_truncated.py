@@ -33,7 +33,7 @@ class Truncated(Composite):
     base: Distribution
     low: Array
     high: Array
-    _parameter_ranks: ClassVar[dict[str, int]] = {"base": 0, "low": 0, "high": 0}
+    _ranks: ClassVar[dict[str, int]] = {"base": 0, "low": 0, "high": 0}
 
     def __init__(self, base: Any, low: Numbers = -math.inf, high: Numbers = math.inf) -> None:
         self.base = as_scalar_law("base", base)

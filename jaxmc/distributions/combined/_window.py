@@ -18,7 +18,7 @@ from jaxmc._numerics.logs import LOG_HALF, complete_tails, log_difference
 from jaxmc._tracing.compiling import compiled
 from jaxmc._variates.truncated import confined
 from jaxmc.distributions._base import Distribution
-from jaxmc.distributions._quadrature import tail_rule
+from jaxmc.distributions._from_tails import tail_rule
 from jaxmc.distributions._shapes import saturated
 from jaxmc.distributions.combined._ramp import Ramp
 

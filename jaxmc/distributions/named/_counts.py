@@ -40,6 +40,7 @@ class Geometric(Discrete):
     """
 
     p: Array
+    support = (1, math.inf)
 
     def __init__(self, p: Numbers) -> None:
         self._set_parameters(p=p)
@@ -47,8 +48,6 @@ class Geometric(Discrete):
     @property
     def _constraints(self) -> dict[str, Constraint]:  # type: ignore[override]
         return {"p": geometric_probability(default_int())}
-
-    support = (1, math.inf)
 
     def _draw(self, bits: Bits) -> Array:
         return draw_geometric(bits.elements(self.batch_shape), self.p)
@@ -75,6 +74,7 @@ class Poisson(Discrete):
     """
 
     rate: Array
+    support = (0, math.inf)
 
     def __init__(self, rate: Numbers) -> None:
         self._set_parameters(rate=rate)
@@ -82,8 +82,6 @@ class Poisson(Discrete):
     @property
     def _constraints(self) -> dict[str, Constraint]:  # type: ignore[override]
         return {"rate": poisson_rate(default_int())}
-
-    support = (0, math.inf)
 
     def _draw(self, bits: Bits) -> Array:
         return draw_poisson(bits.elements(self.batch_shape), self.rate)
@@ -162,6 +160,7 @@ class NegativeBinomial(Discrete):
 
     n: Concentration
     p: Annotated[Array, Constraint("above 0 and at most 1", lambda p: (p > 0) & (p <= 1))]
+    support = (0, math.inf)
 
     def __init__(self, n: Numbers, p: Numbers) -> None:
         values = self._set_parameters(n=n, p=p)
@@ -173,8 +172,6 @@ class NegativeBinomial(Discrete):
     @property
     def valid(self) -> Array:
         return super().valid & _counts_fit(self.n, self.p)
-
-    support = (0, math.inf)
 
     def _draw(self, bits: Bits) -> Array:
         bits = bits.elements(self.batch_shape)

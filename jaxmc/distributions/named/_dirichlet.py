@@ -29,8 +29,9 @@ class Dirichlet(Tailless):
     """
 
     concentration: Concentration
-    _parameter_ranks: ClassVar[dict[str, int]] = {"concentration": 1}
+    _ranks: ClassVar[dict[str, int]] = {"concentration": 1}
     _degenerate: ClassVar[bool] = True
+    support = (0.0, 1.0)
 
     def __init__(self, concentration: Numbers) -> None:
         shape = self._set_parameters(concentration=concentration)["concentration"].shape
@@ -48,14 +49,8 @@ class Dirichlet(Tailless):
         return super().valid.all(-1) & (self._total[..., 0] < np.inf)
 
     @property
-    def batch_shape(self) -> Shape:
-        return self.concentration.shape[:-1]
-
-    @property
     def event_shape(self) -> Shape:
         return self.concentration.shape[-1:]
-
-    support = (0.0, 1.0)
 
     def _draw(self, bits: Bits) -> Array:
         return draw_dirichlet(bits.elements(self.batch_shape), self.concentration)

@@ -1,6 +1,7 @@
 """The exponential law, and the laws that are monotone functions of it."""
 
 import math
+from collections.abc import Callable
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -14,7 +15,8 @@ from jaxmc._numerics.elementwise import divide, elementwise
 from jaxmc._numerics.logs import complete_tails, log1mexp, log_ratio, scaled_exp
 from jaxmc._numerics.series import polynomial
 from jaxmc._variates.inversion import exponential_quantile, rayleigh_quantile
-from jaxmc.distributions._continuous import Continuous
+from jaxmc.distributions._base import Continuous
+from jaxmc.distributions._guards import extended
 from jaxmc.distributions._parameters import Finite, Positive
 
 
@@ -29,14 +31,10 @@ class _ByHazard(Continuous):
     H travels with its logarithm, which stays finite where H underflows.
     """
 
+    _hazard: ClassVar[Callable[..., tuple[Array, Array]]]  # H and log H, from x
+    _from_hazard: ClassVar[Callable[..., Array]]  # and back
     # Whether H is -log P(X ≤ x) instead, and falls as x grows.
     _mirrored: ClassVar[bool] = False
-
-    def _hazard(self, x: Array) -> tuple[Array, Array]:
-        raise NotImplementedError
-
-    def _from_hazard(self, hazard: Array, log_hazard: Array) -> Array:
-        raise NotImplementedError
 
     @property
     def support(self) -> tuple[Numbers, Numbers]:
@@ -45,10 +43,12 @@ class _ByHazard(Continuous):
     def _ordered(self, a: Array, b: Array) -> tuple[Array, Array]:
         return (b, a) if self._mirrored else (a, b)
 
-    def _inner_tails(self, x: Array) -> tuple[Array, Array]:
+    @elementwise
+    def _plain_tails(self, x: Array) -> tuple[Array, Array]:
         hazard, _ = self._hazard(x)
         beyond = jnp.exp(-hazard)
-        return self._ordered(jnp.where(hazard < 1, -jnp.expm1(-hazard), 1 - beyond), beyond)
+        within = jnp.where(hazard < 1, -jnp.expm1(-hazard), 1 - beyond)
+        return extended(self, lambda _: self._ordered(within, beyond), x, 0, 1)
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         hazard, log_hazard = self._hazard(x)

@@ -33,11 +33,10 @@ class Bernoulli(Discrete):
     """
 
     p: Annotated[Array, PROBABILITY]
+    support = (0, 1)
 
     def __init__(self, p: Numbers) -> None:
         self._set_parameters(p=p)
-
-    support = (0, 1)
 
     def _draw(self, bits: Bits) -> Array:
         return draw_bernoulli(bits.elements(self.batch_shape), self.p).astype(default_int())

@@ -1,6 +1,7 @@
 """The gamma law, and the laws built from it."""
 
 import math
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,15 +27,13 @@ from jaxmc._numerics.logs import (
 )
 from jaxmc._numerics.stirling import log1pmx, stirling_error
 from jaxmc._variates.gamma import draw_beta, draw_scaled_gamma, draw_t
-from jaxmc.distributions._continuous import Continuous, Symmetric
+from jaxmc.distributions._base import Continuous
 from jaxmc.distributions._parameters import Concentration, Positive
+from jaxmc.distributions.named._symmetric import Symmetric
 
 
 class _GammaFamily(Continuous):
-    @property
-    def _shape_and_rate(self) -> tuple[Array, Array]:
-        raise NotImplementedError
-
+    _shape_and_rate: ClassVar[Any]
     support = (0.0, math.inf)
 
     def _draw(self, bits: Bits) -> Array:
@@ -108,11 +107,10 @@ class Beta(Continuous):
 
     a: Concentration
     b: Concentration
+    support = (0.0, 1.0)
 
     def __init__(self, a: Numbers, b: Numbers) -> None:
         self._set_parameters(a=a, b=b)
-
-    support = (0.0, 1.0)
 
     def _draw(self, bits: Bits) -> Array:
         return draw_beta(bits.elements(self.batch_shape), self.a, self.b)

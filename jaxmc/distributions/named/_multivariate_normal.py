@@ -38,7 +38,7 @@ class MultivariateNormal(Tailless):
     _method: str | None
     """How to factor `_matrix`, or None if it is the factor."""
     _static = ("_method",)
-    _parameter_ranks: ClassVar[dict[str, int]] = {"loc": 1, "_matrix": 2}
+    _ranks: ClassVar[dict[str, int]] = {"loc": 1, "_matrix": 2}
 
     def __init__(
         self,
@@ -94,10 +94,6 @@ class MultivariateNormal(Tailless):
         if self._method:
             return centred & factorize(self._matrix, self._method).valid
         return centred & FINITE.holds(self._matrix).all((-2, -1))
-
-    @property
-    def batch_shape(self) -> Shape:
-        return jnp.broadcast_shapes(self.loc.shape[:-1], self._matrix.shape[:-2])
 
     @property
     def event_shape(self) -> Shape:

@@ -6,14 +6,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
 
-from jaxmc._core.bits import Bits, Uniforms
+from jaxmc._core.bits import Bits
 from jaxmc._core.types import Numbers
 from jaxmc._numerics import normal
 from jaxmc._numerics.elementwise import divide
 from jaxmc._numerics.logs import LOG_HALF, complete_tails, log_ratio, smaller_tail
+from jaxmc._variates.inversion import normal_quantile
 from jaxmc._variates.normal import draw_normal
-from jaxmc.distributions._continuous import Continuous, Symmetric
+from jaxmc.distributions._base import Continuous
 from jaxmc.distributions._parameters import Finite, Positive
+from jaxmc.distributions.named._symmetric import Symmetric
 
 
 class Normal(Symmetric):
@@ -23,22 +25,17 @@ class Normal(Symmetric):
     4.0
     """
 
-    _standard_variance = 1.0
+    _standard_variance, _standard_log_prob = 1.0, staticmethod(normal.log_pdf)
+    _standard_quantile = staticmethod(normal_quantile)
 
     def _draw(self, bits: Bits) -> Array:
         return self.loc + self.scale * draw_normal(bits.elements(self.batch_shape), self._dtype)
-
-    def _standard_log_prob(self, z: Array) -> Array:
-        return normal.log_pdf(z)
 
     def _log_tail(self, z: Array) -> Array:
         return normal.log_cdf(-z)
 
     def _tail_quantile(self, log_tail: Array) -> Array:
         return -normal.quantile_of_log(log_tail)
-
-    def _standard_quantile(self, u: Uniforms) -> Array:
-        return normal.quantile(*u)
 
 
 class HalfNormal(Continuous):
@@ -49,6 +46,7 @@ class HalfNormal(Continuous):
     """
 
     scale: Positive
+    support = (0.0, math.inf)
 
     def __init__(self, scale: Numbers = 1) -> None:
         self._set_parameters(scale=scale)
@@ -56,8 +54,6 @@ class HalfNormal(Continuous):
     @property
     def _unfolded(self) -> Normal:
         return Normal(0, self.scale)
-
-    support = (0.0, math.inf)
 
     def _draw(self, bits: Bits) -> Array:
         return abs(self._unfolded._draw(bits))
@@ -91,6 +87,7 @@ class LogNormal(Continuous):
 
     loc: Finite
     scale: Positive
+    support = (0.0, math.inf)
 
     def __init__(self, loc: Numbers = 0, scale: Numbers = 1) -> None:
         self._set_parameters(loc=loc, scale=scale)
@@ -98,8 +95,6 @@ class LogNormal(Continuous):
     @property
     def _logarithm(self) -> Normal:
         return Normal(self.loc, self.scale)
-
-    support = (0.0, math.inf)
 
     def _draw(self, bits: Bits) -> Array:
         return jnp.exp(self._logarithm._draw(bits))
@@ -118,6 +113,6 @@ class LogNormal(Continuous):
         return jnp.exp(self._logarithm._invert_logs(log_lower, log_upper))
 
     def moments(self) -> tuple[Array, Array]:
-        return jnp.exp(self.loc + self.scale**2 / 2), (
-            jnp.exp(self.loc + self.scale**2) * jnp.sqrt(-jnp.expm1(-(self.scale**2)))
-        ) ** 2
+        square = self.scale**2
+        deviation = jnp.exp(self.loc + square) * jnp.sqrt(-jnp.expm1(-square))
+        return jnp.exp(self.loc + square / 2), deviation**2

@@ -1,17 +1,58 @@
-"""Symmetric laws with elementary tails."""
+"""What symmetric laws share, and those with elementary tails."""
 
 import math
+from collections.abc import Callable
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.bits import Uniforms
 from jaxmc._core.checks import poison
-from jaxmc._numerics.logs import LOG_HALF, log1p_square
+from jaxmc._core.types import Numbers
+from jaxmc._numerics.elementwise import divide
+from jaxmc._numerics.logs import LOG_HALF, both_tails, log1p_square, smaller_tail
 from jaxmc._variates.inversion import cauchy_quantile, laplace_quantile, logistic_quantile
-from jaxmc.distributions._continuous import Symmetric
+from jaxmc.distributions._base import Continuous
+from jaxmc.distributions._parameters import Finite, Positive
 
 _LOG_PI = math.log(math.pi)
+
+
+class Symmetric(Continuous):
+    """The law of loc + scale Z for a symmetric Z, which a subclass describes for z ≥ 0."""
+
+    loc: Finite
+    scale: Positive
+    _standard_variance: ClassVar[float]
+    _standard_log_prob: ClassVar[Callable[..., Array]]
+    _log_tail: ClassVar[Callable[..., Array]]  # log P(Z > z)
+    _tail_quantile: ClassVar[Callable[..., Array]]  # its inverse
+
+    def __init__(self, loc: Numbers = 0, scale: Numbers = 1) -> None:
+        self._set_parameters(loc=loc, scale=scale)
+
+    def _standard_quantile(self, u: Uniforms) -> Array:
+        tail, below = smaller_tail(*u)
+        return jnp.where(below, -1, 1) * self._tail_quantile(jnp.log(tail))
+
+    def log_density(self, x: Array) -> Array:
+        return self._standard_log_prob(divide(x - self.loc, self.scale)) - jnp.log(self.scale)
+
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
+        z = divide(x - self.loc, self.scale)
+        return both_tails(self._log_tail(jnp.where(z < 0, -z, z)), z < 0)
+
+    def quantile(self, lower: Array, upper: Array) -> Array:
+        return self.loc + self.scale * self._standard_quantile(Uniforms(lower, upper))
+
+    def _invert_logs(self, log_lower: Array, log_upper: Array) -> Array:
+        log_tail, below = smaller_tail(log_lower, log_upper)
+        z = self._tail_quantile(log_tail)
+        return self.loc + self.scale * jnp.where(below, -z, z)
+
+    def moments(self) -> tuple[Array, Array]:
+        return self.loc, self.scale**2 * self._standard_variance
 
 
 class Laplace(Symmetric):
@@ -21,7 +62,7 @@ class Laplace(Symmetric):
     18.0
     """
 
-    _standard_variance = 2.0
+    _standard_variance, _standard_quantile = 2.0, staticmethod(laplace_quantile)
 
     def _standard_log_prob(self, z: Array) -> Array:
         return LOG_HALF - abs(z)
@@ -32,9 +73,6 @@ class Laplace(Symmetric):
     def _tail_quantile(self, log_tail: Array) -> Array:
         return LOG_HALF - log_tail
 
-    def _standard_quantile(self, u: Uniforms) -> Array:
-        return laplace_quantile(u)
-
 
 class Logistic(Symmetric):
     """The logistic law, with CDF 1 / (1 + exp(-z)) at z = (x - loc) / scale.
@@ -43,7 +81,7 @@ class Logistic(Symmetric):
     1.0986
     """
 
-    _standard_variance = math.pi**2 / 3
+    _standard_variance, _standard_quantile = math.pi**2 / 3, staticmethod(logistic_quantile)
 
     def _standard_log_prob(self, z: Array) -> Array:
         distance = jnp.where(z < 0, -z, z)
@@ -55,9 +93,6 @@ class Logistic(Symmetric):
     def _tail_quantile(self, log_tail: Array) -> Array:
         return jnp.log1p(-jnp.exp(log_tail)) - log_tail
 
-    def _standard_quantile(self, u: Uniforms) -> Array:
-        return logistic_quantile(u)
-
 
 class Cauchy(Symmetric):
     """The Cauchy law, with density 1 / (π scale (1 + z²)) at z = (x - loc) / scale.
@@ -67,6 +102,8 @@ class Cauchy(Symmetric):
     >>> print(f"{mc.Cauchy(0.0, 5.0).cdf(5.0):.2f}")
     0.75
     """
+
+    _standard_quantile = staticmethod(cauchy_quantile)
 
     def _standard_log_prob(self, z: Array) -> Array:
         return -log1p_square(z) - _LOG_PI
@@ -78,9 +115,6 @@ class Cauchy(Symmetric):
         far = log_tail < -22
         near = 1 / jnp.tan(math.pi * jnp.exp(jnp.where(far, -22, log_tail)))
         return jnp.where(far, jnp.exp(-log_tail - _LOG_PI), near)
-
-    def _standard_quantile(self, u: Uniforms) -> Array:
-        return cauchy_quantile(u)
 
     def moments(self) -> tuple[Array, Array]:
         return poison(self.loc, False), poison(self.scale, False)

@@ -7,10 +7,11 @@ from jax import Array
 from jaxmc._core.bits import Uniforms
 from jaxmc._core.checks import POSITIVE, concrete
 from jaxmc._core.types import Numbers
-from jaxmc._numerics.elementwise import divide
+from jaxmc._numerics.elementwise import divide, elementwise
 from jaxmc._numerics.logs import complete_tails
 from jaxmc._variates.inversion import uniform_quantile
-from jaxmc.distributions._continuous import Continuous
+from jaxmc.distributions._base import Continuous
+from jaxmc.distributions._guards import extended
 from jaxmc.distributions._parameters import Finite
 
 
@@ -46,11 +47,15 @@ class Uniform(Continuous):
     def log_density(self, x: Array) -> Array:
         return -jnp.log(self._width)
 
-    def _inner_tails(self, x: Array) -> tuple[Array, Array]:
+    def _shares(self, x: Array) -> tuple[Array, Array]:
         return divide(x - self.low, self._width), divide(self.high - x, self._width)
 
+    @elementwise
+    def _plain_tails(self, x: Array) -> tuple[Array, Array]:
+        return extended(self, self._shares, x, 0, 1)
+
     def log_tails(self, x: Array) -> tuple[Array, Array]:
-        return complete_tails(*map(jnp.log, self._inner_tails(x)))
+        return complete_tails(*map(jnp.log, self._shares(x)))
 
     def quantile(self, lower: Array, upper: Array) -> Array:
         return uniform_quantile(Uniforms(lower, upper), self.low, self.high)
