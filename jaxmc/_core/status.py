@@ -13,6 +13,7 @@ from jax import Array
 from jaxmc._core.checks import concrete
 from jaxmc._core.elements import Elements
 from jaxmc._core.pytree import Pytree, replace
+from jaxmc._core.types import on_purpose
 
 PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
@@ -140,6 +141,7 @@ def _all(flags: list[Array]) -> Array:
     return jnp.stack(jnp.broadcast_arrays(True, *flags)).all(axis=0)
 
 
+@on_purpose()
 def _failures(checks: tuple[Check, ...]) -> tuple[str, ...] | None:
     known = [concrete(check.passed) for check in checks]
     failed = [check for check, x in zip(checks, known, strict=True) if x is None or not x.all()]

@@ -1,4 +1,4 @@
-"""Type aliases, the default dtypes, and the rules of promotion."""
+"""Type aliases, the default dtypes, and the settings of JAX that the library's own code needs."""
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
@@ -34,4 +34,11 @@ def default_int() -> np.dtype:
 def usual_promotion() -> Iterator[None]:
     """The library broadcasts and mixes types on purpose, whatever the user's program allows."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@contextlib.contextmanager
+def on_purpose() -> Iterator[None]:
+    """The library sends small constants to the device, and holds infinities, on purpose."""
+    with jax.transfer_guard("allow"), jax.debug_infs(False):
         yield

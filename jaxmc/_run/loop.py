@@ -20,7 +20,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxmc._core import loops
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.status import reported
-from jaxmc._core.types import usual_promotion
+from jaxmc._core.types import on_purpose, usual_promotion
 from jaxmc._run.checkpoint import Checkpoint
 from jaxmc._run.hosts import Hosts
 from jaxmc._run.identity import Identity
@@ -33,6 +33,7 @@ _SEGMENT_SECONDS = 0.25
 _MOST_GROWTH = 8  # from one segment to the next, since steps may grow costlier
 
 
+@on_purpose()
 def launch(
     job: Job,
     identity: Callable[[], Identity],

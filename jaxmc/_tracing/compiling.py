@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxmc._core.platform import on_cpu
 from jaxmc._core.pytree import Opaque, Pytree, Static
-from jaxmc._core.types import Tree, usual_promotion
+from jaxmc._core.types import Tree, on_purpose, usual_promotion
 from jaxmc._tracing.costs import operations
 from jaxmc._tracing.program import Code, Program, holds_tracers
 
@@ -88,6 +88,7 @@ def compiled(
     hasty = jax.jit(call, static_argnums=(2, 3), compiler_options=_UNOPTIMISED)
 
     @functools.wraps(function)
+    @on_purpose()
     def wrapper(*args: P.args, **options: P.kwargs) -> R:
         arrays, skeleton = partition(args[donate:])
         traced, static = (args[:donate], arrays), (skeleton, tuple(options.items()))
