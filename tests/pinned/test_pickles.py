@@ -52,7 +52,9 @@ def test_one_result_can_be_picked_from_a_vmap():
     assert_estimates(picked[1], 9 / 8)
 
 
-@pytest.mark.parametrize("name", runs.CHAINS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x != "hmc_pytree")) for x in runs.CHAINS]
+)
 def test_chains_go_on_with_their_state_and_tuning(name):
     case = runs.CHAINS[name]
     with jax.enable_x64(case.x64):
@@ -88,11 +90,17 @@ def test_a_bound_is_a_number():
 
 
 @pytest.mark.parametrize("name", FIGURES["laws"])
-def test_a_law_has_its_parameters_figures_and_draws(key, name):
+def test_a_law_has_its_class_and_parameters(name):
     law, recorded = load(name), FIGURES["laws"][name]
     if kind := getattr(mc, name.split("_")[1], None):
         assert isinstance(law, kind)
     assert held(law, recorded["held"]) == recorded["held"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FIGURES["laws"])
+def test_a_law_has_its_figures_and_draws(key, name):
+    law, recorded = load(name), FIGURES["laws"][name]
     points = jax.tree.map(jnp.array, recorded["points"], is_leaf=lambda x: isinstance(x, list))
     assert_as_recorded(evaluated(law, points, recorded["methods"]), recorded["computed"])
 
