@@ -32,6 +32,20 @@ _MOVED = {
     "distributions._transformed: Transformed": "distributions",
     "distributions._truncated: Truncated": "distributions",
     "distributions._copula: GaussianCopula": "distributions",
+    "mcmc._batches: Batches": "mcmc.diagnostics._batches",
+    "mcmc._foreign: Foreign=OneAtATime _BlackJAX": "mcmc.kernels._foreign",
+    "mcmc._gibbs: Gibbs _Conditional": "mcmc.kernels._gibbs",
+    "mcmc._hmc: HMC _Tuning=Dynamics": "mcmc.kernels._hmc",
+    "mcmc._independence: Independence": "mcmc",
+    "mcmc._job: Snapshot": "mcmc._start",
+    "mcmc._kernel: State Info": "mcmc",
+    "mcmc._metric: Metric": "mcmc.adaptation",
+    "mcmc._metropolis: Metropolis": "mcmc",
+    "mcmc._random_walk: RandomWalk _Tuning=Stride": "mcmc.kernels._random_walk",
+    "mcmc._slice: Slice": "mcmc",
+    "mcmc._summary: Table=Summary": "mcmc.diagnostics._summary",
+    "mcmc._tempering: Tempering _Tuning=Ladder": "mcmc.kernels._tempering",
+    "mcmc._warmup: Dial": "mcmc.adaptation",
 }
 
 

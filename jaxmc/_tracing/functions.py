@@ -99,6 +99,17 @@ def as_program(
     return Program.of(program.code, [*program.constants, *arrays])
 
 
+def hoisted(body: Callable[..., Tree], inputs: tuple[Tree, ...], *held: Any) -> Function:
+    """`body(*inputs, *held)` as a function of inputs like these, whose constants include `held`.
+
+    It is a `Program`, except inside `shard_map`, where types depend on what varies by device.
+    """
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        return lambda *inputs: body(*inputs, *held)
+    types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)), inputs)
+    return as_program(lambda _, body, inputs, held: body(*inputs, *held), "", body, types, held)
+
+
 def _check_arity(name: str, function: Function, inputs: list[str], extra: int) -> None:
     try:
         signature = inspect.signature(function, follow_wrapped=False)

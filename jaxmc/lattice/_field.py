@@ -11,13 +11,13 @@ from jaxmc._core.checks import Constraint, as_floats, require
 from jaxmc._core.types import Numbers
 from jaxmc._variates.integers import draw_randint
 from jaxmc.lattice._graph import Classes, as_edges
-from jaxmc.lattice._model import Model
-from jaxmc.mcmc import accept
+from jaxmc.lattice._model import SpinModel
+from jaxmc.mcmc import accept_test
 
 _ENERGY = Constraint("a number, or inf to forbid a state", lambda x: x > -np.inf)
 
 
-class MarkovRandomField(Model):
+class MarkovRandomField(SpinModel):
     """Sites with states 0 to k - 1 on a graph, with density ∝ exp(-energy / temperature).
 
         energy = Σ pairwise[sᵢ, sⱼ] over the edges (i, j) + Σ unary[i, sᵢ]
@@ -123,4 +123,4 @@ def _metropolis(bits: Bits, logits: Array, old: Array) -> Array:
     """The state offered may be the old one, so that a whole class cannot cycle in step."""
     new = draw_randint(bits.fork("offer"), jnp.int32(0), jnp.int32(len(logits)))
     after, before = (jnp.take_along_axis(logits, x[None], 0)[0] for x in (new, old))
-    return jnp.where(accept(bits, after - before).accepted, new, old)
+    return jnp.where(accept_test(bits, after - before).accepted, new, old)

@@ -11,14 +11,14 @@ from jaxmc._core import loops
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import FINITE, as_floats, as_shape, require
 from jaxmc._core.types import Numbers, ShapeLike
-from jaxmc.lattice._model import Model
+from jaxmc.lattice._model import SpinModel
 
 # Metropolis always flips a spin that costs nothing to flip, and whole colour classes that do so
 # in step can cycle for ever. Passing over a few sites breaks those cycles.
 _SHARE_TRIED = 0.9
 
 
-class Ising(Model):
+class Ising(SpinModel):
     """Spins of ±1 on a grid of one to three axes, with density ∝ exp(-energy / temperature).
 
         energy = -coupling × Σ sᵢ sⱼ over neighbouring pairs - Σ fieldᵢ sᵢ

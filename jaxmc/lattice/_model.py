@@ -14,7 +14,7 @@ from jaxmc.distributions import Distribution
 from jaxmc.lattice._uniform import UniformStates, is_among
 
 
-class Model(Pytree):
+class SpinModel(Pytree):
     """The law ∝ exp(-energy / temperature), with an independent copy for each temperature.
 
     A configuration has the shape `temperature.shape + shape`.
@@ -116,11 +116,11 @@ class Model(Pytree):
 
 
 @compiled
-def _measure(model: Model, states: Array, *, method: str) -> Array:
+def _measure(model: SpinModel, states: Array, *, method: str) -> Array:
     return poison(getattr(model, method)(states), model._valid)
 
 
 @compiled
-def _log_density(model: Model, states: Array) -> Array:
+def _log_density(model: SpinModel, states: Array) -> Array:
     total = -jnp.sum(model._energy(states) / model.temperature)
     return poison(jnp.where(is_among(states, model._states).all(), total, -jnp.inf), model._valid)

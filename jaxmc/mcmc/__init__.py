@@ -1,31 +1,31 @@
 """Markov chains: from a log density to checked draws in one call."""
 
 from jaxmc.mcmc._chains import Chains
-from jaxmc.mcmc._diagnostics import autocorrelation, ess, mcse, nested_rhat, rhat
-from jaxmc.mcmc._foreign import from_blackjax
-from jaxmc.mcmc._gibbs import Gibbs
-from jaxmc.mcmc._hmc import HMC
-from jaxmc.mcmc._independence import Independence
-from jaxmc.mcmc._metropolis import Metropolis
-from jaxmc.mcmc._random_walk import RandomWalk
 from jaxmc.mcmc._sample import sample
-from jaxmc.mcmc._slice import Slice
-from jaxmc.mcmc._tempering import Tempering
-
-# isort: split
-# For the other packages of jaxmc. Only `__all__` is public.
-from jaxmc.mcmc._kernel import Info, Kernel, State, accept
 from jaxmc.mcmc._target import Target
-from jaxmc.mcmc._warmup import Warmup
+from jaxmc.mcmc.adaptation import Warmup
+from jaxmc.mcmc.diagnostics._statistics import autocorrelation, ess, mcse, nested_rhat, rhat
+from jaxmc.mcmc.kernels._base import Info, Kernel, State, accept_test
+from jaxmc.mcmc.kernels._foreign import from_blackjax
+from jaxmc.mcmc.kernels._gibbs import Gibbs
+from jaxmc.mcmc.kernels._hmc import HMC
+from jaxmc.mcmc.kernels._independence import Independence
+from jaxmc.mcmc.kernels._metropolis import Metropolis
+from jaxmc.mcmc.kernels._random_walk import RandomWalk
+from jaxmc.mcmc.kernels._slice import Slice
+from jaxmc.mcmc.kernels._tempering import Tempering
 
 __all__ = [
     "HMC",
     "Chains",
     "Gibbs",
     "Independence",
+    "Info",
+    "Kernel",
     "Metropolis",
     "RandomWalk",
     "Slice",
+    "State",
     "Tempering",
     "autocorrelation",
     "ess",

@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.checks import as_floats, concrete, require
-from jaxmc._core.pytree import Pytree
+from jaxmc._core.pytree import Pytree, saved_as
 from jaxmc._core.types import Tree
 from jaxmc.mcmc._positions import entry_name, named_entries
 
 
+@saved_as("low", "high")
 class Interval(Pytree):
     """The limits of one entry. If it is `freed`, kernels see a log or a logit in its place.
 
@@ -74,9 +75,8 @@ def _where(flag: Any, yes: Any, no: Any) -> Any:
 
 def _is_finite(limit: Any) -> bool | None:
     known = concrete(limit)
-    if known is None or np.isfinite(known).any() != np.isfinite(known).all():
-        return None
-    return bool(np.isfinite(known).all())
+    flags = set() if known is None else set(np.unique(np.isfinite(known)).tolist())
+    return flags.pop() if len(flags) == 1 else None
 
 
 Bounds = dict[str, Interval]

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,21 +10,20 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.checks import check_callable, concrete, poison
+from jaxmc._core.elements import ravel
 from jaxmc._core.status import Check, Result, reported
 from jaxmc._core.types import Tree
-from jaxmc._run.job import Outcome
 from jaxmc._tracing.compiling import compiled, compiled_hastily
 from jaxmc._tracing.derivatives import guarded
-from jaxmc._tracing.functions import call
+from jaxmc._tracing.functions import hoisted
 from jaxmc.estimators import Estimate
-from jaxmc.mcmc import _diagnostics, _summary
-from jaxmc.mcmc._batches import Batches, is_batches
 from jaxmc.mcmc._bounds import Bounds
 from jaxmc.mcmc._expect import running_mean, stored_mean
-from jaxmc.mcmc._job import Lanes, Sampling, Snapshot
-from jaxmc.mcmc._positions import as_position, from_first, named_entries
-from jaxmc.mcmc._start import Start, is_usable
-from jaxmc.mcmc._verdict import kernel_checks, mixing_checks
+from jaxmc.mcmc._positions import from_first, named_entries, position_from
+from jaxmc.mcmc._start import Snapshot, is_usable
+from jaxmc.mcmc.diagnostics import _statistics, _summary
+from jaxmc.mcmc.diagnostics._batches import Batches, is_batches
+from jaxmc.mcmc.diagnostics._verdict import kernel_checks, mixing_checks
 
 _RAW_DRAWS = (
     "The `draws` of a chain have no derivative, since an accept test is a jump. Differentiate "
@@ -91,14 +90,14 @@ class Chains(Result):
         """Each scalar's rank-normalised split R-hat; of a running mean, its plain split R-hat."""
         if self._draws is None:
             return self._from_batches(lambda b: b.rhat(self._steps // len(b.mean)))
-        return self._each_run(_diagnostics.rhat)(self._draws)
+        return self._each_run(_statistics.rhat)(self._draws)
 
     @property
     def ess(self) -> Tree:
         """Each scalar's bulk effective sample size; of a running mean, that of the mean."""
         if self._draws is None:
             return self._from_batches(Batches.ess)
-        return self._each_run(_diagnostics.ess)(self._draws)
+        return self._each_run(_statistics.ess)(self._draws)
 
     def expect(self, f: Callable[[Tree], Tree] | None = None) -> Estimate:
         """The mean of `f(draw)`, or of the draws themselves, with its Monte Carlo error.
@@ -116,7 +115,9 @@ class Chains(Result):
                 )
         elif f is not None:
             check_callable("f", f)
-            values = _values(values, f, axes=self.acceptance_rate.ndim + 2)
+            axes = self.acceptance_rate.ndim + 2
+            draw = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[axes:], x.dtype), values)
+            values = _values(values, hoisted(position_from("f", "draw"), (draw,), f), axes=axes)
         return reported(_mean(values, self._sensitivity, self._checks, steps=steps))
 
     def summary(self) -> str:
@@ -158,16 +159,13 @@ class Chains(Result):
     def _count(self) -> int:
         return self._sensitivity.log_densities.shape[-2]
 
-    def _require_unbatched(self, method: str) -> None:
+    def _require_one_run(self, method: str, *, known: bool = True) -> None:
         if self.acceptance_rate.ndim:
             raise ValueError(
                 f"`{method}` needs one run; got {self.acceptance_rate.shape} from `vmap`. Pick one "
                 "with `jax.tree.map(lambda x: x[0], chains)`."
             )
-
-    def _require_one_run(self, method: str) -> None:
-        self._require_unbatched(method)
-        if concrete(self.acceptance_rate) is None:
+        if known and concrete(self.acceptance_rate) is None:
             raise TypeError(f"`{method}` needs concrete draws. Call it outside `jit` and `vmap`.")
 
     def _each_run(self, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -183,13 +181,9 @@ class Chains(Result):
 @compiled
 def _values(draws: Tree, f: Callable[[Tree], Tree], *, axes: int) -> Tree:
     """`f` of each draw, where the draws have this many leading `axes`."""
-
-    def function(draw: Tree) -> Tree:
-        return as_position("f", call("f", f, {"draw": draw}))
-
     for _ in range(axes):
-        function = jax.vmap(function)
-    return function(draws)
+        f = jax.vmap(f)
+    return f(draws)
 
 
 @compiled_hastily
@@ -209,48 +203,25 @@ def _mean(
     return of_one(values, sensitivity, checks)
 
 
-def conclude(job: Sampling, start: Start, outcome: Outcome) -> Chains:
-    """The result, from what the run loop left."""
-    lanes, records, tuning = outcome.carry.chains, outcome.records, outcome.carry.shared["tuning"]
-    if lanes.events.shape[-1] > job.chains:
-        lanes, records = _unpadded((lanes, records), chains=job.chains)
-    density = start.log_density if lanes.state.log_density is None else lanes.state.log_density
-    first = start.log_density, list(start.flaws.values())
-    # Nothing here depends on the user's functions, so one program serves all runs of a shape.
-    checks, fields = _judged(records, lanes._replace(state=None), first, density, steps=job.steps)
-    return Chains(
-        _checks=job.problem.kernel._checks(tuning) + checks,
-        _last=Snapshot(lanes.state, tuning, job.origin.steps + outcome.steps),
-        _bounds=job.problem.bounds,
-        _kernel=job.problem.outline,
-        _steps=job.steps,
-        **fields,
-    )
-
-
-@compiled
-def _unpadded(tree: Tree, *, chains: int) -> Tree:
-    return jax.tree.map(lambda x: x[..., :chains], tree)
-
-
 @compiled_hastily
-def _judged(records: Tree, lanes: Lanes, first: Tree, density: Array, *, steps: int) -> Any:
-    """The checks, and the fields of `Chains` that hold what the run found."""
-    accepted = lanes.accepted.total / steps
-    invalid, divergent, failed = lanes.events / steps
+def judged(records: Tree, totals: Any, first: Tree, density: Array, *, steps: int) -> Chains:
+    """What a run found, with its verdict. The caller adds what is needed to go on."""
+    accepted, events, running = totals
+    accepted, (invalid, divergent, failed) = accepted.total / steps, events / steps
     # A kernel with an invalid parameter proposes nothing but NaN.
     valid = is_usable(*first).all() & ((invalid < 1) | (accepted > 0)).any()
-    draws = running = None
+    draws = None
     if records is not None:
         draws = poison(jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), records), valid)
-        table = _table(records)
+        floats = jax.tree.map(lambda x: from_first(x, x[:1, ..., :1]), records)
+        table = ravel(floats, before=1, after=1)
         batches, length = Batches.of_ranks(table)
         rows, finite = len(table), jnp.isfinite(table).all()
     else:
-        running = jax.tree.map(lambda x: x.batches(steps), lanes.running, is_leaf=is_batches)
+        running = jax.tree.map(lambda x: x.batches(steps), running, is_leaf=is_batches)
         running = poison(running, valid)
         parts = jax.tree.leaves(running, is_leaf=is_batches)
-        batches = Batches(*(_table(moments)[:, None] for moments in zip(*parts, strict=True)))
+        batches = Batches(*(ravel(x, before=1, after=1)[:, None] for x in zip(*parts, strict=True)))
         rows, length = 0, steps // len(batches.mean)
         finite = jnp.isfinite(batches.variance).all()
     checks = (
@@ -262,20 +233,8 @@ def _judged(records: Tree, lanes: Lanes, first: Tree, density: Array, *, steps: 
         *kernel_checks(accepted, divergent, failed, density),
         *mixing_checks(batches, length, finite),
     )
-    nans, divergences, _ = lanes.events.sum(-1)
+    nans, divergences, _ = events.sum(-1)
     zero = jnp.float32(0)
     sensitivity = Sensitivity(jnp.zeros((len(density), rows), density.dtype), zero, zero)
-    return checks, {
-        "_draws": draws,
-        "acceptance_rate": accepted.mean(),
-        "divergences": divergences,
-        "nan_proposals": nans,
-        "_batches": running,
-        "_sensitivity": sensitivity,
-    }
-
-
-def _table(records: Tree) -> Array:
-    """Every scalar of records shaped [row, ..., chain], as floats [row, scalar, chain]."""
-    leaves = [x.reshape(len(x), -1, x.shape[-1]) for x in jax.tree.leaves(records)]
-    return jnp.concatenate([from_first(x, x[:1, :, :1]) for x in leaves], axis=1)
+    rate, last = accepted.mean(), cast(Snapshot, None)
+    return Chains(checks, draws, rate, divergences, nans, running, sensitivity, last, {}, "", steps)

@@ -1,18 +1,16 @@
 """The mean of a function along chains, with an error that allows for their autocorrelation."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.status import Check, all_passed
+from jaxmc._core.elements import Elements, ravel
+from jaxmc._core.status import Check, in_turn
 from jaxmc._core.types import Tree
 from jaxmc.estimators import Estimate, build_estimate, tilt
-from jaxmc.mcmc._batches import Batches, is_batches
-from jaxmc.mcmc._diagnostics import LEAST_DRAWS, each_scalar, standard_error
-from jaxmc.mcmc._positions import set_apart, side_by_side
+from jaxmc.mcmc.diagnostics._batches import Batches, is_batches
+from jaxmc.mcmc.diagnostics._statistics import LEAST_DRAWS, each_scalar, standard_error
 
 _LEAST_ESS = 100
 _FEWEST_VISITS = 10
@@ -22,35 +20,33 @@ _FEWEST_STRETCHES = 8.0  # that share the variance; a Cauchy law's falls in abou
 
 def stored_mean(values: Tree, log_densities: Array, checks: tuple[Check, ...]) -> Estimate:
     """The mean of values shaped [chain, draw, ...]."""
-    table, leaves = side_by_side(values), jax.tree.leaves(values)
-    events = np.concatenate([np.full(math.prod(x.shape[2:]), x.dtype == bool) for x in leaves])
-    means, errors, *figures = _judged(lax.stop_gradient(table), events)
+    elements = Elements.of(values, before=2)
+    table = ravel(values, elements.dtype, before=2)
+    means, errors, *figures = _judged(lax.stop_gradient(table), elements.are(np.bool_))
     ess, visits, stretches = jnp.stack(figures).min(1)
     finite = jnp.isfinite(means + errors).all()
-    # Each fault is reported only if none before it explains it.
-    judged = all_passed(checks)
-    common, light = visits >= _FEWEST_VISITS, stretches >= _FEWEST_STRETCHES
-    checks += (
-        Check(finite | ~judged, "`f` is NaN or infinite at some draws. Evaluate it on `draws`."),
+    checks = in_turn(
+        checks,
+        Check(finite, "`f` is NaN or infinite at some draws. Evaluate it on `draws`."),
         Check(
-            common | ~(judged & finite),
+            visits >= _FEWEST_VISITS,
             "The chains met a rare event only about {:.0f} times, too few for an error bar. Ask "
             "for more `draws`, or use `mc.expect` with a `proposal` that makes it common.",
             visits,
         ),
         Check(
-            light | ~(judged & finite & common),
+            stretches >= _FEWEST_STRETCHES,
             "A few draws make most of the variance, which may be infinite, so the error bar means "
             "little. Ask for more `draws`, or estimate a quantile or a bounded function.",
         ),
         Check(
-            (ess >= _LEAST_ESS) | ~(judged & finite & common & light),
+            ess >= _LEAST_ESS,
             "The effective sample size of `f` is only about {:.0f}. Ask for more `draws`.",
             ess,
         ),
     )
-    value = set_apart(tilt(means, table, log_densities), values)
-    return build_estimate(value, set_apart(errors, values), log_densities.size, checks)
+    value = elements.unravel(tilt(means, table, log_densities))
+    return build_estimate(value, elements.unravel(errors), log_densities.size, checks)
 
 
 def _judged(x: Array, events: np.ndarray) -> tuple[Array, ...]:

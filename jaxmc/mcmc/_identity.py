@@ -1,33 +1,40 @@
-"""What makes two calls to `sample` the same run, for a checkpoint."""
+"""What makes two calls to `sample` the same run, for a checkpoint or for going on."""
 
+import itertools
 from typing import Any
 
 import jax
-from jax import Array
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Tree
+from jaxmc._run.checkpoint import saved_setting
 from jaxmc._run.identity import Identity, parameters
 from jaxmc._tracing.compiling import compiled
-from jaxmc.mcmc._job import Problem, Snapshot
-from jaxmc.mcmc._plan import Plan
+from jaxmc.distributions import Distribution
+from jaxmc.mcmc._job import Sampling
 from jaxmc.mcmc._positions import each_chain
+from jaxmc.mcmc.adaptation import Warmup
 
 _POINTS = 16
 _OPAQUE = "..."
 
 
 def outline(value: Any) -> str:
-    """A kernel's classes and the options that are set, without its arrays and functions."""
-    if isinstance(value, Pytree):
-        fields = ((name, vars(value)[name]) for name in value._fields)
-        parts = (
-            f"{name}={outline(part)}" if name in value._static or not _is_numeric(part) else name
-            for name, part in fields
-            if part is not None
-        )
-        return f"{type(value).__name__}({', '.join(parts)})"
+    """A kernel's classes and the options that are set, without its arrays, functions and laws.
+
+    Files hold this text. So each class of ours fixes its name, and those of its first fields, in
+    a `_spelling` that never changes. An outside class may hold any code.
+    """
+    if isinstance(value, Pytree) and not isinstance(value, Distribution):
+        spelling = vars(type(value)).get("_spelling")
+        kind, *names = spelling.split() if spelling else (type(value).__name__, *value._fields)
+        parts = [
+            f"{name}={outline(part)}" if field in value._static or not _is_numeric(part) else name
+            for name, field in zip(names, value._fields, strict=False)
+            if (part := vars(value)[field]) is not None
+        ]
+        return f"{kind}({', '.join(parts if hasattr(value, '_spelling') else [*parts, _OPAQUE])})"
     if isinstance(value, tuple):
         return f"({', '.join(map(outline, value))})"
     return repr(value) if isinstance(value, str | int) else _OPAQUE
@@ -38,38 +45,50 @@ def _is_numeric(tree: Tree) -> bool:
     return all(hasattr(x, "dtype") or isinstance(x, int | float) for x in leaves)
 
 
-def identity(problem: Problem, key: Array, initial: Any, plan: Plan, first: Snapshot) -> Identity:
+def without_laws(saved: str) -> str:
+    """Today's form of a saved outline. Release 0.1 spelled out the fields of a proposal."""
+    head, found, rest = saved.partition("Independence(proposal=")
+    if not found:
+        return saved
+    depths = list(itertools.accumulate((x == "(") - (x == ")") for x in rest))
+    return head + found + _OPAQUE + without_laws(rest[depths.index(-1) :])
+
+
+def identity(
+    job: Sampling, checkpoint: Any, key: Any, initial: Any, kernel: Any, args: Any
+) -> Identity:
     """The call, whose functions are known by their values where the chains start."""
-    kernel = problem.outline
+    saved, sizes = saved_setting(checkpoint, "kernel"), job.sizes
+    name = saved if saved and without_laws(saved) == job.outline else job.outline
+    drawn = initial if callable(initial) else None
+
+    def values(points: Tree) -> dict[str, Tree]:
+        found = _values(job, drawn, points, moves=_OPAQUE in name)
+        return found | {"kernel": (found["kernel"], parameters(kernel))}
+
+    counts = {"chains": sizes.chains, "warmup": job.warmup or 0, "draws": sizes.draws}
+    initial = None if callable(initial) else initial
     return Identity(
-        settings=plan._asdict() | {"kernel": kernel},
-        data={
-            "key": key,
-            "args": problem.args,
-            "bounds": problem.bounds,
-            "initial": None if callable(initial) else initial,
-        },
-        points=lambda: jax.tree.map(lambda x: x[..., :_POINTS], first.state.position),
-        values=lambda points: _values(
-            problem, initial if callable(initial) else None, points, moves=_OPAQUE in kernel
-        ),
+        settings=counts | {"thin": sizes.thin, "store": sizes.store, "kernel": name},
+        data={"key": key, "args": args, "bounds": job.target.bounds, "initial": initial},
+        points=lambda: jax.tree.map(lambda x: x[..., :_POINTS], job.origin.snapshot.state.position),
+        values=values,
         bit_dependent=("initial", "kernel"),
     )
 
 
 @compiled
-def _values(problem: Problem, initial: Any, points: Tree, *, moves: bool) -> dict[str, Tree]:
+def _values(job: Sampling, initial: Any, points: Tree, *, moves: bool) -> dict[str, Tree]:
     """A kernel that holds the user's functions is known by where it `moves` the points."""
-    kernel, target = problem.kernel, problem.target
+    kernel, target, moved = job.kernel, job.target, None
     count = jax.tree.leaves(points)[0].shape[-1]
-    bits = Bits.from_key(jax.random.key(0, impl="threefry2x32")).first((count,))
-    moved = None
+    stream = Bits.from_key(jax.random.key(0, impl="threefry2x32")).first((count,))
     if moves:
-        state = kernel._init(points, target)
-        moved = kernel._step(bits, state, kernel._tuning(points), target, None)[0].position
+        state, tuning = kernel.init_batch(points, target), kernel.init_tuning(points)
+        moved = kernel.step_batch(stream, state, tuning, target, Warmup())[0].position
     return {
-        "log_density": None if problem.log_density is None else target.log_density(points),
-        "keep": problem.record(points),
-        "initial": None if initial is None else each_chain(initial)(bits.keys()),
-        "kernel": (moved, parameters(kernel)),
+        "log_density": None if target.function is None else target.log_density(points),
+        "keep": job.record(points),
+        "initial": None if initial is None else each_chain(initial)(stream.keys()),
+        "kernel": moved,
     }

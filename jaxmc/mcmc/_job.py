@@ -1,68 +1,38 @@
-"""A set of chains as a job for the run loop."""
+"""A set of chains as a job for the run loop.
+
+Steps are never differentiated: a traced run sees its inputs held fixed. Afterwards each draw is
+given its log density as a function of those inputs, which is all that `Chains.expect` needs.
+"""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.sharding import Mesh
 
-from jaxmc._core import loops
-from jaxmc._core.bits import Bits
-from jaxmc._core.pytree import Pytree, select
-from jaxmc._core.types import Tree
+from jaxmc._core.pytree import replace, saved_as
+from jaxmc._core.types import Function, Tree
 from jaxmc._numerics.sums import Sum
-from jaxmc._run.job import Carry, Devices, Job, Schedule
+from jaxmc._run.job import Carry, Devices, Job, Outcome, Schedule
+from jaxmc._run.loop import run_whole
 from jaxmc._tracing.compiling import compiled
-from jaxmc._tracing.functions import call
-from jaxmc.mcmc._batches import Running, batches_per_chain, is_batches
-from jaxmc.mcmc._bounds import Bounds
-from jaxmc.mcmc._kernel import Kernel, State, per_chain
-from jaxmc.mcmc._plan import Plan
-from jaxmc.mcmc._positions import as_position, each_chain, flatten
+from jaxmc._tracing.derivatives import with_derivatives
+from jaxmc._tracing.program import held_fixed
+from jaxmc.mcmc._chains import Chains, Sensitivity, judged
+from jaxmc.mcmc._positions import each_chain, is_float
+from jaxmc.mcmc._sizes import Sizes
+from jaxmc.mcmc._start import Snapshot, begin
 from jaxmc.mcmc._target import Target
-from jaxmc.mcmc._warmup import Warmup
-
-_RESCUES = (0.15, 0.25, 0.4)  # shares of warm-up
-
-
-@dataclasses.dataclass(eq=False, repr=False)
-class Problem(Pytree):
-    """What the user asked to sample, and how. `outline` names the kernel."""
-
-    kernel: Kernel
-    log_density: Callable[..., Any] | None
-    args: tuple[Any, ...]
-    bounds: Bounds
-    keep: Callable[[Tree], Tree] | None
-    outline: str
-    _static = ("outline",)
-
-    @property
-    def target(self) -> Target:
-        return Target(self.log_density, self.args, self.bounds)
-
-    def kept(self, values: Tree) -> Tree:
-        """What is stored of one position in the user's coordinates."""
-        if self.keep is None:
-            return values
-        return as_position("keep", call("keep", self.keep, {"position": values}))
-
-    def record(self, batch: Tree) -> Tree:
-        """What is stored of a batch of positions in the kernel's coordinates."""
-        return each_chain(lambda x: self.kept(self.target.values(x)))(batch)
+from jaxmc.mcmc.adaptation import Warmup
+from jaxmc.mcmc.adaptation._modes import rescued
+from jaxmc.mcmc.diagnostics._batches import Running, batches_per_chain, is_batches
+from jaxmc.mcmc.kernels._base import Kernel, State, per_chain
 
 
-class Snapshot(NamedTuple):
-    """Chains between two steps: all that a run starts from, or goes on from."""
-
-    state: State
-    tuning: Tree
-    steps: Array
-
-
-class Lanes(NamedTuple):
+@saved_as("state", "accepted", "events", "running")
+class PerChain(NamedTuple):
     """Each chain's state, and its totals since warm-up. `events` counts the rest of `Info`."""
 
     state: State
@@ -71,98 +41,156 @@ class Lanes(NamedTuple):
     running: Tree
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class Sampling(Job):
-    """`warmup` steps and `steps` more. Unless it `stores`, it keeps running moments instead."""
+    """A call of `sample`. `warmup` is data, so that a new length compiles nothing.
 
-    problem: Problem
-    bits: Bits
-    origin: Snapshot
+    `outline` names the kernel. `origin` is where the chains start, once that has been found.
+    `retains` records each position beside what `keep` makes of it.
+    """
+
+    key: Array
+    kernel: Kernel
+    target: Target
+    initial: Any
+    keep: Function | None
     warmup: int | None
-    steps: int
-    stores: bool
-    timing: Schedule
-    _static = ("steps", "stores", "timing")
-
-    def __init__(self, problem: Problem, bits: Bits, origin: Snapshot, plan: Plan) -> None:
-        self.problem, self.bits, self.origin = problem, bits, origin
-        self.warmup, self.steps, self.stores = plan.warmup or None, plan.steps, plan.store
-        self.timing = Schedule(plan.warmup + plan.steps, plan.draws * plan.store, plan.thin)
+    sizes: Sizes
+    outline: str
+    origin: Any
+    retains: bool
+    _static = ("sizes", "outline", "retains")
 
     @property
     def schedule(self) -> Schedule:
-        return self.timing
+        _, draws, thin, store = self.sizes
+        warmup = 0 if self.warmup is None else self.warmup
+        return Schedule(warmup + draws * thin, draws * store, thin)
 
-    @property
-    def chains(self) -> int:
-        return jax.tree.leaves(self.origin.state.position)[0].shape[-1]
+    def begun(self) -> Self:
+        """With its `origin`, in place of the key and `initial`."""
+        if self.origin is not None:
+            return self
+        origin = begin(self.key, self.kernel, self.target, self.initial, chains=self.sizes.chains)
+        return replace(self, origin=origin, key=None, initial=None)
+
+    def record(self, position: Tree) -> Tree:
+        """What is stored of a batch of positions in the kernel's coordinates."""
+        values = each_chain(lambda x: self.target.constrained(x)[0])(position)
+        kept = values if self.keep is None else each_chain(self.keep)(values)
+        return (kept, values) if self.retains else kept
 
     def start(self, devices: Devices) -> Carry:
-        state, numbers = self.origin.state, self._numbers(devices)
+        (state, tuning, _), numbers, running = self.origin.snapshot, self._numbers(devices), None
         if devices.size > 1:
-            state = jax.tree.map(lambda x: x[..., numbers % self.chains], state)
-        running = None
-        if not self.stores:
-            count = batches_per_chain(self.chains, self.steps)
-            record = jax.eval_shape(self.problem.record, state.position)
+            state = jax.tree.map(lambda x: x[..., numbers % self.sizes.chains], state)
+        if not self.sizes.store:
+            count = batches_per_chain(self.sizes.chains, self.sizes.steps)
+            record = jax.eval_shape(self.record, state.position)
             running = jax.tree.map(lambda x: Running.zeros(count, x), record)
         accepted = Sum.zeros(numbers.shape, jnp.float32)
-        lanes = Lanes(state, accepted, jnp.zeros((3, *numbers.shape), jnp.int32), running)
-        return Carry({"tuning": self.origin.tuning, "steps": jnp.int32(0)}, lanes)
+        chains = PerChain(state, accepted, jnp.zeros((3, *numbers.shape), jnp.int32), running)
+        return Carry({"tuning": tuning, "steps": jnp.int32(0)}, chains)
 
-    def step(self, state: Carry, index: Array, devices: Devices) -> tuple[Carry, Tree]:
+    def step(self, carry: Carry, index: Array, devices: Devices) -> tuple[Carry, Tree]:
         # The run loop traces a step twice, and the second trace then comes from the cache.
-        return _step(self, state, index, devices=devices)
+        return _step(self, carry, index, devices=devices)
 
-    def describe(self, state: Carry) -> str:
-        counted = int(state.shared["steps"]) - (self.warmup or 0)
+    def describe(self, carry: Carry) -> str:
+        counted = int(carry.shared["steps"]) - (self.warmup or 0)
         if counted <= 0:
             return "warm-up"
-        accepted = jax.device_get(state.chains.accepted.total.addressable_data(0))
+        accepted = jax.device_get(carry.chains.accepted.total.addressable_data(0))
         return f"acceptance rate {accepted.mean() / counted:.2f}"
+
+    def conclude(self, outcome: Outcome) -> Chains:
+        chains, records, origin = outcome.carry.chains, outcome.records, self.origin
+        if chains.events.shape[-1] > self.sizes.chains:
+            chains, records = _unpadded((chains, records), chains=self.sizes.chains)
+        state, tuning = chains.state, outcome.carry.shared["tuning"]
+        density = origin.log_density if state.log_density is None else state.log_density
+        first = origin.log_density, list(origin.flaws.values())
+        # Nothing here depends on the user's functions, so one program serves all runs of a shape.
+        result = judged(records, chains[1:], first, density, steps=self.sizes.steps)
+        return replace(
+            result,
+            _checks=self.kernel._checks(tuning) + result._checks,
+            _last=Snapshot(state, tuning, origin.snapshot.steps + outcome.steps),
+            _bounds=self.target.bounds,
+            _kernel=self.outline,
+        )
+
+    def at_once(self, mesh: Mesh | None) -> Chains:
+        return _at_once(self, mesh=mesh, warmup=self.warmup)
 
     def _numbers(self, devices: Devices) -> Array:
         """The chains on this device. Numbers past the last are padding."""
-        width = -(-self.chains // devices.size)
+        width = -(-self.sizes.chains // devices.size)
         return devices.rank * width + jnp.arange(width, dtype=jnp.int32)
 
 
 @compiled
-def _step(job: Sampling, state: Carry, index: Array, *, devices: Devices) -> tuple[Carry, Tree]:
-    lanes, numbers = state.chains, job._numbers(devices)
-    bits = job.bits.fork(job.origin.steps + index).at(numbers)
-    warmup, counted = None, index
-    if job.warmup is not None:
-        length = jnp.int32(job.warmup)
-        warmup, counted = (
-            Warmup(index, length, numbers < job.chains, job.chains, devices),
-            index - length,
-        )
-    moved, tuning, info = job.problem.kernel._step(
-        bits, lanes.state, state.shared["tuning"], job.problem.target, warmup
-    )
-    if warmup is not None and moved.log_density is not None:
-        moved = loops.cond(warmup.reaches(_RESCUES), lambda: _rescued(moved, warmup), lambda: moved)
-    info = per_chain(info, bits)
-    accepted = lanes.accepted.plus(jnp.where(counted >= 0, jnp.float32(info.accepted), 0))
-    events = lanes.events + ((counted >= 0) & jnp.stack(info[1:]))
-    record, running = job.problem.record(moved.position), lanes.running
-    if not job.stores:
+def _step(job: Sampling, carry: Carry, index: Array, *, devices: Devices) -> tuple[Carry, Tree]:
+    (state, accepted, events, running), numbers = carry.chains, job._numbers(devices)
+    stream = job.origin.stream.fork(job.origin.snapshot.steps + index).at(numbers)
+    length = None if job.warmup is None else jnp.int32(job.warmup)
+    warmup = Warmup(index, length, numbers < job.sizes.chains, job.sizes.chains, devices)
+    tuning, counted = carry.shared["tuning"], index if length is None else index - length
+    state, tuning, info = job.kernel.step_batch(stream, state, tuning, job.target, warmup)
+    state, info = rescued(state, warmup), per_chain(info, stream)
+    accepted = accepted.plus(jnp.where(counted >= 0, jnp.float32(info.accepted), 0))
+    events += (counted >= 0) & jnp.stack(info[1:])
+    record, steps = job.record(state.position), job.sizes.steps
+    if not job.sizes.store:
         running = jax.tree.map(
-            lambda sums, x: sums.added(x, counted, job.steps), running, record, is_leaf=is_batches
+            lambda sums, x: sums.added(x, counted, steps), running, record, is_leaf=is_batches
         )
-    shared = {"tuning": tuning, "steps": index + 1}
-    return Carry(shared, Lanes(moved, accepted, events, running)), record
+    chains = PerChain(state, accepted, events, running)
+    return Carry({"tuning": tuning, "steps": index + 1}, chains), record
 
 
-def _rescued(state: State, warmup: Warmup) -> State:
-    """Chains stranded where the density is negligible, moved to where the best one is.
+@compiled
+def _unpadded(tree: Tree, *, chains: int) -> Tree:
+    return jax.tree.map(lambda x: x[..., :chains], tree)
 
-    A region so far below the best would have to be 150 times wider in every direction to hold
-    as much mass. While most chains lag, they are still on their way, and none is moved.
-    """
-    best = jnp.argmax(jnp.where(warmup.real, state.log_density, -jnp.inf))
-    leaders = warmup.devices.gather(jax.tree.map(lambda x: x[..., best, None], state))
-    leader = jax.tree.map(lambda x: x[jnp.argmax(leaders.log_density)], leaders)
-    margin = 50 + 5 * len(flatten(state.position))
-    stranded = state.log_density < leader.log_density - margin
-    return select(stranded & (warmup.mean(stranded) <= 0.75), leader, state)
+
+@compiled
+def _at_once(job: Sampling, *, mesh: Mesh | None, warmup: int | None) -> Chains:
+    """A whole run as one program. What only a derivative needs is dead code without one."""
+    if not callable(job.initial):
+        job = replace(job, initial=lax.stop_gradient(job.initial))
+    differentiable = job.sizes.store and job.target.function is not None
+    retains = differentiable and job.keep is not None
+
+    def run() -> tuple[Chains, Tree]:
+        begun = replace(job, warmup=warmup, retains=retains).begun()
+        outcome = run_whole(begun, mesh)
+        records, positions = outcome.records if retains else (outcome.records,) * 2
+        chains = begun.conclude(outcome._replace(records=records))
+        return chains, _unpadded(positions, chains=job.sizes.chains)
+
+    (chains, positions), inputs = held_fixed(run)
+    log_densities, draws = chains._sensitivity.log_densities, chains._draws
+    everything = unfollowed = _depending_on(inputs)
+    if differentiable:
+        source = _each_draw(job.target.as_written, positions).astype(log_densities.dtype)
+        log_densities = with_derivatives(log_densities, source)
+        unfollowed = _depending_on(jax.tree.leaves(job.target.bounds))
+    if retains:
+        kept = _each_draw(job.keep, positions)
+        draws = jax.tree.map(lambda x, y: with_derivatives(x, y) if is_float(x) else x, draws, kept)
+    sensitivity = Sensitivity(log_densities, everything, unfollowed)
+    return replace(chains, _draws=draws, _sensitivity=sensitivity)
+
+
+def _depending_on(inputs: list[Any]) -> Array:
+    """A zero that is being differentiated whenever one of `inputs` is."""
+    traced = [x for x in inputs if isinstance(x, jax.core.Tracer) and is_float(x)]
+    zero = jnp.float32(0)
+    return with_derivatives(zero, sum((x.sum().astype(zero.dtype) for x in traced), zero))
+
+
+def _each_draw(function: Any, records: Tree) -> Tree:
+    """[chain, draw, ...] from [draw, ..., chain], holding the work of one draw at a time."""
+    values = lax.map(jax.checkpoint(jax.vmap(function, in_axes=-1)), records)
+    return jax.tree.map(lambda x: x.swapaxes(0, 1), values)

@@ -1,7 +1,6 @@
 """Positions are pytrees. A batch of them has one chain for each place on every last axis."""
 
-import math
-import operator
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._core.bits import Bits
 from jaxmc._core.checks import POSITIVE, Constraint, as_array, as_floats
-from jaxmc._core.types import Tree
+from jaxmc._core.elements import Elements, ravel
+from jaxmc._core.types import Function, Tree
+from jaxmc._tracing.functions import call
 
 
 def each_chain(function: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -19,50 +21,24 @@ def each_chain(function: Callable[..., Tree]) -> Callable[..., Tree]:
     return jax.vmap(function, in_axes=-1, out_axes=-1)
 
 
-def flatten(batch: Tree) -> Array:
+def columns(batch: Tree) -> Array:
     """The positions as the columns of one matrix."""
-    return jnp.concatenate([x.reshape(-1, x.shape[-1]) for x in jax.tree.leaves(batch)])
+    return ravel(batch, after=1)
 
 
-def unflatten(columns: Array, like: Tree) -> Tree:
-    """The inverse of `flatten`."""
-    leaves, structure = jax.tree.flatten(like)
-    parts = jnp.split(columns, np.cumsum([math.prod(x.shape[:-1]) for x in leaves])[:-1])
-    return jax.tree.unflatten(
-        structure,
-        [part.reshape(x.shape).astype(x.dtype) for part, x in zip(parts, leaves, strict=True)],
-    )
+def from_columns(matrix: Array, like: Tree) -> Tree:
+    return Elements.of(like, after=1).restore(matrix, 0)
 
 
-def side_by_side(draws: Tree) -> Array:
-    """Every scalar of draws shaped [chain, draw, ...], as floats [chain, draw, scalar].
-
-    One table compiles once, where each leaf would compile a statistic again.
-    """
-    floats = (x if is_float(x) else x.astype(float) for x in jax.tree.leaves(draws))
-    return jnp.concatenate([x.reshape(*x.shape[:2], math.prod(x.shape[2:])) for x in floats], -1)
-
-
-def set_apart(figures: Array, draws: Tree) -> Tree:
-    """Figures whose last axis is that of `side_by_side(draws)`, shaped like the draws again."""
-    leaves, structure = jax.tree.flatten(draws)
-    parts = jnp.split(figures, np.cumsum([math.prod(x.shape[2:]) for x in leaves])[:-1], axis=-1)
-    return jax.tree.unflatten(
-        structure,
-        [
-            part.reshape(part.shape[:-1] + x.shape[2:])
-            for part, x in zip(parts, leaves, strict=True)
-        ],
-    )
+@functools.cache
+def key_type() -> jax.ShapeDtypeStruct:
+    """Of the keys that the user's functions are handed."""
+    return jax.eval_shape(lambda: Bits.fixed().keys())
 
 
 def from_first(x: Array, first: Array) -> Array:
     """Integers as floats, less their `first` so that large ones keep their differences."""
     return x if is_float(x) else (x.astype(int) - first).astype(float)
-
-
-def same_structure(one: Tree, other: Tree) -> bool:
-    return operator.eq(jax.tree.structure(one), jax.tree.structure(other))
 
 
 def is_float(x: Any) -> bool:
@@ -99,11 +75,26 @@ def as_position(name: str, value: Any) -> Tree:
     return position
 
 
+def position_from(name: str, argument: str) -> Callable[[Tree, Function], Tree]:
+    """For `hoisted`: a call of the user's function `name`, which takes one `argument`."""
+    return lambda x, function: as_position(name, call(name, function, {argument: x}))
+
+
+def require_floats(kernel: Any, position: Tree) -> None:
+    for name, x in named_entries(position).items():
+        if not is_float(x):
+            raise TypeError(
+                f"{type(kernel).__name__} moves continuous values, but {name} starts as {x.dtype}. "
+                "If it is continuous, start it from a float (0.0, not 0). If it is discrete, use "
+                "`kernel=mc.mcmc.Metropolis(...)`, or `mc.mcmc.Gibbs` with a block for it."
+            )
+
+
 def conform(source: str, value: Any, like: Tree) -> Tree:
     """What a user's function returned in place of `like`, checked and in the same types."""
     value = as_position(source, value)
-    found, wanted = (jax.tree.map(np.shape, tree) for tree in (value, like))
-    if not same_structure(value, like) or found != wanted:
+    if Elements.of(value)[:2] != Elements.of(like)[:2]:
+        found, wanted = (jax.tree.map(np.shape, tree) for tree in (value, like))
         raise ValueError(
             f"`{source}` must return the structure and shapes of the value that it replaces, "
             f"{wanted}; got {found}."
@@ -133,7 +124,7 @@ def as_scales(name: str, value: Any) -> Tree:
 
 
 def spread(name: str, values: Tree, batch: Tree) -> Array:
-    """One column of `flatten(batch)`, from a number for all entries or a pytree of them."""
+    """One column of `columns(batch)`, from a number for all entries or a pytree of them."""
 
     def column(value: Any, part: Tree) -> Tree:
         return jax.tree.map(
@@ -141,7 +132,7 @@ def spread(name: str, values: Tree, batch: Tree) -> Array:
         )
 
     try:
-        return flatten(jax.tree.map(column, values, batch))
+        return columns(jax.tree.map(column, values, batch))
     except ValueError:
         wanted = jax.tree.map(lambda x: x.shape[:-1], batch)
         raise ValueError(

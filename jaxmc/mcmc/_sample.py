@@ -1,34 +1,36 @@
 """From a log density to checked draws."""
 
+import functools
 import os
-from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._core.checks import as_args, check_callable, check_key, is_distribution, is_scipy_law
-from jaxmc._core.types import Tree
+from jaxmc._core.checks import as_args, as_count, check_callable, check_key
+from jaxmc._core.elements import Elements
+from jaxmc._core.types import Function
 from jaxmc._run.loop import as_mesh, launch
-from jaxmc._tracing.compiling import compiled
-from jaxmc.distributions import as_distribution
+from jaxmc._tracing.compiling import is_traced
+from jaxmc._tracing.functions import hoisted
 from jaxmc.mcmc._bounds import Bounds, as_bounds
-from jaxmc.mcmc._chains import Chains, conclude
-from jaxmc.mcmc._foreign import as_kernel
-from jaxmc.mcmc._gradients import sample_traced
-from jaxmc.mcmc._hmc import HMC
-from jaxmc.mcmc._identity import identity, outline
-from jaxmc.mcmc._job import Problem, Sampling
-from jaxmc.mcmc._kernel import Kernel
-from jaxmc.mcmc._plan import as_plan, check_memory
-from jaxmc.mcmc._positions import same_structure
-from jaxmc.mcmc._start import begin, check_position, check_start, one_position
+from jaxmc.mcmc._chains import Chains
+from jaxmc.mcmc._identity import identity, outline, without_laws
+from jaxmc.mcmc._job import Sampling
+from jaxmc.mcmc._positions import position_from
+from jaxmc.mcmc._sizes import Sizes, chain_count, check_memory
+from jaxmc.mcmc._start import as_initial, check_position, check_start
+from jaxmc.mcmc.kernels._base import prepared
+from jaxmc.mcmc.kernels._foreign import as_kernel
+from jaxmc.mcmc.kernels._hmc import HMC
+
+_WARMUP = 1000
 
 
 def sample(
     key: Array,
-    log_density: Callable[..., Any] | None,
+    log_density: Function | None,
     initial: Any,
     *,
     kernel: Any = None,
@@ -38,7 +40,7 @@ def sample(
     thin: int = 1,
     args: tuple[Any, ...] = (),
     bounds: Any = None,
-    keep: Callable[[Tree], Tree] | None = None,
+    keep: Function | None = None,
     store: bool = True,
     mesh: Mesh | None = None,
     progress: bool | None = None,
@@ -79,69 +81,45 @@ def sample(
     check_key(key)
     if log_density is not None:
         check_callable("log_density", log_density)
+    if not isinstance(store, bool):
+        raise TypeError(f"`store` must be True or False; got {store!r}.")
+    kernel = HMC() if kernel is None else as_kernel("kernel", kernel)
+    earlier = initial if isinstance(initial, Chains) else None
+    if earlier:
+        earlier._require_one_run("initial", known=False)
+    initial, position = as_initial(earlier._last if earlier else initial)
+    name, limits = outline(kernel), as_bounds(bounds, position, kernel._frees(position))
+    if earlier:
+        limits = _bounds_to_go_on(earlier, name, limits)
+    elif initial is position:
+        check_position(position, limits)
+    count = chain_count(chains, position, earlier._count if earlier else None)
+    sizes = Sizes(count, as_count("draws", draws), as_count("thin", thin), store)
+    warmup = (0 if earlier else _WARMUP) if warmup is None else as_count("warmup", warmup, least=0)
+
+    args, mesh = as_args(args), as_mesh(mesh)
+    moves, target = prepared(kernel, log_density, position, args, limits)
     if keep is not None:
         check_callable("keep", keep)
-    kernel = HMC() if kernel is None else as_kernel("kernel", kernel)
-    earlier, running = None, None
-    if isinstance(initial, Chains):
-        initial._require_unbatched("initial")
-        earlier, initial, running = initial, initial._last, initial._count
-    elif is_distribution(initial) or is_scipy_law(initial):
-        initial = as_distribution("initial", initial).sample
-    position = one_position(initial)
-    limits = as_bounds(bounds, position, kernel._frees(position))
-    if earlier is not None:
-        limits = _bounds_to_go_on(earlier, kernel, limits)
-    problem = Problem(kernel, log_density, as_args(args), limits, keep, outline(kernel))
-    if earlier is None and not callable(initial):
-        initial = position
-        check_position(problem, position)
-    plan = as_plan(position, running, chains, warmup, draws, thin, store)
-    mesh = as_mesh(mesh)
-    check_memory(plan, jax.eval_shape(lambda: _kept(problem, position)), mesh)
-
-    start = begin(problem, key, initial, chains=plan.chains)
-    check_start(start, initial)
-    job = _Call(problem, start, key, initial, plan)
-    return launch(
-        job,
-        lambda: identity(problem, key, initial, plan, start.snapshot),
-        mesh=mesh,
-        progress=progress,
-        checkpoint=checkpoint,
+        keep = hoisted(position_from("keep", "position"), (position,), keep)
+    check_memory(
+        sizes, position if keep is None else jax.eval_shape(lambda x: keep(x), position), mesh
     )
+    job = Sampling(key, moves, target, initial, keep, warmup or None, sizes, name, None, False)
+    if not is_traced(job):
+        job = job.begun()
+        check_start(job.origin, initial)
+    known = functools.partial(identity, job, checkpoint, key, initial, kernel, args)
+    return launch(job, known, mesh=mesh, progress=progress, checkpoint=checkpoint)
 
 
-class _Call(Sampling):
-    first: Any
-    key: Array
-    initial: Any
-    plan: Any
-    _static = ("plan",)  # type: ignore[assignment]
-
-    def __init__(self, problem: Problem, start: Any, key: Array, initial: Any, plan: Any) -> None:
-        super().__init__(problem, start.bits, start.snapshot, plan)
-        self.first, self.key, self.initial, self.plan = start, key, initial, plan
-
-    def conclude(self, outcome: Any) -> Chains:
-        return conclude(self, self.first, outcome)
-
-    def at_once(self, mesh: Mesh | None) -> Chains:
-        return sample_traced(self.problem, self.key, self.initial, plan=self.plan, mesh=mesh)
-
-
-@compiled
-def _kept(problem: Problem, position: Tree) -> Tree:
-    return problem.kept(position)
-
-
-def _bounds_to_go_on(earlier: Chains, kernel: Kernel, bounds: Bounds) -> Bounds:
+def _bounds_to_go_on(earlier: Chains, kernel: str, bounds: Bounds) -> Bounds:
     """The earlier run's state is in its kernel's coordinates, so neither may change in kind."""
-    if outline(kernel) != earlier._kernel:
+    if kernel != without_laws(earlier._kernel):
         raise ValueError(
-            f"`kernel` must be that of the run that goes on, {earlier._kernel}; got "
-            f"{outline(kernel)}. Pass it again, or start afresh from one of the draws."
+            f"`kernel` must be that of the run that goes on, {earlier._kernel}; got {kernel}. "
+            "Pass it again, or start afresh from one of the draws."
         )
-    if bounds and not same_structure(bounds, earlier._bounds):
+    if bounds and Elements.of(bounds).structure != Elements.of(earlier._bounds).structure:
         raise ValueError("`bounds` must be those of the run that goes on. Leave them out.")
     return bounds or earlier._bounds

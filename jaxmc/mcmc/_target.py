@@ -1,67 +1,65 @@
 """The law that a kernel must leave unchanged."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
 
-from jaxmc._core.types import Tree
+from jaxmc._core.types import Function, Tree
 from jaxmc._tracing.functions import evaluate_number
 from jaxmc.mcmc._bounds import Bounds, constrain
 from jaxmc.mcmc._positions import each_chain
 
 
-def _itself(position: Tree, given: Tree) -> Tree:
-    return position
-
-
 class Target(NamedTuple):
-    """The user's problem as one kernel sees it: in its coordinates, perhaps in part or heated.
+    """The user's law as one kernel sees it: in its coordinates, perhaps in part or heated.
 
     A Gibbs block moves a part of the position. The rest is `given`, chains last, and
-    `whole(part, given)` puts one chain's together. Tempering raises the density to a `power`.
+    `whole(part, given)` puts one chain's together. Tempering raises the density to the power
+    `coldness`. `args` serve those of a kernel's functions that do not hold them yet.
     """
 
-    function: Callable[..., Any] | None
+    function: Function | None
     args: tuple[Any, ...]
     bounds: Bounds
-    power: Any = 1
+    coldness: Array | None = None
     given: Tree = None
-    whole: Callable[[Tree, Tree], Tree] = _itself
+    whole: Callable[[Tree, Tree], Tree] | None = None
 
     @property
-    def is_heated(self) -> bool:
-        return not isinstance(self.power, int)
+    def power(self) -> Any:
+        return 1 if self.coldness is None else self.coldness
 
-    def log_density(self, batch: Tree) -> Array:
+    def log_density(self, position: Tree) -> Array:
         """The log density of every chain."""
-        return each_chain(self.at)(batch, self.given)
+        return each_chain(self.at)(position, self.given)
 
-    def with_gradient(self, batch: Tree) -> tuple[Array, Tree]:
-        return each_chain(jax.value_and_grad(self.at))(batch, self.given)
+    def value_and_grad(self, position: Tree) -> tuple[Array, Tree]:
+        """The log density of every chain, and its gradient, which is shaped like `position`."""
+        try:
+            return each_chain(jax.value_and_grad(self.at))(position, self.given)
+        except (ValueError, TypeError, NotImplementedError) as error:
+            jax.eval_shape(self.log_density, position)  # the fault may be in the density itself
+            raise TypeError(
+                "This kernel needs the gradient of `log_density`, which JAX cannot take. Use "
+                f"`kernel=mc.mcmc.RandomWalk()` or `mc.mcmc.Slice()`, which need none. ({error})"
+            ) from error
 
     def at(self, position: Tree, given: Tree = None) -> Array:
         """The log density of one chain."""
-        values, log_jacobian = constrain(self.bounds, self.whole(position, given))
+        values, log_jacobian = self.constrained(position, given)
         return self.power * (self.as_written(values) + log_jacobian)
 
-    def values(self, position: Tree, given: Tree = None) -> Tree:
-        """One chain's whole position in the user's coordinates."""
-        return constrain(self.bounds, self.whole(position, given))[0]
+    def constrained(self, position: Tree, given: Tree = None) -> tuple[Tree, Any]:
+        """One chain's whole position in the user's coordinates, and the log Jacobian."""
+        return constrain(self.bounds, self.whole(position, given) if self.whole else position)
 
     def as_written(self, values: Tree) -> Array:
-        """The user's function at one position, checked to be a real scalar."""
+        """The user's function at one position."""
         if self.function is None:
             raise TypeError(
                 "`log_density` may be None only for a `Gibbs` kernel whose every block is an exact "
                 "conditional. Pass the log density."
             )
-        return evaluate_number("log_density", self.function, values, self.args)
-
-    def of_block(self, rest: Tree, merge: Callable[[Tree, Tree], Tree]) -> Self:
-        """The conditional law of a part, which `merge(part, rest)` completes."""
-        return self._replace(
-            given=(rest, self.given),
-            whole=lambda part, given: self.whole(merge(part, given[0]), given[1]),
-        )
+        return evaluate_number("log_density", self.function, values, ())

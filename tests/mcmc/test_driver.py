@@ -17,8 +17,8 @@ import pytest
 import jaxmc as mc
 from jaxmc._run.progress import Progress
 from jaxmc.mcmc import HMC, Gibbs, Independence, Metropolis, RandomWalk, Slice, Tempering
-from jaxmc.mcmc._batches import Running
-from jaxmc.mcmc._plan import default_chains
+from jaxmc.mcmc._sizes import chain_count
+from jaxmc.mcmc.diagnostics._batches import Running
 from tests.helpers import assert_estimates, assert_within
 
 
@@ -241,9 +241,13 @@ def test_a_run_traces_inside_a_users_shard_map(key, kernel):
     assert jax.eval_shape(spread, np.arange(1)).shape == (1,)
 
 
-def test_accelerators_get_more_chains_unless_positions_are_large():
-    assert default_chains(10, "cpu") == default_chains(10**6, "gpu") == 16
-    assert default_chains(10, "gpu") > default_chains(1000, "tpu") > 16
+def test_accelerators_get_more_chains_unless_positions_are_large(monkeypatch):
+    def default(size):
+        return chain_count(None, np.zeros(size), None)
+
+    assert default(10) == 16
+    monkeypatch.setattr("jaxmc.mcmc._sizes.on_cpu", lambda: False)
+    assert default(10) > default(1000) > default(10**6) == 16
 
 
 def opaque(x):

@@ -92,7 +92,7 @@ def test_a_kernel_leaves_its_target_unchanged(key, name):
 
 def test_tempering_leaves_the_law_of_its_whole_ladder_unchanged(key):
     kernel, before = Tempering(Gibbs({"a": scaling(), "b": exact_b}), replicas=3), exact_draws()
-    powers = np.exp(-np.cumsum(kernel._tuning(before).gaps.value))
+    powers = np.exp(-np.cumsum(kernel.init_tuning(before).gaps.value))
     hot = jax.tree.map(lambda *x: np.stack(x, 1), *map(exact_draws, powers, (1, 2)))
 
     @jax.jit

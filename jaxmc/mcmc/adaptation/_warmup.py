@@ -9,36 +9,32 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core import loops
+from jaxmc._core.pytree import saved_as
 from jaxmc._core.types import Tree
 from jaxmc._run.job import Devices
 
-# Short windows carry the chains in, long ones measure the law, and the rest settles step sizes.
-_WINDOW_ENDS = (0.01, 0.02, 0.03, 0.045, 0.06, 0.08, 0.11, 0.15, 0.2, 0.3, 0.45, 0.75)
-
 
 class Warmup(NamedTuple):
-    """One `step` of a run whose first `length` steps are warm-up.
+    """One `step` of a run whose first `length` steps are warm-up, if it has any.
 
-    `real` marks this device's lanes that are chains, and not padding.
+    `real` marks this device's chains that are not padding.
     """
 
-    step: Array
-    length: Array
-    real: Array
-    chains: int
-    devices: Devices
+    step: Any = 0
+    length: Array | None = None
+    real: Any = True
+    chains: int = 1
+    devices: Devices = Devices()
 
     @property
-    def progress(self) -> Array:
+    def progress(self) -> Any:
         """The share of warm-up that is done: 1 or more once it is over."""
-        return self.step / self.length
+        return 1.0 if self.length is None else self.step / self.length
 
-    @property
-    def ends_window(self) -> Array:
-        return self.reaches(_WINDOW_ENDS)
-
-    def reaches(self, shares: tuple[float, ...]) -> Array:
+    def reaches(self, shares: tuple[float, ...]) -> Any:
         """Whether this step completes one of these shares of warm-up."""
+        if self.length is None:
+            return False
         return jnp.any(self.step == (np.array(shares, np.float32) * self.length).astype(np.int32))
 
     def sum(self, x: Array) -> Array:
@@ -48,22 +44,19 @@ class Warmup(NamedTuple):
     def mean(self, x: Array) -> Array:
         return self.sum(x) / self.chains
 
+    def learn(self, tuning: Tree, update: Callable[[], Tree], *, unless: Any = False) -> Tree:
+        """`update()` during warm-up, and `tuning` as it stands afterwards."""
+        if self.length is None:
+            return tuning
 
-def learn(
-    warmup: Warmup | None, tuning: Tree, update: Callable[[Warmup], Tree], *, unless: Any = False
-) -> Tree:
-    """`update(warmup)` during warm-up, and `tuning` as it stands afterwards."""
-    if warmup is None:
-        return tuning
+        def updated() -> Tree:
+            return jax.tree.map(lambda new, old: jnp.astype(new, old.dtype), update(), tuning)
 
-    def updated() -> Tree:
-        return jax.tree.map(lambda new, old: new.astype(old.dtype), update(warmup), tuning)
-
-    return loops.cond(
-        (warmup.step < warmup.length) & jnp.logical_not(unless), updated, lambda: tuning
-    )
+        due = (self.step < self.length) & jnp.logical_not(unless)
+        return loops.cond(due, updated, lambda: tuning)
 
 
+@saved_as("value", "error", "crossings")
 class Dial(NamedTuple):
     """A positive setting, turned until an error averages zero.
 

@@ -15,9 +15,10 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from jaxmc._core.checks import as_count, check_option
+from jaxmc._core.elements import Elements, ravel
 from jaxmc._core.types import Tree
 from jaxmc._tracing.compiling import compiled
-from jaxmc.mcmc._positions import as_position, from_first, set_apart, side_by_side
+from jaxmc.mcmc._positions import as_position, from_first
 
 LEAST_DRAWS = 4
 
@@ -110,10 +111,10 @@ def each_scalar(draws: Tree, *, statistic: Callable[..., Array], **options: Any)
         sound = jnp.isfinite(x).all() & (x != x[0, 0]).any()
         return jnp.where(sound, statistic(x, **options), jnp.nan)
 
-    table = side_by_side(jax.tree.map(lambda x: from_first(x, x[0, 0]), draws))
+    table = ravel(jax.tree.map(lambda x: from_first(x, x[0, 0]), draws), before=2)
     tables = jnp.moveaxis(lax.stop_gradient(table), -1, 0)
     results = lax.map(checked, tables)  # one at a time, since each needs several copies
-    return set_apart(jnp.moveaxis(results, 0, -1), draws)
+    return Elements.of(draws, before=2).unravel(jnp.moveaxis(results, 0, -1))
 
 
 def _split(x: Array) -> Array:
@@ -143,15 +144,12 @@ def _bulk_or_spread(ratio: Callable[[Array], Array], x: Array) -> Array:
     return jnp.sqrt(jnp.fmax(bulk, spread))  # two equally likely values have no spread of spread
 
 
-def variance_ratio(means: Array, variances: Array, draws: Any) -> Array:
-    """R-hat squared, from the mean and the variance of each chain on the leading axis."""
-    return (draws - 1) / draws + means.var(0, ddof=1) / variances.mean(0)
-
-
 def _rhat(x: Array) -> Array:
-    return _bulk_or_spread(
-        lambda z: variance_ratio(z.mean(1), z.var(1, ddof=1), z.shape[1]), _split(x)
-    )
+    def ratio(z: Array) -> Array:
+        draws = z.shape[1]
+        return (draws - 1) / draws + z.mean(1).var(ddof=1) / z.var(1, ddof=1).mean()
+
+    return _bulk_or_spread(ratio, _split(x))
 
 
 def _nested_rhat(x: Array, groups: int) -> Array:

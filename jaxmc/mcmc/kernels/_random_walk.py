@@ -7,22 +7,22 @@ from jax import Array
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import POSITIVE, poison
-from jaxmc._core.pytree import select
+from jaxmc._core.pytree import saved_as, select
 from jaxmc._core.types import Tree
 from jaxmc._variates.normal import draw_normal
-from jaxmc.mcmc._kernel import ContinuousKernel, Info, State, metropolis_hastings
-from jaxmc.mcmc._metric import Metric
-from jaxmc.mcmc._positions import as_scales, flatten, spread, unflatten
+from jaxmc.mcmc._positions import as_scales, columns, from_columns, spread
 from jaxmc.mcmc._target import Target
-from jaxmc.mcmc._warmup import Dial, Warmup, learn
+from jaxmc.mcmc.adaptation import Dial, Metric, Warmup
+from jaxmc.mcmc.kernels._base import Info, Kernel, State
 
 
-class _Tuning(NamedTuple):
+@saved_as("scale", "metric")
+class Stride(NamedTuple):
     scale: Dial
     metric: Metric
 
 
-class RandomWalk(ContinuousKernel):
+class RandomWalk(Kernel):
     """Metropolis with the proposal x + scale × N(0, I). It needs no gradient.
 
     `scale` is a number, or a pytree like the position. Without it, warm-up learns the target's
@@ -36,37 +36,35 @@ class RandomWalk(ContinuousKernel):
     """
 
     scale: Tree
+    _spelling = "RandomWalk scale"
+    continuous = True
 
     def __init__(self, scale: Tree = None) -> None:
         self.scale = as_scales("scale", scale)
 
-    def _tuning(self, position: Tree) -> _Tuning | None:
-        if self.scale is not None:
-            return None
-        x = flatten(position)
-        return _Tuning(_best_for_normal(x), Metric.unit(x))
+    def init_tuning(self, position: Tree) -> Stride | None:
+        x = columns(position)
+        return Stride(_best_for_normal(x), Metric.unit(x)) if self.scale is None else None
 
-    def _step(
-        self, bits: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup | None
+    def step_batch(
+        self, stream: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup
     ) -> tuple[State, Tree, Info]:
-        x = flatten(state.position)
-        noise = draw_normal(bits.elements((len(x),), leading=True), x.dtype)
+        x = columns(state.position)
+        noise = draw_normal(stream.elements((len(x),), leading=True), x.dtype)
         if self.scale is None:
             jump = tuning.scale.value * tuning.metric.colour(noise)
         else:
             scale = spread("scale", self.scale, state.position)
             jump = poison(scale, POSITIVE.holds(scale)) * noise
-        proposal = self._init(unflatten(x + jump, state.position), target)
-        state, info = metropolis_hastings(bits, state, proposal)
-        if self.scale is not None:
-            return state, None, info
+        proposal = self.init_batch(from_columns(x + jump, state.position), target)
+        state, info = self.accept(stream, state, proposal)
 
-        def update(warmup: Warmup) -> _Tuning:
+        def update() -> Stride:
             scale = tuning.scale.turned(warmup.mean(info.accepted) - (0.234 + 0.206 / len(x)))
-            metric, changed = tuning.metric.learned(warmup, info.accepted, flatten(state.position))
-            return _Tuning(select(changed, _best_for_normal(x), scale), metric)
+            metric, changed = tuning.metric.learned(warmup, info.accepted, columns(state.position))
+            return Stride(select(changed, _best_for_normal(x), scale), metric)
 
-        return state, learn(warmup, tuning, update), info
+        return state, tuning and warmup.learn(tuning, update), info
 
 
 def _best_for_normal(x: Array) -> Dial:

@@ -1,8 +1,8 @@
 """Gibbs sampling: one block of the position at a time."""
 
 import functools
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +11,15 @@ from jax import Array
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import check_option
+from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check
-from jaxmc._core.types import Tree
-from jaxmc._tracing.functions import call
-from jaxmc.mcmc._foreign import as_kernel, is_kernel
-from jaxmc.mcmc._kernel import Info, Kernel, State, metropolis_hastings, per_chain
-from jaxmc.mcmc._positions import conform, each_chain
+from jaxmc._core.types import Function, Tree
+from jaxmc._tracing.functions import call, hoisted
+from jaxmc.mcmc._positions import conform, each_chain, key_type
 from jaxmc.mcmc._target import Target
-from jaxmc.mcmc._warmup import Warmup
+from jaxmc.mcmc.adaptation import Warmup
+from jaxmc.mcmc.kernels._base import Info, Kernel, State, per_chain
+from jaxmc.mcmc.kernels._foreign import as_kernel, is_kernel
 
 Name = str | tuple[str, ...]
 
@@ -26,30 +27,40 @@ Name = str | tuple[str, ...]
 class _Conditional(Kernel):
     """An exact draw of a block, given the rest."""
 
-    draw: Callable[..., Tree]
+    draw: Function
     label: str
+    _draw: Function | None
     _static = ("draw", "label")
+    _spelling = "_Conditional draw label"
 
-    def __init__(self, draw: Callable[..., Tree], label: str) -> None:
-        self.draw, self.label = draw, label
+    def __init__(self, draw: Function, label: str) -> None:
+        self.draw, self.label, self._draw = draw, label, None
 
-    def _init(self, position: Tree, target: Target) -> State:
+    def _traced(self, part: Tree, position: Tree, target: Target) -> Self:
+        program = hoisted(self._drawn, (key_type(), part, position), target.args)
+        return replace(self, draw=None, _draw=program)
+
+    def _drawn(self, key: Array, block: Tree, position: Tree, args: tuple[Any, ...]) -> Tree:
+        value = call(self.label, self.draw, {"key": key, "position": position}, args)
+        return conform(self.label, value, block)
+
+    def init_batch(self, position: Tree, target: Target) -> State:
         return State(position)
 
-    def _step(
-        self, bits: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup | None
+    def step_batch(
+        self, stream: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup
     ) -> tuple[State, Tree, Info]:
         def draw(key: Array, block: Tree, given: Tree) -> Tree:
-            inputs = {"key": key, "position": target.values(block, given)}
-            return conform(self.label, call(self.label, self.draw, inputs, target.args), block)
+            inputs = key, block, target.constrained(block, given)[0]
+            return self._draw(*inputs) if self._draw else self._drawn(*inputs, target.args)
 
-        block = each_chain(draw)(bits.keys(), state.position, target.given)
-        if not target.is_heated:
+        block = each_chain(draw)(stream.keys(), state.position, target.given)
+        if target.coldness is None:
             return State(block), None, Info(jnp.array(True))
         # The conditional is that of the cold law, so here it is only a proposal.
         old, new = (State(x, target.log_density(x)) for x in (state.position, block))
         correction = (old.log_density - new.log_density) / target.power
-        moved, info = metropolis_hastings(bits, old, new, correction)
+        moved, info = self.accept(stream, old, new, correction)
         return State(moved.position), None, info
 
 
@@ -76,6 +87,7 @@ class Gibbs(Kernel):
     kernels: tuple[Kernel, ...]
     order: str
     _static = ("names", "order")
+    _spelling = "Gibbs names kernels order"
 
     def __init__(self, blocks: Mapping[Any, Any], *, order: str = "fixed") -> None:
         if not isinstance(blocks, Mapping) or not blocks:
@@ -86,11 +98,15 @@ class Gibbs(Kernel):
         self.names, self.order = tuple(blocks), order
         self.kernels = tuple(_as_block(f"blocks[{name!r}]", x) for name, x in blocks.items())
 
-    def _init(self, position: Tree, target: Target) -> State:
+    def init_batch(self, position: Tree, target: Target) -> State:
         return State(position)
 
-    def _tuning(self, position: Tree) -> Tree:
-        return tuple(kernel._tuning(part) for kernel, part in self._parts(position))
+    def init_tuning(self, position: Tree) -> Tree:
+        return tuple(kernel.init_tuning(part) for kernel, part in self._parts(position))
+
+    def _traced(self, part: Tree, position: Tree, target: Target) -> Self:
+        kernels = (kernel._traced(block, position, target) for kernel, block in self._parts(part))
+        return replace(self, kernels=tuple(kernels))
 
     def _frees(self, position: Tree) -> Tree:
         flags = [kernel._frees(part) for kernel, part in self._parts(position)]
@@ -102,9 +118,8 @@ class Gibbs(Kernel):
 
     def _flaws(self, state: State, target: Target) -> dict[str, Array]:
         flaws: dict[str, Array] = {}
-        for name, (kernel, part) in zip(self.names, self._parts(state.position), strict=True):
-            conditional = target.of_block(state.position, functools.partial(_merged, name))
-            found = kernel._flaws(kernel._init(part, conditional), conditional)
+        for name, kernel in zip(self.names, self.kernels, strict=True):
+            found = kernel._flaws(*_entered(name, kernel, state.position, target))
             flaws |= {f"In block {name!r}: {message}": x for message, x in found.items()}
         return flaws
 
@@ -112,29 +127,29 @@ class Gibbs(Kernel):
         pairs = zip(self.kernels, tuning, strict=True)
         return tuple(check for kernel, learned in pairs for check in kernel._checks(learned))
 
-    def _step(
-        self, bits: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup | None
+    def step_batch(
+        self, stream: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup
     ) -> tuple[State, Tree, Info]:
         def update(i: int, carry: tuple[Tree, Tree, Info]) -> tuple[Tree, Tree, Info]:
             position, tuning, total = carry
             name, kernel = self.names[i], self.kernels[i]
-            conditional = target.of_block(position, functools.partial(_merged, name))
-            # The other blocks have moved, so whatever the kernel caches is computed afresh.
-            block = kernel._init(_part(name, position), conditional)
-            block, learned, info = kernel._step(bits.fork(i), block, tuning[i], conditional, warmup)
+            block, conditional = _entered(name, kernel, position, target)
+            block, learned, info = kernel.step_batch(
+                stream.fork(i), block, tuning[i], conditional, warmup
+            )
             accepted = total.accepted + jnp.float32(info.accepted)
             total = Info(accepted, *map(jnp.logical_or, total[1:], info[1:]))
             tuning = (*tuning[:i], learned, *tuning[i + 1 :])
             return _merged(name, block.position, position), tuning, total
 
         updates = [functools.partial(update, i) for i in range(len(self.names))]
-        carry = (state.position, tuning, per_chain(Info(jnp.float32(0)), bits))
+        carry = (state.position, tuning, per_chain(Info(jnp.float32(0)), stream))
         if self.order == "fixed":
             for move in updates:
                 carry = move(carry)
         else:
             # All chains share the order, so that only one block's work is done at a time.
-            order = jnp.argsort(bits.fork("order").first((len(updates),)).words()[0])
+            order = jnp.argsort(stream.fork("order").first((len(updates),)).words()[0])
 
             def update_one(carry: Any, i: Array) -> tuple[Any, None]:
                 return loops.switch(i, [functools.partial(move, carry) for move in updates]), None
@@ -153,6 +168,16 @@ class Gibbs(Kernel):
             )
         pairs = zip(self.kernels, self.names, strict=True)
         return [(kernel, _part(name, position)) for kernel, name in pairs]
+
+
+def _entered(name: Name, kernel: Kernel, position: Tree, target: Target) -> tuple[State, Target]:
+    """A block's state and law. The others have moved, so what its kernel caches is made afresh."""
+    outer = target.whole or (lambda position, _: position)
+    conditional = target._replace(
+        given=(position, target.given),
+        whole=lambda part, given: outer(_merged(name, part, given[0]), given[1]),
+    )
+    return kernel.init_batch(_part(name, position), conditional), conditional
 
 
 def _as_block(label: str, value: Any) -> Kernel:

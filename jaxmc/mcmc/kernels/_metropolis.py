@@ -1,19 +1,19 @@
 """Metropolis-Hastings with the user's own proposal."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import check_callable
-from jaxmc._core.types import Tree
-from jaxmc._tracing.functions import call
-from jaxmc.mcmc._kernel import Info, Kernel, State, metropolis_hastings
-from jaxmc.mcmc._positions import conform, each_chain
+from jaxmc._core.pytree import replace
+from jaxmc._core.types import Function, Tree
+from jaxmc._tracing.functions import call, hoisted
+from jaxmc.mcmc._positions import conform, each_chain, key_type
 from jaxmc.mcmc._target import Target
-from jaxmc.mcmc._warmup import Warmup
+from jaxmc.mcmc.adaptation import Warmup
+from jaxmc.mcmc.kernels._base import Info, Kernel, State
 
 
 class Metropolis(Kernel):
@@ -33,16 +33,14 @@ class Metropolis(Kernel):
     0.6
     """
 
-    propose: Callable[[Array, Tree], Tree]
-    log_proposal: Callable[[Tree, Tree], Any] | None
+    propose: Function
+    log_proposal: Function | None
+    _propose: Function | None
     _static = ("propose", "log_proposal")
+    _spelling = "Metropolis propose log_proposal"
 
     def __init__(
-        self,
-        propose: Callable[[Array, Tree], Tree],
-        *,
-        log_proposal: Callable[[Tree, Tree], Any] | None = None,
-        symmetric: bool = False,
+        self, propose: Function, *, log_proposal: Function | None = None, symmetric: bool = False
     ) -> None:
         check_callable("propose", propose)
         if bool(symmetric) == (log_proposal is not None):
@@ -53,22 +51,26 @@ class Metropolis(Kernel):
             )
         if log_proposal is not None:
             check_callable("log_proposal", log_proposal)
-        self.propose, self.log_proposal = propose, log_proposal
+        self.propose, self.log_proposal, self._propose = propose, log_proposal, None
 
-    def _step(
-        self, bits: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup | None
+    def step_batch(
+        self, stream: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup
     ) -> tuple[State, Tree, Info]:
-        def propose(key: Array, old: Tree) -> tuple[Tree, Any]:
-            new = call("propose", self.propose, {"key": key, "position": old})
-            new = conform("propose", new, old)
-            if self.log_proposal is None:
-                return new, 0
-            back, forth = (
-                jnp.sum(call("log_proposal", self.log_proposal, {"new": x, "old": y}))
-                for x, y in ((old, new), (new, old))
-            )
-            return new, back - forth
-
-        position, correction = each_chain(propose)(bits.keys(), state.position)
-        state, info = metropolis_hastings(bits, state, self._init(position, target), correction)
+        propose = each_chain(self._propose or self._proposed)
+        position, correction = propose(stream.keys(), state.position)
+        state, info = self.accept(stream, state, self.init_batch(position, target), correction)
         return state, None, info
+
+    def _traced(self, part: Tree, position: Tree, target: Target) -> Self:
+        program = hoisted(self._proposed, (key_type(), part))
+        return replace(self, propose=None, log_proposal=None, _propose=program)
+
+    def _proposed(self, key: Array, old: Tree) -> tuple[Tree, Any]:
+        new = conform("propose", call("propose", self.propose, {"key": key, "position": old}), old)
+        if self.log_proposal is None:
+            return new, 0
+        back, forth = (
+            jnp.sum(call("log_proposal", self.log_proposal, {"new": x, "old": y}))
+            for x, y in ((old, new), (new, old))
+        )
+        return new, back - forth

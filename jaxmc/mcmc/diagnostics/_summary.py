@@ -7,19 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._core.elements import Elements, ravel
 from jaxmc._core.types import Tree
-from jaxmc.mcmc import _diagnostics
-from jaxmc.mcmc._batches import is_batches
-from jaxmc.mcmc._positions import entry_name, named_entries, side_by_side
+from jaxmc.mcmc._positions import entry_name, named_entries
+from jaxmc.mcmc.diagnostics import _statistics
+from jaxmc.mcmc.diagnostics._batches import is_batches
 
 _MOST_ROWS = 20  # of one entry
 _FORMATS = {"mcse": ".2g", "ess": ".0f", "tail ess": ".0f", "rhat": ".3f"}
+_ravel = jax.jit(ravel, static_argnames=("dtype", "before"))
 
 Shapes = dict[str, tuple[int, ...]]
 Columns = dict[str, np.ndarray]
 
 
-class Table(str):
+class Summary(str):
     """Text that a notebook or a prompt shows as `print` would."""
 
     def __repr__(self) -> str:
@@ -27,15 +29,15 @@ class Table(str):
 
 
 def of_draws(draws: Tree) -> tuple[Shapes, Columns]:
-    entries = named_entries(draws)
-    table = jax.jit(side_by_side)(draws)
+    entries, dtype = named_entries(draws), Elements.of(draws).dtype
+    table = _ravel(draws, dtype, before=2)
     values = np.asarray(table, float).reshape(-1, table.shape[-1])
     with np.errstate(invalid="ignore", over="ignore"):
         columns = {"mean": values.mean(0), "sd": values.std(0)}
         quantiles = np.quantile(values, [0.05, 0.5, 0.95], axis=0)
     columns |= dict(zip(("5%", "50%", "95%"), quantiles, strict=True))
-    if table.shape[1] >= _diagnostics.LEAST_DRAWS:
-        figures = np.asarray(_diagnostics.each_scalar(table, statistic=_diagnostics.overview))
+    if table.shape[1] >= _statistics.LEAST_DRAWS:
+        figures = np.asarray(_statistics.each_scalar(table, statistic=_statistics.overview))
         columns |= dict(zip(_FORMATS, figures, strict=True))
     return {name: x.shape[2:] for name, x in entries.items()}, columns
 
@@ -54,7 +56,7 @@ def _batch_figures(x: Tree, length: int) -> Array:
     return jnp.stack(figures).reshape(len(figures), -1)
 
 
-def written(shapes: Shapes, columns: Columns, notes: list[str]) -> Table:
+def written(shapes: Shapes, columns: Columns, notes: list[str]) -> Summary:
     """One row for each scalar. Of a large entry, the rows with the worst R-hat are shown."""
     rows, first = [["", *columns]], 0
     for name, shape in shapes.items():
@@ -71,7 +73,7 @@ def written(shapes: Shapes, columns: Columns, notes: list[str]) -> Table:
         first += size
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join([r[0].ljust(widths[0]), *map(str.rjust, r[1:], widths[1:])]) for r in rows]
-    return Table("\n".join(lines + notes))
+    return Summary("\n".join(lines + notes))
 
 
 def _cell(title: str, value: float, spread: float) -> str:

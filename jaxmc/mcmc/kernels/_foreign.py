@@ -11,35 +11,36 @@ from jaxmc._core.bits import Bits
 from jaxmc._core.checks import check_callable
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Tree
-from jaxmc.mcmc._kernel import Info, Kernel, State
 from jaxmc.mcmc._positions import each_chain
 from jaxmc.mcmc._target import Target
-from jaxmc.mcmc._warmup import Warmup
+from jaxmc.mcmc.adaptation import Warmup
+from jaxmc.mcmc.kernels._base import Info, Kernel, State
 
 
-class Foreign(Kernel):
+class OneAtATime(Kernel):
     """Any object with `init(position, log_density)` and `step(key, state, log_density)`."""
 
     kernel: Any
+    _spelling = "Foreign kernel"
 
     def __init__(self, kernel: Any) -> None:
         self.kernel = kernel
 
-    def _init(self, position: Tree, target: Target) -> State:
+    def init_batch(self, position: Tree, target: Target) -> State:
         def init(position: Tree, given: Tree) -> Tree:
             return self.kernel.init(position, lambda x: target.at(x, given))
 
         return State(position, memory=each_chain(init)(position, target.given))
 
-    def _step(
-        self, bits: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup | None
+    def step_batch(
+        self, stream: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup
     ) -> tuple[State, Tree, Info]:
         def step(key: Array, inner: Tree, given: Tree) -> tuple[State, Info]:
             inner, info = self.kernel.step(key, inner, lambda x: target.at(x, given))
             fields = (getattr(info, name, False) for name in Info._fields[1:])
             return State(inner.position, memory=inner), Info(info.accepted, *fields)
 
-        state, info = each_chain(step)(bits.keys(), state.memory, target.given)
+        state, info = each_chain(step)(stream.keys(), state.memory, target.given)
         return state, None, info
 
     def _frees(self, position: Tree) -> Tree:
@@ -51,6 +52,7 @@ class _BlackJAX(Pytree):
     parameters: dict[str, Any]
     counts: tuple[tuple[str, int], ...]
     _static = ("algorithm", "counts")
+    _spelling = "_BlackJAX algorithm parameters counts"
 
     def __init__(self, algorithm: Callable[..., Any], parameters: dict[str, Any]) -> None:
         self.algorithm = algorithm
@@ -82,7 +84,7 @@ def from_blackjax(algorithm: Callable[..., Any], **parameters: Any) -> Kernel:
     3
     """
     check_callable("algorithm", algorithm)
-    return Foreign(_BlackJAX(algorithm, parameters))
+    return OneAtATime(_BlackJAX(algorithm, parameters))
 
 
 def is_kernel(value: Any) -> bool:
@@ -90,7 +92,7 @@ def is_kernel(value: Any) -> bool:
 
 
 def as_kernel(name: str, value: Any) -> Kernel:
-    """`value` with the private methods that the driver calls."""
+    """`value` with the hooks that the driver calls."""
     if isinstance(value, Kernel):
         return value
     remedy = "Pass one such as `mc.mcmc.RandomWalk()`, or an object with `init` and `step`."
@@ -99,5 +101,5 @@ def as_kernel(name: str, value: Any) -> Kernel:
     elif type(value).__module__.startswith("blackjax"):
         remedy = "Wrap the algorithm, as in `mc.mcmc.from_blackjax(blackjax.mala, step_size=0.1)`."
     elif is_kernel(value):
-        return Foreign(value)
+        return OneAtATime(value)
     raise TypeError(f"`{name}` must be a kernel; got {value!r}. {remedy}")

@@ -14,17 +14,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core import loops
-from jaxmc._core.pytree import select
-from jaxmc.mcmc._warmup import Warmup
+from jaxmc._core.pytree import saved_as, select
+from jaxmc.mcmc.adaptation._warmup import Warmup
 
 _MOST_DENSE = 200  # beyond this many dimensions a dense metric costs more than most densities
 _LEAST_MOVES = 10
+# Short windows carry the chains in, long ones measure the law, and the rest settles step sizes.
+_WINDOW_ENDS = (0.01, 0.02, 0.03, 0.045, 0.06, 0.08, 0.11, 0.15, 0.2, 0.3, 0.45, 0.75)
 
 
 def _dot(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+@saved_as("factor", "inverse", "moves", "mean", "scatter", "variance", "widest")
 class Metric(NamedTuple):
     """`factor` and its `inverse` are matrices, or vectors that stand for diagonal ones.
 
@@ -79,7 +82,7 @@ class Metric(NamedTuple):
             enough = metric.moves >= _LEAST_MOVES
             return select(enough, metric._refitted(warmup.progress), metric), enough
 
-        return loops.cond(warmup.ends_window, at_end, lambda: (metric, jnp.array(False)))
+        return loops.cond(warmup.reaches(_WINDOW_ENDS), at_end, lambda: (metric, jnp.array(False)))
 
     def _apply(self, matrix: Array, columns: Array) -> Array:
         return _dot(matrix, columns) if self.dense else matrix[:, None] * columns

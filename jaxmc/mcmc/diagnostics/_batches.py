@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._core.pytree import saved_as
 from jaxmc._core.types import Tree
 from jaxmc._numerics.sums import Sum
 from jaxmc.mcmc._positions import is_float
@@ -79,6 +80,7 @@ class Batches(NamedTuple):
         return jnp.max(jnp.abs(self.mean.mean(0) - mean[..., None]), -1) / jnp.sqrt(variance)
 
 
+@saved_as("first", "values", "squares")
 class Running(NamedTuple):
     """Sums that grow into `Batches`: of the values, and their squares, less each batch's first."""
 

@@ -5,8 +5,8 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.status import Check, resolution_check
-from jaxmc.mcmc._batches import Batches
+from jaxmc._core.status import Check, in_turn, resolution_check
+from jaxmc.mcmc.diagnostics._batches import Batches
 
 _MOST_RHAT = 1.05
 _LEAST_ESS = 400
@@ -23,25 +23,22 @@ def mixing_checks(batches: Batches, length: int, finite: Array) -> tuple[Check, 
     draws = length * len(batches.mean)
     if length < 2:
         return (Check(False, "There are too few draws to check. Ask for more `draws`."),)
-    # Each fault is reported only if none before it explains it.
     varies = jnp.all(batches.pooled()[1][0] > 0)
     rhat, ess = jnp.nanmax(batches.rhat(length)), jnp.nanmin(batches.ess())
-    judged = finite & varies
-    agree = rhat <= _MOST_RHAT
     together = jnp.nanmax(batches.farthest_chain()[0]) <= max(1.5, 6 / math.sqrt(draws))
-    return (
+    return in_turn(
         Check(
             finite,
             "Some draws are not finite. Check that the density can be normalised, and what `keep` "
             "and any Gibbs conditionals return.",
         ),
         Check(
-            varies | ~finite,
+            varies,
             "An entry has the same value in every draw, so its chains may be stuck. Check the "
             "kernel's proposals. If the entry is meant to be constant, leave it out with `keep`.",
         ),
         Check(
-            (agree & together) | ~judged,
+            (rhat <= _MOST_RHAT) & together,
             "The chains disagree (R-hat is about {:.2f}); `summary()` shows where. Try more "
             "`warmup` and `draws`. If they sit in different modes, use "
             "`kernel=mc.mcmc.Tempering(...)`. If they drift away, check that `log_density` is the "
@@ -49,7 +46,7 @@ def mixing_checks(batches: Batches, length: int, finite: Array) -> tuple[Check, 
             rhat,
         ),
         Check(
-            (ess >= _LEAST_ESS) | ~(judged & agree & together),
+            ess >= _LEAST_ESS,
             f"The effective sample size is only about {{:.0f}}, and {_LEAST_ESS} are needed to "
             "trust the error bars. Ask for more `draws` or `chains`, or raise `thin`.",
             ess,

@@ -1,8 +1,6 @@
 """Slice sampling, along one direction at a time."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,22 +9,14 @@ from jax import Array
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import FINITE, POSITIVE, check_callable, poison, require
-from jaxmc._core.pytree import select
-from jaxmc._core.types import Tree
-from jaxmc._tracing.functions import call
-from jaxmc.mcmc._kernel import ContinuousKernel, Info, State, per_chain
-from jaxmc.mcmc._metric import Metric
-from jaxmc.mcmc._positions import (
-    as_numbers,
-    as_scales,
-    each_chain,
-    flatten,
-    same_structure,
-    spread,
-    unflatten,
-)
+from jaxmc._core.elements import Elements
+from jaxmc._core.pytree import replace, select
+from jaxmc._core.types import Function, Tree
+from jaxmc._tracing.functions import call, hoisted
+from jaxmc.mcmc._positions import as_numbers, as_scales, columns, each_chain, from_columns, spread
 from jaxmc.mcmc._target import Target
-from jaxmc.mcmc._warmup import Warmup, learn
+from jaxmc.mcmc.adaptation import Metric, Warmup
+from jaxmc.mcmc.kernels._base import Info, Kernel, State, per_chain
 
 _WIDTH = 4.0  # standard deviations
 _MOST_WIDTHS = 32
@@ -34,7 +24,7 @@ _MOST_SHRINKS = 200
 _MOST_REJECTIONS = 10_000
 
 
-class _Search(NamedTuple):
+class _Bracket(NamedTuple):
     """An interval of offsets along a line, and the last offset tried, with its log density.
 
     `left` and `right` count the widths by which each end may still step out.
@@ -50,7 +40,7 @@ class _Search(NamedTuple):
     invalid: Array
 
 
-class Slice(ContinuousKernel):
+class Slice(Kernel):
     """Slice sampling (Neal, 2003), which needs no gradient and rejects no move.
 
     Draw a level uniformly beneath the density, then a point uniformly from the *slice* where the
@@ -74,46 +64,59 @@ class Slice(ContinuousKernel):
 
     width: Tree
     limits: tuple[Tree, Tree] | None
-    solve: Callable[..., tuple[Any, Any]] | None
+    solve: Function | None
+    _solve: Function | None
     _static = ("solve",)
+    _spelling = "Slice width limits solve"
+    continuous = True
 
     def __init__(
         self,
         *,
         width: Tree = None,
         limits: tuple[Tree, Tree] | None = None,
-        solve: Callable[..., tuple[Any, Any]] | None = None,
+        solve: Function | None = None,
     ) -> None:
         if sum(option is not None for option in (width, limits, solve)) > 1:
             raise TypeError("`Slice` takes at most one of `width`, `limits` and `solve`.")
         if solve is not None:
             check_callable("solve", solve)
-        self.width, self.solve = as_scales("width", width), solve
+        self.width, self.solve, self._solve = as_scales("width", width), solve, None
         self.limits = None if limits is None else _as_limits(limits)
 
     @property
     def _steps_out(self) -> bool:
-        return self.limits is None and self.solve is None
+        return self.limits is None and self.solve is None and self._solve is None
+
+    def _traced(self, part: Tree, position: Tree, target: Target) -> Self:
+        if self.solve is None or Elements.of(part).size > 1:
+            return self
+        inputs = jax.eval_shape(target.at, position), position
+        return replace(self, solve=None, _solve=hoisted(self._solved, inputs, target.args))
+
+    def _solved(self, level: Array, position: Tree, args: tuple[Any, ...]) -> list[Array]:
+        assert self.solve is not None
+        ends = call("solve", self.solve, {"level": level, "position": position}, args)
+        return [jnp.reshape(end, ()) for end in ends]
 
     def _frees(self, position: Tree) -> Tree:
         return jax.tree.map(lambda _: self._steps_out, position)
 
-    def _tuning(self, position: Tree) -> Metric | None:
-        return Metric.unit(flatten(position)) if self._steps_out and self.width is None else None
+    def init_tuning(self, position: Tree) -> Metric | None:
+        return Metric.unit(columns(position)) if self._steps_out and self.width is None else None
 
     def _flaws(self, state: State, target: Target) -> dict[str, Array]:
         if self.limits is None:
             return {}
-        x = flatten(state.position)
+        x = columns(state.position)
         low, high = (spread("limits", end, state.position) for end in self.limits)
-        return {
-            "`initial` must lie inside the `limits` of `Slice`.": ((x < low) | (x > high)).any(0)
-        }
+        outside = ((x < low) | (x > high)).any(0)
+        return {"`initial` must lie inside the `limits` of `Slice`.": outside}
 
-    def _step(
-        self, bits: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup | None
+    def step_batch(
+        self, stream: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup
     ) -> tuple[State, Tree, Info]:
-        size = len(flatten(state.position))
+        size = len(columns(state.position))
         if self.solve is not None and size > 1:
             raise ValueError(
                 f"`solve` serves a position of one number; got {size}. Give each number a `Slice` "
@@ -121,39 +124,34 @@ class Slice(ContinuousKernel):
             )
 
         def along(axis: Array, carry: tuple[State, Info]) -> tuple[State, Info]:
-            state, info = self._move(bits.fork(axis), carry[0], axis, tuning, target)
-            total = carry[1]
-            return state, total._replace(
-                accepted=total.accepted | info.accepted,
-                invalid=total.invalid | info.invalid,
-                failed=total.failed | info.failed,
-            )
+            state, info = self._move(stream.fork(axis), carry[0], axis, tuning, target)
+            return state, jax.tree.map(jnp.logical_or, carry[1], info)
 
-        state, info = loops.fori_loop(0, size, along, (state, per_chain(Info(False), bits)))  # type: ignore[arg-type]
-        if tuning is None:
-            return state, None, info
-        x = flatten(state.position)
-        return state, learn(warmup, tuning, lambda w: tuning.learned(w, info.accepted, x)[0]), info
+        state, info = loops.fori_loop(0, size, along, (state, per_chain(Info(False), stream)))
+        if tuning is not None:
+            x, metric = columns(state.position), tuning
+            tuning = warmup.learn(metric, lambda: metric.learned(warmup, info.accepted, x)[0])
+        return state, tuning, info
 
     def _move(
-        self, bits: Bits, state: State, axis: Array, metric: Metric | None, target: Target
+        self, stream: Bits, state: State, axis: Array, metric: Metric | None, target: Target
     ) -> tuple[State, Info]:
         """Sample the slice along one axis."""
-        x = flatten(state.position)
+        x = columns(state.position)
         direction = (jnp.arange(len(x)) == axis).astype(x.dtype)[:, None]
         # Kept apart from the log density, in which it could be lost to rounding.
-        depth = jnp.log(bits.fork("level").uniform(state.log_density.dtype))
-        left = right = jnp.zeros(bits.shape, jnp.int32)
+        depth = jnp.log(stream.fork("level").uniform(state.log_density.dtype))
+        left = right = jnp.zeros(stream.shape, jnp.int32)
         if self._steps_out:
             if metric is None:
                 width = spread("width", self.width, state.position)
                 direction *= poison(width, POSITIVE.holds(width))
             else:
                 direction = _WIDTH * metric.colour(direction)
-            origin, low = x, -bits.fork("place").uniform(x.dtype)
+            origin, low = x, -stream.fork("place").uniform(x.dtype)
             high = low + 1
             # A budget split at random keeps the move reversible when it runs out.
-            left = (bits.fork("budget").words()[0] % _MOST_WIDTHS).astype(jnp.int32)
+            left = (stream.fork("budget").words()[0] % _MOST_WIDTHS).astype(jnp.int32)
             right, inside = _MOST_WIDTHS - 1 - left, jnp.array(True)
         else:
             origin = x * (1 - direction)
@@ -162,11 +160,11 @@ class Slice(ContinuousKernel):
             inside = (low - slack <= x[axis]) & (x[axis] <= high + slack)
 
         def placed(offset: Array) -> Tree:
-            return unflatten(origin + offset * direction, state.position)
+            return from_columns(origin + offset * direction, state.position)
 
-        def attempt(carry: tuple[Array, _Search]) -> tuple[Array, _Search]:
+        def attempt(carry: tuple[Array, _Bracket]) -> tuple[Array, _Bracket]:
             tries, search = carry
-            share = bits.fork("point").fork(tries).uniform(x.dtype)
+            share = stream.fork("point").fork(tries).uniform(x.dtype)
             offset = search.low + share * (search.high - search.low)
             offset = jnp.where(search.right > 0, search.high, offset)
             offset = jnp.where(search.left > 0, search.low, offset)
@@ -180,11 +178,11 @@ class Slice(ContinuousKernel):
             return tries + 1, select(search.found, search, tried)
 
         most = _MOST_WIDTHS + _MOST_SHRINKS if self._steps_out else _MOST_REJECTIONS
-        no = jnp.zeros(bits.shape, bool)
+        no = jnp.zeros(stream.shape, bool)
         _, search = loops.while_loop(
             lambda carry: (carry[0] < most) & jnp.any(inside & ~carry[1].found),
             attempt,
-            (jnp.int32(0), _Search(low, high, left, right, low, state.log_density, no, no)),
+            (jnp.int32(0), _Bracket(low, high, left, right, low, state.log_density, no, no)),
         )
         moved = search.found & inside
         state = select(moved, State(placed(search.offset), search.log_density), state)
@@ -194,21 +192,19 @@ class Slice(ContinuousKernel):
         """The limits of each chain's coordinate."""
 
         def solved(position: Tree, given: Tree, depth: Array) -> list[Array]:
-            assert self.solve is not None
-            values = target.values(position, given)
-            level = target.as_written(values) + depth / target.power
-            ends = call("solve", self.solve, {"level": level, "position": values}, target.args)
-            return [jnp.reshape(end, ()) for end in ends]
+            values = target.constrained(position, given)[0]
+            inputs = target.as_written(values) + depth / target.power, values
+            return self._solve(*inputs) if self._solve else self._solved(*inputs, target.args)
 
         if self.limits is None:
             ends = each_chain(solved)(state.position, target.given, depth)
         else:
             ends = [spread("limits", end, state.position)[axis] for end in self.limits]
-        dtype = flatten(state.position).dtype
+        dtype = columns(state.position).dtype
         return [jnp.broadcast_to(end, depth.shape).astype(dtype) for end in ends]
 
 
-def _resized(search: _Search, above: Array) -> _Search:
+def _resized(search: _Bracket, above: Array) -> _Bracket:
     """The interval after a point was tried: first its left end, then its right, then its inside."""
     leftward = search._replace(low=search.low - above, left=jnp.where(above, search.left - 1, 0))
     rightward = search._replace(
@@ -225,8 +221,8 @@ def _resized(search: _Search, above: Array) -> _Search:
 def _as_limits(limits: Any) -> tuple[Tree, Tree]:
     if not isinstance(limits, tuple | list) or len(limits) != 2:
         raise TypeError(f"`limits` must be a pair (low, high); got {limits!r}.")
-    low, high = map(functools.partial(as_numbers, "limits", rule=FINITE), limits)
-    if same_structure(low, high):
+    low, high = (as_numbers("limits", end, FINITE) for end in limits)
+    if Elements.of(low).structure == Elements.of(high).structure:
         for a, b in zip(jax.tree.leaves(low), jax.tree.leaves(high), strict=True):
             require(a < b, "limits", limits, "(low, high) with low < high")
     return low, high

@@ -10,10 +10,10 @@ from jaxmc._core.bits import Bits
 from jaxmc._core.status import Check
 from jaxmc._core.types import Tree
 from jaxmc.distributions import Distribution, as_distribution
-from jaxmc.mcmc._kernel import Info, Kernel, State, metropolis_hastings
 from jaxmc.mcmc._positions import conform, each_chain, is_float
 from jaxmc.mcmc._target import Target
-from jaxmc.mcmc._warmup import Warmup, learn
+from jaxmc.mcmc.adaptation import Warmup
+from jaxmc.mcmc.kernels._base import Info, Kernel, State
 from jaxmc.sampling import missed
 
 
@@ -31,15 +31,16 @@ class Independence(Kernel):
     """
 
     proposal: Distribution
+    _spelling = "Independence proposal"
 
     def __init__(self, proposal: Any) -> None:
         self.proposal = as_distribution("proposal", proposal)
 
-    def _init(self, position: Tree, target: Target) -> State:
+    def init_batch(self, position: Tree, target: Target) -> State:
         jax.eval_shape(self._drawn, Bits.from_key(jax.random.key(0)).first((1,)), position)
         return State(position, target.log_density(position), self._log_proposal(position))
 
-    def _tuning(self, position: Tree) -> Array:
+    def init_tuning(self, position: Tree) -> Array:
         """Whether the proposal has been seen to miss a part of the target."""
         return jnp.array(False)
 
@@ -54,22 +55,23 @@ class Independence(Kernel):
         )
         return (Check(~jnp.any(tuning), message),)
 
-    def _step(
-        self, bits: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup | None
+    def step_batch(
+        self, stream: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup
     ) -> tuple[State, Tree, Info]:
-        proposal = self._init(self._drawn(bits, state.position), target)
+        proposal = self.init_batch(self._drawn(stream, state.position), target)
 
-        def look_beyond(warmup: Warmup) -> Array:
-            probe = self._init(jax.tree.map(_beyond, state.position, proposal.position), target)
+        def look_beyond() -> Array:
+            beyond = jax.tree.map(_beyond, state.position, proposal.position)
+            probe = self.init_batch(beyond, target)
             lost = missed(probe.log_density, probe.memory, peak=state.log_density)
             return tuning | (warmup.sum(lost) > 0)
 
-        moved, info = metropolis_hastings(bits, state, proposal, state.memory - proposal.memory)
-        return moved, learn(warmup, tuning, look_beyond), info
+        moved, info = self.accept(stream, state, proposal, state.memory - proposal.memory)
+        return moved, warmup.learn(tuning, look_beyond), info
 
-    def _drawn(self, bits: Bits, like: Tree) -> Tree:
+    def _drawn(self, stream: Bits, like: Tree) -> Tree:
         one = jax.tree.map(lambda x: x[..., 0], like)
-        draws = self.proposal._draw_at(bits.fork("proposal"))
+        draws = self.proposal._draw_at(stream.fork("proposal"))
         return jax.vmap(lambda x: conform("proposal", x, one), out_axes=-1)(draws)
 
     def _log_proposal(self, position: Tree) -> Array:

@@ -9,20 +9,20 @@ import jax
 from jax.sharding import Mesh
 
 from jaxmc._core.checks import as_count
+from jaxmc._core.elements import Elements
+from jaxmc._core.platform import on_cpu
 from jaxmc._core.types import Tree
 
-_WARMUP = 1000
 _FEWEST_CHAINS = 16  # enough to pool a metric, and to fill a CPU's vector registers
 _MOST_CHAINS = 512
 _ACCELERATOR_VALUES = 2**17  # in all positions together
 _COPIES = 2  # the draws are gathered with the chains last, and then transposed
 
 
-class Plan(NamedTuple):
-    """The whole numbers and flags of a call to `sample`."""
+class Sizes(NamedTuple):
+    """The numbers of a call to `sample` that set shapes."""
 
     chains: int
-    warmup: int
     draws: int
     thin: int
     store: bool
@@ -33,46 +33,30 @@ class Plan(NamedTuple):
         return self.draws * self.thin
 
 
-def as_plan(
-    position: Tree, running: int | None, chains: Any, warmup: Any, draws: Any, thin: Any, store: Any
-) -> Plan:
-    """The arguments with their defaults. `running` counts the chains of a run that goes on."""
+def chain_count(chains: Any, position: Tree, running: int | None) -> int:
+    """`running` counts the chains of a run that goes on.
+
+    A CPU pays for every chain, while an accelerator runs hundreds for the price of one.
+    """
     if chains is None:
-        size = sum(x.size for x in jax.tree.leaves(position))
-        chains = running or default_chains(size, jax.default_backend())
-    if warmup is None:
-        warmup = 0 if running else _WARMUP
-    if not isinstance(store, bool):
-        raise TypeError(f"`store` must be True or False; got {store!r}.")
-    plan = Plan(
-        as_count("chains", chains),
-        as_count("warmup", warmup, least=0),
-        as_count("draws", draws),
-        as_count("thin", thin),
-        store,
-    )
-    if running and plan.chains != running:
+        room = _ACCELERATOR_VALUES >> (Elements.of(position).size - 1).bit_length()
+        return running or max(_FEWEST_CHAINS, 0 if on_cpu() else min(_MOST_CHAINS, room))
+    count = as_count("chains", chains)
+    if running and count != running:
         raise ValueError(f"`chains` must be {running}, as in the run that goes on; got {chains}.")
-    return plan
+    return count
 
 
-def default_chains(size: int, backend: str) -> int:
-    """A CPU pays for every chain, while an accelerator runs hundreds for the price of one."""
-    if backend == "cpu":
-        return _FEWEST_CHAINS
-    return max(_FEWEST_CHAINS, min(_MOST_CHAINS, _ACCELERATOR_VALUES >> (size - 1).bit_length()))
-
-
-def check_memory(plan: Plan, record: Tree, mesh: Mesh | None) -> None:
+def check_memory(sizes: Sizes, record: Tree, mesh: Mesh | None) -> None:
     """Refuse a run whose draws, each shaped like `record`, cannot be held."""
     each = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(record))
-    size, room = plan.store * plan.chains * plan.draws * each, _capacity(mesh)
+    size, room = sizes.store * sizes.chains * sizes.draws * each, _capacity(mesh)
     if room is not None and _COPIES * size > room:
         raise ValueError(
-            f"{plan.chains:,} chains × {plan.draws:,} `draws` would store {size / 1e9:,.1f} GB and "
-            f"need twice that, but there is {room / 1e9:,.1f} GB of memory. Store fewer `draws` "
-            "with a larger `thin`, store less of each with `keep`, or pass `store=False` for a "
-            "running mean."
+            f"{sizes.chains:,} chains × {sizes.draws:,} `draws` would store {size / 1e9:,.1f} GB "
+            f"and need twice that, but there is {room / 1e9:,.1f} GB of memory. Store fewer "
+            "`draws` with a larger `thin`, store less of each with `keep`, or pass `store=False` "
+            "for a running mean."
         )
 
 

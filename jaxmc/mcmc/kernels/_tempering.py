@@ -1,7 +1,7 @@
 """Parallel tempering, for targets with several modes."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,14 @@ from jax import Array
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import as_count
+from jaxmc._core.pytree import replace, saved_as
 from jaxmc._core.status import Check
 from jaxmc._core.types import Tree
-from jaxmc.mcmc._foreign import as_kernel
-from jaxmc.mcmc._kernel import Info, Kernel, State, accept, per_chain
-from jaxmc.mcmc._positions import flatten
+from jaxmc.mcmc._positions import columns
 from jaxmc.mcmc._target import Target
-from jaxmc.mcmc._warmup import Dial, Warmup, learn
+from jaxmc.mcmc.adaptation import Dial, Warmup
+from jaxmc.mcmc.kernels._base import Info, Kernel, State, accept_test, per_chain
+from jaxmc.mcmc.kernels._foreign import as_kernel
 
 _SWAP_RATE = 0.5
 _MOST_REPLICAS = 32
@@ -23,7 +24,8 @@ _WIDEST_GAP = math.log(10)
 _LEAST_POWER = 1e-6
 
 
-class _Tuning(NamedTuple):
+@saved_as("gaps", "replicas")
+class Ladder(NamedTuple):
     """The gaps between the logs of neighbouring powers, and each replica's own tuning."""
 
     gaps: Dial
@@ -50,6 +52,7 @@ class Tempering(Kernel):
     kernel: Kernel
     replicas: int | None
     _static = ("replicas",)
+    _spelling = "Tempering kernel replicas"
     _restarts = False
 
     def __init__(self, kernel: Any, *, replicas: int | None = None) -> None:
@@ -59,30 +62,33 @@ class Tempering(Kernel):
         self.replicas = None if replicas is None else as_count("replicas", replicas, least=2)
 
     def _count(self, position: Tree) -> int:
-        usual = 2 + math.ceil(5 * math.sqrt(len(flatten(position))))
+        usual = 2 + math.ceil(5 * math.sqrt(len(columns(position))))
         return self.replicas or min(usual, _MOST_REPLICAS)
 
-    def _init(self, position: Tree, target: Target) -> State:
+    def init_batch(self, position: Tree, target: Target) -> State:
         """`memory` holds the positions of the hot replicas, on a leading axis."""
         hot = _repeated(position, self._count(position) - 1)
         return State(position, target.log_density(position), hot)
 
-    def _tuning(self, position: Tree) -> _Tuning:
-        count, size = self._count(position), len(flatten(position))
+    def init_tuning(self, position: Tree) -> Ladder:
+        count, size = self._count(position), len(columns(position))
         gaps = Dial.at(jnp.full(count - 1, 1.5 / math.sqrt(size)), jnp.float32)
-        return _Tuning(gaps, _repeated(self.kernel._tuning(position), count))
+        return Ladder(gaps, _repeated(self.kernel.init_tuning(position), count))
+
+    def _traced(self, part: Tree, position: Tree, target: Target) -> Self:
+        return replace(self, kernel=self.kernel._traced(part, position, target))
 
     def _frees(self, position: Tree) -> Tree:
         return self.kernel._frees(position)
 
     def _flaws(self, state: State, target: Target) -> dict[str, Array]:
-        return self.kernel._flaws(self.kernel._init(state.position, target), target)
+        return self.kernel._flaws(self.kernel.init_batch(state.position, target), target)
 
     def _checks(self, tuning: Tree) -> tuple[Check, ...]:
         return self.kernel._checks(jax.tree.map(lambda x: x[0], tuning.replicas))
 
-    def _step(
-        self, bits: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup | None
+    def step_batch(
+        self, stream: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup
     ) -> tuple[State, Tree, Info]:
         dtype, gaps = state.log_density.dtype, tuning.gaps.value
         powers = jnp.exp(-jnp.cumulative_sum(gaps, include_initial=True)).astype(dtype)
@@ -90,15 +96,15 @@ class Tempering(Kernel):
 
         def move(rung: Array, power: Array, position: Tree, tuning: Tree) -> Tree:
             # Rungs differ by address, so they share what chains share, such as an order of blocks.
-            own, heated = bits.at(bits.draw, high=rung), target._replace(power=power)
-            moved, tuning, info = self.kernel._step(
-                own, self.kernel._init(position, heated), tuning, heated, warmup
+            own, heated = stream.at(stream.draw, high=rung), target._replace(coldness=power)
+            moved, tuning, info = self.kernel.step_batch(
+                own, self.kernel.init_batch(position, heated), tuning, heated, warmup
             )
             if moved.log_density is None:
                 density = target.log_density(moved.position)
             else:
                 density = moved.log_density / power
-            return (moved.position, density.astype(dtype)), tuning, per_chain(info, bits)
+            return (moved.position, density.astype(dtype)), tuning, per_chain(info, stream)
 
         positions = jax.tree.map(
             lambda cold, hot: jnp.concatenate([cold[None], hot]), state.position, state.memory
@@ -106,15 +112,15 @@ class Tempering(Kernel):
         ladder, learned, info = jax.vmap(move)(rungs, powers, positions, tuning.replicas)
         log_ratios = _log_ratios(powers, ladder[1])
         for parity in (0, 1):
-            ladder = _swapped(bits.fork("swap").fork(parity), ladder, powers, parity)
+            ladder = _swapped(stream.fork("swap").fork(parity), ladder, powers, parity)
 
-        def spaced(warmup: Warmup) -> Dial:
+        def spaced() -> Dial:
             chances = jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratios, 0)))
             return tuning.gaps.turned((warmup.mean(chances) - _SWAP_RATE) / 2, most=_WIDEST_GAP)
 
         (cold, density), info = jax.tree.map(lambda x: x[0], (ladder, info))
         hot = jax.tree.map(lambda x: x[1:], ladder[0])
-        return State(cold, density, hot), _Tuning(learn(warmup, tuning.gaps, spaced), learned), info
+        return State(cold, density, hot), Ladder(warmup.learn(tuning.gaps, spaced), learned), info
 
 
 def _log_ratios(powers: Array, log_densities: Array) -> Array:
@@ -122,10 +128,10 @@ def _log_ratios(powers: Array, log_densities: Array) -> Array:
     return -jnp.diff(powers)[:, None] * jnp.diff(log_densities, axis=0)
 
 
-def _swapped(bits: Bits, ladder: tuple[Tree, Array], powers: Array, parity: int) -> Tree:
+def _swapped(stream: Bits, ladder: tuple[Tree, Array], powers: Array, parity: int) -> Tree:
     """Positions and log densities, after the even or the odd pairs of rungs try a swap."""
     log_ratios = _log_ratios(powers, ladder[1])
-    swaps = accept(bits.elements((len(log_ratios),), leading=True), log_ratios).accepted
+    swaps = accept_test(stream.elements((len(log_ratios),), leading=True), log_ratios).accepted
     swaps &= (jnp.arange(len(swaps)) % 2 == parity)[:, None]
     up, down = jnp.pad(swaps, ((0, 1), (0, 0))), jnp.pad(swaps, ((1, 0), (0, 0)))
 
@@ -138,4 +144,4 @@ def _swapped(bits: Bits, ladder: tuple[Tree, Array], powers: Array, parity: int)
 
 
 def _repeated(tree: Tree, count: int) -> Tree:
-    return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), tree)
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *jnp.shape(x))), tree)

@@ -1,0 +1,1 @@
+"""What draws say about the chains that made them."""

@@ -1,0 +1,1 @@
+"""The moves: each leaves a density unchanged."""

@@ -1,0 +1,201 @@
+"""The base of every kernel, and the one acceptance test."""
+
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._core.bits import Bits
+from jaxmc._core.checks import check_callable, check_key, is_distribution
+from jaxmc._core.pytree import Pytree, saved_as, select
+from jaxmc._core.status import Check
+from jaxmc._core.types import Function, Tree
+from jaxmc._tracing.compiling import compiled, holds_code
+from jaxmc._tracing.functions import evaluate_number, hoisted
+from jaxmc.mcmc._bounds import Bounds
+from jaxmc.mcmc._positions import as_position, require_floats
+from jaxmc.mcmc._target import Target
+from jaxmc.mcmc.adaptation import Warmup
+
+
+@saved_as("position", "log_density", "memory")
+class State(NamedTuple):
+    """Where chains are, their log density if the kernel tracks it, and what else it carries.
+
+    >>> print(mc.mcmc.RandomWalk().init(2.0, lambda x: -x**2).log_density)
+    -4.0
+    """
+
+    position: Tree
+    log_density: Any = None
+    memory: Tree = None
+
+
+class Info(NamedTuple):
+    """What happened in one step. A kernel that makes several moves gives the share `accepted`.
+
+    `invalid` marks a proposal whose density was NaN, `divergent` a trajectory that blew up, and
+    `failed` a search that reached its cap.
+
+    >>> mc.mcmc.Info(accepted=True).divergent
+    False
+    """
+
+    accepted: Any
+    invalid: Any = False
+    divergent: Any = False
+    failed: Any = False
+
+
+class Kernel(Pytree):
+    """A Markov move that leaves a density unchanged. Subclass it to write your own.
+
+    A subclass writes `step_batch`, and `init_batch` and `init_tuning` if it needs them. These
+    hooks work on all chains at once, which lie along the **last** axis of every array of a
+    position, a `State` or an `Info`. Its settings are annotated attributes, each assigned once.
+
+    With `continuous = True`, positions must be floats, and the kernel sees a bounded entry on a
+    log or logit scale. Otherwise it sees the entry itself, with no density outside its bounds.
+
+    >>> class Flip(mc.mcmc.Kernel):
+    ...     def step_batch(self, stream, state, tuning, target, warmup):
+    ...         proposal = self.init_batch(1 - state.position, target)
+    ...         state, info = self.accept(stream, state, proposal)
+    ...         return state, tuning, info
+    >>> chains = mc.mcmc.sample(key, lambda n: n * jnp.log(4), 0, kernel=Flip())
+    >>> print(f"{chains.draws.mean():.1f}")
+    0.8
+    """
+
+    continuous: ClassVar[bool] = False
+    # Whether the position is all of the Markov state, so that `init_batch` may come between steps.
+    _restarts: ClassVar[bool] = True
+
+    def init(self, position: Tree, log_density: Function | None) -> State:
+        """The state of one chain at `position`, for use with `step`."""
+        position = as_position("position", position)
+        return _init_one(*prepared(self, log_density, position, (), {}), position)
+
+    def step(self, key: Array, state: State, log_density: Function | None) -> tuple[State, Info]:
+        """One move of one chain, with no tuning: `state.position` and `info.accepted` tell of it.
+
+        >>> kernel, log_density = mc.mcmc.RandomWalk(1.0), lambda x: -x**2 / 2
+        >>> state, info = kernel.step(key, kernel.init(0.0, log_density), log_density)
+        >>> print(info.accepted == (state.position != 0))
+        True
+        """
+        check_key(key)
+        return _step_one(*prepared(self, log_density, state.position, (), {}), key, state)
+
+    def init_batch(self, position: Tree, target: Target) -> State:
+        """Hook: the `State` of chains at `position`; by default, with their log density.
+
+        `Gibbs` and `Tempering` call it before each step, so `memory` suits what can be computed
+        again, such as a gradient.
+        """
+        if self.continuous:
+            require_floats(self, position)
+        return State(position, target.log_density(position))
+
+    def init_tuning(self, position: Tree) -> Tree:
+        """Hook: the arrays that all chains share, before warm-up. Read only shapes and types."""
+        return None
+
+    def step_batch(
+        self, stream: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup
+    ) -> tuple[State, Tree, Info]:
+        """Hook: move every chain once, and learn from them during warm-up.
+
+        Args:
+            stream: `stream.keys()` is a JAX key for each chain, and `stream.fork(name)` an
+                independent stream.
+            state, tuning: what the last step returned.
+            target: `target.log_density(position)` and `target.value_and_grad(position)` work on
+                all chains, and allow for bounds, other Gibbs blocks and tempering.
+            warmup: `warmup.learn(tuning, update)` is `update()` during warm-up and `tuning`
+                afterwards. `warmup.mean(x)` and `warmup.sum(x)` pool the last axis over the
+                chains of all devices. `warmup.step` counts from 0, and `warmup.progress` to 1.
+
+        Returns:
+            The new state, the new tuning, and an `Info`.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define `step_batch`.")
+
+    @staticmethod
+    def accept(stream: Bits, old: State, new: State, correction: Any = 0) -> tuple[State, Info]:
+        """Move each chain to `new` or not, by the rule of Metropolis and Hastings. NaN is rejected.
+
+        `correction` is log q(old | new) - log q(new | old). The test draws from its own fork of
+        `stream`, so fork that for a second test in one step.
+        """
+        info = accept_test(stream, new.log_density - old.log_density + correction)
+        return select(info.accepted, new, old), info
+
+    def _traced(self, part: Tree, position: Tree, target: Target) -> Self:
+        """With the user's functions as programs, for moving this `part` of one `position`."""
+        return self
+
+    def _frees(self, position: Tree) -> Tree:
+        """For each entry, whether its bounds should be removed by a change of variable."""
+        return jax.tree.map(lambda _: self.continuous, position)
+
+    def _flaws(self, state: State, target: Target) -> dict[str, Array]:
+        """Reasons, other than their density, why chains cannot start here: flags by message."""
+        return {}
+
+    def _checks(self, tuning: Tree) -> tuple[Check, ...]:
+        """What warm-up found out about whether this kernel suits the target."""
+        return ()
+
+    @classmethod
+    def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        return dict.fromkeys(cls._fields) | fields
+
+
+def prepared(
+    kernel: Kernel, function: Any, position: Tree, args: tuple[Any, ...], bounds: Bounds
+) -> tuple[Kernel, Target]:
+    """The user's functions made data, so that a repeated call traces them and nothing else.
+
+    A model's method stays as it is, since its kernel reads the model.
+    """
+    owner = getattr(function, "__self__", None)
+    if function is not None and (args or not isinstance(owner, Pytree) or is_distribution(owner)):
+        check_callable("log_density", function)
+        function = hoisted(_evaluated, (position,), function, args)
+    kernel = kernel._traced(position, position, Target(function, args, bounds))
+    return kernel, Target(function, args if holds_code(kernel) else (), bounds)
+
+
+def _evaluated(position: Tree, function: Function, args: tuple[Any, ...]) -> Array:
+    return evaluate_number("log_density", function, position, args)
+
+
+def accept_test(stream: Bits, log_ratio: Array) -> Info:
+    """Accept with probability min(1, exp(log_ratio)). NaN and +inf are rejected and counted."""
+    invalid = ~(log_ratio < jnp.inf)
+    threshold = jnp.log(stream.fork("accept").uniform(log_ratio.dtype))
+    return Info((threshold < log_ratio) & ~invalid, invalid)
+
+
+def per_chain(info: Info, stream: Bits) -> Info:
+    """`info` with every field spread to one value for each chain."""
+    return Info(*(jnp.broadcast_to(x, stream.shape) for x in info))
+
+
+def _as_batch(tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: jnp.array(x, jnp.result_type(x))[..., None], tree)
+
+
+@compiled
+def _init_one(kernel: Kernel, target: Target, position: Tree) -> State:
+    return jax.tree.map(lambda x: x[..., 0], kernel.init_batch(_as_batch(position), target))
+
+
+@compiled
+def _step_one(kernel: Kernel, target: Target, key: Array, state: State) -> tuple[State, Info]:
+    stream, state = Bits.from_key(key).first((1,)), _as_batch(state)
+    tuning = kernel.init_tuning(state.position)
+    state, _, info = kernel.step_batch(stream, state, tuning, target, Warmup())
+    return jax.tree.map(lambda x: x[..., 0], (state, per_chain(info, stream)))

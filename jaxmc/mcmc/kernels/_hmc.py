@@ -1,0 +1,128 @@
+"""Hamiltonian Monte Carlo, for many chains that share one trajectory length and one metric."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._core import loops
+from jaxmc._core.bits import Bits
+from jaxmc._core.checks import as_count
+from jaxmc._core.types import Tree
+from jaxmc._variates.normal import draw_normal
+from jaxmc.mcmc._positions import as_scales, columns, from_columns, require_floats
+from jaxmc.mcmc._target import Target
+from jaxmc.mcmc.adaptation import Warmup
+from jaxmc.mcmc.adaptation._dynamics import Dynamics, Launch
+from jaxmc.mcmc.adaptation._modes import flung, is_scouting, scout_correction
+from jaxmc.mcmc.kernels._base import Info, Kernel, State
+
+_DIVERGENCE = 1000.0  # an energy error that no stable trajectory makes
+
+
+class _Phase(NamedTuple):
+    """A point of a trajectory. `error` is its energy error, or the last one inside the support."""
+
+    state: State
+    momentum: Array
+    error: Array
+
+
+class HMC(Kernel):
+    """Hamiltonian Monte Carlo (Duane et al., 1987; Neal, 2011), the default kernel.
+
+    Every chain takes the same number of leapfrog steps, so none waits for another. That number
+    is drawn afresh for each trajectory. Warm-up pools all chains to learn a metric, a step size
+    small enough to avoid divergences, and a trajectory that spans the widest direction. A few
+    of its trajectories search for distant modes, so that the chains disagree if there is one.
+
+    `step_size` fixes the step and keeps the identity metric. `steps` fixes the greatest number
+    of leapfrog steps; each trajectory takes between a quarter of it and all. `dense` forces a
+    dense or a diagonal metric, where the default is dense up to 200 dimensions.
+
+    >>> kernel, log_density = mc.mcmc.HMC(step_size=0.01, steps=100), lambda x: -x @ x / 2
+    >>> state, info = kernel.step(key, kernel.init([1.0, 2.0], log_density), log_density)
+    >>> print(info.accepted, info.divergent)
+    True False
+    """
+
+    step_size: Array | None
+    steps: int | None
+    dense: bool | None
+    _static = ("dense",)
+    _spelling = "HMC step_size steps dense"
+    continuous = True
+
+    def __init__(
+        self, *, step_size: Any = None, steps: int | None = None, dense: bool | None = None
+    ) -> None:
+        self.step_size = as_scales("step_size", step_size)
+        if step_size is not None and getattr(self.step_size, "shape", None) != ():
+            raise ValueError(f"`step_size` must be one number; got {step_size!r}.")
+        if not isinstance(dense, bool | None):
+            raise TypeError(f"`dense` must be True, False or None; got {dense!r}.")
+        self.steps = None if steps is None else as_count("steps", steps)
+        self.dense = dense
+
+    def init_batch(self, position: Tree, target: Target) -> State:
+        require_floats(self, position)
+        log_density, gradient = target.value_and_grad(position)
+        return State(position, log_density, columns(gradient))
+
+    def init_tuning(self, position: Tree) -> Dynamics:
+        return Dynamics.of(columns(position), self.dense if self.step_size is None else False)
+
+    def step_batch(
+        self, stream: Bits, state: State, tuning: Dynamics, target: Target, warmup: Warmup
+    ) -> tuple[State, Tree, Info]:
+        x, tuned = columns(state.position), self.step_size is None
+        momentum = draw_normal(stream.elements((len(x),), leading=True), x.dtype)
+        launch = Launch(momentum, *tuning.length(stream, warmup, self.step_size, self.steps))
+        scouting = tuned and is_scouting(warmup)
+        launch = flung(scouting, stream, launch)
+
+        end = self._trajectory(state, launch, tuning, target)
+        divergent, final = end.error > _DIVERGENCE, _kinetic(end.momentum)
+        correction = jnp.where(divergent, -jnp.inf, _kinetic(launch.momentum) - final)
+        correction = scout_correction(scouting, state, end.state, tuning.metric, correction)
+        state, info = self.accept(stream, state, end.state, correction)
+        info = info._replace(invalid=info.invalid & ~divergent, divergent=divergent)
+
+        def update() -> Dynamics:
+            outside = ~jnp.isfinite(end.state.log_density + final) & ~divergent
+            return tuning.learned(warmup, state, info, end.error, outside)
+
+        return state, warmup.learn(tuning, update, unless=scouting) if tuned else tuning, info
+
+    def _trajectory(self, state: State, launch: Launch, tuning: Dynamics, target: Target) -> _Phase:
+        """The end of the leapfrog steps, in which the momentum runs half a step ahead."""
+        size, metric, kinetic = launch.size, tuning.metric, _kinetic(launch.momentum)
+
+        def kick(state: State) -> Array:
+            return size / 2 * metric.pull(state.memory)
+
+        def leapfrog(_: Array, point: _Phase) -> _Phase:
+            x = columns(point.state.position) + size * metric.colour(point.momentum)
+            new = self.init_batch(from_columns(x, state.position), target)
+            half, fall = kick(new), state.log_density - new.log_density
+            error = fall + (_kinetic(point.momentum + half) - kinetic)
+            # Leaving the support is no fault of the step size, and a divergence stays one.
+            settled = ~jnp.isfinite(new.log_density) | (point.error > _DIVERGENCE)
+            error = jnp.where(settled, point.error, jnp.fmin(error, jnp.inf).astype(x.dtype))
+            return _Phase(new, launch.damping * (point.momentum + 2 * half), error)
+
+        start = _Phase(state, launch.momentum + kick(state), jnp.zeros_like(kinetic))
+        end = loops.fori_loop(0, launch.steps, leapfrog, start)
+        return end._replace(momentum=end.momentum - kick(end.state))
+
+    def _flaws(self, state: State, target: Target) -> dict[str, Array]:
+        message = (
+            "The gradient of `log_density` is not finite at or around `initial`. Look for a "
+            "`jnp.where` whose unused branch is NaN, or use `kernel=mc.mcmc.RandomWalk()` or "
+            "`mc.mcmc.Slice()`, which need no gradient."
+        )
+        return {message: ~jnp.isfinite(state.memory).all(0)}
+
+
+def _kinetic(momentum: Array) -> Array:
+    return jnp.sum(momentum**2, axis=0) / 2
