@@ -27,7 +27,7 @@ from jaxmc._run.identity import Identity
 from jaxmc._run.job import Carry, Devices, Job, Outcome
 from jaxmc._run.progress import Progress
 from jaxmc._tracing.compiling import combine, compiled, holds_code, is_traced, partition
-from jaxmc._tracing.program import Program
+from jaxmc._tracing.functions import partial_program
 
 _SEGMENT_SECONDS = 0.25
 _MOST_GROWTH = 8  # from one segment to the next, since steps may grow costlier
@@ -51,7 +51,8 @@ def launch(
         outcome = _begin(job, mesh=mesh)
         segment: Callable[..., Outcome] = _Segment(job, mesh)
         if holds_code(job):  # traced once for all segments, which also shows any hidden tracer
-            segment = Program(segment, outcome, job.schedule.until(0), differentiable=False)
+            inputs = outcome, job.schedule.until(0)
+            segment = partial_program(lambda x, run: run(*x), inputs, segment, differentiable=False)
         if not is_traced((outcome, segment)):
             saves = None if checkpoint is None else Checkpoint(checkpoint, identity())
             with contextlib.closing(bar), saves or contextlib.nullcontext():

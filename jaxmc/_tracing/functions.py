@@ -90,12 +90,19 @@ def as_program(
 
     `check` is `evaluate` or `evaluate_number`. For `differentiable`, see `Program`.
     """
-    arrays, skeleton = partition(args)
+    return partial_program(
+        lambda x, args: check(name, function, x, args), x, args, differentiable=differentiable
+    )
 
-    def checked(arrays: list[Any], x: Tree) -> Tree:
-        return check(name, function, x, combine(arrays, skeleton))
 
-    program = Program(checked, arrays, x, differentiable=differentiable)
+def partial_program(body: Function, x: Tree, held: Tree, *, differentiable: bool = True) -> Program:
+    """`body(x, held)` as a program of `x`. The numbers in `held` are constants, not literals."""
+    arrays, skeleton = partition(held)
+
+    def whole(arrays: list[Any], x: Tree) -> Tree:
+        return body(x, combine(arrays, skeleton))
+
+    program = Program(whole, arrays, x, differentiable=differentiable)
     return Program.of(program.code, [*program.constants, *arrays])
 
 
@@ -107,7 +114,7 @@ def hoisted(body: Callable[..., Tree], inputs: tuple[Tree, ...], *held: Any) -> 
     if jax.sharding.get_abstract_mesh().manual_axes:
         return lambda *inputs: body(*inputs, *held)
     types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)), inputs)
-    return as_program(lambda _, body, inputs, held: body(*inputs, *held), "", body, types, held)
+    return partial_program(lambda inputs, held: body(*inputs, *held), types, held)
 
 
 def _check_arity(name: str, function: Function, inputs: list[str], extra: int) -> None:

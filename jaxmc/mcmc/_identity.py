@@ -4,6 +4,7 @@ import itertools
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.pytree import Pytree
@@ -11,10 +12,10 @@ from jaxmc._core.types import Tree
 from jaxmc._run.checkpoint import saved_setting
 from jaxmc._run.identity import Identity, parameters
 from jaxmc._tracing.compiling import compiled
-from jaxmc.distributions import Distribution
 from jaxmc.mcmc._job import Sampling
 from jaxmc.mcmc._positions import each_chain
 from jaxmc.mcmc.adaptation import Warmup
+from jaxmc.mcmc.kernels._base import Kernel
 
 _POINTS = 16
 _OPAQUE = "..."
@@ -26,15 +27,18 @@ def outline(value: Any) -> str:
     Files hold this text. So each class of ours fixes its name, and those of its first fields, in
     a `_spelling` that never changes. An outside class may hold any code.
     """
-    if isinstance(value, Pytree) and not isinstance(value, Distribution):
-        spelling = vars(type(value)).get("_spelling")
-        kind, *names = spelling.split() if spelling else (type(value).__name__, *value._fields)
+    if hasattr(value, "_spelling"):
+        kind, *names = value._spelling.split()
+        kind = kind if "_spelling" in vars(type(value)) else type(value).__name__
         parts = [
             f"{name}={outline(part)}" if field in value._static or not _is_numeric(part) else name
             for name, field in zip(names, value._fields, strict=False)
             if (part := vars(value)[field]) is not None
         ]
-        return f"{kind}({', '.join(parts if hasattr(value, '_spelling') else [*parts, _OPAQUE])})"
+        return f"{kind}({', '.join(parts)})"
+    if isinstance(value, Kernel):
+        options = [f"{name}={x!r}, " for name, x in vars(value).items() if isinstance(x, str | int)]
+        return f"{type(value).__name__}({''.join(options)}{_OPAQUE})"
     if isinstance(value, tuple):
         return f"({', '.join(map(outline, value))})"
     return repr(value) if isinstance(value, str | int) else _OPAQUE
@@ -64,7 +68,8 @@ def identity(
 
     def values(points: Tree) -> dict[str, Tree]:
         found = _values(job, drawn, points, moves=_OPAQUE in name)
-        return found | {"kernel": (found["kernel"], parameters(kernel))}
+        arrays = jax.tree.map(lambda x: np.float32(x) if type(x) is float else x, kernel)
+        return found | {"kernel": (found["kernel"], parameters(arrays))}
 
     counts = {"chains": sizes.chains, "warmup": job.warmup or 0, "draws": sizes.draws}
     initial = None if callable(initial) else initial

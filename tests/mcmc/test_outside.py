@@ -60,8 +60,9 @@ def test_it_resumes_from_a_checkpoint_and_compiles_once(key, tmp_path, monkeypat
     whole = gamma()
     assert_estimates(whole.expect(), 3)
     with compilations() as seen:
-        assert abs(gamma(MALA(0.9)).acceptance_rate - 0.9) < 0.03
+        cautious = gamma(MALA(0.9))
     assert not seen
+    assert abs(cautious.acceptance_rate - 0.9) < 0.03
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
         patch.setattr(Progress, "show", press)
         gamma(checkpoint=tmp_path)
@@ -96,8 +97,9 @@ def test_a_repeated_call_traces_the_users_functions_and_not_the_sampler(key, mon
     first = call()
     monkeypatch.delattr(Gibbs, "step_batch")
     with compilations() as seen:
-        assert call().value == first.value
+        again = call()
     assert not seen
+    assert again.value == first.value
     assert_estimates(first, 1)
 
 

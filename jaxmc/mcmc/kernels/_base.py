@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import check_callable, check_key, is_distribution
-from jaxmc._core.pytree import Pytree, saved_as, select
+from jaxmc._core.pytree import Extensible, Pytree, saved_as, select
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Tree
 from jaxmc._tracing.compiling import compiled, holds_code
@@ -48,12 +48,12 @@ class Info(NamedTuple):
     failed: Any = False
 
 
-class Kernel(Pytree):
+class Kernel(Extensible):
     """A Markov move that leaves a density unchanged. Subclass it to write your own.
 
     A subclass writes `step_batch`, and `init_batch` and `init_tuning` if it needs them. These
     hooks work on all chains at once, which lie along the **last** axis of every array of a
-    position, a `State` or an `Info`. Its settings are annotated attributes, each assigned once.
+    position, a `State` or an `Info`. Its settings are attributes, assigned once in `__init__`.
 
     With `continuous = True`, positions must be floats, and the kernel sees a bounded entry on a
     log or logit scale. Otherwise it sees the entry itself, with no density outside its bounds.
