@@ -50,6 +50,12 @@ class Constraint(NamedTuple):
             with np.errstate(invalid="ignore"):
                 require(self.holds(known), name, known, self.expected)
 
+    def checked(self, name: str, value: Any, dtype: Any = None) -> Any:
+        """`as_floats`, after `check`."""
+        array = as_floats(name, value, dtype)
+        self.check(name, array)
+        return array
+
 
 def _is_positive(x: Any) -> Any:
     # XLA flushes subnormal numbers to zero.

@@ -79,6 +79,11 @@ def ravel(tree: Tree, dtype: Any = None, *, before: int = 0, after: int = 0) -> 
     return jnp.concatenate([flat(x) for x in jax.tree.leaves(tree)], before)
 
 
+def leading(x: Array, like: Array) -> Array:
+    """`x`, ready to broadcast against the leading axes of `like`."""
+    return x.reshape(x.shape + (1,) * (like.ndim - x.ndim))
+
+
 def as_columns(draws: Tree, dtype: Any = None) -> Array:
     """Floats shaped `[elements, draws]`, from a pytree with the draws on each leading axis."""
     last = jax.tree.map(lambda x: x.reshape(len(x), -1).T, draws)

@@ -35,10 +35,10 @@ class Static:
 class Pytree:
     """An immutable pytree whose fields are the annotated attributes of the class.
 
-    Each field is assigned once, in `__init__` (or by `dataclasses.dataclass(eq=False,
-    repr=False)`). The fields named in `_static` go in the tree's structure: shapes, names,
-    options and functions. The others are subtrees. Unflattening skips `__init__`, so its
-    checks never meet the placeholders that JAX puts in a tree.
+    Each field is assigned once, in `__init__`, which by default takes them in order, a base's
+    first. The fields named in `_static` go in the tree's structure: shapes, names, options and
+    functions. The others are subtrees. Unflattening skips `__init__`, so its checks never meet
+    the placeholders that JAX puts in a tree.
     """
 
     _static: ClassVar[tuple[str, ...]] = ()
@@ -57,6 +57,9 @@ class Pytree:
         jax.tree_util.register_pytree_with_keys(
             cls, cls._flatten_with_keys, cls._unflatten, cls._flatten
         )
+
+    def __init__(self, *values: Any) -> None:
+        vars(self).update(zip(self._fields if values else (), values, strict=True))
 
     def _flatten(self) -> tuple[list[Any], tuple[Static, ...]]:
         values = vars(self)
@@ -185,9 +188,6 @@ class Opaque(Pytree):
 
     held: Any
     _static = ("held",)
-
-    def __init__(self, held: Any) -> None:
-        self.held = held
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.held(*args, **kwargs)

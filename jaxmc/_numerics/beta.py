@@ -60,8 +60,16 @@ class BetaPoint(NamedTuple):
         """log(xᵃ yᵇ / B(a, b)), the log density of log(x / y)."""
         return self._log_shape(0) - jnp.log(1 / self.a + 1 / self.b) / 2
 
+    @jax.jit
     def tails(self) -> Tails:
-        return _tails(self)
+        a, b, x, y, log_x, log_y, gap = self
+        is_lower = jnp.where((a < 1) | (b < 1), at_least_one(b) * x < at_least_one(a) * y, gap > 0)
+        log_factor = jnp.where(is_lower, *_log_factors(a, b))
+        (a, b), (x, y) = in_order(is_lower, a, b), in_order(is_lower, x, y)
+        side = Side(a, b, x, y, b * x, jnp.where(is_lower, gap, -gap))
+        by_logs = jnp.log1p(b) + jnp.where(is_lower, log_x, log_y)
+        log_z = jnp.where(x > np.finfo(x.dtype).tiny ** 0.5, jnp.log((b + 1) * x), by_logs)
+        return incomplete.tails(side, is_lower, self.log_kernel(), a * log_z + log_factor)
 
     def _log_shape(self, less: int) -> Array:
         """A beta is the share of one gamma in a sum of two, here with that sum at its mean."""
@@ -77,18 +85,6 @@ class BetaPoint(NamedTuple):
 def _stacked(*shapes: Array) -> Array:
     """For one call in place of several, each of which XLA would compile anew."""
     return jnp.stack(jnp.broadcast_arrays(*shapes))
-
-
-@jax.jit
-def _tails(point: BetaPoint) -> Tails:
-    a, b, x, y, log_x, log_y, gap = point
-    is_lower = jnp.where((a < 1) | (b < 1), at_least_one(b) * x < at_least_one(a) * y, gap > 0)
-    log_factor = jnp.where(is_lower, *_log_factors(a, b))
-    (a, b), (x, y) = in_order(is_lower, a, b), in_order(is_lower, x, y)
-    side = Side(a, b, x, y, b * x, jnp.where(is_lower, gap, -gap))
-    by_logs = jnp.log1p(b) + jnp.where(is_lower, log_x, log_y)
-    log_z = jnp.where(x > np.finfo(x.dtype).tiny ** 0.5, jnp.log((b + 1) * x), by_logs)
-    return incomplete.tails(side, is_lower, point.log_kernel(), a * log_z + log_factor)
 
 
 def _log_factors(a: Array, b: Array) -> tuple[Array, Array]:

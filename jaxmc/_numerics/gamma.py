@@ -51,18 +51,14 @@ class GammaPoint(NamedTuple):
         near = power * log1pmx(excess) - less * excess
         return jnp.where(abs(gap) < a / 2, near, jnp.where(z == np.inf, -np.inf, far))
 
+    @jax.jit
     def tails(self) -> Tails:
-        return _tails(self)
-
-
-@jax.jit
-def _tails(point: GammaPoint) -> Tails:
-    a, z, log_z, gap = point
-    is_lower = jnp.where(a < 1, z < 1, gap > 0)
-    lower, upper = (a, np.inf, 0, 1, z, gap), (np.inf, a, 1, 0, a, -gap)
-    pairs: Iterable[tuple[Any, Any]] = zip(lower, upper, strict=True)
-    side = Side(*(jnp.where(is_lower, *pair).astype(z.dtype) for pair in pairs))
-    return incomplete.tails(side, is_lower, point.log_kernel(), a * log_z - log_factorial(a))
+        a, z, log_z, gap = self
+        is_lower = jnp.where(a < 1, z < 1, gap > 0)
+        lower, upper = (a, np.inf, 0, 1, z, gap), (np.inf, a, 1, 0, a, -gap)
+        pairs: Iterable[tuple[Any, Any]] = zip(lower, upper, strict=True)
+        side = Side(*(jnp.where(is_lower, *pair).astype(z.dtype) for pair in pairs))
+        return incomplete.tails(side, is_lower, self.log_kernel(), a * log_z - log_factorial(a))
 
 
 @jax.jit

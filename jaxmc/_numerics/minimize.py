@@ -21,11 +21,10 @@ _MOST_TRIALS = 40  # along one line
 
 
 class Minimum(NamedTuple):
-    """The best point seen. `converged` is false if the evaluations ran out or none was finite."""
+    """The best point seen."""
 
     position: Tree
     value: Array
-    converged: Array
 
 
 class _Iterate(NamedTuple):
@@ -96,8 +95,7 @@ def minimize(objective: Callable[[Tree], Array], start: Tree, *, evaluations: in
         advance,
         _Descent(origin, origin, identity, zero, infinity, count, count, jnp.array(False)),
     )
-    best = search.best
-    return Minimum(unravel(best.x), best.value, search.stalled & jnp.isfinite(best.value))
+    return Minimum(unravel(search.best.x), search.best.value)
 
 
 def _updated(search: _Descent, point: _Iterate) -> Array:

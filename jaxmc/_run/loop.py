@@ -175,9 +175,6 @@ class _Segment(Pytree):
     mesh: Mesh | None
     _static = ("mesh",)
 
-    def __init__(self, job: Job, mesh: Mesh | None) -> None:
-        self.job, self.mesh = job, mesh
-
     def __call__(self, outcome: Outcome, limits: Any) -> Outcome:
         with usual_promotion():
             return _spread(_advance, self.mesh, (self.job, limits), outcome)

@@ -41,9 +41,6 @@ class _Method(Pytree):
     instance: Pytree
     _static = ("function",)
 
-    def __init__(self, method: types.MethodType) -> None:
-        self.function, self.instance = method.__func__, method.__self__  # type: ignore[assignment]
-
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.function(self.instance, *args, **kwargs)
 
@@ -52,7 +49,8 @@ def partition(tree: Tree) -> tuple[list[Any], Skeleton]:
     """The array leaves of `tree`, and a hashable skeleton that holds all the rest."""
     leaves, structure = jax.tree.flatten(tree)
     if any(map(_is_method, leaves)):
-        return partition(jax.tree.map(lambda x: _Method(x) if _is_method(x) else x, tree))
+        split = (_Method(x.__func__, x.__self__) if _is_method(x) else x for x in leaves)
+        return partition(jax.tree.unflatten(structure, split))
     arrays = [x for x in leaves if isinstance(x, _ARRAYS)]
     others = tuple(None if isinstance(x, _ARRAYS) else Static(x) for x in leaves)
     return arrays, (structure, others)

@@ -12,7 +12,6 @@ from typing import Any, Self
 import jax
 from jax import Array, lax
 
-from jaxmc._core.elements import Elements
 from jaxmc._core.loops import varying
 from jaxmc._core.pytree import Pytree, Static, replace
 from jaxmc._core.types import Tree
@@ -84,11 +83,6 @@ class Program(Pytree):
     def result_types(self) -> Tree:
         """The result, with a type in place of each array."""
         return self.code.structure.unflatten(x.aval for x in self.code.jaxpr.outvars)
-
-    @property
-    def elements(self) -> Elements:
-        """The structure of the result."""
-        return Elements.of(self.result_types)
 
 
 def holds_tracers(tree: Tree) -> bool:

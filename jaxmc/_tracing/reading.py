@@ -9,6 +9,7 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import Literal
 
+from jaxmc._core.pytree import Static
 from jaxmc._core.types import Tree
 from jaxmc._tracing.formula import JUMP, KINK, OPERATIONS, SMOOTH, Node, smoothness
 
@@ -53,7 +54,7 @@ class Reader:
             arguments = tuple(map(node, equation.invars))
             # Equal expressions must be one node, or `where(x - k > 0, x - k, 0)` would not cancel.
             options = [
-                (k, id(v) if "jaxpr" in k else hashable(v)) for k, v in equation.params.items()
+                (k, id(v) if "jaxpr" in k else Static(v)) for k, v in equation.params.items()
             ]
             signature = (equation.primitive, arguments, *options)
             if signature not in self._seen:
@@ -187,12 +188,3 @@ def _scan_counts(equation: Any) -> tuple[int, int]:
 
     carried = unsliced(equation.outvars, body.out_avals)
     return unsliced(equation.invars, body.in_avals) - carried, carried
-
-
-def hashable(value: Any) -> Any:
-    """`value`, or its identity if it cannot be hashed."""
-    try:
-        hash(value)
-    except TypeError:
-        return id(value)
-    return value

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._numerics import normal
 from jaxmc._numerics.logs import smaller_tail
 from jaxmc._numerics.series import finite_log, log, quarter_sine
 
@@ -25,10 +24,6 @@ def uniform_quantile(u: Uniforms, low: Array, high: Array) -> Array:
     half = tail * (high / 2 - low / 2)  # the width itself may overflow
     step = half + half  # XLA would move a factor of 2 onto the width
     return jnp.where(below, low + step, high - step)
-
-
-def normal_quantile(u: Uniforms) -> Array:
-    return normal.quantile(u.lower, u.upper)
 
 
 def exponential_quantile(u: Uniforms) -> Array:

@@ -31,7 +31,7 @@ class _Generator(Pytree):
         [13 41 21 17]
         """
         seed, valid = _as_words("seed", seed, self.modulus)
-        return poison(self._sequence(seed, as_count("n", n, least=0)), valid)
+        return poison(self._sequence(seed, n=as_count("n", n, least=0)), valid)
 
     def uniform(self, seed: Numbers, n: int) -> Array:
         """The same values divided by the modulus: floats in [0, 1).
@@ -40,7 +40,7 @@ class _Generator(Pytree):
         [0.125 0.75  0.875]
         """
         seed, valid = _as_words("seed", seed, self.modulus)
-        values = self._sequence(seed, as_count("n", n, least=0)).astype(default_float())
+        values = self._sequence(seed, n=as_count("n", n, least=0)).astype(default_float())
         below_one = 1 - np.finfo(values.dtype).epsneg
         return poison(jnp.minimum(values / float(self.modulus), below_one), valid)
 
@@ -54,7 +54,7 @@ class _Generator(Pytree):
             raise TypeError("`period` counts in Python integers, so `seed` cannot be traced.")
         return self._period(_as_residue("seed", seed, self.modulus))
 
-    def _sequence(self, seed: Array, n: int) -> Array:
+    def _sequence(self, seed: Array, *, n: int) -> Array:
         raise NotImplementedError
 
     def _period(self, seed: int) -> int:
@@ -84,8 +84,9 @@ class MiddleSquare(_Generator):
         high, low = divmod(x, half)
         return (high * high % half * half + 2 * high * low + low * low // half) % self.modulus
 
-    def _sequence(self, seed: Array, n: int) -> Array:
-        return _iterate(self, seed, n=n)
+    @compiled
+    def _sequence(self, seed: Array, *, n: int) -> Array:
+        return loops.scan(lambda x, _: (self._step(x),) * 2, seed, length=n)[1]
 
     def _period(self, seed: int) -> int:
         visited: dict[int, int] = {}
@@ -130,7 +131,7 @@ class Congruential(_Generator):
         steps, in_range = _as_words("steps", steps, _WORD)
         return poison(self._jump(seed, steps, self._power(1)), valid & in_range)
 
-    def _sequence(self, seed: Array, n: int) -> Array:
+    def _sequence(self, seed: Array, *, n: int) -> Array:
         require(n < _WORD, "n", n, "below 2^32")
         steps = jnp.arange(1, n + 1, dtype=np.uint32).reshape((n,) + (1,) * seed.ndim)
         return self._jump(seed, steps, self._power(1))
@@ -162,11 +163,6 @@ class Congruential(_Generator):
             while period % prime == 0 and after(on_cycle, period // prime) == on_cycle:
                 period //= prime
         return period
-
-
-@compiled
-def _iterate(generator: MiddleSquare, seed: Array, *, n: int) -> Array:
-    return loops.scan(lambda x, _: (generator._step(x),) * 2, seed, length=n)[1]
 
 
 @jax.jit

@@ -15,7 +15,6 @@ from jaxmc._core.checks import (
     PROBABILITY,
     Constraint,
     as_args,
-    as_floats,
     as_shape,
     broadcast_shapes,
     check_callable,
@@ -43,7 +42,7 @@ def normal_icdf(p: Numbers) -> Array:
     >>> print(f"{mc.classic.normal_icdf(0.975):.2f}")
     1.96
     """
-    return _normal_icdf(_checked("p", p, PROBABILITY))
+    return _normal_icdf(PROBABILITY.checked("p", p))
 
 
 def beta_icdf(p: Numbers, a: Numbers, b: Numbers) -> Array:
@@ -55,8 +54,8 @@ def beta_icdf(p: Numbers, a: Numbers, b: Numbers) -> Array:
     >>> print(f"{mc.classic.beta_icdf(0.9, 5, 5):.2f}")
     0.70
     """
-    p = _checked("p", p, PROBABILITY)
-    a, b = _checked("a", a, _AT_LEAST_ONE), _checked("b", b, _AT_LEAST_ONE)
+    p = PROBABILITY.checked("p", p)
+    a, b = _AT_LEAST_ONE.checked("a", a), _AT_LEAST_ONE.checked("b", b)
     broadcast_shapes(p=np.shape(p), a=np.shape(a), b=np.shape(b))
     return _beta_icdf(p, a, b)
 
@@ -74,7 +73,7 @@ def sequential_search(
     3
     """
     check_callable("log_pmf", log_pmf)
-    u = _checked("u", u, PROBABILITY)
+    u = PROBABILITY.checked("u", u)
     found = _sequential_search(u, log_pmf, as_args(args))
     expected = "reached by the summed probabilities (is `log_pmf` normalised, and never NaN?)"
     require(found >= 0, "u", u, expected)
@@ -90,13 +89,7 @@ def gamma_sum(key: Array, a: Numbers, shape: ShapeLike = ()) -> Array:
     2.5
     """
     check_key(key)
-    return _gamma_sum(key, _checked("a", a, _HALVES), shape=as_shape(shape))
-
-
-def _checked(name: str, value: Numbers, constraint: Constraint) -> Array:
-    array = as_floats(name, value)
-    constraint.check(name, array)
-    return array
+    return _gamma_sum(key, _HALVES.checked("a", a), shape=as_shape(shape))
 
 
 @jax.jit

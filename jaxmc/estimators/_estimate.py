@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core.checks import Constraint, as_floats, concrete, poison
+from jaxmc._core.checks import Constraint, concrete, poison
+from jaxmc._core.elements import leading
 from jaxmc._core.status import Check, Result
 from jaxmc._core.types import Numbers, Tree
 from jaxmc._numerics import normal
@@ -57,8 +58,7 @@ class Estimate(Result):
 
     def interval(self, level: Numbers = 0.95) -> tuple[Tree, Tree]:
         """The two ends of Student's confidence interval."""
-        level = as_floats("level", level)
-        INSIDE_UNIT.check("level", level)
+        level = INSIDE_UNIT.checked("level", level)
         return _interval(self.value, self.stderr, self._freedom, level)
 
     def __repr__(self) -> str:
@@ -85,19 +85,16 @@ def build_estimate(
     log_normalizer: Array | None = None,
 ) -> Estimate:
     """An `Estimate` whose standard error has `freedom` degrees of freedom."""
-    estimate = Estimate()
-    estimate.value, estimate.stderr, estimate._checks = value, stderr, checks
-    estimate.ess, estimate.pareto_k, estimate.log_normalizer = ess, pareto_k, log_normalizer
-    estimate._count = count if isinstance(count, Count) else Count.of(count)
-    estimate._freedom = jax.lax.stop_gradient(jnp.asarray(freedom, np.float32))
-    return estimate
+    count = count if isinstance(count, Count) else Count.of(count)
+    freedom = jax.lax.stop_gradient(jnp.asarray(freedom, np.float32))
+    return Estimate(checks, value, stderr, ess, pareto_k, log_normalizer, count, freedom)
 
 
 def half_width(value: Array, stderr: Array, freedom: Array, level: Any = 0.95) -> Array:
     """Half the interval. An error that is not zero is at least the rounding of the value."""
     tail = (1 - jnp.asarray(level, value.dtype)) / 2
     quantile = _student(tail, jnp.minimum(freedom, _MOST_FREEDOM).astype(value.dtype))
-    width = _leading(quantile, stderr) * stderr
+    width = leading(quantile, stderr) * stderr
     return jnp.maximum(width, (stderr > 0) * np.finfo(value.dtype).eps * jnp.abs(value))
 
 
@@ -118,14 +115,9 @@ def _student(p: Array, n: Array) -> Array:
     return jnp.where(n < 3, few, t)
 
 
-def _leading(x: Array, like: Array) -> Array:
-    """`x`, which has only the axes that `vmap` added, ready to broadcast against `like`."""
-    return x.reshape(x.shape + (1,) * (like.ndim - x.ndim))
-
-
 @jax.jit
 def _variance(stderr: Tree, count: Count) -> Tree:
-    return jax.tree.map(lambda x: _leading(count.to_float(x.dtype), x) * x * x, stderr)
+    return jax.tree.map(lambda x: leading(count.to_float(x.dtype), x) * x * x, stderr)
 
 
 @jax.jit
@@ -139,11 +131,9 @@ class _Written:
     """An array that prints each element beside its error."""
 
     def __init__(self, value: Array, stderr: Array) -> None:
-        self._value, self._stderr = concrete(value), concrete(stderr)
+        self._value, self._stderr = (np.asarray(concrete(x)) for x in (value, stderr))
 
     def __repr__(self) -> str:
-        assert self._value is not None
-        assert self._stderr is not None
         values, errors = self._value.ravel(), self._stderr.ravel()
         return np.array2string(
             np.arange(values.size).reshape(self._value.shape),

@@ -13,12 +13,11 @@ from jaxmc._core.checks import (
     as_args,
     as_count,
     as_draws,
-    as_floats,
     check_callable,
     check_key,
     poison,
 )
-from jaxmc._core.elements import Elements, as_columns
+from jaxmc._core.elements import Elements, as_columns, ravel
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Numbers, Tree
@@ -78,8 +77,7 @@ def quantile(values: Tree, q: Numbers) -> Estimate:
     >>> print(f"{mc.estimators.quantile(mc.Normal().sample(key, 10**5), 0.84).value:.1f}")
     1.0
     """
-    q = as_floats("q", q)
-    INSIDE_UNIT.check("q", q)
+    q = INSIDE_UNIT.checked("q", q)
     return reported(_quantile(as_draws("values", values)[0], q))
 
 
@@ -108,17 +106,11 @@ def bootstrap(
 
 @compiled
 def _ratio(numerators: Tree, denominators: Tree) -> Estimate:
-    means, dtype = (
-        average((numerators, denominators)),
-        Elements.of((numerators, denominators)).dtype,
-    )
-
-    def flat(tree: Tree) -> Array:
-        return jnp.concatenate([x.ravel() for x in jax.tree.leaves(tree)])
-
-    top, bottom = map(flat, means.value)
+    both = numerators, denominators
+    means, dtype = average(both), Elements.of(both).dtype
+    top, bottom = map(ravel, means.value)
     residuals = as_columns(numerators, dtype).T - top / bottom * as_columns(denominators, dtype).T
-    errors = jnp.min(jnp.abs(bottom) / flat(means.stderr[1]))
+    errors = jnp.min(jnp.abs(bottom) / ravel(means.stderr[1]))
     clear = Check(jnp.all(bottom != 0) & ~(errors < _LEAST_ERRORS), _SMALL_DENOMINATOR, errors)
     unravel = Elements.of(numerators, before=1).unravel
     return replace(
@@ -151,12 +143,11 @@ def _quantile(values: Tree, q: Array) -> Estimate:
         Check(jnp.isfinite(value + stderr).all(), NOT_FINITE),
         Check(~(beyond < FEWEST_HITS - 0.01), _FEW_BEYOND, beyond),
     )
-    unravel = elements.unravel
-    for _ in q.shape:
-        unravel = jax.vmap(unravel)
     # The error is a sum of `last - first` spacings, each about exponential.
     freedom = jnp.maximum(jnp.min(last - first) / 2, 1)
-    return build_estimate(unravel(value), unravel(stderr), n, checks, freedom=freedom)
+    return build_estimate(
+        elements.unravel(value), elements.unravel(stderr), n, checks, freedom=freedom
+    )
 
 
 @compiled

@@ -117,9 +117,6 @@ class _Differentiating(Streaming):
     pathwise: bool
     _static = ("taken", "pathwise")
 
-    def __init__(self, stream: Stream, run: Finished, taken: Any, pathwise: bool) -> None:
-        self.stream, self.run, self.taken, self.pathwise = stream, run, taken, pathwise
-
     def start(self, devices: Devices) -> Carry:
         size = _rows(self.stream) * math.prod(map(self._size, self.taken))
         return Carry({"sum": Sum.zeros((size,), self.stream.form.dtype), "done": jnp.array(False)})

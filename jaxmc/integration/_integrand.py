@@ -213,7 +213,7 @@ def _form(integrand: Integrand) -> Form:
     x, weighted = integrand.draw_type, integrand.target is not None
     parts = (integrand.values, integrand.controls, integrand.log_target, integrand.log_law)
     programs = [Program(part, x, differentiable=False) for part in parts[: 4 if weighted else 2]]
-    values, controls = (program.elements for program in programs[:2])
+    values, controls = (Elements.of(program.result_types) for program in programs[:2])
     size, arrays = Elements.of(x).size, [cost for program in programs for cost in costs(program)]
     return Form(
         simulated=integrand.law is None,

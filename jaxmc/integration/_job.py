@@ -30,7 +30,7 @@ from jaxmc.estimators import (
 )
 from jaxmc.integration._chunks import power_below
 from jaxmc.integration._derivatives import differentiable, with_gradient_check
-from jaxmc.integration._stream import Stream, Streaming
+from jaxmc.integration._stream import Streaming
 from jaxmc.integration._surrogate import Finished
 
 _FEWEST_TO_STOP = 1000  # draws, for the error to be known well enough
@@ -60,11 +60,6 @@ class Averaging(Streaming):
     tolerance: Tolerance | None
     gradient: str
     _static = ("gradient",)
-
-    def __init__(
-        self, stream: Stream, known: Tree, tolerance: Tolerance | None, gradient: str
-    ) -> None:
-        self.stream, self.known, self.tolerance, self.gradient = stream, known, tolerance, gradient
 
     @property
     def estimator(self) -> Estimator:

@@ -28,9 +28,6 @@ class Stream(Pytree):
     chunks: Chunks
     _static = ("form", "chunks")
 
-    def __init__(self, integrand: Any, form: Form, chunks: Chunks) -> None:
-        self.integrand, self.form, self.chunks = integrand, form, chunks
-
     def draws(self, index: Array) -> Tree:
         """Stored, since a sampler that is fused with several readers is not vectorised."""
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import Constraint, as_floats, require
+from jaxmc._core.checks import POSITIVE, Constraint, as_floats, require
 from jaxmc._core.types import Numbers
 from jaxmc._variates.integers import draw_randint
 from jaxmc.lattice._graph import Classes, as_edges
@@ -61,7 +61,7 @@ class MarkovRandomField(SpinModel):
         require(pairs < size, "edges", pairs, f"below the number of rows of `unary`, {size}")
         _ENERGY.check("pairwise", tables)
         _ENERGY.check("unary", rows)
-        self._set_temperature(temperature)
+        self.temperature = jnp.asarray(POSITIVE.checked("temperature", temperature))
         self.shape, self._classes = (size,), jax.tree.map(jnp.asarray, Classes.of(pairs, size))
         self.edges, self.pairwise, self.unary = map(jnp.asarray, (pairs, tables, rows))
 

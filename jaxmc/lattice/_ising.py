@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.checks import FINITE, as_floats, as_shape, require
+from jaxmc._core.checks import FINITE, POSITIVE, as_shape, require
 from jaxmc._core.types import Numbers, ShapeLike
 from jaxmc.lattice._model import SpinModel
 
@@ -53,10 +53,8 @@ class Ising(SpinModel):
         self.shape, self.periodic = as_shape(shape), periodic
         sound = 1 <= len(self.shape) <= 3 and min(self.shape) >= 2
         require(sound, "shape", self.shape, "one to three lengths, each at least 2")
-        self._set_temperature(temperature)
-        couplings, fields = as_floats("coupling", coupling), as_floats("field", field)
-        FINITE.check("coupling", couplings)
-        FINITE.check("field", fields)
+        self.temperature = jnp.asarray(POSITIVE.checked("temperature", temperature))
+        couplings, fields = FINITE.checked("coupling", coupling), FINITE.checked("field", field)
         if couplings.ndim:
             raise ValueError(
                 f"`coupling` must be one number; got shape {couplings.shape}. For a coupling on "

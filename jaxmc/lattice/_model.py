@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import POSITIVE, as_array, as_floats, poison
+from jaxmc._core.checks import POSITIVE, as_array, poison
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Numbers, Shape
 from jaxmc._tracing.compiling import compiled
@@ -72,11 +72,6 @@ class SpinModel(Pytree):
     @property
     def _site_axes(self) -> tuple[int, ...]:
         return tuple(range(-len(self.shape), 0))
-
-    def _set_temperature(self, temperature: Numbers) -> None:
-        array = as_floats("temperature", temperature)
-        POSITIVE.check("temperature", array)
-        self.temperature = jnp.asarray(array)
 
     def _as_states(self, states: Numbers) -> Any:
         array = as_array("states", states)

@@ -4,7 +4,6 @@ Steps are never differentiated: a traced run sees its inputs held fixed. Afterwa
 given its log density as a function of those inputs, which is all that `Chains.expect` needs.
 """
 
-import dataclasses
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -41,7 +40,6 @@ class PerChain(NamedTuple):
     running: Tree
 
 
-@dataclasses.dataclass(eq=False, repr=False)
 class Sampling(Job):
     """A call of `sample`. `warmup` is data, so that a new length compiles nothing.
 

@@ -113,10 +113,7 @@ def conform(source: str, value: Any, like: Tree) -> Tree:
 
 def as_numbers(name: str, value: Any, rule: Constraint) -> Tree:
     """Floats that keep to `rule`, for `spread`."""
-    numbers = jax.tree.map(lambda x: as_floats(name, x), as_position(name, value))
-    for x in jax.tree.leaves(numbers):
-        rule.check(name, x)
-    return numbers
+    return jax.tree.map(lambda x: rule.checked(name, x), as_position(name, value))
 
 
 def as_scales(name: str, value: Any) -> Tree:

@@ -12,7 +12,6 @@ from jax import Array
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import (
     Constraint,
-    as_floats,
     as_shape,
     broadcast_shapes,
     check_key,
@@ -54,8 +53,7 @@ def real(name: str, value: Numbers, constraint: Constraint, dtype: Any, rank: in
             return Parameter(name, scalar, constraint, rank)
     if isinstance(value, Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         raise TypeError(f"`{name}` must be a number; got a random key, which comes first.")
-    array = as_floats(name, value, working(dtype))
-    constraint.check(name, array)
+    array = constraint.checked(name, value, working(dtype))
     return Parameter(name, array, constraint, rank)
 
 

@@ -59,10 +59,8 @@ def box_muller(u1: Numbers, u2: Numbers) -> tuple[Array, Array]:
     >>> print(f"{z1:.3f} {z2:.3f}")
     1.732 1.000
     """
-    first, second = as_floats("u1", u1), as_floats("u2", u2)
+    first, second = PROBABILITY.checked("u1", u1), PROBABILITY.checked("u2", u2)
     broadcast_shapes(u1=first.shape, u2=second.shape)
-    PROBABILITY.check("u1", first)
-    PROBABILITY.check("u2", second)
     return _box_muller(first, second)
 
 

@@ -1,6 +1,5 @@
 """What the results of accept-reject and of resampling share: their draws, and means over them."""
 
-import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.checks import poison
-from jaxmc._core.elements import Elements
+from jaxmc._core.elements import Elements, leading
 from jaxmc._core.status import Result, reported
 from jaxmc._core.types import Tree
 from jaxmc._tracing.compiling import compiled
@@ -37,7 +36,6 @@ _MOVING_SUPPORT = (
 )
 
 
-@dataclasses.dataclass(eq=False, repr=False)
 class Draws(Result):
     """Draws from a target. Each carries the derivative of its log density, with itself fixed."""
 
@@ -74,15 +72,11 @@ def derivatives(envelope: Envelope, samples: Tree, filled: Array) -> tuple[Array
 
 def blank(samples: Tree, filled: Array) -> Tree:
     """`samples` with no plausible value in an empty slot."""
-    return jax.tree.map(lambda x: poison(x, _along(filled, x)), samples)
-
-
-def _along(flags: Array, x: Array) -> Array:
-    return flags.reshape(flags.shape + (1,) * (x.ndim - flags.ndim))
+    return jax.tree.map(lambda x: poison(x, leading(filled, x)), samples)
 
 
 def _first_where_empty(samples: Tree, filled: Array) -> Tree:
-    return jax.tree.map(lambda x: jnp.where(_along(filled, x), x, x[0]), samples)
+    return jax.tree.map(lambda x: jnp.where(leading(filled, x), x, x[0]), samples)
 
 
 @compiled
@@ -96,13 +90,13 @@ def _expect(draws: Draws, f: Callable[[Tree], Tree]) -> Estimate:
     plain = average(lax.stop_gradient(values))
 
     def mean(x: Array, guess: Array) -> Array:
-        return guess + jnp.mean(x.astype(guess.dtype) - guess, 0, where=_along(filled, x))
+        return guess + jnp.mean(x.astype(guess.dtype) - guess, 0, where=leading(filled, x))
 
     # Copies of one draw share their error (Chan and Lai, "A general theory of particle filters
     # in hidden Markov models and some applications", 2013).
     def stderr(x: Array, mean: Array, error: Array) -> Array:
         unit = jnp.where(error > 0, error, 1)
-        squares = _along(draws._copies, x) * ((x.astype(mean.dtype) - mean) / unit) ** 2
+        squares = leading(draws._copies, x) * ((x.astype(mean.dtype) - mean) / unit) ** 2
         return unit * jnp.sqrt(squares.sum(0) / count / (count - 1))
 
     fixed = lax.stop_gradient(values)

@@ -1,6 +1,5 @@
 """Accept-reject sampling (von Neumann, 1951), with Marsaglia's squeeze (1977)."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -39,14 +38,12 @@ _UNDER = (
 )
 
 
-@dataclasses.dataclass(eq=False, repr=False)
 class Accepted(Draws):
     """The result of `rejection_sample`, which describes its attributes."""
 
     acceptance_rate: Array
     violations: Array
     _evaluations: Count
-    _checks: tuple[Check, ...]
 
     @property
     def mask(self) -> Array:
@@ -153,13 +150,13 @@ def _sample(
         resolution_check(log_bound),
     )
     return Accepted(
+        checks,
         end.samples,
         filled.astype(np.int8),
         *derivatives(envelope, end.samples, filled),
         rate,
         jnp.minimum(above + under, 2**30).astype(np.int32),
         end.evaluations,
-        checks,
     )
 
 

@@ -1,6 +1,5 @@
 """Indices drawn by weight, and sampling-importance-resampling."""
 
-import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -108,13 +107,11 @@ def _residual(bits: Bits, weights: Array, n: int) -> Array:
     return jnp.where(slots < ends[-1], kept, Cumulative.from_weights(left).draw(bits.first((n,))))
 
 
-@dataclasses.dataclass(eq=False, repr=False)
 class Resampled(Draws):
     """The result of `sir`, which describes its attributes."""
 
     ess: Array
     pareto_k: Array
-    _checks: tuple[Check, ...]
 
 
 def sir(
@@ -183,4 +180,4 @@ def _sir(key: Array, envelope: Envelope, *, n: int, pool: int, replace: bool) ->
     copies *= valid_logits(log_weights)
     samples = blank(draws_at(draws, chosen), copies > 0)
     tilts, support = derivatives(envelope, samples, copies > 0)
-    return Resampled(samples, copies, tilts, support, ess, pareto_k, checks)
+    return Resampled(checks, samples, copies, tilts, support, ess, pareto_k)

@@ -13,7 +13,6 @@ from jax import Array, lax
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import (
     Constraint,
-    as_floats,
     check_option,
     concrete,
     is_distribution,
@@ -165,8 +164,7 @@ def _as_marginals(marginals: Any) -> tuple[Any, int]:
 
 
 def _as_correlation(value: Numbers, size: int, dtype: Any) -> Any:
-    given = as_floats("correlation", value, dtype)
-    _CORRELATION.check("correlation", given)
+    given = _CORRELATION.checked("correlation", value, dtype)
     xp = jnp if isinstance(given, jax.Array) else np
     matrix = given if given.ndim else xp.where(np.eye(size, dtype=bool), 1, given).astype(dtype)
     if matrix.shape != (size, size):
@@ -201,7 +199,8 @@ def _latent(marginals: Any, wanted: Array, *, kind: str) -> tuple[Array, Array, 
         pairs = 2 * jnp.sin(math.pi / 6 * target)
     else:
         steps = [Steps.from_rule(tail_rule(law), ranks=kind == "spearman") for law in laws]
-        pairs, least, greatest = solve_latent(Steps.joined(steps), wanted)
+        joined = jax.tree.map(lambda *x: jnp.concatenate(x), *steps)
+        pairs, least, greatest = solve_latent(joined, wanted)
     valid &= ((least - _SLACK <= target) & (target <= greatest + _SLACK)).all()
     upper = jnp.zeros_like(wanted).at[rows, columns].set(pairs)
     latent = upper + upper.T + jnp.eye(len(wanted), dtype=wanted.dtype)

@@ -6,7 +6,6 @@ which increases with r. Its values at ±1 are the bounds of Hoeffding (1940) and
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import jax
@@ -48,10 +47,6 @@ class Steps(NamedTuple):
         padding = [(0, _NODES - len(z)), (0, 0)]
         z, height = z.reshape(len(z), -1), height.reshape(len(z), -1)
         return cls(jnp.pad(z, padding, mode="edge").T, jnp.pad(height, padding).T)
-
-    @classmethod
-    def joined(cls, parts: Sequence[Self]) -> Self:
-        return jax.tree.map(lambda *x: jnp.concatenate(x), *parts)
 
     def coefficients(self) -> Array:
         """aₖ = Σ height φ(z) hₖ₋₁(z) / √k, for k from 1."""

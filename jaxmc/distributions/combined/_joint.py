@@ -147,8 +147,9 @@ class Joint(Tailless):
             least[name], greatest[name] = (jax.tree.broadcast(end, x) for end in ends)
         return least, greatest
 
+    @compiled
     def _as_value(self, x: Values) -> Values:
-        return _as_draw(self, x)
+        return as_tree(x, one_draw(self))
 
     def _draw(self, bits: Bits) -> Values:
         values: Values = {}
@@ -207,11 +208,6 @@ class Joint(Tailless):
             raise self._lacks("moments(self)", "moments in closed form, with dependent variables")
         laws = dict(zip(self._names, self._parts, strict=True))
         return {n: x.mean for n, x in laws.items()}, {n: x.variance for n, x in laws.items()}
-
-
-@compiled
-def _as_draw(law: Joint, x: Any) -> Values:
-    return as_tree(x, one_draw(law))
 
 
 def _parents(function: Any, names: tuple[str, ...], index: int) -> tuple[str, ...] | None:

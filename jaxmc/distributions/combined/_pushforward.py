@@ -99,8 +99,9 @@ class Pushforward(Composite):
     def uniforms_shape(self) -> Shape | None:
         return self.base.uniforms_shape
 
+    @compiled
     def _as_value(self, y: Tree) -> Tree:
-        return _as_event(self, y)
+        return as_tree(y, self._events[1])
 
     def _poison(self, draws: Tree) -> Tree:
         def spoil(y: Array, one: Any) -> Array:
@@ -200,11 +201,6 @@ class Pushforward(Composite):
             )
             found["images"].append(self._forward(point))
         return found
-
-
-@compiled
-def _as_event(law: Pushforward, y: Any) -> Tree:
-    return as_tree(y, law._events[1])
 
 
 def _one_event(law: Distribution) -> Tree:

@@ -11,7 +11,6 @@ from jaxmc._core.types import Numbers
 from jaxmc._numerics import normal
 from jaxmc._numerics.elementwise import divide
 from jaxmc._numerics.logs import LOG_HALF, complete_tails, log_ratio, smaller_tail
-from jaxmc._variates.inversion import normal_quantile
 from jaxmc._variates.normal import draw_normal
 from jaxmc.distributions._base import Continuous
 from jaxmc.distributions._parameters import Finite, Positive
@@ -26,7 +25,7 @@ class Normal(Symmetric):
     """
 
     _standard_variance, _standard_log_prob = 1.0, staticmethod(normal.log_pdf)
-    _standard_quantile = staticmethod(normal_quantile)
+    _standard_quantile = staticmethod(lambda u: normal.quantile(*u))
 
     def _draw(self, bits: Bits) -> Array:
         return self.loc + self.scale * draw_normal(bits.elements(self.batch_shape), self._dtype)

@@ -78,8 +78,7 @@ def as_layout(
     least, greatest = map(concrete, ends)
     if least is not None and greatest is not None:
         require(least < greatest, "high", greatest, f"above `low`, which is {least}")
-    points = as_floats("points", points, dtype).ravel()
-    FINITE.check("points", points)
+    points = FINITE.checked("points", points, dtype).ravel()
     size = Precision.of(dtype).pieces if pieces is None else as_count("pieces", pieces, least=256)
     return (*ends, points), size + 4 * len(points)
 

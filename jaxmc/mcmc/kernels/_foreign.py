@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,9 +21,7 @@ class OneAtATime(Kernel):
 
     kernel: Any
     _spelling = "Foreign kernel"
-
-    def __init__(self, kernel: Any) -> None:
-        self.kernel = kernel
+    continuous = True  # so that bounded floats are freed; `init_batch` admits integers too
 
     def init_batch(self, position: Tree, target: Target) -> State:
         def init(position: Tree, given: Tree) -> Tree:
@@ -42,9 +39,6 @@ class OneAtATime(Kernel):
 
         state, info = each_chain(step)(stream.keys(), state.memory, target.given)
         return state, None, info
-
-    def _frees(self, position: Tree) -> Tree:
-        return jax.tree.map(lambda _: True, position)
 
 
 class _BlackJAX(Pytree):

@@ -33,9 +33,6 @@ class _Conditional(Kernel):
     _static = ("draw", "label")
     _spelling = "_Conditional draw label"
 
-    def __init__(self, draw: Function, label: str) -> None:
-        self.draw, self.label, self._draw = draw, label, None
-
     def _traced(self, part: Tree, position: Tree, target: Target) -> Self:
         program = hoisted(self._drawn, (key_type(), part, position), target.args)
         return replace(self, draw=None, _draw=program)
@@ -182,7 +179,7 @@ def _entered(name: Name, kernel: Kernel, position: Tree, target: Target) -> tupl
 
 def _as_block(label: str, value: Any) -> Kernel:
     if callable(value) and not is_kernel(value):
-        return _Conditional(value, label)
+        return _Conditional(value, label, None)
     if not is_kernel(value):
         raise TypeError(
             f"`{label}` must be a kernel, or a function `(key, position, *args)` that draws the "
