@@ -10,11 +10,11 @@ import types
 _MOVED = {
     # "old module: old names": "new module", with "Old=New" for a class that was renamed
     "random._wide: Wide": "_numerics.wide",
-    "random._alias: AliasTable": "_variates.alias",
+    "random._alias: AliasTable": "_variates.weighted",
     "random._covariance: Factor": "_variates.covariance",
     "random._weighted: Cumulative": "_variates.weighted",
-    "sampling._atoms: Atoms Blocks": "distributions.tabulated._atoms",
-    "sampling._cells: Cells": "distributions.tabulated._cells",
+    "sampling._atoms: Atoms Blocks": "distributions.tabulated._pmf",
+    "sampling._cells: Cells": "distributions.tabulated._numerical",
     "sampling._grid: Interpolated": "distributions.tabulated._grid",
     "distributions._foreign: _Opaque=Opaque": "_core.pytree",
     "distributions._parts: Function=Opaque": "_core.pytree",
@@ -41,7 +41,7 @@ _MOVED = {
     "mcmc._kernel: State Info": "mcmc",
     "mcmc._metric: Metric": "mcmc.adaptation",
     "mcmc._metropolis: Metropolis": "mcmc",
-    "mcmc._random_walk: RandomWalk _Tuning=Stride": "mcmc.kernels._random_walk",
+    "mcmc._random_walk: RandomWalk _Tuning=Stride": "mcmc.kernels._metropolis",
     "mcmc._slice: Slice": "mcmc",
     "mcmc._summary: Table=Summary": "mcmc.diagnostics._summary",
     "mcmc._tempering: Tempering _Tuning=Ladder": "mcmc.kernels._tempering",

@@ -18,7 +18,6 @@ from jax import Array, lax
 
 from jaxmc._core.checks import check_key
 from jaxmc._core.types import Shape
-from jaxmc._core.words import mulhi
 
 STREAM_VERSION = 1
 """Goes up in any release that changes the draws for a given key."""
@@ -182,3 +181,13 @@ def _index_of(shape: Shape, positions: tuple[Array, ...]) -> tuple[Array, Array]
             carry = (low < term).astype(np.uint32)
             high = high + position * stride_high + mulhi(position, stride_low) + carry
     return low, high
+
+
+def mulhi(a: Array, b: Any) -> Array:
+    """The high word of a × b. `lax.mulhi` does not compile inside `shard_map` on JAX 0.10."""
+    half = a.dtype.type(4 * a.dtype.itemsize)
+    mask = np.iinfo(a.dtype).max >> half
+    a_low, a_high, b_low, b_high = a & mask, a >> half, b & mask, b >> half
+    first = a_high * b_low + (a_low * b_low >> half)
+    second = a_low * b_high + (first & mask)
+    return a_high * b_high + (first >> half) + (second >> half)

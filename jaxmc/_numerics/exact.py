@@ -1,10 +1,14 @@
-"""The two cancellations that rounding must not precede: between counts, and against a mean."""
+"""Cancellations that rounding must not precede: against a mean, between counts, in a long sum."""
 
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxmc._core.pytree import saved_as
+from jaxmc._core.types import Shape
 
 
 def residual(x: Array, n: Array, p: Array) -> Array:
@@ -57,3 +61,20 @@ class Whole(NamedTuple):
 
     def minus(self, other: Self) -> Self:
         return type(self)(self.blocks - other.blocks, self.units - other.units)
+
+
+@saved_as("total", "lost")
+class Sum(NamedTuple):
+    """Kahan's running total and what it has lost, which float32 needs past a few million terms."""
+
+    total: Array
+    lost: Array
+
+    @classmethod
+    def zeros(cls, shape: Shape, dtype: DTypeLike) -> Self:
+        return cls(jnp.zeros(shape, dtype), jnp.zeros(shape, dtype))
+
+    def plus(self, term: Array) -> Self:
+        term = term + self.lost
+        total = self.total + term
+        return type(self)(total, term - (total - self.total))

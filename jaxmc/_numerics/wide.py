@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core import loops
-from jaxmc._core.words import mulhi
+from jaxmc._core.bits import mulhi
 
 
 class Wide(NamedTuple):

@@ -1,4 +1,4 @@
-"""Poisson, binomial and geometric counts.
+"""Coin flips, uniform integers, and Poisson, binomial and geometric counts.
 
 Means below 10 are inverted. Larger ones use Hörmann's transformed rejection: "The transformed
 rejection method for generating Poisson random variables" and "The generation of binomial
@@ -22,10 +22,32 @@ from jaxmc._core.compact import retry_rejected
 from jaxmc._core.types import default_float, default_int
 from jaxmc._numerics.series import finite_log, polynomial
 from jaxmc._numerics.stirling import BERNOULLI, odd_terms
+from jaxmc._numerics.wide import Wide
 from jaxmc._variates.inversion import exponential_quantile
 
 _LEAST_FOR_REJECTION = 10
 _MOST_INVERTED = 50  # with a mean below 10, a larger count has probability below 2^-64
+
+
+def draw_bernoulli(bits: Bits, p: Array) -> Array:
+    u = bits.uniforms(p.dtype)
+    return jnp.where(p > 0.5, u.upper > 1 - p, u.lower < p)
+
+
+def draw_randint(bits: Bits, low: Array, high: Array) -> Array:
+    """An integer in [low, high), or any integer if they are equal. Both have 32 or 64 bits.
+
+    It is the whole part of the span times a fraction of twice as many bits.
+    """
+    word = np.dtype(f"u{low.dtype.itemsize}")
+    if word == np.uint32:
+        fraction = Wide(*bits.words())
+    else:
+        halves = (bits.words(), bits.fork("low").words())
+        fraction = Wide(*(x.astype(word) << 32 | y.astype(word) for x, y in halves))
+    span = lax.bitcast_convert_type(high - low, word)
+    offset = jnp.where(span == 0, fraction.high, fraction.times(span)[0])
+    return low + lax.bitcast_convert_type(offset, low.dtype)
 
 
 @functools.cache

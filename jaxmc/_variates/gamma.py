@@ -20,7 +20,7 @@ from jaxmc._core import loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import Constraint
 from jaxmc._core.compact import retry_rejected
-from jaxmc._numerics.gamma_slope import log_quantile_slope
+from jaxmc._numerics.gamma import log_quantile_slope
 from jaxmc._numerics.logs import scaled_exp
 from jaxmc._numerics.series import estrin, finite_log, log
 from jaxmc._variates.inversion import draw_exponential

@@ -4,8 +4,7 @@ The generators fail simple tests of randomness and the quantiles are approximate
 else in the library uses them.
 """
 
-from jaxmc.classic._generators import Congruential, MiddleSquare
-from jaxmc.classic._streams import serial_correlation, table_shuffle
+from jaxmc.classic._generators import Congruential, MiddleSquare, serial_correlation, table_shuffle
 from jaxmc.classic._variates import beta_icdf, gamma_sum, normal_icdf, sequential_search
 
 __all__ = [

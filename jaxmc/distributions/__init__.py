@@ -7,16 +7,13 @@ from jaxmc.distributions.combined._mixture import Mixture
 from jaxmc.distributions.combined._transformed import Transformed
 from jaxmc.distributions.combined._truncated import Truncated
 from jaxmc.distributions.named._counts import Binomial, Geometric, NegativeBinomial, Poisson
-from jaxmc.distributions.named._dirichlet import Dirichlet
 from jaxmc.distributions.named._exponential import Exponential, Gumbel, Pareto, Rayleigh, Weibull
 from jaxmc.distributions.named._finite import Bernoulli, Categorical, DiscreteUniform
-from jaxmc.distributions.named._gamma import Beta, ChiSquared, Gamma, StudentT
+from jaxmc.distributions.named._gamma import Beta, ChiSquared, Dirichlet, Gamma, StudentT
 from jaxmc.distributions.named._multivariate_normal import MultivariateNormal
 from jaxmc.distributions.named._normal import HalfNormal, LogNormal, Normal
-from jaxmc.distributions.named._symmetric import Cauchy, Laplace, Logistic
-from jaxmc.distributions.named._uniform import Uniform
-from jaxmc.distributions.tabulated._cdf import from_cdf
-from jaxmc.distributions.tabulated._density import from_density
+from jaxmc.distributions.named._symmetric import Cauchy, Laplace, Logistic, Uniform
+from jaxmc.distributions.tabulated._density import from_cdf, from_density
 from jaxmc.distributions.tabulated._grid import from_grid
 from jaxmc.distributions.tabulated._icdf import from_icdf
 from jaxmc.distributions.tabulated._pmf import from_pmf

@@ -23,7 +23,7 @@ from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Numbers, Tree
 from jaxmc._tracing.compiling import compiled
 from jaxmc._tracing.functions import evaluate
-from jaxmc._variates.integers import draw_randint
+from jaxmc._variates.counts import draw_randint
 from jaxmc.estimators._estimate import INSIDE_UNIT, Estimate, build_estimate
 from jaxmc.estimators._means import average
 from jaxmc.estimators._verdict import FEWEST_HITS, NOT_FINITE, TOO_FEW

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.bits import Bits, Uniforms
+from jaxmc._core.bits import Bits, Uniforms, mulhi
 from jaxmc._core.platform import on_cpu
-from jaxmc._core.words import mulhi
 from jaxmc.qmc import MOST_POINTS, latin_at, scramble_seeds, sobol_block, stratified_at
 
 METHODS = ("iid", "antithetic", "stratified", "lhs", "sobol")

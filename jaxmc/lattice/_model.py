@@ -1,17 +1,19 @@
-"""What the spin models share: a Boltzmann law over sites with a few states each."""
+"""What the spin models share: a Boltzmann law over sites with a few states each, and its kernel."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import POSITIVE, as_array, poison
+from jaxmc._core.checks import POSITIVE, as_array, check_option, poison
 from jaxmc._core.pytree import Pytree
-from jaxmc._core.types import Numbers, Shape
+from jaxmc._core.types import Numbers, Shape, Tree
 from jaxmc._tracing.compiling import compiled
-from jaxmc.distributions import Distribution
-from jaxmc.lattice._uniform import UniformStates, is_among
+from jaxmc._variates.counts import draw_randint
+from jaxmc.distributions import Distribution, Unguarded
+from jaxmc.mcmc import Info, Kernel, State, Target, Warmup
 
 
 class SpinModel(Pytree):
@@ -119,3 +121,96 @@ def _measure(model: SpinModel, states: Array, *, method: str) -> Array:
 def _log_density(model: SpinModel, states: Array) -> Array:
     total = -jnp.sum(model._energy(states) / model.temperature)
     return poison(jnp.where(is_among(states, model._states).all(), total, -jnp.inf), model._valid)
+
+
+def is_among(x: Array, values: range) -> Array:
+    """For two values, or a range of consecutive ones."""
+    if x.dtype.kind in "bu":
+        x = x.astype(int)
+    if len(values) == 2:
+        return (x == values[0]) | (x == values[1])
+    return (x >= values[0]) & (x.astype(int) <= values[-1]) & (x == jnp.round(x))
+
+
+class UniformStates(Unguarded):
+    """Arrays of `shape` whose entries are independent, and equally likely to be any of `values`."""
+
+    values: range
+    shape: Shape
+    _static = ("values", "shape")
+
+    def __init__(self, values: range, shape: Shape) -> None:
+        self.values, self.shape = values, shape
+
+    @property
+    def event_shape(self) -> Shape:
+        return self.shape
+
+    discrete = True
+
+    def _draw(self, bits: Bits) -> Array:
+        index = draw_randint(bits.elements(self.shape), jnp.int32(0), jnp.int32(len(self.values)))
+        dtype: Any = jnp.int8 if self.values[-1] < 128 else jnp.int32
+        return self.values[0] + self.values.step * index.astype(dtype)
+
+    def log_density(self, x: Array) -> Array:
+        inside = is_among(x, self.values).all(tuple(range(-len(self.shape), 0)))
+        return jnp.where(inside, -math.prod(self.shape) * math.log(len(self.values)), -jnp.inf)
+
+    def moments(self) -> tuple[Array, Array]:
+        return jnp.full(self.shape, (self.values[0] + self.values[-1]) / 2), jnp.full(
+            self.shape, self.values.step**2 * (len(self.values) ** 2 - 1) / 12
+        )
+
+
+class Sweep(Kernel):
+    """Update every site of a spin model once. The log density must be `model.log_density`.
+
+    Sites that share no edge form a colour class, and are updated together. With `move`
+    "heat-bath" each is drawn from its law given its neighbours (Glauber, 1963). With "metropolis"
+    it is offered a new state, which it takes with probability min(1, exp(-ΔE / temperature));
+    `info.accepted` is then the share of sites that changed.
+
+    >>> model, kernel = mc.lattice.Ising((8, 8), 2.0), mc.lattice.Sweep(move="metropolis")
+    >>> state = kernel.init(model.uniform.sample(key), model.log_density)
+    >>> state, info = kernel.step(key, state, model.log_density)
+    >>> state.position.shape
+    (8, 8)
+    """
+
+    move: str
+    _static = ("move",)
+    _spelling = "Sweep move"
+
+    def __init__(self, *, move: str = "heat-bath") -> None:
+        check_option("move", move, ("heat-bath", "metropolis"))
+        self.move = move
+
+    def init_batch(self, position: Tree, target: Target) -> State:
+        _model(target)
+        if position.dtype.kind not in "if":
+            raise TypeError(f"`initial` must hold signed integers; got {position.dtype}.")
+        return State(position)
+
+    def step_batch(
+        self, stream: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup
+    ) -> tuple[State, Tree, Info]:
+        model, before = _model(target), state.position
+        states = before.reshape(-1, math.prod(model.shape), before.shape[-1])
+        coldness = target.power / model.temperature.reshape(-1, 1, 1)
+        after = model._sweep(stream, states, coldness, self.move)
+        changed = jnp.float32(after) != jnp.float32(states)  # as bytes, it is not vectorised
+        accepted = True if self.move == "heat-bath" else jnp.float32(changed).mean((0, 1))
+        return State(after.reshape(before.shape)), None, Info(jnp.asarray(accepted), ~model._valid)
+
+
+def _model(target: Target) -> SpinModel:
+    """The model whose method is the target. `compiled` has taken that method apart."""
+    method: Any = target.function
+    if getattr(method, "function", None) is not SpinModel.log_density or target.given is not None:
+        raise TypeError(
+            "`Sweep` needs `log_density` to be the method `model.log_density` of a model in "
+            "`mc.lattice`, with no function around it. In a `Gibbs` kernel, write the block as a "
+            "function that builds the model and calls `Sweep().step`."
+        )
+    return method.instance

@@ -2,16 +2,13 @@
 
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._sample import sample
-from jaxmc.mcmc._target import Target
 from jaxmc.mcmc.adaptation import Warmup
 from jaxmc.mcmc.diagnostics._statistics import autocorrelation, ess, mcse, nested_rhat, rhat
-from jaxmc.mcmc.kernels._base import Info, Kernel, State, accept_test
+from jaxmc.mcmc.kernels._base import Info, Kernel, State, Target, accept_test
 from jaxmc.mcmc.kernels._foreign import from_blackjax
 from jaxmc.mcmc.kernels._gibbs import Gibbs
 from jaxmc.mcmc.kernels._hmc import HMC
-from jaxmc.mcmc.kernels._independence import Independence
-from jaxmc.mcmc.kernels._metropolis import Metropolis
-from jaxmc.mcmc.kernels._random_walk import RandomWalk
+from jaxmc.mcmc.kernels._metropolis import Independence, Metropolis, RandomWalk
 from jaxmc.mcmc.kernels._slice import Slice
 from jaxmc.mcmc.kernels._tempering import Tempering
 

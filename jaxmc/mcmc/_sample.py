@@ -17,9 +17,8 @@ from jaxmc._tracing.functions import hoisted
 from jaxmc.mcmc._bounds import Bounds, as_bounds
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._identity import identity, outline, without_laws
-from jaxmc.mcmc._job import Sampling
+from jaxmc.mcmc._job import Sampling, Sizes, chain_count, check_memory
 from jaxmc.mcmc._positions import position_from
-from jaxmc.mcmc._sizes import Sizes, chain_count, check_memory
 from jaxmc.mcmc._start import as_initial, check_position, check_start
 from jaxmc.mcmc.kernels._base import prepared
 from jaxmc.mcmc.kernels._foreign import as_kernel

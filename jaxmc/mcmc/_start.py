@@ -18,8 +18,7 @@ from jaxmc.distributions import as_distribution
 from jaxmc.mcmc import _positions
 from jaxmc.mcmc._bounds import Bounds, free
 from jaxmc.mcmc._positions import as_position, columns, each_chain, is_float, named_entries
-from jaxmc.mcmc._target import Target
-from jaxmc.mcmc.kernels._base import Kernel, State
+from jaxmc.mcmc.kernels._base import Kernel, State, Target
 
 _RADIUS = 2.0
 _ATTEMPTS = 100

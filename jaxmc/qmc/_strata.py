@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.bits import Bits, Uniforms
+from jaxmc._core.bits import Bits, Uniforms, mulhi
 from jaxmc._core.checks import as_count, check_key
 from jaxmc._core.types import default_float
-from jaxmc._core.words import mulhi
 from jaxmc._tracing.compiling import compiled
 
 

@@ -21,7 +21,7 @@ from jaxmc._core.checks import (
     poison,
 )
 from jaxmc._core.types import Numbers, Shape, ShapeLike, default_int, usual_promotion
-from jaxmc._variates.integers import draw_randint
+from jaxmc._variates.counts import draw_randint
 from jaxmc._variates.weighted import (
     Cumulative,
     check_logits,
@@ -32,8 +32,16 @@ from jaxmc._variates.weighted import (
     valid_weights,
     weights_from_logits,
 )
-from jaxmc.random._call import MODES, Draw, Parameter, draws_shape, sample
-from jaxmc.random._sharded import Sharding, as_sharding, placed
+from jaxmc.random._call import (
+    MODES,
+    Draw,
+    Parameter,
+    Sharding,
+    as_sharding,
+    draws_shape,
+    placed,
+    sample,
+)
 
 
 def categorical(

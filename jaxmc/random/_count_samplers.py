@@ -20,15 +20,24 @@ from jaxmc._core.checks import (
 )
 from jaxmc._core.types import Numbers, ShapeLike, default_float, default_int
 from jaxmc._variates.counts import (
+    draw_bernoulli,
     draw_binomial,
     draw_geometric,
     draw_poisson,
+    draw_randint,
     geometric_probability,
     poisson_rate,
 )
-from jaxmc._variates.integers import draw_bernoulli, draw_randint
-from jaxmc.random._call import MODES, Parameter, as_dtype, draws_shape, real, sample, untyped
-from jaxmc.random._sharded import Sharding
+from jaxmc.random._call import (
+    MODES,
+    Parameter,
+    Sharding,
+    as_dtype,
+    draws_shape,
+    real,
+    sample,
+    untyped,
+)
 
 _TRIALS = Constraint(
     "a whole number, at least 0", lambda n: (n >= 0) & (n < np.inf) & (n == n.round())

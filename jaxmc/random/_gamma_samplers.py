@@ -15,8 +15,7 @@ from jaxmc._variates.gamma import (
     draw_t,
 )
 from jaxmc._variates.weighted import check_classes
-from jaxmc.random._call import as_dtype, real, sample, untyped
-from jaxmc.random._sharded import Sharding
+from jaxmc.random._call import Sharding, as_dtype, real, sample, untyped
 
 
 def gamma(

@@ -29,9 +29,8 @@ from jaxmc._variates.inversion import (
     rayleigh_quantile,
     uniform_quantile,
 )
-from jaxmc._variates.truncated import confined, next_float
-from jaxmc.random._call import MODES, Draw, as_dtype, check_order, real, sample, working
-from jaxmc.random._sharded import Sharding
+from jaxmc._variates.normal import confined, next_float
+from jaxmc.random._call import MODES, Draw, Sharding, as_dtype, check_order, real, sample, working
 
 
 def uniform(

@@ -23,10 +23,17 @@ from jaxmc._core.checks import (
 from jaxmc._core.types import Numbers, ShapeLike, default_float
 from jaxmc._tracing.reading import mark_continuous
 from jaxmc._variates.covariance import check_covariance, correlate, factorize
-from jaxmc._variates.normal import draw_normal
-from jaxmc._variates.truncated import confined, draw_truncated_normal, next_float
-from jaxmc.random._call import Draw, Parameter, as_dtype, check_order, real, sample, working
-from jaxmc.random._sharded import Sharding
+from jaxmc._variates.normal import confined, draw_normal, draw_truncated_normal, next_float
+from jaxmc.random._call import (
+    Draw,
+    Parameter,
+    Sharding,
+    as_dtype,
+    check_order,
+    real,
+    sample,
+    working,
+)
 
 
 def normal(

@@ -16,8 +16,7 @@ from jaxmc._numerics.minimize import minimize
 from jaxmc._tracing.compiling import compiled, compiled_hastily, holds_code
 from jaxmc._tracing.program import Program
 from jaxmc.distributions import as_distribution
-from jaxmc.sampling._coverage import Space, coverage_check
-from jaxmc.sampling._target import Envelope, Ratio, ratio_of
+from jaxmc.sampling._target import Envelope, Ratio, Space, coverage_check, ratio_of
 
 _DRAWS = 4096
 _CLIMBERS = 8

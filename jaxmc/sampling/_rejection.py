@@ -16,9 +16,16 @@ from jaxmc._core.types import Function, Numbers, Tree
 from jaxmc._tracing.compiling import compiled
 from jaxmc.estimators import Count
 from jaxmc.sampling._bound import search
-from jaxmc.sampling._coverage import coverage_check
 from jaxmc.sampling._draws import NAN_DENSITY, Draws, blank, derivatives
-from jaxmc.sampling._target import Envelope, Ratio, draw_type, draws_at, of_one_draw, ratio_of
+from jaxmc.sampling._target import (
+    Envelope,
+    Ratio,
+    coverage_check,
+    draw_type,
+    draws_at,
+    of_one_draw,
+    ratio_of,
+)
 
 _BATCH_ELEMENTS = 2**15
 _AUDITED = 32  # first proposals on which a squeeze is checked, whether or not it accepts them

@@ -21,9 +21,8 @@ from jaxmc._variates.weighted import (
     weights_from_logits,
 )
 from jaxmc.estimators import weight_diagnostics
-from jaxmc.sampling._coverage import coverage_check
 from jaxmc.sampling._draws import NAN_DENSITY, Draws, blank, derivatives
-from jaxmc.sampling._target import Envelope, draws_at
+from jaxmc.sampling._target import Envelope, coverage_check, draws_at
 
 _METHODS = ("systematic", "stratified", "residual", "multinomial")
 _SMALL_POOL = (

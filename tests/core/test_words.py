@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmc._core.words import mulhi
+from jaxmc._core.bits import mulhi
 
 
 @pytest.mark.parametrize("bits", [32, 64])

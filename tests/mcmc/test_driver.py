@@ -15,9 +15,9 @@ import pandas as pd
 import pytest
 
 import jaxmc as mc
-from jaxmc._run.progress import Progress
+from jaxmc._run.loop import Progress
 from jaxmc.mcmc import HMC, Gibbs, Independence, Metropolis, RandomWalk, Slice, Tempering
-from jaxmc.mcmc._sizes import chain_count
+from jaxmc.mcmc._job import chain_count
 from jaxmc.mcmc.diagnostics._batches import Running
 from tests.helpers import assert_estimates, assert_within
 
@@ -246,7 +246,7 @@ def test_accelerators_get_more_chains_unless_positions_are_large(monkeypatch):
         return chain_count(None, np.zeros(size), None)
 
     assert default(10) == 16
-    monkeypatch.setattr("jaxmc.mcmc._sizes.on_cpu", lambda: False)
+    monkeypatch.setattr("jaxmc.mcmc._job.on_cpu", lambda: False)
     assert default(10) > default(1000) > default(10**6) == 16
 
 

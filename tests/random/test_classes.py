@@ -10,8 +10,7 @@ from scipy import special
 
 import jaxmc as mc
 from jaxmc._core.bits import Bits
-from jaxmc._variates.alias import AliasTable
-from jaxmc._variates.weighted import Cumulative
+from jaxmc._variates.weighted import AliasTable, Cumulative
 from tests.helpers import assert_frequencies, assert_mean, scratch_bytes
 from tests.random.common import INF, NAN, PRECISIONS
 

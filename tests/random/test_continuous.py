@@ -10,8 +10,7 @@ import jaxmc as mc
 from jaxmc._core.bits import Bits
 from jaxmc._numerics import series
 from jaxmc._variates import inversion
-from jaxmc._variates.normal import draw_normal, draw_normal_and_uniform
-from jaxmc._variates.truncated import draw_truncated_normal
+from jaxmc._variates.normal import draw_normal, draw_normal_and_uniform, draw_truncated_normal
 from tests.helpers import assert_follows, assert_frequencies, assert_mean, assert_within
 from tests.random.common import INF, NAN, PRECISIONS, cases, draw_rows, extreme_words, rounded
 

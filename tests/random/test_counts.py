@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import jaxmc as mc
 from jaxmc._variates import counts as _counts
-from jaxmc._variates.integers import draw_bernoulli
+from jaxmc._variates.counts import draw_bernoulli
 from tests.helpers import assert_frequencies, assert_mean
 from tests.random.common import INF, NAN, PRECISIONS, draw_rows, given_words, rounded
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import jaxmc as mc
-from jaxmc._numerics.gamma_slope import log_quantile_slope
+from jaxmc._numerics.gamma import log_quantile_slope
 from tests.helpers import assert_mean
 from tests.random.common import INF, NAN, PRECISIONS, cases
 

@@ -13,9 +13,9 @@ from jaxmc._core.types import Numbers, Shape, default_int, usual_promotion
 from jaxmc._numerics.exact import Whole
 from jaxmc._numerics.logs import complete_tails, log_ratio, smaller_tail
 from jaxmc._numerics.wide import take
-from jaxmc._variates.alias import AliasTable
-from jaxmc._variates.integers import draw_bernoulli, draw_randint
+from jaxmc._variates.counts import draw_bernoulli, draw_randint
 from jaxmc._variates.weighted import (
+    AliasTable,
     check_logits,
     check_weights,
     rescaled,

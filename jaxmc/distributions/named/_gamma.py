@@ -3,13 +3,15 @@
 import math
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy import special
 
-from jaxmc._core.bits import Bits
+from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import poison
-from jaxmc._core.types import Numbers
+from jaxmc._core.types import Numbers, Shape
 from jaxmc._numerics import beta, gamma
 from jaxmc._numerics.beta import BetaPoint
 from jaxmc._numerics.elementwise import elementwise
@@ -25,9 +27,10 @@ from jaxmc._numerics.logs import (
     log_ratio,
     scaled_exp,
 )
-from jaxmc._numerics.stirling import log1pmx, stirling_error
-from jaxmc._variates.gamma import draw_beta, draw_scaled_gamma, draw_t
-from jaxmc.distributions._base import Continuous
+from jaxmc._numerics.stirling import deviance, log1pmx, stirling_error
+from jaxmc._variates.gamma import draw_beta, draw_dirichlet, draw_scaled_gamma, draw_t
+from jaxmc._variates.inversion import log_lower
+from jaxmc.distributions._base import Continuous, Tailless
 from jaxmc.distributions._parameters import Concentration, Positive
 from jaxmc.distributions.named._symmetric import Symmetric
 
@@ -200,3 +203,71 @@ class StudentT(Symmetric):
 def _flat_within(centre: Array) -> Array:
     """How far from 0 the density of Student's law is constant to rounding."""
     return centre * np.finfo(centre.dtype).eps ** 0.5
+
+
+class Dirichlet(Tailless):
+    """Shares that sum to 1, with density ∝ Π xᵢ^(aᵢ - 1) for the concentrations a.
+
+    >>> print(mc.Dirichlet([1.0, 1.0, 2.0]).mean)
+    [0.25 0.25 0.5 ]
+    """
+
+    concentration: Concentration
+    _ranks: ClassVar[dict[str, int]] = {"concentration": 1}
+    _degenerate: ClassVar[bool] = True
+    support = (0.0, 1.0)
+
+    def __init__(self, concentration: Numbers) -> None:
+        shape = self._set_parameters(concentration=concentration)["concentration"].shape
+        if not shape or shape[-1] < 2:
+            raise ValueError(
+                f"`concentration` must have a last axis of two or more shares; got shape {shape}."
+            )
+
+    @property
+    def _total(self) -> Array:
+        return self.concentration.sum(-1, keepdims=True)
+
+    @property
+    def valid(self) -> Array:
+        return super().valid.all(-1) & (self._total[..., 0] < np.inf)
+
+    @property
+    def event_shape(self) -> Shape:
+        return self.concentration.shape[-1:]
+
+    def _draw(self, bits: Bits) -> Array:
+        return draw_dirichlet(bits.elements(self.batch_shape), self.concentration)
+
+    def from_uniforms(self, lower: Array, upper: Array) -> Array:
+        a, u = self.concentration, Uniforms(lower, upper)
+        # Near 0, where a gamma quantile underflows, its CDF is xᵃ / Γ(a + 1).
+        log_small = (log_lower(u) + special.gammaln(a + 1)) / a
+        small = log_small < -40
+        large = Gamma(jnp.where(small, 1, a))._quantile(u)
+        return jax.nn.softmax(jnp.where(small, log_small, jnp.log(large)))
+
+    def log_density(self, x: Array) -> Array:
+        """In Loader's form (2000), where the large terms have cancelled."""
+        a, total = self.concentration, self._total
+        gap = abs(x.sum(-1) - 1)
+        inside = (gap <= 2e-6 * math.sqrt(a.shape[-1])) & (x >= 0).all(-1)
+        terms = _log_share(a, total, jnp.where(inside[..., None], x, 0.5))
+        value = terms.sum(-1) + (stirling_error(total) - jnp.log(total / (2 * math.pi)) / 2)[..., 0]
+        return poison(jnp.where(inside & (terms > -np.inf).all(-1), value, -np.inf), gap == gap)
+
+    def moments(self) -> tuple[Array, Array]:
+        a, zero = self.concentration, jnp.zeros_like(self._total)
+        # The sum of the others, which `total - a` would lose beside a dominant share.
+        before = jnp.concatenate([zero, jnp.cumsum(a[..., :-1], -1)], -1)
+        after = jnp.concatenate([jnp.cumsum(a[..., :0:-1], -1)[..., ::-1], zero], -1)
+        mean = a / self._total
+        return mean, mean * ((before + after) / self._total) / (self._total + 1)
+
+
+@elementwise
+def _log_share(a: Array, total: Array, x: Array) -> Array:
+    direct = a * (jnp.log(total) - jnp.log(a) + 1) - total * x + special.xlogy(a - 1, x)
+    near = -deviance(a, total * x) - jnp.log(x)
+    constant = jnp.log(a / (2 * math.pi)) / 2 - stirling_error(a)
+    return constant + jnp.where(total * x > 1e-3 * a, near, direct)

@@ -12,10 +12,17 @@ from jaxmc._core.status import Check, resolution_check
 from jaxmc._core.types import Function, Numbers, default_float
 from jaxmc._numerics.wide import take
 from jaxmc._tracing.compiling import compiled_hastily
-from jaxmc.distributions.tabulated._atoms import Atoms, Blocks
-from jaxmc.distributions.tabulated._cells import Cells, reciprocal, safe_log
 from jaxmc.distributions.tabulated._curve import Curve
-from jaxmc.distributions.tabulated._numerical import Numerical, Quadrature, each_law, vetted
+from jaxmc.distributions.tabulated._numerical import (
+    Cells,
+    Numerical,
+    Quadrature,
+    each_law,
+    reciprocal,
+    safe_log,
+    vetted,
+)
+from jaxmc.distributions.tabulated._pmf import Atoms, Blocks
 
 
 def from_grid(

@@ -12,13 +12,13 @@ from jaxmc._core.status import Check
 from jaxmc._core.types import Function, default_float
 from jaxmc._numerics.roots import find_root
 from jaxmc._tracing.compiling import compiled_hastily
-from jaxmc.distributions.tabulated._cells import safe_log
 from jaxmc.distributions.tabulated._curve import Curve
 from jaxmc.distributions.tabulated._numerical import (
     INACCURATE,
     Numerical,
     Quadrature,
     each_law,
+    safe_log,
     vetted,
 )
 from jaxmc.distributions.tabulated._pieces import Precision

@@ -13,13 +13,13 @@ from jaxmc._core.status import Check
 from jaxmc._core.types import default_float, default_int
 from jaxmc._numerics.series import horner
 from jaxmc._tracing.compiling import compiled_hastily
-from jaxmc.distributions.tabulated._atoms import Atoms
 from jaxmc.distributions.tabulated._curve import Curve
 from jaxmc.distributions.tabulated._density import Inverted, as_layout
 from jaxmc.distributions.tabulated._grid import from_values
 from jaxmc.distributions.tabulated._numerical import Law, Numerical, vetted
 from jaxmc.distributions.tabulated._pieces import Precision, midpoint
 from jaxmc.distributions.tabulated._pmf import (
+    Atoms,
     as_fineness,
     as_integer_ends,
     block_edges,

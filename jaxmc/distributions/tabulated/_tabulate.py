@@ -1,28 +1,38 @@
 """From a log density to its table of quantiles, with derivatives and a verdict."""
 
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable
+from typing import NamedTuple, Self, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._core.bits import Uniforms
 from jaxmc._core.checks import poison
 from jaxmc._core.status import Check, resolution_check
+from jaxmc._numerics.roots import find_root
+from jaxmc._numerics.series import horner
+from jaxmc._numerics.wide import take
 from jaxmc._tracing.derivatives import with_derivatives
-from jaxmc._tracing.jumps import jump_guard
-from jaxmc.distributions.tabulated._cells import Cells
+from jaxmc._tracing.reading import jump_guard
 from jaxmc.distributions.tabulated._curve import Curve
-from jaxmc.distributions.tabulated._numerical import INACCURATE, NO_MASS
+from jaxmc.distributions.tabulated._numerical import (
+    INACCURATE,
+    NO_MASS,
+    Cells,
+    Quadrature,
+    reciprocal,
+)
 from jaxmc.distributions.tabulated._pieces import (
     Pieces,
     Precision,
+    chebyshev_points,
     inverse_polynomial,
     midpoint,
     nodes,
     spacing,
 )
 from jaxmc.distributions.tabulated._subdivision import LEAST_TAIL, Subdivision, subdivide
-from jaxmc.distributions.tabulated._table import QuantileTable
 
 Knots: TypeAlias = tuple[Array, Array, Array]  # low, high and points
 
@@ -41,6 +51,60 @@ _COARSE = (
     "The floats are too coarse for this law: one of them holds {:.0%} of its mass. Shift or "
     "transform the variable, or turn on `jax_enable_x64`."
 )
+
+_BITS = 8  # each octave of a tail has 2^_BITS slots
+_OCTAVES = 12
+_SLOTS = _OCTAVES << _BITS
+
+
+class QuantileTable(NamedTuple):
+    """In each cell, x = start + width · t · polynomial(t), where t is the share of its mass.
+
+    A cell in the upper half starts from its top, with a negative width, so that the upper tail
+    is resolved as finely as the lower. The derivatives of these arrays with the cells' edges held
+    fixed make those of a quantile the implicit ones, -dF(x) / f(x).
+    """
+
+    edges: Array
+    cells: Cells
+    from_top: Array
+    start: Array
+    width: Array
+    coefficients: Array
+
+    def quantile(self, u: Uniforms) -> Array:
+        cell, share, is_upper = self.cells.locate(u)
+        t = jnp.where(is_upper == take(self.from_top, cell), share, 1 - share)
+        y = t * horner([take(row, cell) for row in self.coefficients], t)
+        y = with_derivatives(jnp.clip(y, 0, 1), y)
+        return take(self.start, cell) + take(self.width, cell) * y
+
+    def tails(self, x: Array) -> tuple[Array, Array]:
+        """P(X ≤ x) and P(X > x)."""
+        edges = lax.stop_gradient(self.edges)
+        cell = jnp.searchsorted(edges[1:-1], lax.stop_gradient(x), side="right").astype(np.int32)
+        start, width, from_top = (take(y, cell) for y in (self.start, self.width, self.from_top))
+        inside = (x >= edges[0]) & (x < edges[-1]) & (width != 0)
+        y = (jnp.where(inside, x, start) - start) * reciprocal(width)
+        coefficients = [take(row, cell) for row in self.coefficients]
+        tolerance = np.sqrt(np.finfo(y.dtype).eps) * y / 8
+        t = find_root(_gap, y, 0, 1, args=(y, coefficients), tolerance=tolerance)
+        lower, upper = jnp.where(from_top, 1 - t, t), jnp.where(from_top, t, 1 - t)
+        passed = x >= edges[cell]
+        return self.cells.tails(
+            cell, jnp.where(inside, lower, passed), jnp.where(inside, upper, ~passed)
+        )
+
+    def quadrature(self) -> Quadrature:
+        t, weights = np.polynomial.legendre.leggauss(len(self.coefficients) + 1)
+        t, weights = (y.astype(self.start.dtype)[:, None] / 2 for y in (t + 1, weights))
+        offsets = self.width * (t * horner(self.coefficients, t))
+        return Quadrature(self.start, offsets, weights * self.cells.mass, self.cells.tail)
+
+
+def _gap(t: Array, y: Array, coefficients: list[Array]) -> tuple[Array, Array]:
+    slopes = [(power + 1) * term for power, term in enumerate(coefficients)]
+    return t * horner(coefficients, t) - y, horner(slopes, t)
 
 
 class Tabulation(NamedTuple):
@@ -166,3 +230,60 @@ def _carried(x: Array, knots: Knots, poles: Array) -> Array:
     start, end = places[right - 1], places[right]
     share = jnp.where(jnp.isinf(start), 1, jnp.nan_to_num((x - start) / (end - start)))
     return with_derivatives(x, motions[right - 1] * (1 - share) + motions[right] * share)
+
+
+class Shortcut(NamedTuple):
+    """Quantiles with no search: a polynomial for each slot that the bits of min(u, 1 - u) index.
+
+    It is NaN where none is accurate enough: at a kink or a gap of the density, and in the last
+    slot, which stands for all that lies further out. Those few quantiles are left to the search.
+    """
+
+    coefficients: Array
+
+    @classmethod
+    def fit(cls, quantile: Callable[[Uniforms], Array], dtype: np.dtype) -> tuple[Self, Array]:
+        """The shortcut to `quantile`, and the largest u-error that it adds."""
+        degree = 2 if dtype == np.float32 else 4
+        octave, step = np.divmod(np.arange(2 * _SLOTS) % _SLOTS, 2**_BITS)
+        mass = 2.0 ** -(octave + 2 + _BITS)
+        # Multiples of 2^-10 keep every tail exact. The even points are knots, the odd ones tests.
+        shares = np.round(chebyshev_points(2 * degree) * 1024) / 1024
+        tail = ((2 * 2**_BITS - 1 - step + shares[:, None]) * mass).astype(dtype)
+        is_upper = np.arange(2 * _SLOTS) >= _SLOTS
+        x = quantile(
+            Uniforms(jnp.where(is_upper, 1 - tail, tail), jnp.where(is_upper, tail, 1 - tail))
+        )
+
+        rises = x - x[0]
+        solver = np.linalg.inv(np.vander(shares[::2], increasing=True)).astype(dtype)
+        coefficients = jnp.sum(solver[..., None] * rises[::2], 1)
+        misfit = jnp.abs(horner(coefficients, shares[1::2, None].astype(dtype)) - rises[1::2])
+        rounding = spacing(jnp.maximum(abs(x[0]), abs(x[-1])))
+        misfit = jnp.maximum(misfit.max(0) - rounding, 0)
+        error = jnp.where(misfit == 0, 0, misfit / jnp.abs(rises[-1])) * mass.astype(dtype)
+        good = (error <= 3 * Precision.of(dtype).allowance(tail[0])) & (tail[0] > tail.min())
+        # That error took the density to be even across the slot.
+        good &= jnp.abs(rises[degree] - rises[-1] / 2) <= jnp.abs(rises[-1]) / 16 + rounding
+        constant = jnp.where(good, x[0], np.nan)
+        return cls(coefficients.at[0].set(constant)), jnp.max(error, where=good, initial=0)
+
+    def place(self, u: Uniforms) -> Array:
+        """One word for each quantile: its slot, above the share of that slot."""
+        dtype = self.coefficients.dtype
+        word, shift = np.dtype(f"i{dtype.itemsize}"), self._share_bits
+        top = np.array(0.5 - np.finfo(dtype).epsneg / 2, dtype)
+        tail = jnp.minimum(jnp.minimum(*u).astype(dtype), top)
+        one_tail = word.type(_SLOTS << shift)
+        depth = jnp.clip(top.view(word) - lax.bitcast_convert_type(tail, word), 0, one_tail - 1)
+        return jnp.where(u.upper < u.lower, depth + one_tail, depth)
+
+    def quantile(self, place: Array) -> Array:
+        shift = self._share_bits
+        slot = (place >> shift).astype(np.int32)
+        share = (~place & (2**shift - 1)).astype(self.coefficients.dtype) * 2.0**-shift
+        return horner([take(row, slot) for row in self.coefficients], share)
+
+    @property
+    def _share_bits(self) -> int:
+        return np.finfo(self.coefficients.dtype).nmant - _BITS

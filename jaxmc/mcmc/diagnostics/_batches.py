@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxmc._core.pytree import saved_as
 from jaxmc._core.types import Tree
-from jaxmc._numerics.sums import Sum
+from jaxmc._numerics.exact import Sum
 from jaxmc.mcmc._positions import is_float
 
 _BATCHES = 64  # at least, in all chains together

@@ -11,9 +11,8 @@ from jaxmc._core.checks import check_callable
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Tree
 from jaxmc.mcmc._positions import each_chain
-from jaxmc.mcmc._target import Target
 from jaxmc.mcmc.adaptation import Warmup
-from jaxmc.mcmc.kernels._base import Info, Kernel, State
+from jaxmc.mcmc.kernels._base import Info, Kernel, State, Target
 
 
 class OneAtATime(Kernel):

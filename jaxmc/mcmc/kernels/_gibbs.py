@@ -16,9 +16,8 @@ from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Tree
 from jaxmc._tracing.functions import call, hoisted
 from jaxmc.mcmc._positions import conform, each_chain, key_type
-from jaxmc.mcmc._target import Target
 from jaxmc.mcmc.adaptation import Warmup
-from jaxmc.mcmc.kernels._base import Info, Kernel, State, per_chain
+from jaxmc.mcmc.kernels._base import Info, Kernel, State, Target, per_chain
 from jaxmc.mcmc.kernels._foreign import as_kernel, is_kernel
 
 Name = str | tuple[str, ...]

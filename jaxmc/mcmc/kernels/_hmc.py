@@ -11,11 +11,10 @@ from jaxmc._core.checks import as_count
 from jaxmc._core.types import Tree
 from jaxmc._variates.normal import draw_normal
 from jaxmc.mcmc._positions import as_scales, columns, from_columns, require_floats
-from jaxmc.mcmc._target import Target
 from jaxmc.mcmc.adaptation import Warmup
 from jaxmc.mcmc.adaptation._dynamics import Dynamics, Launch
 from jaxmc.mcmc.adaptation._modes import flung, is_scouting, scout_correction
-from jaxmc.mcmc.kernels._base import Info, Kernel, State
+from jaxmc.mcmc.kernels._base import Info, Kernel, State, Target
 
 _DIVERGENCE = 1000.0  # an energy error that no stable trajectory makes
 

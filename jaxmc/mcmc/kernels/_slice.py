@@ -14,9 +14,8 @@ from jaxmc._core.pytree import replace, select
 from jaxmc._core.types import Function, Tree
 from jaxmc._tracing.functions import call, hoisted
 from jaxmc.mcmc._positions import as_numbers, as_scales, columns, each_chain, from_columns, spread
-from jaxmc.mcmc._target import Target
 from jaxmc.mcmc.adaptation import Metric, Warmup
-from jaxmc.mcmc.kernels._base import Info, Kernel, State, per_chain
+from jaxmc.mcmc.kernels._base import Info, Kernel, State, Target, per_chain
 
 _WIDTH = 4.0  # standard deviations
 _MOST_WIDTHS = 32

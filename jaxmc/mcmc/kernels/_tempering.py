@@ -13,9 +13,8 @@ from jaxmc._core.pytree import replace, saved_as
 from jaxmc._core.status import Check
 from jaxmc._core.types import Tree
 from jaxmc.mcmc._positions import columns
-from jaxmc.mcmc._target import Target
 from jaxmc.mcmc.adaptation import Dial, Warmup
-from jaxmc.mcmc.kernels._base import Info, Kernel, State, accept_test, per_chain
+from jaxmc.mcmc.kernels._base import Info, Kernel, State, Target, accept_test, per_chain
 from jaxmc.mcmc.kernels._foreign import as_kernel
 
 _SWAP_RATE = 0.5
