@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.types import Tree
@@ -11,7 +12,8 @@ from jaxmc._core.types import Tree
 @jax.custom_jvp
 def with_derivatives(value: Array, source: Array) -> Array:
     """`value` with the derivatives of `source`, which is not computed unless they are taken."""
-    return value
+    # XLA folds this. `vmap` must see the source, or it would batch the rule and not the value.
+    return jnp.where(True, value, jnp.astype(source, jnp.result_type(value)))
 
 
 @with_derivatives.defjvp
