@@ -32,7 +32,6 @@ _MOVED = {
     "distributions._transformed: Transformed": "distributions",
     "distributions._truncated: Truncated": "distributions",
     "distributions._copula: GaussianCopula": "distributions",
-    "integration._comparison: Row Comparison": "integration._tools",
     "lattice._graph: Classes": "lattice._field",
     "lattice._sweep: Sweep": "lattice",
     "lattice._uniform: UniformStates": "lattice._model",

@@ -16,7 +16,8 @@ import numpy as np
 from jaxmc._core.platform import on_cpu
 from jaxmc._core.pytree import Opaque, Pytree, Static
 from jaxmc._core.types import Tree, on_purpose, usual_promotion
-from jaxmc._tracing.program import Code, Program, holds_tracers, operations
+from jaxmc._tracing.costs import operations
+from jaxmc._tracing.program import Code, Program, holds_tracers
 
 P = ParamSpec("P")
 R = TypeVar("R")

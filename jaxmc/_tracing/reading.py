@@ -1,20 +1,17 @@
 """Reading a traced program for what depends on the parameters, and how smoothly."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.ad_checkpoint import checkpoint_name
-from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Literal
 
 from jaxmc._core.pytree import Static
 from jaxmc._core.types import Tree
 from jaxmc._tracing.formula import JUMP, KINK, OPERATIONS, SMOOTH, Node, smoothness
-from jaxmc._tracing.program import Program
 
 _CALLS = ("jit", "pjit", "closed_call", "core_call", "checkpoint", "remat", "remat2")
 _IDENTITIES = ("convert_element_type", "copy", "copy_p", "pvary", "name")
@@ -191,36 +188,3 @@ def _scan_counts(equation: Any) -> tuple[int, int]:
 
     carried = unsliced(equation.outvars, body.out_avals)
     return unsliced(equation.invars, body.in_avals) - carried, carried
-
-
-def jump_guard(
-    log_density: Callable[[Tree], Array], draw: Tree, remedy: str, knots: Tree = ()
-) -> Array:
-    """Zero. Its derivative raises if a jump of `log_density` moves and none of `knots` does.
-
-    No formula at a fixed x sees that motion.
-    """
-    program = Program(log_density, draw)
-
-    @jax.custom_jvp
-    def guard(constants: list[Array], knots: Tree) -> Array:
-        return jnp.float32(0)
-
-    def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        constants, followed = (
-            [not isinstance(t, SymbolicZero) for t in jax.tree.leaves(part)] for part in tangents
-        )
-        pairs = zip(program.code.jaxpr.invars, constants, strict=False)
-        inputs = [Node(real=is_real(x.aval), moving=moves) for x, moves in pairs]
-        inputs += [Node(real=is_real(x), random=is_real(x)) for x in program.argument_types]
-        reader = Reader(1, is_log=True)
-        outputs = reader.read(program.code.jaxpr, inputs)
-        if not any(followed) and reader.smoothness(outputs) == JUMP:
-            raise TypeError(
-                "The density jumps at a place that moves with what is being differentiated, and "
-                f"the gradient would leave that out. {remedy}"
-            )
-        return guard(*primals), jnp.float32(0)
-
-    guard.defjvp(rule, symbolic_zeros=True)
-    return guard(program.constants, knots)

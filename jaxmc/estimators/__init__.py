@@ -14,8 +14,9 @@ from jaxmc.estimators._accumulator import (
     ravel_like,
 )
 from jaxmc.estimators._estimate import Estimate, build_estimate, half_width, write
-from jaxmc.estimators._means import average, tilt, weight_diagnostics
+from jaxmc.estimators._means import average, weight_diagnostics
 from jaxmc.estimators._moments import Count, times_power_of_two, weigh
+from jaxmc.estimators._tilt import tilt
 from jaxmc.estimators._verdict import FEWEST_HITS, conclude, rare_hits
 
 __all__ = [

@@ -1,19 +1,11 @@
-"""Means of arrays that the user already has: plain, weighted, controlled and paired.
-
-`tilt` gives the gradients of a mean over draws that came through an accept test. Such draws are
-not differentiable. But for a target proportional to exp(ℓ),
-
-    d E[f] = E[df] + Cov(f, dℓ),
-
-so it is enough that each draw carries its ℓ, differentiable with the position held fixed.
-"""
+"""Means of arrays that the user already has: plain, weighted, controlled and paired."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmc._core import loops
 from jaxmc._core.checks import as_args, as_arrays, as_draws, as_floats, check_callable
@@ -21,12 +13,12 @@ from jaxmc._core.elements import Elements, as_columns
 from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Numbers, Tree
 from jaxmc._tracing.compiling import compiled
-from jaxmc._tracing.derivatives import with_derivatives
 from jaxmc._tracing.functions import evaluate
 from jaxmc.estimators._accumulator import Accumulator, Estimator, Terms, ravel_like
 from jaxmc.estimators._estimate import Estimate
 from jaxmc.estimators._moments import times_power_of_two
-from jaxmc.estimators._verdict import conclude, judge_weights, smoothed
+from jaxmc.estimators._tails import smoothed
+from jaxmc.estimators._verdict import conclude, judge_weights
 
 _MOST_POOLS = 2**17
 
@@ -195,22 +187,3 @@ def _condition(conditional_mean: Callable[..., Tree], draws: Tree, args: Any) ->
     return average(
         jax.vmap(lambda v: evaluate("conditional_mean", conditional_mean, v, args))(draws)
     )
-
-
-def tilt(value: Tree, values: Tree, log_densities: Array, *, where: Array | bool = True) -> Tree:
-    """`value`, the mean of `values`, with the derivatives of the expectation, to any order.
-
-    The draws lie on the leading axes of `values` that `log_densities` has. They are reweighted
-    by exp(ℓ - ℓ held fixed), which is 1 and has the derivative dℓ. Only draws marked in `where`
-    count.
-    """
-    weights = where * jnp.exp(log_densities - lax.stop_gradient(log_densities))
-    axes = tuple(range(weights.ndim))
-
-    def attach(mean: Array, x: Array) -> Array:
-        mean = lax.stop_gradient(mean)
-        each = weights.reshape(weights.shape + (1,) * mean.ndim)
-        moved = jnp.mean(each * (x.astype(mean.dtype) - mean), axes) / weights.mean()
-        return with_derivatives(mean, moved.astype(mean.dtype))
-
-    return jax.tree.map(attach, value, values)

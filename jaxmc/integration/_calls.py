@@ -4,12 +4,10 @@ from math import inf
 from os import PathLike
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._core.bits import Bits
 from jaxmc._core.checks import (
     NON_NEGATIVE,
     as_args,
@@ -24,20 +22,19 @@ from jaxmc._core.checks import (
 )
 from jaxmc._core.types import Function, Numbers, Tree
 from jaxmc._run.checkpoint import saved_setting
-from jaxmc._run.identity import Identity, parameters
+from jaxmc._run.identity import Identity
 from jaxmc._run.loop import launch
 from jaxmc._tracing.compiling import holds_code, is_traced
-from jaxmc.distributions import Distribution
 from jaxmc.estimators import Estimate
+from jaxmc.integration._box import Box
 from jaxmc.integration._chunks import METHODS, Chunks, fitting_chunk
-from jaxmc.integration._integrand import KEYS, Box, Integrand, draw_at
+from jaxmc.integration._identity import identity
+from jaxmc.integration._integrand import KEYS, Integrand
 from jaxmc.integration._job import Averaging, Tolerance
 from jaxmc.integration._stream import Stream
 from jaxmc.integration._traced import traced
 
 _DEFAULT_N, _DEFAULT_CAP = 2**20, 2**32
-
-_POINTS = 8  # at which a checkpoint recognises the functions
 
 
 def expect(
@@ -232,32 +229,3 @@ def _as_tolerance(rtol: Any, atol: Any) -> Tolerance | None:
             "exactly `n` draws."
         )
     return Tolerance(*values)
-
-
-def identity(integrand: Integrand, settings: dict[str, Any], data: dict[str, Tree]) -> Identity:
-    """The call with these options and data, whose functions are known at a few draws."""
-    form, bits = integrand.form, Bits.from_key(integrand.key).fork("identity")
-    law_name = "proposal" if form.weighted else "dist"
-
-    def points() -> Tree:
-        draws = draw_at(integrand.law, bits.first((_POINTS,)))
-        return jax.random.key_data(draws) if form.simulated else draws
-
-    def values(x: Tree) -> dict[str, Tree]:
-        x = jax.random.wrap_key_data(x, impl="threefry2x32") if form.simulated else x
-        found = {form.name: integrand.values(x), "controls": integrand.controls(x)}
-        return found | {"dist": integrand.log_target(x)} | {law_name: integrand.log_law(x)}
-
-    def with_parameters(points: Tree) -> dict[str, Tree]:
-        found, target = jax.vmap(values)(points), integrand.target
-        laws = {"dist": target if isinstance(target, Distribution) else None}
-        laws[law_name] = integrand.law
-        return found | {name: (found[name], parameters(law)) for name, law in laws.items()}
-
-    return Identity(
-        settings=settings | {"proposal": form.weighted, "controls": integrand.control is not None},
-        data=data | {"key": integrand.key},
-        points=jax.jit(points),
-        values=jax.jit(with_parameters),
-        bit_dependent=("simulator", "controls") if form.simulated else (),
-    )

@@ -1,30 +1,22 @@
 """What `expect`, `integrate` and `simulate` average, in one form."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import (
-    NOT_NAN,
-    Constraint,
-    as_args,
-    check_callable,
-    check_key,
-    concrete,
-    is_function,
-    require,
-)
+from jaxmc._core.checks import as_args, check_callable, check_key, is_function
 from jaxmc._core.elements import Elements
 from jaxmc._core.pytree import Pytree
-from jaxmc._core.types import Function, Numbers, Tree
+from jaxmc._core.types import Function, Tree
 from jaxmc._tracing.compiling import compiled, is_traced, remembered
+from jaxmc._tracing.costs import costs
 from jaxmc._tracing.functions import as_program, evaluate, evaluate_number
-from jaxmc._tracing.program import Program, costs
-from jaxmc.distributions import Distribution, Foreign, Unguarded, as_distribution
+from jaxmc._tracing.program import Program
+from jaxmc.distributions import Distribution, Foreign, as_distribution
+from jaxmc.integration._box import Box
 from jaxmc.integration._chunks import Chunks
 from jaxmc.qmc import MOST_DIMENSIONS
 from jaxmc.sampling import coverage_check, missed
@@ -32,84 +24,6 @@ from jaxmc.sampling import coverage_check, missed
 KEYS = object()  # in place of a law, when each draw is a key
 _PROBES = 512
 _DRAW_OPERATIONS = 32  # for each element of a draw
-
-
-class Box(Unguarded):
-    """Uniform between finite limits, and with tails of order 1 / x² towards an infinite one."""
-
-    low: Array
-    high: Array
-    bounded: bool  # whether the limits are known to be finite
-    _static = ("bounded",)
-    _constraints: ClassVar[dict[str, Constraint]] = {"low": NOT_NAN, "high": NOT_NAN}
-
-    def __init__(self, low: Numbers, high: Numbers) -> None:
-        limits = self._set_parameters(low=low, high=high)
-        ordered = _is_ordered(**limits)
-        require(ordered, "high", limits["high"], "at least `low`, and not the same infinity")
-        known = [concrete(x) for x in limits.values()]
-        self.bounded = all(x is not None and np.isfinite(x).all() for x in known)
-
-    @property
-    def valid(self) -> Array:
-        return _is_ordered(self.low, self.high)
-
-    @property
-    def support(self) -> tuple[Array, Array]:
-        return self.low, self.high
-
-    def _ends(self) -> tuple[Any, Any, Array, Array]:
-        """Whether each limit is finite, and the limits with 0 for infinity."""
-        below, above = jnp.isfinite(self.low), jnp.isfinite(self.high)
-        return below, above, jnp.where(below, self.low, 0), jnp.where(above, self.high, 0)
-
-    def quantile(self, lower: Array, upper: Array) -> Array:
-        below, above, low, high = self._ends()
-        x = jnp.where(lower < 0.5, low + (high - low) * lower, high - (high - low) * upper)
-        if not self.bounded:
-            line = (lower - upper) / (4 * lower * upper)
-            x = jnp.where(
-                below,
-                jnp.where(above, x, low + lower / upper),
-                jnp.where(above, high - upper / lower, line),
-            )
-        # An integrand may be singular at a limit, so rounding must not reach one.
-        fixed, low, high = lax.stop_gradient((x, self.low, self.high))
-        inside = jnp.clip(fixed, jnp.nextafter(low, high), jnp.nextafter(high, low))
-        return x + (inside - fixed)
-
-    def volume(self, x: Array) -> Array:
-        """The reciprocal of the density at one point."""
-        below, above, low, high = self._ends()
-        lengths = high - low
-        if not self.bounded:
-            root = jnp.hypot(1, 2 * x)
-            lengths = jnp.where(
-                below,
-                jnp.where(above, lengths, (1 + (x - low)) ** 2),
-                jnp.where(above, (1 + (high - x)) ** 2, root * (1 + root)),
-            )
-        return jnp.prod(jnp.broadcast_to(lengths, x.shape))
-
-    def weigh(self, values: Tree, x: Array) -> Tree:
-        """An integrand's `values` at one point, times its volume."""
-        volume = self.volume(x)
-        if self.bounded:
-            return jax.tree.map(lambda y: y * volume, values)
-        # Far out, the volume can overflow where the integrand has already vanished.
-        return jax.tree.map(
-            lambda y: y * jnp.where(jnp.isinf(volume) & (y == 0), 0, volume), values
-        )
-
-    def log_indicator(self, x: Array) -> Array:
-        return jnp.where(jnp.all((x >= self.low) & (x <= self.high)), 0, -jnp.inf).astype(x.dtype)
-
-    def log_density(self, x: Array) -> Array:
-        return self.log_indicator(x) - jnp.log(self.volume(x))
-
-
-def _is_ordered(low: Any, high: Any) -> Any:
-    return (low <= high) & (low < np.inf) & (high > -np.inf)
 
 
 class Form(NamedTuple):

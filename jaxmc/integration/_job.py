@@ -29,8 +29,9 @@ from jaxmc.estimators import (
     write,
 )
 from jaxmc.integration._chunks import power_below
-from jaxmc.integration._derivatives import Finished, differentiable, with_gradient_check
+from jaxmc.integration._derivatives import differentiable, with_gradient_check
 from jaxmc.integration._stream import Streaming
+from jaxmc.integration._surrogate import Finished
 
 _FEWEST_TO_STOP = 1000  # draws, for the error to be known well enough
 _MISSED_ERRORS = 0.3  # a bias below this many standard errors leaves the interval sound

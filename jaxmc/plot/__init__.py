@@ -3,14 +3,7 @@
 Each function draws on the Matplotlib axes `ax`, or on a new figure, and returns the axes.
 """
 
-from jaxmc.plot._pictures import (
-    autocorrelation,
-    envelope,
-    histogram,
-    lag,
-    lattice,
-    running_mean,
-    trace,
-)
+from jaxmc.plot._chains import autocorrelation, lattice, trace
+from jaxmc.plot._draws import envelope, histogram, lag, running_mean
 
 __all__ = ["autocorrelation", "envelope", "histogram", "lag", "lattice", "running_mean", "trace"]

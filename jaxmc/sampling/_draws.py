@@ -14,7 +14,7 @@ from jaxmc._core.types import Tree
 from jaxmc._tracing.compiling import compiled
 from jaxmc._tracing.derivatives import guarded, with_derivatives
 from jaxmc._tracing.functions import evaluate
-from jaxmc._tracing.reading import jump_guard
+from jaxmc._tracing.jumps import jump_guard
 from jaxmc.estimators import Estimate, average, build_estimate, tilt
 from jaxmc.sampling._target import Envelope, draws_at, of_one_draw
 

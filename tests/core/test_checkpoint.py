@@ -11,7 +11,7 @@ import pytest
 import jaxmc as mc
 from jaxmc._run import identity, storage
 from jaxmc._run import loop as run
-from jaxmc._run.loop import Progress
+from jaxmc._run.progress import Progress
 from jaxmc._run.storage import Storage
 from tests.core.toy_job import STEPS, walk
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxmc._run import loop
+from jaxmc._run import progress
 from tests.core.toy_job import ROWS, STEPS, THIN, walk
 
 
@@ -38,7 +38,7 @@ def test_the_last_of_each_thinned_group_is_kept():
     ],
 )
 def test_who_sees_a_progress_bar(monkeypatch, stream, wanted, long, shown):
-    monkeypatch.setattr(loop, "_QUIET_SECONDS", -1 if long else 1e9)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", -1 if long else 1e9)
     monkeypatch.setattr(sys, "stderr", stream())
     total = float(walk(progress=wanted).carry.shared["total"])
     text = sys.stderr.getvalue()

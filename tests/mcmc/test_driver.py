@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 
 import jaxmc as mc
-from jaxmc._run.loop import Progress
+from jaxmc._run.progress import Progress
 from jaxmc.mcmc import HMC, Gibbs, Independence, Metropolis, RandomWalk, Slice, Tempering
 from jaxmc.mcmc._job import chain_count
 from jaxmc.mcmc.diagnostics._batches import Running

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import pytest
 
 import jaxmc as mc
-from jaxmc._run.loop import Progress
+from jaxmc._run.progress import Progress
 from jaxmc.mcmc import HMC, Gibbs, Independence, Metropolis, RandomWalk, Slice, Tempering
 from jaxmc.mcmc._identity import outline, without_laws
 from tests.helpers import assert_estimates, compilations

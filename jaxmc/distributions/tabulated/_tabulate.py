@@ -14,7 +14,7 @@ from jaxmc._numerics.roots import find_root
 from jaxmc._numerics.series import horner
 from jaxmc._numerics.wide import take
 from jaxmc._tracing.derivatives import with_derivatives
-from jaxmc._tracing.reading import jump_guard
+from jaxmc._tracing.jumps import jump_guard
 from jaxmc.distributions.tabulated._curve import Curve
 from jaxmc.distributions.tabulated._numerical import (
     INACCURATE,

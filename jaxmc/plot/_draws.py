@@ -1,36 +1,23 @@
-"""Pictures of independent draws, of Markov chains and of their states."""
+"""Pictures of independent draws."""
 
 import statistics
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc import mcmc
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import (
-    FINITE,
-    as_args,
-    as_array,
-    as_count,
-    check_callable,
-    concrete,
-    require,
-)
+from jaxmc._core.checks import FINITE, as_args, as_count, check_callable, require
 from jaxmc._core.types import Numbers, default_float
 from jaxmc.distributions import as_distribution
+from jaxmc.plot._canvas import Axes, axes_or_new, finite_values
 from jaxmc.sampling import find_bound
 
 _CURVE_POINTS = 512
 _MOST_BARS = 80
-
-_MOST_TRACES = 8
-
-Axes: TypeAlias = Any
-"""Matplotlib's axes. Naming the class would import an optional package."""
 
 
 def histogram(draws: Numbers, dist: Any = None, *, ax: Axes | None = None) -> Axes:
@@ -162,91 +149,3 @@ def _bulk(values: np.ndarray) -> tuple[float, float]:
     margin = (high - low) * 0.75 or np.inf
     low, high = max(values.min(), low - margin), min(values.max(), high + margin)
     return (low, high) if low < high else (low - 0.5, high + 0.5)
-
-
-def trace(draws: Numbers, *, ax: Axes | None = None) -> Axes:
-    """One scalar along each chain, from `draws` of shape [chain, draw].
-
-    Chains that have mixed lie over one another. Of more than eight, eight are drawn, spread
-    evenly from the least mean to the greatest, so that a stray chain is never left out.
-
-    >>> len(mc.plot.trace(mc.random.normal(key, (64, 200))).lines)
-    8
-    """
-    chains = np.atleast_2d(finite_values("draws", draws, ("chain", "draw"), ("draw",)))
-    ranks = np.linspace(0, len(chains) - 1, min(len(chains), _MOST_TRACES)).round().astype(int)
-    ax = axes_or_new(ax)
-    ax.plot(chains[np.argsort(chains.mean(axis=1))[ranks]].T, linewidth=0.6, alpha=0.8)
-    ax.set(xlabel="draw", ylabel="value")
-    ax.margins(x=0)
-    return ax
-
-
-def autocorrelation(draws: Numbers, *, max_lag: int = 50, ax: Axes | None = None) -> Axes:
-    """The autocorrelation of one scalar at each lag: the chains' mean, and their range.
-
-    `draws` has shape [chain, draw].
-
-    >>> mc.plot.autocorrelation(mc.random.normal(key, (4, 200))).get_xlabel()
-    'lag'
-    """
-    chains = np.atleast_2d(finite_values("draws", draws, ("chain", "draw"), ("draw",)))
-    by_chain = np.asarray(mcmc.autocorrelation(chains))[:, : as_count("max_lag", max_lag) + 1]
-    lags, ax = np.arange(by_chain.shape[1]), axes_or_new(ax)
-    (line,) = ax.plot(lags, by_chain.mean(axis=0), ".-", label="mean over chains")
-    band = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
-    ax.fill_between(lags, by_chain.min(axis=0), by_chain.max(axis=0), label="range", **band)
-    ax.axhline(0, color="black", linewidth=0.6)
-    ax.set(xlabel="lag", ylabel="autocorrelation")
-    ax.legend(frameon=False)
-    return ax
-
-
-def lattice(states: Numbers, *, ax: Axes | None = None) -> Axes:
-    """One configuration of a lattice: spins of ±1 in black and white, other states in colours.
-
-    >>> mc.plot.lattice(2 * mc.random.bernoulli(key, 0.5, (32, 32)) - 1).images[0].get_size()
-    (32, 32)
-    """
-    grid = np.atleast_2d(finite_values("states", states, ("row", "column"), ("site",)))
-    if np.isin(grid, (-1, 1)).all():
-        colors = {"cmap": "gray", "vmin": -1, "vmax": 1}
-    elif np.isin(grid, range(10)).all():
-        colors = {"cmap": "tab10", "vmin": -0.5, "vmax": 9.5}
-    else:
-        colors = {"cmap": "viridis"}
-    ax = axes_or_new(ax)
-    ax.imshow(grid, interpolation="nearest", **colors)
-    ax.set(xticks=[], yticks=[])
-    return ax
-
-
-def axes_or_new(ax: Axes | None) -> Axes:
-    if ax is not None:
-        return ax
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("`mc.plot` needs Matplotlib: run `pip install matplotlib`.") from error
-    return pyplot.subplots(layout="constrained")[1]
-
-
-def finite_values(name: str, value: Any, *layouts: tuple[str, ...]) -> np.ndarray:
-    """`value` on the host. It must have the axes of one of `layouts`, and finite entries."""
-    wanted = " or ".join(f"[{', '.join(layout)}]" for layout in layouts)
-    if isinstance(value, dict):
-        raise TypeError(f"`{name}` must be one array {wanted}. Choose one of {list(value)}.")
-    array = concrete(as_array(name, value))
-    if array is None:
-        raise TypeError(f"`{name}` is traced. Plot it outside `jit` and `vmap`.")
-    if array.ndim not in map(len, layouts) or array.size < 2:
-        raise ValueError(
-            f"`{name}` must have the axes {wanted}, and two values or more; got shape "
-            f"{array.shape}. Pass one element at a time, as in `{name}[..., 0]`."
-        )
-    if not np.isfinite(array).all():
-        raise ValueError(
-            f"`{name}` must be finite; {np.sum(~np.isfinite(array))} of {array.size} values are "
-            "not. Select the valid ones first, as in `samples[mask]`."
-        )
-    return array

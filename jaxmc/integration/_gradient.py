@@ -1,0 +1,74 @@
+"""A gradient with an error bar of its own."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.bits import Bits
+from jaxmc._core.checks import as_args, as_count, as_float_arrays, check_callable, check_key
+from jaxmc._core.status import Check, reported
+from jaxmc._core.types import Tree
+from jaxmc._tracing.compiling import compiled
+from jaxmc.estimators import Count, Estimate, average, build_estimate
+
+_NOT_FINITE = (
+    "The gradient is NaN or infinite. Look for a `where` whose other branch is undefined, and mask "
+    "that branch's input too."
+)
+
+
+def gradient(
+    key: Array,
+    estimator: Callable[..., Estimate],
+    parameters: Tree,
+    *,
+    args: tuple[Any, ...] = (),
+    replicates: int = 32,
+) -> Estimate:
+    """The gradient of `estimator(key, parameters, *args).value` in `parameters`, as an `Estimate`.
+
+    It is the mean of `replicates` gradients from independent keys, and its error comes from their
+    spread. So it costs that many runs, and serves any function that returns an `Estimate`. A
+    value that is not a scalar gets its Jacobian. It is not ok if any run was not.
+
+    >>> def second_moment(key, scale):
+    ...     return mc.expect(key, jnp.square, mc.Normal(0, scale), 2**14)
+    >>> print(f"{mc.gradient(key, second_moment, 1.5).value:.1f}")
+    3.0
+    """
+    check_key(key)
+    check_callable("estimator", estimator)
+    parameters = as_float_arrays("parameters", parameters)
+    replicates = as_count("replicates", replicates, least=2)
+    return reported(_gradient(key, estimator, parameters, as_args(args), replicates=replicates))
+
+
+@compiled
+def _gradient(
+    key: Array, estimator: Callable[..., Estimate], parameters: Tree, args: Any, *, replicates: int
+) -> Estimate:
+    def value(parameters: Tree, key: Array) -> tuple[Tree, Any]:
+        estimate = estimator(key, parameters, *args)
+        if not isinstance(estimate, Estimate):
+            raise TypeError(
+                f"`estimator` must return an `Estimate`, and not its value; got {estimate!r}."
+            )
+        return estimate.value, (estimate._count, estimate._checks)
+
+    keys = Bits.from_key(key).fork("gradient").first((replicates,)).keys()
+    jacobian = jax.jacrev(value, has_aux=True)
+    gradients, (counts, checks) = lax.map(lambda key: jacobian(parameters, key), keys)
+    mean = average(gradients)
+    count, _ = lax.scan(lambda total, each: (total.plus(each), None), Count.of(0), counts)
+    finite = jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(mean.value)]).all()
+    checks = (*map(_in_every_run, checks), Check(finite, _NOT_FINITE))
+    return build_estimate(mean.value, mean.stderr, count, checks, freedom=replicates - 1)
+
+
+def _in_every_run(check: Check) -> Check:
+    passed = check.passed.ravel()
+    figure = None if check.figure is None else check.figure.ravel()[jnp.argmin(passed)]
+    return Check(passed.all(), check.message, figure)
