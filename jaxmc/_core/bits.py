@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.checks import check_key
-from jaxmc._core.types import Shape
+from jaxmc._core.types import Shape, known_size
 
 STREAM_VERSION = 1
 """Goes up in any release that changes the draws for a given key."""
@@ -112,7 +112,7 @@ class Bits(NamedTuple):
 
     @property
     def shape(self) -> Shape:
-        return np.broadcast_shapes(*map(jnp.shape, self))
+        return jnp.broadcast_shapes(*map(jnp.shape, self))
 
     def fork(self, tag: str | int | Array) -> Self:
         """The same addresses in an independent stream: a named purpose, a step or a retry."""
@@ -144,7 +144,9 @@ class Bits(NamedTuple):
         else:
             new_axes = (..., *[None] * len(shape))
             bits = type(self)(*(x[new_axes] if jnp.ndim(x) else x for x in self))
-        return bits._replace(element=bits.element * np.uint32(math.prod(shape)) + offset)
+        return bits._replace(
+            element=bits.element * jnp.asarray(math.prod(shape), np.uint32) + offset
+        )
 
     def words(self) -> tuple[Array, Array]:
         """64 random bits at each address, as two uint32 arrays."""
@@ -165,9 +167,8 @@ class Bits(NamedTuple):
 
 def _flat_index(shape: Shape) -> tuple[Array, Array]:
     """The low and high words of each position's row-major index."""
-    size = math.prod(shape)
-    if size < 2**32:
-        return lax.iota(np.uint32, size).reshape(shape), jnp.uint32(0)
+    if known_size(shape) < 2**32:
+        return lax.iota(np.uint32, math.prod(shape)).reshape(shape), jnp.uint32(0)
     return _index_of(shape, jnp.ix_(*(lax.iota(np.uint32, n) for n in shape)))
 
 

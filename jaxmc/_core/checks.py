@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.types import Shape, Tree, default_float
+from jaxmc._core.types import Shape, Tree, default_float, is_symbolic
+
+_MOST_NUMBERS = 2**33
 
 
 def concrete(value: Any) -> np.ndarray | None:
@@ -90,7 +92,9 @@ def as_array(name: str, value: Any) -> Any:
     if type(value) in (np.ndarray, int, float) and (array := np.asarray(value)).dtype.kind in "fiu":
         return array  # the usual eager call
     if not isinstance(value, jax.Array):
-        traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value))
+        traced = any(
+            isinstance(x, jax.core.Tracer) or is_symbolic(x) for x in jax.tree.leaves(value)
+        )
         try:
             value = jnp.asarray(value) if traced else np.asarray(value)
         except ValueError as error:
@@ -134,6 +138,15 @@ def as_count(name: str, value: Any, *, least: int = 1, most: float = math.inf) -
     return int(value)
 
 
+def check_size(name: str, count: int, numbers: int, remedy: str) -> None:
+    """Refuse `count` items that are held at once, as this many `numbers` each, if none could."""
+    if count > 2**30 or count * numbers > _MOST_NUMBERS:
+        raise ValueError(
+            f"`{name}` must be at most {min(2**30, _MOST_NUMBERS // numbers):.3g} here; got "
+            f"{count:.3g}, which needs {count * numbers * 4 / 1e9:.3g} GB or more. {remedy}"
+        )
+
+
 def as_shape(value: Any, name: str = "shape") -> Shape:
     """A tuple of static lengths, from one count or a sequence of them."""
     if type(value) is float and value < 100:  # NumPy's samplers take a parameter in this place
@@ -141,14 +154,15 @@ def as_shape(value: Any, name: str = "shape") -> Shape:
             f"`{name}` must be a tuple of whole numbers; got {value}. If that is a parameter of "
             "the law, check the order of the arguments."
         )
-    is_sequence = isinstance(value, tuple | list) or np.ndim(value) > 0
-    return tuple(as_count(name, n, least=0) for n in (value if is_sequence else (value,)))
+    is_sequence = isinstance(value, tuple | list) or (not is_symbolic(value) and np.ndim(value) > 0)
+    lengths = value if is_sequence else (value,)
+    return tuple(n if is_symbolic(n) else as_count(name, n, least=0) for n in lengths)
 
 
 def broadcast_shapes(**shapes: Shape) -> Shape:
     """The common shape of the named arguments."""
     try:
-        return np.broadcast_shapes(*shapes.values())
+        return jnp.broadcast_shapes(*shapes.values())
     except ValueError:
         listed = ", ".join(f"`{name}` {shape}" for name, shape in shapes.items())
         raise ValueError(f"These shapes must broadcast together: {listed}.") from None
@@ -219,6 +233,19 @@ def check_key(key: Any) -> None:
             f"`key` must be a single key; got an array of shape {batch}. Map over it with "
             "`jax.vmap`."
         )
+
+
+def as_key(key: Any) -> Array:
+    """A checked key, which `jax_debug_key_reuse` now counts as used.
+
+    That setting cannot see our reading of a key's words, and must not see us read them again.
+    """
+    check_key(key)
+    if not jax.config.jax_debug_key_reuse or key.dtype == np.uint32:  # type: ignore[attr-defined]
+        return key
+    jax.random.bits(key, (0,))
+    words = jax.random.key_data(key)
+    return jnp.pad(words, (0, len(words) % 2))
 
 
 def as_arrays(name: str, tree: Any) -> Tree:

@@ -1,7 +1,6 @@
 """Masked accept and compact: find the marked slots of an array, and work on those alone."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -12,6 +11,7 @@ from jax import Array, lax
 
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits
+from jaxmc._core.types import known_size
 
 _WORD = 32
 _MOST_ROUNDS = 128  # at an acceptance rate of 1/2, a slot outlasts them once in 2^128
@@ -78,7 +78,7 @@ def repair(values: Array, mask: Array, compute: Callable[[Any], Array], inputs: 
     `compute` is elementwise in `inputs`, a pytree that broadcasts against `values`. There is no
     derivative.
     """
-    if not _COMPACT_FROM <= values.size <= 2**30:
+    if not _COMPACT_FROM <= known_size(values.shape) <= 2**30:
         return overwrite(values, mask, lambda: compute(inputs))
     marks, capacity = Marks.from_mask(mask.ravel()), min(values.size // 64, 2**12)
 
@@ -120,7 +120,7 @@ def retry_rejected(
         return jax.tree.map(lambda x: _take(x, shape, slots), inputs)
 
     zero = jnp.int32(0)
-    if _COMPACT_FROM <= math.prod(shape) <= 2**30:
+    if _COMPACT_FROM <= known_size(shape) <= 2**30:
         values = try_round(zero, *inputs).ravel()
         return _retry_in_lanes(values, try_round, inputs_at).reshape(shape)
     values = jnp.full(shape, _marker(try_round.eval_shape(zero, *inputs).dtype))

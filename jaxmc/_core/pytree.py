@@ -1,5 +1,6 @@
 """The base of every distribution, kernel and result."""
 
+import dataclasses
 import inspect
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
@@ -30,6 +31,13 @@ class Static:
 
     def __repr__(self) -> str:
         return repr(self.value)
+
+
+@dataclasses.dataclass(frozen=True)
+class Aside:
+    """A static field that no computation reads. All are equal, so none causes a compilation."""
+
+    held: Any = dataclasses.field(compare=False)
 
 
 class Pytree:

@@ -1,6 +1,7 @@
 """Type aliases, the default dtypes, and the settings of JAX that the library's own code needs."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
@@ -28,6 +29,17 @@ def default_float() -> np.dtype:
 def default_int() -> np.dtype:
     """int32, or int64 under `jax_enable_x64`."""
     return jax.dtypes.canonicalize_dtype(np.int64)
+
+
+def is_symbolic(length: Any) -> bool:
+    """Whether `jax.export` leaves a length open."""
+    return type(length) is not int and jax.export.is_symbolic_dim(length)
+
+
+def known_size(shape: Shape) -> int:
+    """The size by which to choose a method. An open one counts as 0, whose method serves any."""
+    size = math.prod(shape)
+    return 0 if is_symbolic(size) else size
 
 
 @contextlib.contextmanager

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxmc._core import loops
 from jaxmc._core.bits import mulhi
+from jaxmc._core.types import is_symbolic, known_size
 
 
 class Wide(NamedTuple):
@@ -56,7 +57,7 @@ class Wide(NamedTuple):
     def first_above(self, points: Self) -> Array:
         """Where each point is first exceeded along the sorted last axis, or else the last index."""
         length = self.high.shape[-1]
-        steps = (length - 1).bit_length()
+        steps = 31 if is_symbolic(length) else (length - 1).bit_length()
 
         def step(turn: Array, index: Array) -> Array:
             further = jnp.minimum(index + (np.int32(1 << steps >> 1) >> turn), length - 1)
@@ -71,7 +72,7 @@ def take(table: Array, index: Array) -> Array:
     """`table[..., index]`. The leading axes broadcast against `index`, which is in range."""
     batch, length = table.shape[:-1], table.shape[-1]
     if batch:
-        kind = np.int32 if table.size < 2**31 else int
+        kind = np.int32 if known_size(table.shape) < 2**31 else int
         index = index + jnp.arange(math.prod(batch), dtype=kind).reshape(batch) * length
     return table.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

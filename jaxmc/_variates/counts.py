@@ -16,15 +16,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._core import loops
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import Constraint
+from jaxmc._core.checks import Constraint, poison
 from jaxmc._core.compact import retry_rejected
 from jaxmc._core.types import default_float, default_int
+from jaxmc._numerics.logs import in_order
 from jaxmc._numerics.series import finite_log, polynomial
 from jaxmc._numerics.stirling import BERNOULLI, odd_terms
 from jaxmc._numerics.wide import Wide
 from jaxmc._variates.inversion import exponential_quantile
+from jaxmc._variates.weighted import rescaled, valid_weights
 
+OVERSHOOT = 1e-5  # by which rounding may take a computed probability past 0 or 1
 _LEAST_FOR_REJECTION = 10
 _MOST_INVERTED = 50  # with a mean below 10, a larger count has probability below 2^-64
 
@@ -59,11 +63,11 @@ def poisson_rate(dtype: Any) -> Constraint:
 
 
 @functools.cache
-def geometric_probability(dtype: Any) -> Constraint:
+def geometric_probability(dtype: Any, overshoot: float = 0) -> Constraint:
     """The probabilities whose counts overflow an integer type at most once in e^20 draws."""
     least = -math.expm1(-20 / np.iinfo(dtype).max)
     expected = f"between {least:.3g} and 1, so that the counts fit in {_remedy(dtype)}"
-    return Constraint(expected, lambda p: (p >= least) & (p <= 1))
+    return Constraint(expected, lambda p: (p >= least) & (p <= 1 + overshoot))
 
 
 def _remedy(dtype: Any) -> str:
@@ -85,9 +89,9 @@ def draw_poisson(bits: Bits, rate: Array) -> Array:
 
 def draw_binomial(bits: Bits, n: Array, p: Array) -> Array:
     """The successes in `n` trials: integers if `n` is one, and otherwise floats."""
-    kind = default_int() if n.dtype.kind in "iu" else default_float()
+    kind = _count_type(n)
     n, p = lax.stop_gradient((n.astype(kind), p.astype(default_float())))
-    rare, trials = jnp.minimum(p, 1 - p), n.astype(p.dtype)
+    rare, trials = jnp.maximum(jnp.minimum(p, 1 - p), 0), n.astype(p.dtype)
     large, odds = (trials * rare >= _LEAST_FOR_REJECTION) & (n > 0), rare / (1 - rare)
     counts = _either(
         large,
@@ -104,13 +108,35 @@ def draw_binomial(bits: Bits, n: Array, p: Array) -> Array:
     return jnp.where(p > 0.5, n - counts, counts)
 
 
+def draw_multinomial(bits: Bits, n: Array, weights: Array) -> Array:
+    """Counts on a new last axis, in the type of `draw_binomial`'s: each class splits the rest."""
+    own = jnp.moveaxis(rescaled(lax.stop_gradient(weights)), -1, 0)
+    later = jnp.concatenate([lax.cumsum(own[1:], reverse=True), jnp.zeros_like(own[:1])])
+
+    def split(left: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        index, own, later = inputs
+        # A chance near 1 would round, so the rarer side is drawn.
+        chance = jnp.minimum(own, later) / jnp.where(own + later > 0, own + later, 1)
+        rarer = draw_binomial(bits.fork("class").fork(index), left, chance)
+        count, left = in_order(own < later, rarer, left - rarer)
+        return left, count
+
+    left = jnp.broadcast_to(n, bits.shape).astype(_count_type(n))
+    counts = loops.scan(split, left, (jnp.arange(own.shape[0]), own, later))[1]
+    return poison(jnp.moveaxis(counts, 0, -1), valid_weights(weights)[..., None])
+
+
+def _count_type(n: Array) -> np.dtype:
+    return default_int() if n.dtype.kind in "iu" else default_float()
+
+
 def draw_geometric(bits: Bits, p: Array) -> Array:
     """The trials up to and including the first success.
 
     A float cannot count long waits to the unit. So the whole blocks of failures and the
     remainder, which are independent, are drawn apart.
     """
-    rate = -jnp.log1p(-lax.stop_gradient(p).astype(default_float()))
+    rate = -jnp.log1p(-jnp.minimum(lax.stop_gradient(p), 1).astype(default_float()))
     dtype, counts = rate.dtype, default_int()
     block = jnp.maximum(jnp.floor(lax.rsqrt(rate)), 1)
     blocks = jnp.floor(exponential_quantile(bits.uniforms(dtype)) / (rate * block))

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.checks import FINITE, concrete, poison
+from jaxmc._core.types import known_size
 
 _matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
@@ -26,9 +27,28 @@ class Factor(NamedTuple):
     singular: Array
 
 
+def _order(cov: Any) -> int:
+    return known_size(cov.shape[-1:]) or 1
+
+
 def _tolerance(cov: Any) -> float:
-    """The asymmetry, and the negative eigenvalue beside the largest, that rounding explains."""
-    return 16 * cov.shape[-1] ** 0.5 * float(np.finfo(cov.dtype).eps)
+    """The negative eigenvalue, beside the largest, that the rounding of each entry explains."""
+    return 16 * _order(cov) ** 0.5 * float(np.finfo(cov.dtype).eps)
+
+
+def _most_asymmetry(cov: Any) -> float:
+    """A posterior covariance is a difference of larger matrices, and may lose half its digits."""
+    return min(8 * _order(cov) * float(np.finfo(cov.dtype).eps) ** 0.5, 0.25)
+
+
+def _verdict(values: Any, asymmetry: Any, cov: Any, strictness: int = 1) -> tuple[Any, Any]:
+    """Whether a correlation matrix with these eigenvalues is symmetric, and is semidefinite.
+
+    Its asymmetry shows the size of its errors, which can move an eigenvalue as far.
+    """
+    slack = _tolerance(cov) * values[..., -1] + (asymmetry**2).sum((-2, -1)) ** 0.5
+    symmetric = strictness * asymmetry.max((-2, -1)) <= _most_asymmetry(cov)
+    return symmetric, strictness * values[..., 0] >= -slack
 
 
 def _standardized(cov: Any, xp: Any) -> tuple[Any, Any, Any]:
@@ -38,7 +58,7 @@ def _standardized(cov: Any, xp: Any) -> tuple[Any, Any, Any]:
     scale = xp.sqrt(xp.where(variance > 0, variance, xp.where(largest > 0, largest, 1)))
     scaled = cov / scale[..., None] / scale[..., None, :]
     deviation = xp.where(variance > 0, scale, 0)
-    return deviation, (scaled + scaled.mT) / 2, abs(scaled - scaled.mT).max((-2, -1))
+    return deviation, (scaled + scaled.mT) / 2, abs(scaled - scaled.mT)
 
 
 def check_covariance(name: str, cov: Any) -> None:
@@ -57,14 +77,15 @@ def check_covariance(name: str, cov: Any) -> None:
             return
     FINITE.check(name, known)
     _, correlation, asymmetry = _standardized(known.astype(np.float64), np)
-    tolerance = _tolerance(known) / 2  # so that whatever passes here passes in `factorize`
-    if not (asymmetry <= tolerance).all():
+    values = np.linalg.eigvalsh(correlation)
+    # Twice as strict, so that whatever passes here passes in `factorize`.
+    symmetric, semidefinite = _verdict(values, asymmetry, known, strictness=2)
+    if not symmetric.all():
         raise ValueError(
             f"`{name}` must be symmetric; got {known}. If the difference is rounding, pass "
             f"`({name} + {name}.mT) / 2`."
         )
-    values = np.linalg.eigvalsh(correlation)
-    if not (values[..., 0] >= -tolerance * values[..., -1]).all():
+    if not semidefinite.all():
         raise ValueError(
             f"`{name}` must be positive semidefinite; got {known}, whose correlation matrix has "
             f"the eigenvalue {values.min():.3g}. If that is rounding, add a little to the diagonal."
@@ -89,17 +110,16 @@ def _factorize(cov: Array, triangular: bool) -> tuple[Array, Array, Array]:
         values, vectors = jnp.linalg.eigh(correlation, symmetrize_input=False)
         kept = values > rounding * values[..., -1:]
         root = vectors * jnp.sqrt(jnp.where(kept, values, 0))[..., None, :]
-        semidefinite = values[..., 0] >= -_tolerance(cov) * values[..., -1]
-        valid = semidefinite & (asymmetry <= _tolerance(cov))
+        valid = jnp.logical_and(*_verdict(values, asymmetry, cov))
         return poison(deviation[..., None] * root, valid[..., None, None]), valid, ~kept.all(-1)
 
     if not triangular:
         return by_eigenvectors()
     # Scaling does not change Cholesky's rounding errors, so the usual case goes without it.
-    lower = jnp.linalg.cholesky(cov, symmetrize_input=False)
+    lower = jnp.linalg.cholesky(cov / 2 + cov.mT / 2, symmetrize_input=False)
     deviation, pivots = (jnp.diagonal(x, axis1=-2, axis2=-1) for x in (cov, lower))
     deviation = jnp.sqrt(deviation)
-    slack = _tolerance(cov) * deviation[..., None] * deviation[..., None, :]
+    slack = _most_asymmetry(cov) * deviation[..., None] * deviation[..., None, :]
     symmetric = (abs(cov - cov.mT) <= slack).all((-2, -1))
     definite = symmetric & (pivots > (2 * rounding) ** 0.5 * deviation).all(-1)
 

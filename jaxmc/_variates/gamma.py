@@ -7,7 +7,6 @@ in the shape is implicit: Figurnov, Mohamed and Mnih, "Implicit reparameterizati
 
 import functools
 import itertools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -20,14 +19,15 @@ from jaxmc._core import loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import Constraint
 from jaxmc._core.compact import retry_rejected
+from jaxmc._core.types import known_size
 from jaxmc._numerics.gamma import log_quantile_slope
 from jaxmc._numerics.logs import scaled_exp
 from jaxmc._numerics.series import estrin, finite_log, log
 from jaxmc._variates.inversion import draw_exponential
 from jaxmc._variates.normal import draw_normal, draw_normal_and_uniform
 
-SHAPE = Constraint("finite and at least 1e-36", lambda a: (a >= 1e-36) & (a < np.inf))
-"""Below this, even the log of a draw overflows float32."""
+_LEAST_SHAPE = 1e-36  # below this, even the log of a draw overflows float32
+SHAPE = Constraint("finite and at least 1e-36", lambda a: (a >= _LEAST_SHAPE) & (a < np.inf))
 
 _WORTH_A_BRANCH = 2**16  # for fewer draws, compiling it costs more than it is likely to save
 
@@ -80,7 +80,7 @@ def _combined(combine: Callable[..., Array], bits: Bits, *shapes: Array) -> Arra
         pairs = zip(cores, map(exponent, streams, shapes), strict=True)
         return combine(*itertools.chain.from_iterable(pairs))
 
-    if math.prod(bits.shape) < _WORTH_A_BRANCH or any(a.size != 1 for a in shapes):
+    if known_size(bits.shape) < _WORTH_A_BRANCH or any(a.size != 1 for a in shapes):
         return finish(_exponent)
     small = functools.reduce(jnp.logical_or, [a.reshape(()) < 1 for a in shapes])
     return lax.cond(
@@ -117,7 +117,9 @@ def draw_beta(bits: Bits, a: Array, b: Array) -> Array:
 def draw_dirichlet(bits: Bits, alpha: Array) -> Array:
     """A point of the simplex at each address, on a new last axis."""
     bits = bits.elements(alpha.shape[-1:])
-    exponent = _exponent(bits, alpha)
+    absent = alpha < _LEAST_SHAPE
+    alpha = jnp.where(absent, 1, alpha)
+    exponent = jnp.where(absent, -np.inf, _exponent(bits, alpha))
     shares = _core(bits, alpha) * jnp.exp(exponent - exponent.max(-1, keepdims=True))
     return shares / shares.sum(-1, keepdims=True)
 
@@ -125,6 +127,14 @@ def draw_dirichlet(bits: Bits, alpha: Array) -> Array:
 def draw_t(bits: Bits, df: Array) -> Array:
     def ratio(core: Array, exponent: Array) -> Array:
         z = draw_normal(bits.fork("numerator"), df.dtype)
-        return z * jnp.sqrt(df / 2 / core) * jnp.exp(-exponent / 2)
+        return scaled_exp(z * jnp.sqrt(df / 2 / core), -exponent / 2)
 
     return _combined(ratio, bits, df / 2)
+
+
+def draw_f(bits: Bits, upper_df: Array, lower_df: Array) -> Array:
+    def ratio(x: Array, x_exponent: Array, y: Array, y_exponent: Array) -> Array:
+        scale = jnp.sqrt(x / upper_df) / jnp.sqrt(y / lower_df)
+        return scaled_exp(scale, (x_exponent - y_exponent) / 2) ** 2
+
+    return _combined(ratio, bits, upper_df / 2, lower_df / 2)

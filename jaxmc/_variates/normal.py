@@ -70,8 +70,11 @@ def confined(x: Array, low: Array, high: Array) -> Array:
     return lax.stop_gradient(jnp.maximum(jnp.minimum(x, high), low)) + change
 
 
-def next_float(x: Array, towards: float) -> Array:
-    return jnp.nextafter(lax.stop_gradient(x), np.array(towards, x.dtype))
+def next_float(x: Array, direction: int) -> Array:
+    """The float above `x` for a `direction` of 1, or below for -1. Some types have no infinity."""
+    return jnp.nextafter(
+        lax.stop_gradient(x), np.array(direction * float(jnp.finfo(x.dtype).max), x.dtype)
+    )
 
 
 def _central(u: Uniforms, low: Array, high: Array) -> Array:

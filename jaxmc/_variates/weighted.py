@@ -5,7 +5,6 @@ heavy ones is read off two running sums, as in Hübschle-Schneider and Sanders, 
 random sampling" (2019).
 """
 
-import math
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -18,6 +17,7 @@ from jaxmc._core.bits import Bits, mulhi, unit_interval
 from jaxmc._core.checks import NON_NEGATIVE, Constraint, concrete, require
 from jaxmc._core.compact import overwrite, repair
 from jaxmc._core.platform import on_cpu
+from jaxmc._core.types import known_size
 from jaxmc._numerics.wide import Wide, take
 from jaxmc._variates.inversion import gumbel_quantile
 
@@ -142,7 +142,7 @@ class AliasTable(NamedTuple):
 
     def draw(self, bits: Bits) -> Array:
         """A class at each address. The table's batch broadcasts against `bits`."""
-        many = self.cut.ndim == 1 and math.prod(bits.shape) >= _IN_STAGES_FROM
+        many = self.cut.ndim == 1 and known_size(bits.shape) >= _IN_STAGES_FROM
         if not many or not on_cpu():
             return self._from_words(*bits.words())
         high = loops.stored(lambda: bits.words()[0])

@@ -9,8 +9,25 @@ import typing as _typing
 import jax as _jax
 
 from jaxmc.random._class_samplers import categorical, choice
-from jaxmc.random._count_samplers import bernoulli, binomial, geometric, poisson, randint
-from jaxmc.random._gamma_samplers import beta, chisquare, dirichlet, gamma, loggamma, t
+from jaxmc.random._count_samplers import (
+    bernoulli,
+    binomial,
+    geometric,
+    multinomial,
+    poisson,
+    randint,
+)
+from jaxmc.random._gamma_samplers import (
+    ball,
+    beta,
+    chisquare,
+    dirichlet,
+    f,
+    gamma,
+    generalized_normal,
+    loggamma,
+    t,
+)
 from jaxmc.random._inverted_samplers import (
     cauchy,
     exponential,
@@ -19,18 +36,23 @@ from jaxmc.random._inverted_samplers import (
     logistic,
     pareto,
     rayleigh,
+    triangular,
     uniform,
     weibull_min,
 )
 from jaxmc.random._normal_samplers import (
     box_muller,
+    double_sided_maxwell,
     lognormal,
+    maxwell,
     multivariate_normal,
     normal,
     truncated_normal,
+    wald,
 )
 
 __all__ = [
+    "ball",
     "bernoulli",
     "beta",
     "binomial",
@@ -40,14 +62,19 @@ __all__ = [
     "chisquare",
     "choice",
     "dirichlet",
+    "double_sided_maxwell",
     "exponential",
+    "f",
     "gamma",
+    "generalized_normal",
     "geometric",
     "gumbel",
     "laplace",
     "loggamma",
     "logistic",
     "lognormal",
+    "maxwell",
+    "multinomial",
     "multivariate_normal",
     "normal",
     "pareto",
@@ -55,8 +82,10 @@ __all__ = [
     "randint",
     "rayleigh",
     "t",
+    "triangular",
     "truncated_normal",
     "uniform",
+    "wald",
     "weibull_min",
 ]
 

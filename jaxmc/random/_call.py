@@ -14,14 +14,14 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import (
     Constraint,
+    as_key,
     as_shape,
     broadcast_shapes,
-    check_key,
     concrete,
     poison,
     require,
 )
-from jaxmc._core.types import Numbers, Shape, ShapeLike, usual_promotion
+from jaxmc._core.types import Numbers, Shape, ShapeLike, on_purpose, usual_promotion
 
 Draw = Callable[..., Array]
 """`draw(bits, dtype, *parameters)`. Its output is converted to `dtype` afterwards."""
@@ -29,6 +29,9 @@ Draw = Callable[..., Array]
 
 MODES = (None, "low", "high", "highest")
 """`jax.random`'s choices of range. These samplers have the widest, whichever is asked for."""
+
+ALGORITHMS = ("exact", "approximate")
+"""`jax.random`'s choices of algorithm. These samplers are exact, whichever is asked for."""
 
 Sharding: TypeAlias = NamedSharding | PartitionSpec | None
 
@@ -125,11 +128,12 @@ def sample(
     *parameters: Parameter,
 ) -> Array:
     """The first draws of the key's stream; NaN or -1 where a traced parameter is invalid."""
-    check_key(key)
+    key = as_key(key)
     shape = draws_shape(shape, *parameters)
     rules = tuple((x.constraint, x.rank) for x in parameters)
     values = [x.value for x in parameters]
-    return _sample(key, values, (draw, rules, shape, dtype, as_sharding(out_sharding)))
+    with on_purpose():
+        return _sample(key, values, (draw, rules, shape, dtype, as_sharding(out_sharding)))
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -14,13 +14,21 @@ from jaxmc._core.checks import (
     as_array,
     as_count,
     as_floats,
+    as_key,
     as_shape,
-    check_key,
     check_option,
     concrete,
     poison,
 )
-from jaxmc._core.types import Numbers, Shape, ShapeLike, default_int, usual_promotion
+from jaxmc._core.types import (
+    Numbers,
+    Shape,
+    ShapeLike,
+    default_int,
+    is_symbolic,
+    on_purpose,
+    usual_promotion,
+)
 from jaxmc._variates.counts import draw_randint
 from jaxmc._variates.weighted import (
     Cumulative,
@@ -57,6 +65,7 @@ def categorical(
     """Classes along `axis`, with probabilities proportional to exp(logits).
 
     Without replacement, the draws along the axes that `shape` adds to the batch are distinct.
+    A logit of +inf comes before every finite one.
     Every `mode` has the full range. To draw often from the same classes, `mc.Categorical`
     keeps a table and is faster.
 
@@ -66,9 +75,11 @@ def categorical(
     """
     check_option("mode", mode, MODES)
     values = as_floats("logits", logits)
-    if values.ndim and _as_axis(axis, "logits", values.ndim) != values.ndim - 1:
+    if values.ndim and (axis := _as_axis(axis, "logits", values.ndim)) != values.ndim - 1:
         values = (jnp if isinstance(values, jax.Array) else np).moveaxis(values, axis, -1)
-    check_logits("logits", values)
+    if (known := concrete(values)) is not None:
+        known = _capped(known, np)
+    check_logits("logits", values if known is None else known)
     parameter = Parameter("logits", values, rank=1)
     if replace:
         return sample(_categorical, key, shape, default_int(), out_sharding, parameter)
@@ -80,8 +91,13 @@ def categorical(
     return _draws_first(draws, shape, as_sharding(out_sharding))
 
 
+def _capped(logits: Any, xp: Any = jnp) -> Any:
+    """The greatest float is as sure to be drawn as +inf, and can be subtracted."""
+    return xp.minimum(logits, np.finfo(logits.dtype).max)
+
+
 def _categorical(bits: Bits, dtype: Any, logits: Array) -> Array:
-    weights = weights_from_logits(logits)
+    weights = weights_from_logits(_capped(logits))
     total = weights.sum(-1)  # NaN if the logits are invalid
     return poison(Cumulative.from_total(weights, total).draw(bits), total > 0)
 
@@ -89,6 +105,7 @@ def _categorical(bits: Bits, dtype: Any, logits: Array) -> Array:
 @functools.cache
 def _distinct_categorical(n: int) -> Draw:
     def draw(bits: Bits, dtype: Any, logits: Array) -> Array:
+        logits = _capped(logits)
         return poison(draw_without_replacement(bits, logits, n), valid_logits(logits)[..., None])
 
     return draw
@@ -116,7 +133,7 @@ def choice(
     >>> print(x.sort())
     [10 30]
     """
-    check_key(key)
+    key = as_key(key)
     check_option("mode", mode, MODES)
     shape, items = as_shape(shape), a if isinstance(a, jax.Array | np.ndarray) else as_array("a", a)
     n = math.prod(shape)
@@ -125,7 +142,7 @@ def choice(
         population = items.shape[axis]
     else:
         items, population = None, as_count("a", a, least=0)
-    if n and not 0 < population <= np.iinfo(default_int()).max:
+    if n != 0 and not (is_symbolic(population) or 0 < population <= np.iinfo(default_int()).max):
         raise ValueError(
             f"`a` must have from 1 to {np.iinfo(default_int()).max} items; got {population}."
         )
@@ -139,7 +156,8 @@ def choice(
         check_weights("p", weights)
     if not replace:
         _check_enough(n, population, "a" if weights is None else "p", weights, 0)
-    return _choice(key, items, weights, shape, population, bool(replace), axis)
+    with on_purpose():
+        return _choice(key, items, weights, shape, population, bool(replace), axis)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
@@ -174,7 +192,8 @@ def _choice(
 
 
 def _as_axis(axis: int, name: str, rank: int) -> int:
-    if not isinstance(axis, int | np.integer) or not -rank <= axis < rank:
+    known = concrete(axis)
+    if known is None or known.shape or known.dtype.kind not in "iu" or not -rank <= known < rank:
         raise ValueError(
             f"`axis` must be one of the {rank} axes of `{name}`; got {axis!r}. If that is a "
             "shape, write `shape=`."

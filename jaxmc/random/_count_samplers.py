@@ -10,26 +10,32 @@ from jax import Array
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import (
-    PROBABILITY,
     Constraint,
     as_array,
+    as_floats,
+    as_shape,
     check_option,
     concrete,
     poison,
     require,
 )
-from jaxmc._core.types import Numbers, ShapeLike, default_float, default_int
+from jaxmc._core.types import Numbers, ShapeLike, default_float, default_int, usual_promotion
 from jaxmc._variates.counts import (
+    OVERSHOOT,
     draw_bernoulli,
     draw_binomial,
     draw_geometric,
+    draw_multinomial,
     draw_poisson,
     draw_randint,
     geometric_probability,
     poisson_rate,
 )
+from jaxmc._variates.weighted import check_weights
 from jaxmc.random._call import (
+    ALGORITHMS,
     MODES,
+    Draw,
     Parameter,
     Sharding,
     as_dtype,
@@ -42,6 +48,8 @@ from jaxmc.random._call import (
 _TRIALS = Constraint(
     "a whole number, at least 0", lambda n: (n >= 0) & (n < np.inf) & (n == n.round())
 )
+_FITS = Constraint("true", lambda fits: fits)
+_CHANCE = Constraint("between 0 and 1", lambda p: (p >= -OVERSHOOT) & (p <= 1 + OVERSHOOT))
 
 
 def bernoulli(
@@ -62,7 +70,7 @@ def bernoulli(
     """
     check_option("mode", mode, MODES)
     single = getattr(p, "dtype", None) == np.float32
-    chance = real("p", p, PROBABILITY, np.float32 if single else default_float())
+    chance = real("p", p, _CHANCE, np.float32 if single else default_float())
     return sample(untyped(draw_bernoulli), key, shape, bool, out_sharding, chance)
 
 
@@ -149,7 +157,7 @@ def geometric(
     2.0
     """
     dtype = as_dtype(dtype, int)
-    chance = real("p", p, geometric_probability(_counted_in(dtype)), default_float())
+    chance = real("p", p, geometric_probability(_counted_in(dtype), OVERSHOOT), default_float())
     return sample(_narrowed(draw_geometric), key, shape, dtype, out_sharding, chance)
 
 
@@ -159,6 +167,7 @@ def poisson(
     shape: ShapeLike | None = None,
     dtype: Any = None,
     *,
+    method: str = "exact",
     out_sharding: Sharding = None,
 ) -> Array:
     """Counts with P(k) = exp(-lam) lamᵏ / k!, for any rate whose counts `dtype` can hold.
@@ -167,6 +176,7 @@ def poisson(
     >>> print(f"{x.mean():.0f}")
     4
     """
+    check_option("method", method, ALGORITHMS)
     dtype = as_dtype(dtype, int, float)
     rate = real("lam", lam, poisson_rate(_counted_in(dtype)), default_float())
     return sample(_narrowed(draw_poisson), key, shape, dtype, out_sharding, rate)
@@ -201,15 +211,64 @@ def binomial(
     3
     """
     dtype = as_dtype(dtype, float, int)
-    chance = real("p", p, PROBABILITY, default_float())
-    if dtype.kind not in "iu":
-        trials = real("n", n, _TRIALS, default_float())
-        return sample(untyped(draw_binomial), key, shape, dtype, None, trials, chance)
-    trials, *fits = _integer("n", n, _counted_in(dtype), 0)
-    _TRIALS.check("n", trials.value)
-    trials = trials._replace(constraint=_TRIALS)
-    return sample(_exact_binomial, key, shape, dtype, None, trials, chance, *fits)
+    return _successes(draw_binomial, key, n, real("p", p, _CHANCE, default_float()), shape, dtype)
 
 
-def _exact_binomial(bits: Bits, dtype: Any, n: Array, p: Array, *fits: Array) -> Array:
-    return functools.reduce(poison, fits, draw_binomial(bits, n, p))
+def multinomial(
+    key: Array,
+    n: Numbers,
+    p: Numbers,
+    *,
+    shape: ShapeLike | None = None,
+    dtype: Any = None,
+    unroll: int | bool = 1,
+) -> Array:
+    """How many of `n` trials fall in each class, for the weights `p` along the last axis.
+
+    As in the installed JAX, `shape` ends with the classes in 0.10 and leaves them out in 0.12.
+    `dtype` is as for `binomial`, and `unroll` has no effect.
+
+    >>> x = mc.random.multinomial(key, 10**6, jnp.array([0.2, 0.0, 0.8]))
+    >>> print(x.sum(), x[1], f"{x[0] / 1e6:.2f}")
+    1000000.0 0.0 0.20
+    """
+    weights = Parameter("p", as_floats("p", p, default_float()), rank=1)
+    check_weights("p", weights.value)
+    if shape is not None and _shape_has_classes():
+        *batch, classes = as_shape(shape) or (None,)
+        if classes != weights.value.shape[-1]:
+            raise ValueError(
+                f"`shape` must end with the {weights.value.shape[-1]} classes of `p`; got {shape}."
+            )
+        shape = tuple(batch)
+    return _successes(draw_multinomial, key, n, weights, shape, as_dtype(dtype, float, int))
+
+
+@functools.cache
+def _shape_has_classes() -> bool:
+    """JAX changed the meaning of the `shape` of `multinomial`, so it is asked."""
+
+    def draw() -> Array:
+        return jax.random.multinomial(jax.random.key(0), 1.0, jnp.ones(1), shape=(1,))
+
+    with usual_promotion():
+        return jax.eval_shape(draw).ndim == 1
+
+
+def _successes(
+    draw: Any, key: Array, n: Numbers, p: Parameter, shape: ShapeLike | None, dtype: np.dtype
+) -> Array:
+    """`draw(bits, n, p)`, counted in integers if `dtype` is one."""
+    if dtype.kind in "iu":
+        trials, *fits = _integer("n", n, _counted_in(dtype), 0)
+        _TRIALS.check("n", trials.value)
+        trials = trials._replace(constraint=_TRIALS)
+    else:
+        trials, fits = real("n", n, _TRIALS, default_float()), []
+    fits = [x._replace(constraint=_FITS) for x in fits]
+    return sample(_of_two(draw), key, shape, dtype, None, trials, p, *fits)
+
+
+@functools.cache
+def _of_two(draw: Any) -> Draw:
+    return lambda bits, dtype, n, p, *fits: draw(bits, n, p)

@@ -1,21 +1,33 @@
 """Public samplers of the gamma law and those built from it."""
 
+import functools
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.bits import Bits
+from jaxmc._core.checks import NON_NEGATIVE, POSITIVE, Constraint, as_count, check_option
 from jaxmc._core.types import Numbers, ShapeLike
+from jaxmc._numerics.logs import scaled_exp, smaller_tail
 from jaxmc._variates.gamma import (
     SHAPE,
     draw_beta,
     draw_dirichlet,
+    draw_f,
     draw_gamma,
     draw_log_gamma,
+    draw_scaled_gamma,
     draw_t,
 )
+from jaxmc._variates.inversion import draw_exponential
 from jaxmc._variates.weighted import check_classes
-from jaxmc.random._call import Sharding, as_dtype, real, sample, untyped
+from jaxmc.random._call import ALGORITHMS, Draw, Sharding, as_dtype, real, sample, untyped
+
+_SHARES = Constraint(
+    "finite and at least 0, and at least 1e-36 for some class",
+    lambda a: NON_NEGATIVE.holds(a) & SHAPE.holds(a).any(-1 if a.ndim else None, keepdims=True),
+)
 
 
 def gamma(
@@ -24,6 +36,7 @@ def gamma(
     shape: ShapeLike | None = None,
     dtype: Any = None,
     *,
+    method: str = "exact",
     out_sharding: Sharding = None,
 ) -> Array:
     """Draws with density x^(a - 1) exp(-x) / Γ(a), differentiable in `a`.
@@ -34,6 +47,7 @@ def gamma(
     >>> print(f"{x.mean():.0f}")
     3
     """
+    check_option("method", method, ALGORITHMS)
     dtype = as_dtype(dtype)
     return sample(untyped(draw_gamma), key, shape, dtype, out_sharding, real("a", a, SHAPE, dtype))
 
@@ -44,6 +58,7 @@ def loggamma(
     shape: ShapeLike | None = None,
     dtype: Any = None,
     *,
+    method: str = "exact",
     out_sharding: Sharding = None,
 ) -> Array:
     """The logs of the draws that `gamma` gives, finite where those underflow.
@@ -52,6 +67,7 @@ def loggamma(
     >>> print(f"{x.mean() / 1000:.0f} thousand")
     -1 thousand
     """
+    check_option("method", method, ALGORITHMS)
     dtype = as_dtype(dtype)
     return sample(
         untyped(draw_log_gamma), key, shape, dtype, out_sharding, real("a", a, SHAPE, dtype)
@@ -64,6 +80,7 @@ def chisquare(
     shape: ShapeLike | None = None,
     dtype: Any = None,
     *,
+    method: str = "exact",
     out_sharding: Sharding = None,
 ) -> Array:
     """Draws of 2 Gamma(df / 2): for a whole `df`, the sum of that many squared normals.
@@ -72,6 +89,7 @@ def chisquare(
     >>> print(f"{x.mean():.0f}")
     3
     """
+    check_option("method", method, ALGORITHMS)
     dtype = as_dtype(dtype)
     return sample(
         untyped(_chisquare), key, shape, dtype, out_sharding, real("df", df, SHAPE, dtype)
@@ -79,7 +97,7 @@ def chisquare(
 
 
 def _chisquare(bits: Bits, df: Array) -> Array:
-    return 2 * draw_gamma(bits, df / 2)
+    return draw_scaled_gamma(bits, df / 2, jnp.full_like(df, 0.5))
 
 
 def t(
@@ -107,6 +125,7 @@ def beta(
     shape: ShapeLike | None = None,
     dtype: Any = None,
     *,
+    method: str = "exact",
     out_sharding: Sharding = None,
 ) -> Array:
     """Draws in [0, 1] with density proportional to x^(a - 1) (1 - x)^(b - 1).
@@ -115,6 +134,7 @@ def beta(
     >>> print(f"{x.mean():.1f}")
     0.2
     """
+    check_option("method", method, ALGORITHMS)
     dtype = as_dtype(dtype)
     shapes = real("a", a, SHAPE, dtype), real("b", b, SHAPE, dtype)
     return sample(untyped(draw_beta), key, shape, dtype, out_sharding, *shapes)
@@ -130,11 +150,96 @@ def dirichlet(
 ) -> Array:
     """Shares that sum to 1, of shape `shape + (n,)`, with density ∝ Π xᵢ^(alphaᵢ - 1).
 
+    A class whose `alpha` is 0 has a share of 0.
+
     >>> x = mc.random.dirichlet(key, [1, 2, 7], (300,))
     >>> print(f"{x[:, 2].mean():.1f}")
     0.7
     """
     dtype = as_dtype(dtype)
-    shapes = real("alpha", alpha, SHAPE, dtype, 1)
+    shapes = real("alpha", alpha, _SHARES, dtype, 1)
     check_classes("alpha", shapes.value)
     return sample(untyped(draw_dirichlet), key, shape, dtype, out_sharding, shapes)
+
+
+def f(
+    key: Array,
+    dfnum: Numbers,
+    dfden: Numbers,
+    shape: ShapeLike | None = None,
+    dtype: Any = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Fisher's F draws: the ratio of two chi-squared draws, each over its degrees of freedom.
+
+    >>> x = mc.random.f(key, 5, 12, (100_000,))
+    >>> print(f"{x.mean():.1f}")  # dfden / (dfden - 2)
+    1.2
+    """
+    dtype = as_dtype(dtype)
+    freedoms = real("dfnum", dfnum, SHAPE, dtype), real("dfden", dfden, SHAPE, dtype)
+    return sample(untyped(draw_f), key, shape, dtype, out_sharding, *freedoms)
+
+
+def generalized_normal(
+    key: Array,
+    p: Numbers,
+    shape: ShapeLike = (),
+    dtype: Any = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Draws with density proportional to exp(-|x|ᵖ).
+
+    >>> x = mc.random.generalized_normal(key, 2, (100_000,))
+    >>> print(f"{x.var():.1f}")
+    0.5
+    """
+    dtype = as_dtype(dtype)
+    power = real("p", p, POSITIVE, dtype)
+    return sample(untyped(_generalized_normal), key, shape, dtype, out_sharding, power)
+
+
+def _generalized_normal(bits: Bits, p: Array) -> Array:
+    signed, log_gamma = _uniform_and_log_gamma(bits, p)
+    return scaled_exp(signed, log_gamma / p)
+
+
+def _uniform_and_log_gamma(bits: Bits, p: Array) -> tuple[Array, Array]:
+    """Gamma(1/p)^(1/p) is U Gamma(1 + 1/p)^(1/p), in which nothing underflows for a large p."""
+    tail, below = smaller_tail(*bits.fork("sign").uniforms(p.dtype))
+    return jnp.where(below, -2, 2) * tail, draw_log_gamma(bits, 1 + 1 / p)
+
+
+def ball(
+    key: Array,
+    d: int,
+    p: Numbers = 2,
+    shape: ShapeLike = (),
+    dtype: Any = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Uniform points of shape `shape + (d,)` in the unit ball Σ |xᵢ|ᵖ ≤ 1.
+
+    Barthe, Guédon, Mendelson and Naor, "A probabilistic approach to the geometry of the
+    ℓₚⁿ-ball" (2005).
+
+    >>> x = mc.random.ball(key, 2, shape=(100_000,))
+    >>> print(f"{(x**2).sum(-1).mean():.1f}")
+    0.5
+    """
+    dtype, draw = as_dtype(dtype), _ball(as_count("d", d, least=0))
+    return sample(draw, key, shape, dtype, out_sharding, real("p", p, POSITIVE, dtype))
+
+
+@functools.cache
+def _ball(d: int) -> Draw:
+    def draw(bits: Bits, dtype: Any, p: Array) -> Array:
+        p, slack = p[..., None], draw_exponential(bits.fork("radius"), p.dtype)[..., None]
+        signed, log_gamma = _uniform_and_log_gamma(bits.elements((d,)), p)
+        total = jnp.sum(abs(signed) ** p * jnp.exp(log_gamma), -1, keepdims=True) + slack
+        return signed * jnp.exp((log_gamma - jnp.log(total)) / p)
+
+    return draw

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxmc._core.bits import Bits, Uniforms
@@ -19,7 +18,10 @@ from jaxmc._core.checks import (
     poison,
 )
 from jaxmc._core.types import Numbers, ShapeLike
+from jaxmc._numerics.elementwise import divide
+from jaxmc._numerics.logs import in_order, scaled_exp
 from jaxmc._numerics.series import log
+from jaxmc._tracing.reading import mark_continuous
 from jaxmc._variates.inversion import (
     cauchy_quantile,
     exponential_quantile,
@@ -56,7 +58,7 @@ def uniform(
 
 def _uniform(bits: Bits, dtype: Any, low: Array, high: Array) -> Array:
     x = uniform_quantile(bits.uniforms(low.dtype), low, high).astype(dtype)
-    x = confined(x, low.astype(dtype), next_float(high.astype(dtype), -np.inf))
+    x = confined(x, low.astype(dtype), next_float(high.astype(dtype), -1))
     return poison(x, low <= high)
 
 
@@ -196,4 +198,41 @@ def weibull_min(
 
 
 def _weibull(bits: Bits, dtype: Any, scale: Array, concentration: Array) -> Array:
-    return scale * jnp.exp(log(exponential_quantile(bits.uniforms(scale.dtype))) / concentration)
+    return scaled_exp(scale, log(exponential_quantile(bits.uniforms(scale.dtype))) / concentration)
+
+
+def triangular(
+    key: Array,
+    left: Numbers,
+    mode: Numbers,
+    right: Numbers,
+    shape: ShapeLike | None = None,
+    dtype: Any = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Draws whose density rises in a line from `left` to `mode`, and falls in one to `right`.
+
+    >>> x = mc.random.triangular(key, 0, 1, 5, (100_000,))
+    >>> print(f"{x.mean():.1f}")
+    2.0
+    """
+    dtype, given = as_dtype(dtype), {"left": left, "mode": mode, "right": right}
+    corners = [real(name, value, FINITE, dtype) for name, value in given.items()]
+    check_order(*corners[:2], strict=False)
+    check_order(*corners[1:], strict=False)
+    return sample(_triangular, key, shape, dtype, out_sharding, *corners)
+
+
+def _triangular(bits: Bits, dtype: Any, left: Array, mode: Array, right: Array) -> Array:
+    u, half_width = bits.uniforms(left.dtype), right / 2 - left / 2
+    half_width = jnp.where(half_width == 0, 1, half_width)
+    rise, fall = divide(mode / 2 - left / 2, half_width), divide(right / 2 - mode / 2, half_width)
+    rising = jnp.where(rise < fall, u.lower < rise, u.upper > fall) & (rise > 0)
+    side, other = in_order(rising, rise, jnp.where(rise + fall > 0, fall, 1))
+    tail, rest = in_order(rising, *u)
+    # The shares of the width on each side of the draw, neither of them by a subtraction.
+    near = jnp.sqrt(tail) * jnp.sqrt(side)
+    far = (rest + tail * other) / (1 + near)
+    x = uniform_quantile(Uniforms(*in_order(rising, near, far)), left, right)
+    return mark_continuous(poison(x, (left <= mode) & (mode <= right)))

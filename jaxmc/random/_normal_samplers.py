@@ -14,39 +14,52 @@ from jaxmc._core.checks import (
     FINITE,
     NON_NEGATIVE,
     NOT_NAN,
+    POSITIVE,
     PROBABILITY,
     as_floats,
+    as_shape,
     broadcast_shapes,
     check_option,
     poison,
 )
 from jaxmc._core.types import Numbers, ShapeLike, default_float
+from jaxmc._numerics.normal import mills_ratio
 from jaxmc._tracing.reading import mark_continuous
 from jaxmc._variates.covariance import check_covariance, correlate, factorize
+from jaxmc._variates.inversion import draw_exponential
 from jaxmc._variates.normal import confined, draw_normal, draw_truncated_normal, next_float
 from jaxmc.random._call import (
+    MODES,
     Draw,
     Parameter,
     Sharding,
     as_dtype,
     check_order,
+    draws_shape,
     real,
     sample,
+    untyped,
     working,
 )
 
 
 def normal(
-    key: Array, shape: ShapeLike = (), dtype: Any = None, *, out_sharding: Sharding = None
+    key: Array,
+    shape: ShapeLike = (),
+    dtype: Any = None,
+    *,
+    mode: str | None = None,
+    out_sharding: Sharding = None,
 ) -> Array:
     """Standard normal draws by Box-Muller. They reach 7.5 in float32 and 9.4 in float64.
 
-    Complex draws have independent parts of variance ½.
+    Complex draws have independent parts of variance ½. Every `mode` has the full range.
 
     >>> x = mc.random.normal(key, (100_000,))
     >>> print(f"{x.std():.1f}")
     1.0
     """
+    check_option("mode", mode, MODES)
     return sample(_normal, key, shape, as_dtype(dtype, float, complex), out_sharding)
 
 
@@ -109,16 +122,18 @@ def truncated_normal(
     shape: ShapeLike | None = None,
     dtype: Any = None,
     *,
+    mode: str = "low",
     out_sharding: Sharding = None,
 ) -> Array:
     """Standard normal draws confined to (lower, upper), however narrow or remote that is.
 
-    Either limit may be infinite. The draws are differentiable in both.
+    Either limit may be infinite. The draws are differentiable in both. `mode` has no effect.
 
     >>> x = mc.random.truncated_normal(key, 100, jnp.inf, (100_000,))
     >>> print(f"{x.mean():.2f}")
     100.01
     """
+    check_option("mode", mode, MODES)
     dtype = as_dtype(dtype)
     limits = real("lower", lower, NOT_NAN, dtype), real("upper", upper, NOT_NAN, dtype)
     check_order(*limits, strict=True)
@@ -127,7 +142,9 @@ def truncated_normal(
 
 def _truncated_normal(bits: Bits, dtype: Any, low: Array, high: Array) -> Array:
     z = draw_truncated_normal(bits, low, high).astype(dtype)
-    inside = next_float(low.astype(dtype), np.inf), next_float(high.astype(dtype), -np.inf)
+    most = float(jnp.finfo(dtype).max)  # some narrow types have no infinity
+    first, last = (jnp.clip(x, -most, most).astype(dtype) for x in (low, high))
+    inside = next_float(first, 1), next_float(last, -1)
     return mark_continuous(poison(confined(z, *inside), low < high))
 
 
@@ -182,3 +199,83 @@ def _multivariate_normal(method: str) -> Draw:
         return mean + correlate(factorize(cov, method).matrix, z)
 
     return draw
+
+
+def maxwell(
+    key: Array, shape: ShapeLike = (), dtype: Any = None, *, out_sharding: Sharding = None
+) -> Array:
+    """The lengths of standard normal vectors in three dimensions: density ∝ x² exp(-x² / 2).
+
+    >>> x = mc.random.maxwell(key, (100_000,))
+    >>> print(f"{(x**2).mean():.0f}")
+    3
+    """
+    return sample(_maxwell, key, shape, as_dtype(dtype), out_sharding)
+
+
+def _maxwell(bits: Bits, dtype: Any) -> Array:
+    return abs(_double_sided_maxwell(bits, dtype, 0, 1))
+
+
+def double_sided_maxwell(
+    key: Array, loc: Numbers, scale: Numbers, shape: ShapeLike = (), dtype: Any = None
+) -> Array:
+    """Draws of `loc + scale * x`, where x is a `maxwell` draw with a random sign.
+
+    As in JAX, the parameters' shape is appended to `shape`, which by default is theirs too.
+
+    >>> x = mc.random.double_sided_maxwell(key, 5, 1, (100_000,))
+    >>> print(f"{x.mean():.1f} {x.var():.0f}")
+    5.0 3
+    """
+    dtype = as_dtype(dtype)
+    parameters = real("loc", loc, FINITE, dtype), real("scale", scale, FINITE, dtype)
+    batch = draws_shape(None, *parameters)
+    shape = (as_shape(shape) or batch) + batch
+    return sample(_double_sided_maxwell, key, shape, dtype, None, *parameters)
+
+
+def _double_sided_maxwell(bits: Bits, dtype: Any, loc: Any, scale: Any) -> Array:
+    z = draw_normal(bits, working(dtype))
+    length = jnp.sqrt(z * z + 2 * draw_exponential(bits.fork("plane"), z.dtype))
+    return loc + scale * jnp.copysign(length, z)
+
+
+def wald(
+    key: Array,
+    mean: Numbers,
+    shape: ShapeLike | None = None,
+    dtype: Any = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Inverse Gaussian draws, with density proportional to x^-1.5 exp(-(x / mean - 1)² / 2x).
+
+    Michael, Schucany and Haas, "Generating random variates using transformations with multiple
+    roots" (1976). The derivative in `mean` is implicit.
+
+    >>> x = mc.random.wald(key, 0.5, (100_000,))
+    >>> print(f"{x.mean():.1f}")
+    0.5
+    """
+    dtype = as_dtype(dtype)
+    centre = real("mean", mean, POSITIVE, dtype)
+    return sample(untyped(_wald), key, shape, dtype, out_sharding, centre)
+
+
+@jax.custom_jvp
+def _wald(bits: Bits, mean: Array) -> Array:
+    half = draw_normal(bits, mean.dtype) ** 2 / 2
+    # The two roots are mean / ratio and mean × ratio. The textbook finds the first by cancellation.
+    inverse = 1 / mean + half + jnp.sqrt(half) * jnp.sqrt(half + 2 / mean)
+    ratio = mean * inverse
+    larger = bits.fork("root").uniform(mean.dtype) * (1 + ratio) < 1
+    return jnp.where(larger, mean * ratio, 1 / inverse)
+
+
+@_wald.defjvp
+def _(primals: tuple[Bits, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
+    """-dF(x) / f(x). The chosen root's own derivative would miss the change in its chance."""
+    x, mean = _wald(*primals), primals[1]
+    share, root = x / mean, jnp.sqrt(x)
+    return x, 2 * share * share * (mills_ratio((share + 1) / root) / root) * tangents[1]

@@ -50,6 +50,13 @@ def extreme_words():
 
 # A valid call of each sampler, less its key and shape.
 CALLS = {
+    "ball": {"d": 3, "p": 1.5},
+    "double_sided_maxwell": {"loc": 1.0, "scale": 2.0},
+    "f": {"dfnum": 3.0, "dfden": 0.7},
+    "generalized_normal": {"p": 3.0},
+    "maxwell": {},
+    "triangular": {"left": -1.0, "mode": 0.5, "right": 3.0},
+    "wald": {"mean": 2.0},
     "bernoulli": {"p": 0.3},
     "beta": {"a": 0.5, "b": 2.0},
     "binomial": {"n": 100.0, "p": 0.3},

@@ -37,13 +37,13 @@ def check_shard_map(mesh):
         sampler = getattr(mc.random, name)
 
         def draw(keys, arguments, sampler=sampler):
-            own = {k: value[0] for k, value in arguments.items()}
+            own = CALLS[sampler.__name__] | {k: value[0] for k, value in arguments.items()}
             return (
                 sampler(keys[0], **CALLS[sampler.__name__], shape=(2**16,)),
                 sampler(jax.random.key(0), **own, shape=(4,)),
             )
 
-        arguments = {k: np.stack([x, x]) for k, x in CALLS[name].items()}
+        arguments = {k: np.stack([x, x]) for k, x in CALLS[name].items() if k != "d"}
         mapped = jax.shard_map(draw, mesh=mesh, in_specs=spec, out_specs=spec)
         placed = jax.device_put((keys, arguments), NamedSharding(mesh, spec))
         assert len(jax.eval_shape(mapped, *placed)[0]) == 2**17

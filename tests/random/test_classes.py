@@ -20,7 +20,7 @@ N = 2**16
 @pytest.mark.parametrize("dtype", PRECISIONS, indirect=True)
 def test_categorical(key, dtype):
     valid = [[0, 1, -2, 3, 0], [-1e8] * 5, [-INF, 0, -INF, 1, -INF], [3e38, -3e38, 3e38, 0, 0]]
-    invalid = [[0, NAN, 0, 0, 0], [0, INF, 0, 0, 0], [-INF] * 5]
+    invalid = [[0, NAN, 0, 0, 0], [0, INF, NAN, 0, 0], [-INF] * 5]
     draw = jax.jit(lambda logits: mc.random.categorical(key, logits, 0, (N, 7)))
     x = np.asarray(draw(np.transpose(valid + invalid)))
     for logits, column in zip(valid, x.T, strict=False):
@@ -125,3 +125,12 @@ def test_choice_of_items(key):
     assert np.array_equal(choose(np.array([0, 0, 2.0])), np.broadcast_to([[[2]], [[5]]], (2, 4, 5)))
     assert np.isnan(choose(np.array([1, -1, 2.0]))).all()
     assert sorted(mc.random.choice(key, 2000, (2000,), replace=False).tolist()) == list(range(2000))
+
+
+def test_an_infinite_logit_comes_first(key):
+    logits = jnp.array([[0, 3e30], [INF, INF], [-INF, 0]])
+    draw = jax.jit(lambda x: mc.random.categorical(key, x, 0, (9, 2)))
+    assert (draw(logits) == 1).all()
+    assert (mc.random.categorical(key, logits, jnp.array(0), (9, 2)) == 1).all()
+    distinct = mc.random.categorical(key, [0, INF, 50, -INF], shape=(3,), replace=False)
+    assert distinct.tolist() == [1, 2, 0]

@@ -56,6 +56,20 @@ LAWS = {
         [(2, 5), (0.3, 4), (5, 1), (1, 1), (1e5, 3e5), (0.5, 1e9)],
         [(0, 1), (1, NAN), (INF, 1), (1, -1)],
     ),
+    "wald": (mc.random.wald, stats.invgauss, [(1e-3,), (1,), (1e4,), (1e30,)], NOT_POSITIVE),
+    "generalized_normal": (
+        mc.random.generalized_normal,
+        stats.gennorm,
+        [(0.1,), (1,), (2,), (50,)],
+        NOT_POSITIVE,
+    ),
+    "f": (mc.random.f, stats.f, [(5, 12), (0.5, 0.7), (1e6, 3)], [(0, 1), (1, NAN), (INF, 1)]),
+    "triangular": (
+        mc.random.triangular,
+        lambda a, c, b: stats.triang((c - a) / (b - a), a, b - a),
+        [(0, 1e20, 2e20), (0, 0, 1), (-1, 0, 0), (-3e38, 1e38, 3e38), (1e-30, 2e-30, 9e-30)],
+        [(0, 2, 1), (1, 0, 2), (0, NAN, 1), (0, 1, INF)],
+    ),
 }
 
 
@@ -88,11 +102,54 @@ def test_law_and_invalid_parameters(name, dtype):
         ("cauchy", stats.cauchy),
         ("gumbel", stats.gumbel_r),
         ("logistic", stats.logistic),
+        ("maxwell", stats.maxwell),
     ],
 )
 @pytest.mark.parametrize("dtype", PRECISIONS, indirect=True)
 def test_standard_law(key, name, law, dtype):
     assert_law(np.asarray(getattr(mc.random, name)(key, (4 * N,))), law)
+
+
+def test_draws_overflow_only_when_their_values_do(key):
+    t = np.asarray(mc.random.t(key, 0.02, (2**19,)))
+    assert_mean(np.isinf(t), 2 * stats.t.sf(np.finfo("f").max, 0.02))
+    f = np.asarray(mc.random.f(key, 0.02, 0.02, (2**19,)))
+    assert not np.isnan(f).any()
+    limits = np.array([1e-30, 1, 1e30, np.finfo("f").max])
+    assert_mean(f[:, None] > limits, stats.f.sf(limits, 0.02, 0.02))
+    weibull = np.asarray(mc.random.weibull_min(key, 1e-20, 0.01, (N,)))
+    assert_mean(np.isinf(weibull), stats.weibull_min.sf(float(np.finfo("f").max), 0.01, 0, 1e-20))
+
+
+def test_ball(key):
+    powers = np.float32([0.5, 2, 50])
+    x = np.asarray(mc.random.ball(key, 3, powers, (N, 3))).astype(float)
+    assert x.all()
+    for p, points in zip(powers, x.transpose(1, 0, 2), strict=True):
+        assert_follows((abs(points) ** p).sum(-1) ** (3 / p), stats.uniform.cdf)
+        assert_follows(abs(points[:, 0]) ** p, stats.beta(1 / p, 2 / p + 1).cdf)
+        assert_mean(np.sign(points * points[:, [1, 2, 0]]), 0)
+
+
+def test_double_sided_maxwell(key):
+    x = (np.asarray(mc.random.double_sided_maxwell(key, 5, 2, (N,))) - 5) / 2
+    assert_follows(x, lambda x: (1 + np.sign(x) * stats.maxwell.cdf(abs(x))) / 2)
+
+
+def test_a_triangle_with_no_width_is_its_point(key):
+    assert mc.random.triangular(key, 2, 2, 2) == 2
+
+
+def test_a_dirichlet_shape_of_zero_has_no_share(key):
+    def first(alpha):
+        return mc.random.dirichlet(key, alpha, (N,))
+
+    x, slope = jax.jvp(first, (jnp.array([1.0, 0, 3]),), (jnp.array([1.0, 0, 0]),))
+    assert not x[:, 1].any()
+    assert_law(np.asarray(x[:, 0]), stats.beta(1, 3))
+    assert_mean(slope[:, 0], 3 / 16)
+    with pytest.raises(ValueError, match="for some class"):
+        first([0, 0])
 
 
 def test_normal(key, dtype):
@@ -183,6 +240,34 @@ def test_narrow_uniforms_stay_below_the_limit(key, narrow):
     x = np.asarray(x).astype(float)
     assert x.max() < 1
     assert_mean(x, 0.5)
+
+
+def test_a_type_with_no_infinity(key):
+    for x in (
+        mc.random.uniform(key, (1000,), jnp.float8_e4m3fn),
+        mc.random.truncated_normal(key, -INF, 1, (1000,), jnp.float8_e4m3fn),
+    ):
+        assert (np.asarray(x).astype(float) < 1).all()
+
+
+@pytest.mark.parametrize("jitter", [0, 1e-4])
+def test_the_rounding_of_a_posterior_covariance_is_forgiven(key, jitter):
+    def kernel(a, b):
+        return np.exp(-((a[:, None] - b) ** 2) / 2)
+
+    def posterior(dtype):
+        seen, new = (np.linspace(0, 5, n, dtype=dtype) for n in (100, 60))
+        gain = jnp.linalg.solve if dtype == np.float32 else np.linalg.solve
+        weights = gain(kernel(seen, seen) + np.eye(100, dtype=dtype) / 100, kernel(seen, new))
+        return kernel(new, new) - kernel(new, seen) @ weights + jitter * np.eye(60, dtype=dtype)
+
+    def draw(cov):
+        return mc.random.multivariate_normal(key, np.zeros(60), cov, (2**13,))
+
+    cov = posterior(np.float32)
+    assert abs(cov - cov.T).max() > 1e-4 * cov.diagonal().min()
+    for x in (draw(cov), jax.jit(draw)(cov)):
+        assert_mean(x[:, ::10] * x[:, 1::10], posterior(np.float64)[::10, 1::10].diagonal())
 
 
 def test_complex_normal(key):

@@ -10,7 +10,7 @@ import jaxmc as mc
 from jaxmc._variates import counts as _counts
 from jaxmc._variates.counts import draw_bernoulli
 from tests.helpers import assert_frequencies, assert_mean
-from tests.random.common import INF, NAN, PRECISIONS, draw_rows, given_words, rounded
+from tests.random.common import INF, NAN, PRECISIONS, cases, draw_rows, given_words, rounded
 
 N = 2**17
 NOT_PROBABILITIES = [-0.1, 1.1, NAN, INF]
@@ -133,3 +133,27 @@ def test_randint_spans_a_whole_type(key, x64, kind):
     x = np.asarray(mc.random.randint(key, (N,), limits.min, limits.max + 1, kind))
     assert x.dtype == kind
     assert_frequencies(np.bincount(x.view(np.uint8)), np.ones(256))
+
+
+def test_a_probability_may_overshoot_by_rounding(key):
+    def draws(p):
+        bernoulli = mc.random.bernoulli(key, p, (9,))
+        return bernoulli, mc.random.binomial(key, 7, p, (9,)), mc.random.geometric(key, p, (9,))
+
+    for found in (draws(1.0000001), jax.jit(draws)(1.0000001)):
+        assert [set(x.tolist()) for x in found] == [{True}, {7}, {1}]
+
+
+@pytest.mark.parametrize("kind", cases([float, int], exhaustive=[float]))
+def test_multinomial(key, kind):
+    n = np.array([1e9, 30, 1e9, 0, 2.5, 5])
+    p = np.array([[0.5, 0, 0.5], [1, 2, 7], [1, 2e-9, 1e-9], [1, 1, 1], [1, 1, 1], [1, -1, 1]])
+    draw = jax.jit(lambda n, p: mc.random.multinomial(key, n, p, dtype=kind))
+    x = np.asarray(draw(n, np.tile(p, (N, 1, 1)))).astype(float)
+    assert not (x[:, 4:] >= 0).any()
+    assert not x[:, 0, 1].any()
+    np.testing.assert_allclose(x[:, :4].sum(-1) - n[:4], 0, atol=0 if kind is int else 64)
+    assert_mean((x[:, 0, 0] - 5e8) ** 2, 2.5e8)
+    assert_mean((x[:, 1, 0] - 3) * (x[:, 1, 1] - 6), -30 * 0.1 * 0.2)
+    for counts, law in [(x[:, 1, 2], stats.binom(30, 0.7)), (x[:, 2, 1], stats.poisson(2))]:
+        assert_law(counts.astype(int), law)

@@ -45,6 +45,23 @@ MEANS = {
         [(-1, 2), (0, INF), (-INF, INF), (6, 6.5), (-INF, -9), (9, 9.25)],
     ),
     "beta": (mc.random.beta, lambda a, b: a / (a + b), [(2, 5), (0.05, 0.3), (1, 1), (40, 0.5)]),
+    "wald": (mc.random.wald, lambda m: m, [(0.05,), (1,), (3,)]),
+    "triangular": (
+        lambda key, *corners: mc.random.triangular(key, *corners) ** 2,
+        lambda a, c, b: (a * a + b * b + c * c + a * b + a * c + b * c) / 6,
+        [(-1, 0.5, 3), (0, 0, 1), (0, 1, 1)],
+    ),
+    "f": (mc.random.f, lambda a, b: b / (b - 2), [(3, 12)]),
+    "generalized_normal": (
+        lambda key, p: mc.random.generalized_normal(key, p, p.shape) ** 2,
+        lambda p: special.gamma(3 / p) / special.gamma(1 / p),
+        [(1,), (50,)],
+    ),
+    "ball": (
+        lambda key, p: (mc.random.ball(key, 2, p, p.shape) ** 2)[..., 0],
+        lambda p: special.beta(3 / p, 1 / p + 1) / special.beta(1 / p, 1 / p + 1),
+        [(1,), (3,)],
+    ),
     "rayleigh": (mc.random.rayleigh, lambda s: s * np.sqrt(np.pi / 2), [(2,)]),
     "pareto": (mc.random.pareto, lambda b: b / (b - 1), [(5,)]),
     "lognormal": (mc.random.lognormal, lambda s: np.exp(s * s / 2), [(0.5,)]),

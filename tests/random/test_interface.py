@@ -19,7 +19,7 @@ from tests.random.common import CALLS, cases
 
 
 def test_every_sampler_is_listed():
-    assert {*CALLS, "box_muller"} == set(mc.random.__all__)
+    assert {*CALLS, "multinomial", "box_muller"} == set(mc.random.__all__)
 
 
 def test_the_rest_passes_through():
@@ -28,14 +28,19 @@ def test_the_rest_passes_through():
     assert not hasattr(mc.random, "randn")
 
 
-@pytest.mark.parametrize("name", CALLS)
+def test_nothing_else_is_shown():
+    names = {name for name in vars(mc.random) if name[0] != "_"}
+    assert names == set(mc.random.__all__)
+
+
+@pytest.mark.parametrize("name", [*CALLS, "multinomial"])
 def test_signature(name):
     ours, theirs = (
         [(x.name, x.kind, x.default) for x in inspect.signature(f).parameters.values()]
         for f in (getattr(mc.random, name), getattr(jax.random, name))
     )
-    if jax.__version_info__ > (0, 10, 2):  # later releases add choices of accuracy
-        theirs = [x for x in theirs if x in ours or x[0] not in ("method", "mode")]
+    if jax.__version_info__ < (0, 12):  # later releases add choices of accuracy
+        ours = [x for x in ours if x in theirs or x[0] not in ("method", "mode")]
     assert ours == theirs
 
 
@@ -48,6 +53,47 @@ def test_shapes_and_types_are_those_of_jax(key, wide):
                 for x in (mc.random, jax.random)
             )
             assert (name, ours.shape, ours.dtype) == (name, theirs.shape, theirs.dtype)
+
+
+def test_unusual_shapes_are_those_of_jax(key):
+    three = np.ones(3, np.float32)
+    for call in [
+        lambda m: m.double_sided_maxwell(key, three, 1.0),
+        lambda m: m.double_sided_maxwell(key, three, 1.0, (2,)),
+        lambda m: m.multinomial(key, 5, np.ones((2, 3))),
+        lambda m: m.multinomial(key, 5, three, shape=(4, 3)),
+        lambda m: m.ball(key, 0),
+    ]:
+        ours, theirs = (jax.eval_shape(functools.partial(call, x)) for x in (mc.random, jax.random))
+        assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype)
+
+
+def test_choices_of_accuracy_change_nothing(key):
+    assert mc.random.normal(key, mode="highest") == mc.random.normal(key)
+    assert mc.random.gamma(key, 2.0, method="approximate") == mc.random.gamma(key, 2.0)
+    with pytest.raises(ValueError, match="`method` must be one of"):
+        mc.random.poisson(key, 2.0, method="fast")
+
+
+SYMBOLIC = {
+    name: lambda key, x, name=name: getattr(mc.random, name)(key, **CALLS[name], shape=x.shape)
+    for name in CALLS
+} | {
+    "classes": mc.random.categorical,
+    "multinomial": lambda key, x: mc.random.multinomial(key, 50, x),
+    "limit": lambda key, x: mc.random.randint(key, (9,), 0, x.shape[0]),
+    "law": lambda key, x: mc.Beta(2, 3).sample(key, x.shape),
+}
+
+
+@pytest.mark.parametrize(
+    "name", cases(SYMBOLIC, exhaustive=SYMBOLIC.keys() - {"normal", "gamma", "classes"})
+)
+def test_symbolic_shapes(key, name):
+    draw, x = jax.jit(SYMBOLIC[name]), jnp.ones((7, 3))
+    open_shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("a, b"), x.dtype)
+    exported = jax.export.export(draw)(key, open_shape)
+    np.testing.assert_allclose(exported.call(key, x), draw(key, x), rtol=1e-5, atol=1e-6)
 
 
 def test_cipher_is_threefry():
@@ -110,8 +156,8 @@ def test_vmap_matches_a_loop_and_new_values_do_not_compile(key):
 def test_strict_settings_of_the_caller(key):
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         for name, arguments in CALLS.items():
-            draw = functools.partial(getattr(mc.random, name), key, shape=(2, 3))
-            assert jax.eval_shape(draw, **arguments).shape[:2] == (2, 3)
+            draw = functools.partial(getattr(mc.random, name), key, shape=(2, 3), **arguments)
+            assert jax.eval_shape(draw).shape[:2] == (2, 3)
 
 
 @pytest.mark.parametrize(
