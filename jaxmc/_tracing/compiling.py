@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxmc._core.platform import on_cpu
-from jaxmc._core.pytree import Opaque, Pytree, Static
+from jaxmc._core.pytree import Aside, Opaque, Pytree, Static
 from jaxmc._core.types import Tree, on_purpose, usual_promotion
 from jaxmc._tracing.costs import operations
 from jaxmc._tracing.program import Code, Program, holds_tracers
@@ -25,7 +25,7 @@ Skeleton: TypeAlias = tuple[Any, tuple[Static | None, ...]]
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic, bool, int, float, complex)
 _INERT = (
-    type(None), bool, int, float, str, bytes, frozenset, np.dtype, np.generic, Code,
+    type(None), bool, int, float, str, bytes, frozenset, np.dtype, np.generic, Code, Aside,
     jax.tree_util.PyTreeDef, jax.sharding.Mesh,
 )  # fmt: skip
 _BRIEF = 2**28  # operations, which take under a second even if they are not optimised

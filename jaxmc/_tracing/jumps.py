@@ -19,6 +19,7 @@ def jump_guard(
 ) -> Array:
     """Zero. Its derivative raises if a jump of `log_density` moves and none of `knots` does."""
     program = Program(log_density, draw)
+    jaxpr, draw_types = program.code.jaxpr, program.argument_types  # the rule must hold no tracer
 
     @jax.custom_jvp
     def guard(constants: list[Array], knots: Tree) -> Array:
@@ -28,11 +29,11 @@ def jump_guard(
         constants, followed = (
             [not isinstance(t, SymbolicZero) for t in jax.tree.leaves(part)] for part in tangents
         )
-        pairs = zip(program.code.jaxpr.invars, constants, strict=False)
+        pairs = zip(jaxpr.invars, constants, strict=False)
         inputs = [Node(real=is_real(x.aval), moving=moves) for x, moves in pairs]
-        inputs += [Node(real=is_real(x), random=is_real(x)) for x in program.argument_types]
+        inputs += [Node(real=is_real(x), random=is_real(x)) for x in draw_types]
         reader = Reader(1, is_log=True)
-        outputs = reader.read(program.code.jaxpr, inputs)
+        outputs = reader.read(jaxpr, inputs)
         if not any(followed) and reader.smoothness(outputs) == JUMP:
             raise TypeError(
                 "The density jumps at a place that moves with what is being differentiated, and "

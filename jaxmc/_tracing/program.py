@@ -37,6 +37,10 @@ class Code:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Code) and self._key == other._key
 
+    def resembles(self, other: "Code") -> bool:
+        """Whether the two give the same values, whatever their custom derivatives."""
+        return fingerprint(self.jaxpr, rules=False) == fingerprint(other.jaxpr, rules=False)
+
 
 class Program(Pytree):
     """`function`, traced at arguments like the `examples`, which are arrays or their types.

@@ -18,6 +18,7 @@ from jaxmc._tracing.program import Program
 from jaxmc.distributions import as_distribution
 from jaxmc.sampling._target import Envelope, Ratio, Space, coverage_check, ratio_of
 
+_MOST_ELEMENTS = 2**16  # in one draw, of which the search holds several times `_DRAWS`
 _DRAWS = 4096
 _CLIMBERS = 8
 _TRIALS = 16  # by each climber in each round
@@ -50,9 +51,23 @@ def find_bound(log_density: Function, proposal: Any, *, args: tuple[Any, ...] = 
     >>> print(f"{jnp.exp(log_bound):.2f}")  # √(2π/e)
     1.52
     """
-    log_bound, checks = search(Envelope.checked(log_density, proposal, args))
+    return searched(Envelope.checked(log_density, proposal, args))[0]
+
+
+def searched(envelope: Envelope) -> tuple[Array, tuple[Check, ...]]:
+    """`_search`, after an error for whatever is known to be wrong."""
+    _check_dimension(envelope)
+    log_bound, checks = _search(envelope)
     refuse(checks)
-    return log_bound
+    return log_bound, checks
+
+
+def _check_dimension(envelope: Envelope) -> None:
+    if envelope.size > _MOST_ELEMENTS:
+        raise ValueError(
+            f"A bound is searched for in at most {_MOST_ELEMENTS} dimensions; a draw of the "
+            f"proposal has {envelope.size}. Pass `log_bound`, or use `mc.mcmc.sample`."
+        )
 
 
 def tune_envelope(
@@ -77,6 +92,7 @@ def tune_envelope(
     envelope = Envelope.checked(
         log_density, as_distribution("family(initial)", family(initial)), args
     )
+    _check_dimension(envelope)
     if isinstance(envelope.target, Program) and not holds_code(envelope.proposal):
         family = Program(family, initial)
     parameters, checks = _minimize_bound(envelope.target, family, initial)
@@ -90,7 +106,7 @@ def _minimize_bound(
 ) -> tuple[Tree, tuple[Check, ...]]:
     # By Danskin's theorem, the bound has the gradient of the ratio at its peak.
     def log_bound(parameters: Tree) -> Array:
-        return search(Envelope(log_density, as_distribution("family", family(parameters))))[0]
+        return _search(Envelope(log_density, as_distribution("family", family(parameters))))[0]
 
     best = minimize(log_bound, initial, evaluations=100)
     found = jnp.isfinite(best.value)
@@ -99,7 +115,7 @@ def _minimize_bound(
 
 
 @compiled_hastily
-def search(envelope: Envelope) -> tuple[Array, tuple[Check, ...]]:
+def _search(envelope: Envelope) -> tuple[Array, tuple[Check, ...]]:
     """The log bound, and the checks whose failure makes it NaN."""
     space = Space.of(envelope.proposal, _DRAWS)
     peak = lax.stop_gradient(_polish(envelope, space, _climb(envelope, space)))

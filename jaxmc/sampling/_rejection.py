@@ -9,13 +9,13 @@ from jax import Array, lax
 
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import FINITE, as_count, as_floats, check_key, poison
+from jaxmc._core.checks import FINITE, as_count, as_floats, as_key, check_size, poison
 from jaxmc._core.compact import Marks, overwrite
-from jaxmc._core.status import Check, all_passed, refuse, reported, resolution_check
+from jaxmc._core.status import Check, all_passed, reported, resolution_check
 from jaxmc._core.types import Function, Numbers, Tree
 from jaxmc._tracing.compiling import compiled
 from jaxmc.estimators import Count
-from jaxmc.sampling._bound import search
+from jaxmc.sampling._bound import searched
 from jaxmc.sampling._draws import NAN_DENSITY, Draws, blank, derivatives
 from jaxmc.sampling._target import (
     Envelope,
@@ -97,17 +97,15 @@ def rejection_sample(
     >>> print(result.ok, f"{result.acceptance_rate:.2f} {result.samples.mean():.2f}")
     True 0.76 0.80
     """
-    check_key(key)
+    key = as_key(key)
     envelope, n = Envelope.checked(log_density, proposal, args), as_count("n", n)
-    if n > 2**30:
-        raise ValueError(f"`n` must be at most 2^30; got {n}. Split the key, and call again.")
+    check_size("n", n, envelope.size + 1, "Split the key, and call again.")
     budget = None if budget is None else as_count("budget", budget)
     if log_squeeze is not None:
         log_squeeze = of_one_draw("log_squeeze", log_squeeze, draw_type(envelope.proposal), args)
     checks = None
     if log_bound is None:
-        log_bound, checks = search(envelope)
-        refuse(checks)
+        log_bound, checks = searched(envelope)
     else:
         log_bound = as_floats("log_bound", log_bound)
         if log_bound.ndim:
@@ -177,8 +175,9 @@ def _run(
     budget: int | None,
 ) -> _Filling:
     one = draw_type(envelope.proposal)
-    elements = sum(x.size for x in jax.tree.leaves(one))
-    size = min(max(n // 4, 64), max(_BATCH_ELEMENTS // elements, 64), max(budget or n * 64, 64))
+    size = min(
+        max(n // 4, 64), max(_BATCH_ELEMENTS // envelope.size, 64), max(budget or n * 64, 64)
+    )
     size = 1 << (size.bit_length() - 1)  # so that no batch straddles a multiple of 2^32
     order = jnp.arange(size, dtype=np.int32)
 

@@ -7,7 +7,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import as_count, as_floats, check_key, check_option, concrete, poison
+from jaxmc._core.checks import (
+    as_count,
+    as_floats,
+    as_key,
+    check_option,
+    check_size,
+    concrete,
+    poison,
+)
 from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Function, Numbers
 from jaxmc._numerics.wide import Wide
@@ -25,6 +33,7 @@ from jaxmc.sampling._draws import NAN_DENSITY, Draws, blank, derivatives
 from jaxmc.sampling._target import Envelope, coverage_check, draws_at
 
 _METHODS = ("systematic", "stratified", "residual", "multinomial")
+_WORKSPACE = 8  # numbers for each draw: its weight, the running sums and the like
 _SMALL_POOL = (
     "The pool is too small to draw from without replacement. Raise `pool` to at least {:.0f}, or "
     "pass `replace=True`."
@@ -53,9 +62,10 @@ def resample(
     >>> print(mc.resample(key, jnp.log(jnp.array([2.0, 0.0, 1.0, 1.0])), 8))
     [0 0 0 0 2 2 3 3]
     """
-    check_key(key)
+    key = as_key(key)
     check_option("method", method, _METHODS)
     log_weights, n = as_floats("log_weights", log_weights), as_count("n", n, least=0)
+    check_size("n", n, 1, "Split the key, and call again.")
     if log_weights.ndim != 1:
         raise ValueError(
             f"`log_weights` must be a vector; got shape {log_weights.shape}. Map over any other "
@@ -145,11 +155,14 @@ def sir(
     >>> print(result.ok, f"{result.samples.mean():.1f}")
     True 1.0
     """
-    check_key(key)
+    key = as_key(key)
     envelope, n = Envelope.checked(log_density, proposal, args), as_count("n", n)
+    check_size("n", n, envelope.size + _WORKSPACE, "Split the key, and call again.")
     if pool is None:
         pool = max(n * (10 if replace else 50), 2**14)
     pool = as_count("pool", pool, least=2 if replace else max(n, 2))
+    remedy = "Ask for fewer draws, or pass a smaller `pool`. `mc.expect` takes means at any size."
+    check_size("pool", pool, envelope.size + _WORKSPACE, remedy)
     return reported(_sir(key, envelope, n=n, pool=pool, replace=bool(replace)))
 
 

@@ -48,6 +48,11 @@ class Envelope(NamedTuple):
         law = as_distribution("proposal", proposal)
         return cls(of_one_draw("log_density", log_density, draw_type(law), args), law)
 
+    @property
+    def size(self) -> int:
+        """The elements in one draw."""
+        return Elements.of(draw_type(self.proposal)).size
+
     def log_density(self, draws: Tree) -> Array:
         return jax.vmap(self.target)(draws)
 

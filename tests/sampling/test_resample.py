@@ -122,3 +122,24 @@ def test_the_error_of_sir_allows_for_repeats_and_its_gradient_is_right(key):
     slopes, estimates = jax.jit(each)(jax.random.split(key, 1000), 0.25)
     assert_mean(((estimates.value - 0.950578) / estimates.stderr) ** 2, 1)
     assert_mean(slopes, -(0.598964**2))
+
+
+def test_a_request_that_cannot_fit_is_refused_with_its_size(key):
+    def flat(x):
+        return jnp.sum(0 * x)
+
+    wide = mc.Normal(jnp.zeros(10**5))
+    for message, call in [
+        (
+            r"`n` must be at most 9.54e\+08 here; got 1e\+09",
+            lambda: mc.sir(key, flat, mc.Normal(), 1e9),
+        ),
+        (r"`pool` .* got 1e\+09, which needs 36 GB", lambda: mc.sir(key, flat, mc.Normal(), 1e8)),
+        (r"`n` .* 400 GB", lambda: mc.rejection_sample(key, flat, wide, 1e6, log_bound=0)),
+        (r"`n` .* got 1e\+10", lambda: mc.resample(key, jnp.zeros(3), 1e10)),
+        ("65536 dimensions", lambda: mc.find_bound(flat, wide)),
+        ("`pieces` must be at most", lambda: mc.from_density(flat, 0, 1, pieces=10**9)),
+        ("`pieces` must be at most", lambda: mc.from_pmf(flat, pieces=10**10)),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()

@@ -1,5 +1,9 @@
 """Laws from probabilities, grids and quantile functions, and the contract for every builder."""
 
+import copy
+import functools
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -186,3 +190,77 @@ class TestContract(Contract):
         Case("from_grid", triangle, lambda peak, width: stats.triang(peak, 0, width),
              [(0.25, 2.0)], [(1.5, 1.0)], **NUMERICAL | {"least_tail": 1e-7}),
     )  # fmt: skip
+
+
+def laplace_cdf(x, loc):
+    return 0.5 - jnp.sign(x - loc) * jnp.expm1(-abs(x - loc)) / 2
+
+
+def test_a_cdf_far_from_zero():
+    for loc in (1e4, -1e5):
+        law = mc.from_cdf(laplace_cdf, args=(loc,))
+        spacing = abs(np.spacing(np.float32(loc)))
+        p = np.array([0.01, 0.3, 0.5, 0.9])
+        np.testing.assert_allclose(law.icdf(p), stats.laplace.ppf(p, loc), atol=2 * spacing, rtol=0)
+        assert law.u_error < spacing
+
+
+@pytest.mark.parametrize("end", [np.inf, -np.inf])
+def test_a_support_cannot_start_and_end_at_one_infinity(end):
+    with pytest.raises(ValueError, match="or a whole number"):
+        mc.from_pmf(jnp.negative, end, end)
+    assert not jax.jit(lambda end: mc.from_pmf(jnp.negative, end, end, pieces=1024).ok)(end)
+
+
+def test_scipys_derived_variables():
+    z = stats.Normal()
+    for given, same in [
+        (stats.truncate(z, 1, 3), stats.truncnorm(1, 3)),
+        (stats.exp(z), stats.lognorm(1)),
+        (stats.abs(z), stats.halfnorm()),
+        (stats.order_statistic(stats.Uniform(a=0, b=1), r=2, n=5), stats.beta(2, 4)),
+    ]:
+        x = same.ppf([0.001, 0.3, 0.99])
+        np.testing.assert_allclose(mc.from_scipy(given).cdf(x), same.cdf(x), atol=2e-6)
+
+
+def falling(x, rate=1.0):
+    return -rate * x
+
+
+def waiting(u, rate):
+    return -jnp.log1p(-u) / rate
+
+
+BUILDERS = {
+    "density": lambda rate: mc.from_density(falling, 0, args=(rate,)),
+    "cdf": lambda rate: mc.from_cdf(laplace_cdf, args=(rate,)),
+    "icdf": lambda rate: mc.from_icdf(waiting, args=(rate,)),
+    "pmf": lambda rate: mc.from_pmf(functools.partial(falling, rate=np.float32([rate])), 0, 9),
+    "scipy": lambda rate: mc.from_scipy(stats.expon(0, rate)),
+    "batch": lambda rate: jax.vmap(BUILDERS["icdf"])(jnp.array([rate, 1, 5])),
+}
+
+
+@pytest.mark.parametrize("name", BUILDERS)
+def test_a_law_can_be_pickled_and_copied(name):
+    law, x = BUILDERS[name](2.0), jnp.array([0.0, 1, 2])
+    for twin in (pickle.loads(pickle.dumps(law)), copy.deepcopy(law)):
+        assert twin.ok.all()
+        assert np.array_equal(twin.log_prob(x), law.log_prob(x))
+
+
+RATE = 1.0
+
+
+def waiting_at_a_global_rate(u):
+    return waiting(u, RATE)
+
+
+def test_a_pickle_holds_the_laws_own_function_as_it_was(monkeypatch):
+    anonymous = mc.from_icdf(lambda u: waiting(u, 1.0))  # it shares the next one's compiled set-up
+    law = mc.from_icdf(waiting_at_a_global_rate)
+    assert pickle.loads(pickle.dumps(law)).icdf(0.5) == copy.deepcopy(anonymous).icdf(0.5)
+    monkeypatch.setitem(globals(), "RATE", 2.0)
+    with pytest.raises(pickle.PicklingError, match="no longer computes"):
+        pickle.dumps(law)

@@ -13,6 +13,7 @@ from jaxmc._core.checks import FINITE, as_count, as_floats, concrete, poison, re
 from jaxmc._core.compact import repair
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Numbers, default_float
+from jaxmc._numerics.roots import least_float
 from jaxmc._tracing.compiling import compiled_hastily
 from jaxmc._tracing.derivatives import with_derivatives
 from jaxmc.distributions.tabulated._curve import Curve
@@ -32,6 +33,8 @@ _NOT_A_CDF = (
     "derivative must integrate to it. Pass the function itself and not its logarithm, and give "
     "the ends of its support. For a law with atoms use `mc.from_pmf` or `mc.Mixture`."
 )
+
+_MOST_PIECES = 2**18  # the set-up takes time in proportion to their square
 
 
 def from_density(
@@ -71,7 +74,7 @@ def from_density(
     """
     curve = Curve("log_density", log_density, args)
     knots, pieces = as_layout(low, high, points, pieces)
-    return vetted(_from_density(curve, *knots, pieces=pieces))
+    return vetted(_from_density(curve, *knots, pieces=pieces), curve)
 
 
 def as_layout(
@@ -86,7 +89,10 @@ def as_layout(
         require(least < greatest, "high", greatest, f"above `low`, which is {least}")
     points = FINITE.checked("points", points, dtype).ravel()
     size = Precision.of(dtype).pieces if pieces is None else as_count("pieces", pieces, least=256)
-    return (*ends, points), size + 4 * len(points)
+    size += 4 * len(points)
+    expected = f"at most {_MOST_PIECES}, with four for each of `points`. Try `mc.from_grid`"
+    require(size <= _MOST_PIECES, "pieces", size, expected)
+    return (*ends, points), size
 
 
 @compiled_hastily
@@ -136,9 +142,13 @@ class Inverted(Numerical):
         """The quantiles at `uniforms(source)`. Reading bits twice is cheaper than storing them."""
         law, fixed = lax.stop_gradient((self, source))
 
+        def by_shortcut() -> Array:
+            x = law._shortcut.quantile(place)
+            return jnp.where(x < np.inf, jnp.clip(x, *law._reach), np.inf)
+
         place = loops.stored(lambda: law._shortcut.place(uniforms(fixed)))
-        x = loops.stored(lambda: jnp.clip(law._shortcut.quantile(place), *law._reach))
-        x = repair(x, jnp.isnan(x), lambda some: law._table.quantile(uniforms(some)), fixed)
+        x = loops.stored(by_shortcut)
+        x = repair(x, x == np.inf, lambda some: law._table.quantile(uniforms(some)), fixed)
         return with_derivatives(x, self._table.quantile(uniforms(source)))
 
     @each_law
@@ -177,17 +187,30 @@ def from_cdf(
     """
     curve = Curve("cdf", cdf, args)
     knots, pieces = as_layout(low, high, points, pieces)
-    return vetted(_from_cdf(curve, *knots, pieces=pieces))
+    slope = Curve("cdf", _log_slope, (curve,))
+    return vetted(_from_cdf(curve, slope, *knots, pieces=pieces), slope)
+
+
+def _log_slope(x: Array, cdf: Curve) -> Array:
+    _, slope = jax.jvp(cdf.program, [x], [jnp.ones_like(x)])
+    return jnp.log(jnp.maximum(slope, 0))  # a real fall shows in the check, and rounding does not
+
+
+def _quantiles(cdf: Curve, low: Array, high: Array) -> Array:
+    """Where the mass lies. Its density underflows nearby, so a scan of that could pass it by."""
+    far = Precision.of(low.dtype).far
+    ends = jnp.clip(jnp.stack([low, high]), -far, far)
+    first, last = jnp.where(jnp.isfinite(cdf(ends)), cdf(ends), np.array([0, 1], low.dtype))
+    levels = first + (last - first) * np.linspace(0, 1, 33, dtype=low.dtype)[1:-1]
+    return least_float(lambda x: cdf(x) >= levels, *ends)
 
 
 @compiled_hastily
-def _from_cdf(cdf: Curve, low: Array, high: Array, points: Array, *, pieces: int) -> Inverted:
-    def log_density(x: Array) -> Array:
-        _, slope = jax.jvp(cdf.program, [x], [jnp.ones_like(x)])
-        return jnp.log(jnp.maximum(slope, 0))  # a real fall shows below, and rounding does not
-
-    curve = Curve("cdf", log_density)
-    found = tabulate(curve, low, high, points, pieces)
+def _from_cdf(
+    cdf: Curve, curve: Curve, low: Array, high: Array, points: Array, *, pieces: int
+) -> Inverted:
+    hints = _quantiles(*lax.stop_gradient((cdf, low, high)))
+    found = tabulate(curve, low, high, points, pieces, hints)
     table, eps = lax.stop_gradient(found.table), np.finfo(low.dtype).eps
     given = lax.stop_gradient(cdf(table.edges))
     total = jnp.exp(lax.stop_gradient(found.log_normalizer))
@@ -197,9 +220,10 @@ def _from_cdf(cdf: Curve, low: Array, high: Array, points: Array, *, pieces: int
     rest = given - total * table.cells.below
     most, least = rest.max(where=seen, initial=-np.inf), rest.min(where=seen, initial=np.inf)
     gap = jnp.maximum(most - least - 8 * eps, 0) / total
-    sound = (gap <= 1e-4 + 2 * found.u_error) & (least > -1e-4) & (most + total < 1 + 1e-4)
-    sound &= (low > -np.inf) | (least < 1e-4)
-    sound &= (high < np.inf) | (most + total > 1 - 1e-4)
+    slack = 1e-4 + 2 * found.u_error  # far from zero, one float holds much of the mass
+    sound = (gap <= slack) & (least > -slack) & (most + total < 1 + slack)
+    sound &= (low > -np.inf) | (least < slack)
+    sound &= (high < np.inf) | (most + total > 1 - slack)
     refusals = (*found.refusals[:3], Check(sound, _NOT_A_CDF), *found.refusals[3:])
     u_error = jnp.maximum(found.u_error, gap)
     close = Check(gap <= Precision.of(low.dtype).goal + found.u_error, INACCURATE, u_error)

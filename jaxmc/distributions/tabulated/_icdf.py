@@ -45,7 +45,7 @@ def from_icdf(
     0.875 1.500
     """
     curves = Curve("icdf", icdf, args), None if isf is None else Curve("isf", isf, args)
-    return vetted(_quantiles(curves))
+    return vetted(_quantiles(curves), curves)
 
 
 def _inward(tail: Array, is_upper: Any, curves: tuple[Curve, Curve | None]) -> Array:
@@ -68,11 +68,11 @@ def _excess(tail: Array, level: Any, is_upper: Any, curves: Any) -> tuple[Array,
 class Quantiles(Numerical):
     """A law given by its quantile function. See `from_icdf`."""
 
-    _curves: tuple[Curve, Curve | None]
+    _curve: tuple[Curve, Curve | None]
     _floors: Array  # the least tail on each side at which the function still behaves
 
     def __init__(self, curves: tuple[Curve, Curve | None]) -> None:
-        self._curves, dtype = curves, default_float()
+        self._curve, dtype = curves, default_float()
         tails = jnp.asarray(np.tile(_TAILS, (2, 1)), dtype)
         x, slope = lax.stop_gradient(_excess(tails, 0, _SIDES, curves))
         sound = jnp.isfinite(x) & (jnp.diff(x, prepend=x[:, :1]) <= 0)
@@ -105,20 +105,20 @@ class Quantiles(Numerical):
     def quantile(self, lower: Array, upper: Array) -> Array:
         is_upper = upper < lower
         tail = jnp.where(is_upper, upper, lower).astype(self._dtype)
-        x = _inward(jnp.maximum(tail, self._floor(is_upper)), is_upper, self._curves)
+        x = _inward(jnp.maximum(tail, self._floor(is_upper)), is_upper, self._curve)
         x = jnp.where(is_upper, -x, x)
         return jnp.where(tail > 0, x, jnp.where(is_upper, self.high, self.low))
 
     def _solve(self, x: Array) -> tuple[Array, Array, Array, Array]:
         """The smaller tail at `x`, whether it is the upper, `x` as `_inward` sees it, and if so."""
         half = jnp.full(x.shape, 0.5, self._dtype)
-        median = lax.stop_gradient(self._curves[0](half))
+        median = lax.stop_gradient(self._curve[0](half))
         is_upper = x > median
         floor, level = self._floor(is_upper), jnp.where(is_upper, -x, x).astype(self._dtype)
-        reached = level >= lax.stop_gradient(_inward(floor, is_upper, self._curves))
+        reached = level >= lax.stop_gradient(_inward(floor, is_upper, self._curve))
         reached &= (x > self.low) & (x < self.high)
         level = jnp.where(reached, level, jnp.where(is_upper, -median, median))
-        arguments = (level, is_upper, self._curves)
+        arguments = (level, is_upper, self._curve)
         tail = find_root(_excess, half / 2, floor, 0.5, args=arguments)
         return tail, is_upper, level, reached
 
@@ -131,7 +131,7 @@ class Quantiles(Numerical):
     @each_law
     def log_density(self, x: Array) -> Array:
         tail, is_upper, level, reached = self._solve(x)
-        miss, slope = _excess(tail, level, is_upper, self._curves)
+        miss, slope = _excess(tail, level, is_upper, self._curve)
         # Where `icdf` jumps over x, there is no density.
         reached &= jnp.abs(miss) <= 64 * np.finfo(self._dtype).eps * (slope + jnp.abs(level))
         return poison(jnp.where(reached, -safe_log(slope), -np.inf), x == x)
@@ -142,7 +142,7 @@ class Quantiles(Numerical):
         widths = -np.diff(edges)
         tails = (edges[1:] + widths * (nodes[:, None, None] + 1) / 2).astype(self._dtype)
         floors = self._floors[:, None]
-        x = _inward(jnp.maximum(tails, floors), _SIDES, self._curves)
+        x = _inward(jnp.maximum(tails, floors), _SIDES, self._curve)
         x = jnp.where(_SIDES, -x, x).reshape(len(nodes), -1)
         weights = np.tile(widths * weights[:, None] / 2, 2).astype(self._dtype)
         tail = jnp.asarray(np.tile(_TAILS, 2), self._dtype)

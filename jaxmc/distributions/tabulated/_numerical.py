@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxmc._core.bits import Uniforms
 from jaxmc._core.checks import NOT_NAN, concrete, poison
+from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check, Result, all_passed, in_turn, refuse, reported
 from jaxmc._core.types import Shape, Tree
 from jaxmc._numerics.logs import in_order, smaller_tail
@@ -207,8 +208,14 @@ class Numerical(Unguarded, Result):
         return mean, poison(squares.sum() + rest[1].sum(), mean == mean)
 
 
-def vetted(law: Law) -> Law:
-    """`law`, after an error if it is invalid or a warning if it is inaccurate."""
+def vetted(law: Law, curve: Tree = None) -> Law:
+    """`law`, after an error if it is invalid or a warning if it is inaccurate.
+
+    A compiled set-up gives back the recipe of the first `curve` that it met, so that is restored.
+    """
+    if curve is not None:
+        leaves = jax.tree.leaves(vars(law)["_curve"])
+        law = replace(law, _curve=jax.tree.unflatten(jax.tree.structure(curve), leaves))
     usable = concrete(law._usable)
     if usable is not None and not usable.all():
         refuse(law._checks)

@@ -28,6 +28,7 @@ from jaxmc.distributions.tabulated._numerical import (
 from jaxmc.distributions.tabulated._pieces import Precision
 
 _MOST_LISTED = 2**20
+_MOST_RUNS = 2**26
 
 _ENDS = "`low` and `high` must be whole numbers, in order."
 _NAN = (
@@ -187,14 +188,16 @@ def from_pmf(
     except (TypeError, IndexError):
         curve = Curve("log_pmf", log_pmf, args, default_int())
     ends, listed = as_integer_ends(low, high)
-    return vetted(_from_pmf(curve, *ends, listed=listed, fineness=as_fineness(pieces)))
+    return vetted(_from_pmf(curve, *ends, listed=listed, fineness=as_fineness(pieces)), curve)
 
 
 def as_fineness(pieces: int | None) -> int:
     """How many times its own length a run lies from the mode."""
     narrow = default_int() == np.int32
     pieces = (2**14 if narrow else 2**18) if pieces is None else pieces
-    return as_count("pieces", pieces, least=1024) // (32 if narrow else 64)
+    size = as_count("pieces", pieces, least=1024)
+    require(size <= _MOST_RUNS, "pieces", size, f"at most {_MOST_RUNS}")
+    return size // (32 if narrow else 64)
 
 
 def as_integer_ends(low: Numbers, high: Numbers) -> tuple[tuple[Any, Any, Any], int | None]:
@@ -202,9 +205,10 @@ def as_integer_ends(low: Numbers, high: Numbers) -> tuple[tuple[Any, Any, Any], 
     given = {"low": as_array("low", low), "high": as_array("high", high)}
     check_ends(**given)
     ends, valid = [], True
-    for name, end in given.items():
+    for (name, end), outward in zip(given.items(), (-np.inf, np.inf), strict=True):
         holds = (end == end.round()) & ((abs(end) <= reach()) | (abs(end) == np.inf))
-        require(holds, name, end, f"infinite, or a whole number within ±{reach()}")
+        holds &= end != -outward
+        require(holds, name, end, f"{outward}, or a whole number within ±{reach()}")
         with np.errstate(invalid="ignore"):
             whole = end.clip(-reach(), reach()).astype(default_int()).clip(-reach(), reach())
         ends.append(whole)

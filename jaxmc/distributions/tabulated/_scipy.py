@@ -72,11 +72,17 @@ def from_scipy(frozen: Any, *, pieces: int | None = None) -> Numerical:
             law = _listed(
                 family.xk + (low - family.xk[0]), np.log(family.pk).astype(default_float())
             )
-        elif hasattr(frozen, "pmf") and frozen.pmf(marks[3]) > 0:
+        elif _is_discrete(frozen):
             law = _discrete(frozen.logpmf, low, high, marks[3], pieces)
         else:
             law = _continuous(frozen.logpdf, float(low), float(high), marks, pieces)
     return vetted(law)
+
+
+def _is_discrete(frozen: Any) -> bool:
+    """SciPy's newer laws have both `pdf` and `pmf`, and the wrong one may recurse for ever."""
+    kinds = [kind.__name__ for kind in type(frozen).__mro__]
+    return "DiscreteDistribution" in kinds or not hasattr(frozen, "logpdf")
 
 
 def _with_total_checked(law: Law) -> Law:

@@ -36,7 +36,7 @@ def subdivide(
     """
     precision, largest = Precision.of(low.dtype), np.finfo(low.dtype).max / 4
     low, high = jnp.maximum(low, -largest), jnp.minimum(high, largest)
-    peaks, centre, shift = _survey(log_density, low, high)
+    peaks, centre, shift = _survey(log_density, low, high, points)
     ladder = 16.0 ** np.arange(-7, 8)
     fixed = np.array([-largest, -precision.far, 0, precision.far, largest], low.dtype)
     around = centre + np.concatenate([-ladder, ladder]).astype(low.dtype)
@@ -111,12 +111,12 @@ def _urgency(found: Subdivision) -> Array:
 
 
 def _survey(
-    log_density: Callable[[Array], Array], low: Array, high: Array
+    log_density: Callable[[Array], Array], low: Array, high: Array, points: Array
 ) -> tuple[Array, Array, Array]:
     """The likeliest peaks, the highest of them, and the log density where most mass is.
 
-    It scans outward from zero, and then from the highest peak. Logarithms show a peak from far
-    away, where the density itself has underflowed.
+    It scans outward from zero, and then from the highest peak, or from the highest of `points` if
+    it saw none. Logarithms show a peak from far away, where the density itself has underflowed.
     """
     octaves = np.concatenate(
         [np.arange(-120, -27), np.arange(-27, 27, 1 / _STEPS), np.arange(27, 126)]
@@ -149,9 +149,11 @@ def _survey(
         promise, index = lax.top_k(promise.astype(np.float32), _PEAKS)
         state: tuple[Array, ...] = (x[index], x[index + 2], x[index + 1], here[index])
         *_, peaks, tops = loops.fori_loop(0, np.finfo(x.dtype).nmant // 3, zoom, state)
-        peaks = jnp.where(promise > -np.inf, peaks, centre)
+        peaks = jnp.where(promise > -np.inf, peaks, fallback)
         highest = peaks[jnp.where(promise > -np.inf, tops, -np.inf).argmax()]
         return highest, (peaks, here[log_mass.argmax()])
 
-    centre, (peaks, typical) = loops.scan(scan, jnp.clip(0, low, high), length=2)
+    starts = jnp.clip(jnp.append(jnp.zeros(1, low.dtype), points), low, high)
+    fallback = starts[height(starts).argmax()] if len(points) else starts[0]
+    centre, (peaks, typical) = loops.scan(scan, starts[0], length=2)
     return peaks.ravel(), centre, jnp.where(typical[1] > -np.inf, typical[1], 0)

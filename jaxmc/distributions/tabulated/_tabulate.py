@@ -1,7 +1,7 @@
 """From a log density to its table of quantiles, with derivatives and a verdict."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -115,10 +115,16 @@ class Tabulation(NamedTuple):
     checks: tuple[Check, ...]
 
 
-def tabulate(curve: Curve, low: Array, high: Array, points: Array, size: int) -> Tabulation:
-    """Search with no derivative, then measure the pieces that were found, with derivatives."""
+def tabulate(
+    curve: Curve, low: Array, high: Array, points: Array, size: int, hints: Any = ()
+) -> Tabulation:
+    """Search with no derivative, then measure the pieces that were found, with derivatives.
+
+    The search looks at `hints` as at `points`, but no jump is taken to move with them.
+    """
     fixed, knots = lax.stop_gradient(curve), (low, high, points)
-    found, shift = subdivide(fixed, *lax.stop_gradient(knots), size)
+    seeds = jnp.concatenate([points, jnp.asarray(hints, points.dtype)])
+    found, shift = subdivide(fixed, *lax.stop_gradient((low, high, seeds)), size)
     x = nodes(found.edges[:-1], found.edges[1:])
     values = fixed(x)
     moving = _moving(curve, knots, found, x, values, shift)
@@ -235,7 +241,7 @@ def _carried(x: Array, knots: Knots, poles: Array) -> Array:
 class Shortcut(NamedTuple):
     """Quantiles with no search: a polynomial for each slot that the bits of min(u, 1 - u) index.
 
-    It is NaN where none is accurate enough: at a kink or a gap of the density, and in the last
+    It is +inf where none is accurate enough: at a kink or a gap of the density, and in the last
     slot, which stands for all that lies further out. Those few quantiles are left to the search.
     """
 
@@ -265,7 +271,8 @@ class Shortcut(NamedTuple):
         good = (error <= 3 * Precision.of(dtype).allowance(tail[0])) & (tail[0] > tail.min())
         # That error took the density to be even across the slot.
         good &= jnp.abs(rises[degree] - rises[-1] / 2) <= jnp.abs(rises[-1]) / 16 + rounding
-        constant = jnp.where(good, x[0], np.nan)
+        constant = jnp.where(good, x[0], np.inf)
+        coefficients = jnp.where(good, coefficients, 0)
         return cls(coefficients.at[0].set(constant)), jnp.max(error, where=good, initial=0)
 
     def place(self, u: Uniforms) -> Array:
