@@ -27,6 +27,12 @@ def call(
 ) -> Tree:
     """The user's function of `inputs`, whose names serve the messages, and then of `args`."""
     _check_arity(name, function, list(inputs), len(args))
+    if "key" in inputs and jax.config.jax_debug_key_reuse:  # type: ignore[attr-defined]
+        # One run is checked alone. A driver may repeat it, and `vmap` gives JAX false alarms.
+        with jax.debug_key_reuse(False):
+            values = call(name, function, inputs | {"key": jax.random.clone(inputs["key"])}, args)
+        jax.jit(lambda: function(*inputs.values(), *args) is None).trace()
+        return values
     before = _host_generators(function)
     try:
         values = function(*inputs.values(), *args)

@@ -15,10 +15,10 @@ from jaxmc._core.checks import (
     PROBABILITY,
     Constraint,
     as_args,
+    as_key,
     as_shape,
     broadcast_shapes,
     check_callable,
-    check_key,
     poison,
     require,
 )
@@ -88,8 +88,7 @@ def gamma_sum(key: Array, a: Numbers, shape: ShapeLike = ()) -> Array:
     >>> print(f"{mc.classic.gamma_sum(key, 2.5, 100_000).mean():.1f}")
     2.5
     """
-    check_key(key)
-    return _gamma_sum(key, _HALVES.checked("a", a), shape=as_shape(shape))
+    return _gamma_sum(as_key(key), _HALVES.checked("a", a), shape=as_shape(shape))
 
 
 @jax.jit

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.checks import PROBABILITY, as_shape, check_key, poison
+from jaxmc._core.checks import PROBABILITY, as_key, as_shape, poison
 from jaxmc._core.pytree import overridable
 from jaxmc._core.types import Numbers, Shape, ShapeLike, Tree
 from jaxmc._numerics.elementwise import elementwise
@@ -60,7 +60,7 @@ class Distribution(Parameters):
         >>> mc.Normal([0.0, 10.0]).sample(key, (3,)).shape
         (3, 2)
         """
-        check_key(key)
+        key = as_key(key)
         return _calls.sample(self, key, shape=as_shape(shape))
 
     def log_prob(self, x: Tree) -> Array:

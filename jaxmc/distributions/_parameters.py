@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxmc._core.checks import FINITE, POSITIVE, Constraint, as_floats, broadcast_shapes, require
 from jaxmc._core.pytree import Extensible, overridable
-from jaxmc._core.types import Numbers, Shape
+from jaxmc._core.types import Numbers, Shape, on_purpose
 from jaxmc._variates.gamma import SHAPE
 
 Finite: TypeAlias = Annotated[Array, FINITE]
@@ -92,6 +92,7 @@ class Parameters(Extensible):
         return as_floats(name, array, np.promote_types(array.dtype, self._dtype))
 
 
+@on_purpose()
 def on_device(array: Any) -> Array:
     """`jnp.asarray`, which for a number on the host costs ten times as much as a compiled call."""
     if isinstance(array, Array):

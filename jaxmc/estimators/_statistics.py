@@ -13,8 +13,8 @@ from jaxmc._core.checks import (
     as_args,
     as_count,
     as_draws,
+    as_key,
     check_callable,
-    check_key,
     poison,
 )
 from jaxmc._core.elements import Elements, as_columns, ravel
@@ -98,7 +98,7 @@ def bootstrap(
     >>> print(f"{mc.estimators.bootstrap(jax.random.key(1), jnp.mean, data).stderr:.2f}")
     0.05
     """
-    check_key(key)
+    key = as_key(key)
     check_callable("statistic", statistic)
     data, resamples = as_draws("data", data)[0], as_count("resamples", resamples, least=2)
     return reported(_bootstrap(key, statistic, data, as_args(args), resamples=resamples))

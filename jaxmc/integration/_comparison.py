@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxmc._core.checks import as_key
 from jaxmc._core.types import Tree
 from jaxmc._tracing.compiling import is_traced
 from jaxmc.estimators import Estimate, write
@@ -71,6 +72,7 @@ def compare(
             '`setups` must map names to options, as in `{"Sobol": {"method": "sobol"}}`; got '
             f"{setups!r}."
         )
+    key = as_key(key)  # every setup reads it
     if is_traced((key, f, dist, args)):
         raise TypeError("`compare` times its runs, so it cannot be traced. Call it eagerly.")
     if isinstance(dist, tuple) and len(dist) == 2:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import as_args, as_count, as_float_arrays, check_callable, check_key
+from jaxmc._core.checks import as_args, as_count, as_float_arrays, as_key, check_callable
 from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Tree
 from jaxmc._tracing.compiling import compiled
@@ -39,7 +39,7 @@ def gradient(
     >>> print(f"{mc.gradient(key, second_moment, 1.5).value:.1f}")
     3.0
     """
-    check_key(key)
+    key = as_key(key)
     check_callable("estimator", estimator)
     parameters = as_float_arrays("parameters", parameters)
     replicates = as_count("replicates", replicates, least=2)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import as_args, check_callable, check_key, is_function
+from jaxmc._core.checks import as_args, as_key, check_callable, is_function
 from jaxmc._core.elements import Elements
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Function, Tree
@@ -67,7 +67,7 @@ class Integrand(Pytree):
         proposal: Any = None,
         control: Function | None = None,
     ) -> None:
-        check_key(key)
+        key = as_key(key)
         check_callable("f", f)
         args, is_density = as_args(args), is_function(dist)
         if is_density and proposal is None:

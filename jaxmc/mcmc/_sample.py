@@ -8,7 +8,7 @@ import jax
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._core.checks import as_args, as_count, check_callable, check_key
+from jaxmc._core.checks import as_args, as_count, as_key, check_callable
 from jaxmc._core.elements import Elements
 from jaxmc._core.types import Function
 from jaxmc._run.loop import as_mesh, launch
@@ -77,7 +77,7 @@ def sample(
     >>> print(chains.ok, chains.draws["sd"].shape, f"{chains.draws['sd'].mean():.1f}")
     True (16, 2000) 2.0
     """
-    check_key(key)
+    key = as_key(key)
     if log_density is not None:
         check_callable("log_density", log_density)
     if not isinstance(store, bool):

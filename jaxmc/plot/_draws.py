@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import FINITE, as_args, as_count, check_callable, require
+from jaxmc._core.checks import FINITE, as_args, as_count, as_key, check_callable, require
 from jaxmc._core.types import Numbers, default_float
 from jaxmc.distributions import as_distribution
 from jaxmc.plot._canvas import Axes, axes_or_new, finite_values
@@ -75,7 +75,7 @@ def envelope(
     """
     check_callable("log_density", log_density)
     law, args = as_distribution("proposal", proposal), as_args(args)
-    bits = Bits.from_key(key).first((as_count("n", n, least=2),))
+    bits = Bits.from_key(as_key(key)).first((as_count("n", n, least=2),))
     x = finite_values("proposal", law._draw_at(bits.fork("proposal")), ("draw",))
     bound = find_bound(log_density, proposal, args=args) if log_bound is None else log_bound
     FINITE.check("log_bound", bound)

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.checks import as_count, check_key
+from jaxmc._core.checks import as_count, as_key
 from jaxmc._core.types import default_float
 from jaxmc._tracing.compiling import compiled
 
@@ -35,7 +35,7 @@ def sobol(key: Array, n: int, dimension: int, *, scramble: bool = True) -> Array
     >>> print(mc.qmc.sobol(key, 4, 2, scramble=False).tolist())
     [[0.0, 0.0], [0.5, 0.5], [0.75, 0.25], [0.25, 0.75]]
     """
-    check_key(key)
+    key = as_key(key)
     n, dimension = as_count("n", n), as_count("dimension", dimension)
     if dimension > MOST_DIMENSIONS or n >= MOST_POINTS:
         raise ValueError(

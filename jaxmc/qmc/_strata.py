@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits, Uniforms, mulhi
-from jaxmc._core.checks import as_count, check_key
+from jaxmc._core.checks import as_count, as_key
 from jaxmc._core.types import default_float
 from jaxmc._tracing.compiling import compiled
 
@@ -41,7 +41,7 @@ def latin_hypercube(key: Array, n: int, dimension: int) -> Array:
 
 
 def _checked(points: Callable[..., Uniforms], key: Array, n: int, dimension: int) -> Array:
-    check_key(key)
+    key = as_key(key)
     n, dimension = as_count("n", n), as_count("dimension", dimension)
     if n >= 2**31:
         raise ValueError(f"`n` must be below 2^31; got {n}. `mc.expect` streams any number.")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import check_callable, check_key, is_distribution
+from jaxmc._core.checks import as_key, check_callable, is_distribution
 from jaxmc._core.pytree import Extensible, Pytree, saved_as, select
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Tree
@@ -138,7 +138,7 @@ class Kernel(Extensible):
         >>> print(info.accepted == (state.position != 0))
         True
         """
-        check_key(key)
+        key = as_key(key)
         return _step_one(*prepared(self, log_density, state.position, (), {}), key, state)
 
     def init_batch(self, position: Tree, target: Target) -> State:
