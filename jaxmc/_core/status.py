@@ -1,5 +1,6 @@
 """Whether a result can be trusted, carried as data so that it passes through `jit`."""
 
+import contextlib
 import os
 import sys
 import warnings
@@ -163,7 +164,7 @@ def reported(result: AnyResult) -> AnyResult:
 def warn(message: str) -> None:
     """Issue a `ReliabilityWarning` that points at the user's line."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(PACKAGE):
+    while frame.f_back and frame.f_code.co_filename.startswith((PACKAGE, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ReliabilityWarning, stacklevel=level)
 

@@ -10,12 +10,13 @@ from jax import Array
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import POSITIVE, Constraint, as_array, as_floats, concrete, require
-from jaxmc._core.types import Numbers
+from jaxmc._core.types import Numbers, on_purpose
 from jaxmc._variates.counts import draw_randint
 from jaxmc.lattice._model import SpinModel
 from jaxmc.mcmc import accept_test
 
 _ENERGY = Constraint("a number, or inf to forbid a state", lambda x: x > -np.inf)
+_MOST_SITES = 2**26  # which take minutes and gigabytes to colour
 
 
 def as_edges(edges: Any) -> np.ndarray:
@@ -30,7 +31,7 @@ def as_edges(edges: Any) -> np.ndarray:
             f"`edges` must be pairs of site numbers, with shape (edges, 2); got {array.dtype} with "
             f"shape {array.shape}."
         )
-    require(array >= 0, "edges", array, "site numbers from 0")
+    require((array >= 0) & (array < _MOST_SITES), "edges", array, "site numbers from 0, below 2^26")
     require(array[:, 0] != array[:, 1], "edges", array[:, 0], "between two different sites")
     return array.astype(np.int32)
 
@@ -102,6 +103,7 @@ class MarkovRandomField(SpinModel):
     unary: Array
     _classes: Classes
 
+    @on_purpose()
     def __init__(
         self,
         edges: Numbers,

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import FINITE, POSITIVE, as_shape, require
-from jaxmc._core.types import Numbers, ShapeLike
+from jaxmc._core.types import Numbers, ShapeLike, on_purpose
 from jaxmc.lattice._model import SpinModel
 
 # Metropolis always flips a spin that costs nothing to flip, and whole colour classes that do so
@@ -39,6 +39,7 @@ class Ising(SpinModel):
     periodic: bool
     _static = ("periodic",)
 
+    @on_purpose()
     def __init__(
         self,
         shape: ShapeLike,
@@ -53,6 +54,7 @@ class Ising(SpinModel):
         self.shape, self.periodic = as_shape(shape), periodic
         sound = 1 <= len(self.shape) <= 3 and min(self.shape) >= 2
         require(sound, "shape", self.shape, "one to three lengths, each at least 2")
+        require(math.prod(self.shape) < 2**31, "shape", self.shape, "of fewer than 2^31 sites")
         self.temperature = jnp.asarray(POSITIVE.checked("temperature", temperature))
         couplings, fields = FINITE.checked("coupling", coupling), FINITE.checked("field", field)
         if couplings.ndim:

@@ -119,7 +119,7 @@ def _measure(model: SpinModel, states: Array, *, method: str) -> Array:
 
 @compiled
 def _log_density(model: SpinModel, states: Array) -> Array:
-    total = -jnp.sum(model._energy(states) / model.temperature)
+    total = -jnp.sum(model.energy(states) / model.temperature)
     return poison(jnp.where(is_among(states, model._states).all(), total, -jnp.inf), model._valid)
 
 
@@ -203,6 +203,14 @@ class Sweep(Kernel):
         accepted = True if self.move == "heat-bath" else jnp.float32(changed).mean((0, 1))
         return State(after.reshape(before.shape)), None, Info(jnp.asarray(accepted), ~model._valid)
 
+    def _flaws(self, state: State, target: Target) -> dict[str, Array]:
+        message = "`Sweep` visits every state, so `bounds` must exclude none. Leave `bounds` out."
+        states = _model(target)._states
+        ends = [
+            x.holds(end).all() for x in target.bounds.values() for end in (states[0], states[-1])
+        ]
+        return {message: jnp.full(state.position.shape[-1], ~jnp.array(ends, bool).all())}
+
 
 def _model(target: Target) -> SpinModel:
     """The model whose method is the target. `compiled` has taken that method apart."""
@@ -212,5 +220,10 @@ def _model(target: Target) -> SpinModel:
             "`Sweep` needs `log_density` to be the method `model.log_density` of a model in "
             "`mc.lattice`, with no function around it. In a `Gibbs` kernel, write the block as a "
             "function that builds the model and calls `Sweep().step`."
+        )
+    if type(method.instance).energy is not SpinModel.energy:
+        raise TypeError(
+            f"`Sweep` cannot follow the `energy` that {type(method.instance).__name__} overrides. "
+            "Write the model as a `MarkovRandomField`, or use `mc.mcmc.Metropolis`."
         )
     return method.instance

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxmc._core.checks import as_floats, concrete, require
 from jaxmc._core.pytree import Pytree, saved_as
-from jaxmc._core.types import Tree
+from jaxmc._core.types import Tree, on_purpose, usual_promotion
 from jaxmc.mcmc._positions import entry_name, named_entries
 
 
@@ -106,7 +106,8 @@ def as_bounds(bounds: Any, position: Tree, freed: Tree) -> Bounds:
     result = {}
     for prefix, pair in _pairs(bounds, ()):
         paths = [path for path, _ in jax.tree.leaves_with_path(position)]
-        names = [entry_name(p) for p in paths if entry_name(p[: len(prefix)]) == entry_name(prefix)]
+        starts = zip(entries, (entry_name(path[: len(prefix)]) for path in paths), strict=True)
+        names = [name for name, start in starts if start == entry_name(prefix)]
         if not names:
             raise ValueError(
                 f"`bounds` names {entry_name(prefix)!r}, which is not an entry of the position. "
@@ -137,6 +138,8 @@ def _lists_pairs(bounds: Any) -> bool:
     return all(isinstance(x, kinds) and len(x) == 2 for x in bounds)
 
 
+@on_purpose()
+@usual_promotion()
 def _as_interval(name: str, pair: Any, entry: Any, freed: bool) -> Interval:
     dtype = entry.dtype if jnp.issubdtype(entry.dtype, jnp.floating) else None
     low, high = (

@@ -1,6 +1,7 @@
 """The result of a run."""
 
 import dataclasses
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
@@ -10,19 +11,20 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.checks import check_callable, concrete, poison
-from jaxmc._core.elements import ravel
+from jaxmc._core.elements import Elements, ravel
+from jaxmc._core.platform import check_memory, size_in_bytes
 from jaxmc._core.status import Check, Result, reported
-from jaxmc._core.types import Tree
+from jaxmc._core.types import Tree, on_purpose, usual_promotion
 from jaxmc._tracing.compiling import compiled, compiled_hastily
 from jaxmc._tracing.derivatives import guarded
 from jaxmc._tracing.functions import hoisted
 from jaxmc.estimators import Estimate
 from jaxmc.mcmc._bounds import Bounds
 from jaxmc.mcmc._expect import running_mean, stored_mean
-from jaxmc.mcmc._positions import from_first, named_entries, position_from
+from jaxmc.mcmc._positions import from_first, named_entries, position_from, unused
 from jaxmc.mcmc._start import Snapshot, is_usable
 from jaxmc.mcmc.diagnostics import _statistics, _summary
-from jaxmc.mcmc.diagnostics._batches import Batches, is_batches
+from jaxmc.mcmc.diagnostics._batches import Batches, is_batches, joined
 from jaxmc.mcmc.diagnostics._verdict import kernel_checks, mixing_checks
 
 _RAW_DRAWS = (
@@ -105,7 +107,7 @@ class Chains(Result):
         `jax.grad` of the value estimates d E[f] = E[df] + Cov(f, d log_density), with any kernel.
         That needs a support that does not move with the parameter, which `log_density` can hide.
         """
-        values, steps = self._draws, None
+        values, steps, root = self._draws, None, "x" if f is None else "f"
         if self._draws is None:
             values, steps = self._batches, self._steps
             if f is not None:
@@ -118,7 +120,7 @@ class Chains(Result):
             axes = self.acceptance_rate.ndim + 2
             draw = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[axes:], x.dtype), values)
             values = _values(values, hoisted(position_from("f", "draw"), (draw,), f), axes=axes)
-        return reported(_mean(values, self._sensitivity, self._checks, steps=steps))
+        return reported(_mean(values, self._sensitivity, self._checks, steps=steps, root=root))
 
     def summary(self) -> str:
         """A table of each scalar's mean, spread, quantiles and diagnostics, and any warnings."""
@@ -130,7 +132,11 @@ class Chains(Result):
         return _summary.written(shapes, columns, [repr(self), *self.warnings])
 
     def to_arviz(self) -> Any:
-        """The draws as the `posterior` group of ArviZ's `InferenceData`, or `DataTree` from 1.0."""
+        """The draws as the `posterior` group of ArviZ's `InferenceData`, or `DataTree` from 1.0.
+
+        A name that ArviZ gives to an axis gains an underscore, so "draw" becomes "draw_". In a
+        `DataTree`, which reads a slash as a path, "mlp/w" becomes "mlp.w".
+        """
         self._require_one_run("to_arviz")
         if self._draws is None:
             raise ValueError("A run with `store=False` has no draws to give to ArviZ.")
@@ -138,8 +144,13 @@ class Chains(Result):
             import arviz
         except ImportError as error:
             raise ImportError("`to_arviz` needs ArviZ. Run `pip install arviz`.") from error
-        posterior = {name: np.asarray(x) for name, x in named_entries(self._draws).items()}
-        if arviz.__version__.startswith("0."):
+        old, entries = arviz.__version__.startswith("0."), named_entries(self._draws)
+        posterior: dict[str, np.ndarray] = {}
+        for name, x in entries.items():
+            label = name if old else name.replace("/", ".")
+            label += "_" * bool(re.fullmatch(r"chain|draw|.*_dim_\d+", label))
+            posterior[unused(label, {*entries, *posterior} - {name})] = np.asarray(x)
+        if old:
             return arviz.from_dict(posterior=posterior)
         return arviz.from_dict({"posterior": posterior})
 
@@ -174,8 +185,11 @@ class Chains(Result):
             function = jax.vmap(function)
         return function
 
+    @usual_promotion()
+    @on_purpose()
     def _from_batches(self, statistic: Callable[[Batches], Array]) -> Tree:
-        return jax.tree.map(self._each_run(statistic), self._batches, is_leaf=is_batches)
+        each = self._each_run(lambda batches: batches.unless_stuck(statistic(batches)))
+        return jax.tree.map(each, self._batches, is_leaf=is_batches)
 
 
 @compiled
@@ -183,20 +197,28 @@ def _values(draws: Tree, f: Callable[[Tree], Tree], *, axes: int) -> Tree:
     """`f` of each draw, where the draws have this many leading `axes`."""
     for _ in range(axes):
         f = jax.vmap(f)
-    return f(draws)
+    values = f(draws)
+    remedy = "Average a part of it at a time, or pass it as `keep` with `store=False`."
+    check_memory("The values of `f` at all draws", size_in_bytes(values), remedy)
+    return values
 
 
 @compiled_hastily
 def _mean(
-    values: Tree, sensitivity: Sensitivity, checks: tuple[Check, ...], *, steps: int | None
+    values: Tree,
+    sensitivity: Sensitivity,
+    checks: tuple[Check, ...],
+    *,
+    steps: int | None,
+    root: str,
 ) -> Estimate:
     """The mean of stored values, or of the batches of a run of so many `steps`."""
 
     def of_one(values: Tree, sensitivity: Sensitivity, checks: tuple[Check, ...]) -> Estimate:
         zero = guarded(jnp.float32(0), sensitivity.unfollowed, _NO_DERIVATIVE)
         if steps is not None:
-            return running_mean(jax.tree.map(lambda x: x + zero, values), steps, checks)
-        return stored_mean(values, sensitivity.log_densities + zero, checks)
+            return running_mean(jax.tree.map(lambda x: x + zero, values), steps, checks, root)
+        return stored_mean(values, sensitivity.log_densities + zero, checks, root)
 
     for _ in range(sensitivity.inputs.ndim):
         of_one = jax.vmap(of_one)
@@ -216,14 +238,15 @@ def judged(records: Tree, totals: Any, first: Tree, density: Array, *, steps: in
         floats = jax.tree.map(lambda x: from_first(x, x[:1, ..., :1]), records)
         table = ravel(floats, before=1, after=1)
         batches, length = Batches.of_ranks(table)
-        rows, finite = len(table), jnp.isfinite(table).all()
+        rows, finite = len(table), jnp.isfinite(table).all((0, 2))
+        elements = Elements.of(records, before=1, after=1)
     else:
         running = jax.tree.map(lambda x: x.batches(steps), running, is_leaf=is_batches)
         running = poison(running, valid)
-        parts = jax.tree.leaves(running, is_leaf=is_batches)
-        batches = Batches(*(ravel(x, before=1, after=1)[:, None] for x in zip(*parts, strict=True)))
+        elements, batches = joined(running)
+        batches = Batches(*(x[:, None] for x in batches))
         rows, length = 0, steps // len(batches.mean)
-        finite = jnp.isfinite(batches.variance).all()
+        finite = jnp.isfinite(batches.variance).all((0, 1, 3))
     checks = (
         Check(
             valid,
@@ -231,7 +254,7 @@ def judged(records: Tree, totals: Any, first: Tree, density: Array, *, steps: in
             "the start, `bounds`, the kernel's parameters, and the data in `args`.",
         ),
         *kernel_checks(accepted, divergent, failed, density),
-        *mixing_checks(batches, length, finite),
+        *mixing_checks(elements, batches, length, finite),
     )
     nans, divergences, _ = events.sum(-1)
     zero = jnp.float32(0)

@@ -14,6 +14,7 @@ from jaxmc._run.identity import Identity, parameters
 from jaxmc._tracing.compiling import compiled
 from jaxmc.mcmc._job import Sampling
 from jaxmc.mcmc._positions import each_chain
+from jaxmc.mcmc._start import Drawn
 from jaxmc.mcmc.adaptation import Warmup
 from jaxmc.mcmc.kernels._base import Kernel
 
@@ -64,7 +65,7 @@ def identity(
     """The call, whose functions are known by their values where the chains start."""
     saved, sizes = saved_setting(checkpoint, "kernel"), job.sizes
     name = saved if saved and without_laws(saved) == job.outline else job.outline
-    drawn = initial if callable(initial) else None
+    drawn = initial.draw if isinstance(initial, Drawn) else None
 
     def values(points: Tree) -> dict[str, Tree]:
         found = _values(job, drawn, points, moves=_OPAQUE in name)
@@ -72,7 +73,7 @@ def identity(
         return found | {"kernel": (found["kernel"], parameters(arrays))}
 
     counts = {"chains": sizes.chains, "warmup": job.warmup or 0, "draws": sizes.draws}
-    initial = None if callable(initial) else initial
+    initial = initial if drawn is None else None
     return Identity(
         settings=counts | {"thin": sizes.thin, "store": sizes.store, "kernel": name},
         data={"key": key, "args": args, "bounds": job.target.bounds, "initial": initial},

@@ -4,9 +4,6 @@ Steps are never differentiated: a traced run sees its inputs held fixed. Afterwa
 given its log density as a function of those inputs, which is all that `Chains.expect` needs.
 """
 
-import contextlib
-import os
-from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -16,7 +13,7 @@ from jax.sharding import Mesh
 
 from jaxmc._core.checks import as_count
 from jaxmc._core.elements import Elements
-from jaxmc._core.platform import on_cpu
+from jaxmc._core.platform import check_memory, on_cpu, size_in_bytes
 from jaxmc._core.pytree import replace, saved_as
 from jaxmc._core.types import Function, Tree
 from jaxmc._numerics.exact import Sum
@@ -27,7 +24,7 @@ from jaxmc._tracing.derivatives import with_derivatives
 from jaxmc._tracing.program import held_fixed
 from jaxmc.mcmc._chains import Chains, Sensitivity, judged
 from jaxmc.mcmc._positions import each_chain, is_float
-from jaxmc.mcmc._start import Snapshot, begin
+from jaxmc.mcmc._start import Drawn, Snapshot, begin
 from jaxmc.mcmc.adaptation import Warmup
 from jaxmc.mcmc.adaptation._modes import rescued
 from jaxmc.mcmc.diagnostics._batches import Running, batches_per_chain, is_batches
@@ -36,7 +33,6 @@ from jaxmc.mcmc.kernels._base import Kernel, State, Target, per_chain
 _FEWEST_CHAINS = 16  # enough to pool a metric, and to fill a CPU's vector registers
 _MOST_CHAINS = 512
 _ACCELERATOR_VALUES = 2**17  # in all positions together
-_COPIES = 2  # the draws are gathered with the chains last, and then transposed
 
 
 class Sizes(NamedTuple):
@@ -67,31 +63,15 @@ def chain_count(chains: Any, position: Tree, running: int | None) -> int:
     return count
 
 
-def check_memory(sizes: Sizes, record: Tree, mesh: Mesh | None) -> None:
+def check_draws(sizes: Sizes, record: Tree, mesh: Mesh | None) -> None:
     """Refuse a run whose draws, each shaped like `record`, cannot be held."""
-    each = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(record))
-    size, room = sizes.store * sizes.chains * sizes.draws * each, _capacity(mesh)
-    if room is not None and _COPIES * size > room:
-        raise ValueError(
-            f"{sizes.chains:,} chains × {sizes.draws:,} `draws` would store {size / 1e9:,.1f} GB "
-            f"and need twice that, but there is {room / 1e9:,.1f} GB of memory. Store fewer "
-            "`draws` with a larger `thin`, store less of each with `keep`, or pass `store=False` "
-            "for a running mean."
-        )
-
-
-def _capacity(mesh: Mesh | None) -> int | None:
-    """The bytes of memory behind the devices, if the system tells."""
-    device = jax.local_devices()[0] if mesh is None else mesh.local_devices[0]
-    devices = [device] if mesh is None else list(mesh.devices.flat)
-    if limit := (device.memory_stats() or {}).get("bytes_limit"):
-        return limit * len(devices)
-    limits = []
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(ValueError, OSError):  # a container's share
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits) * len({d.process_index for d in devices}) if limits else None
+    check_memory(
+        f"{sizes.chains:,} chains × {sizes.draws:,} `draws`",
+        sizes.store * sizes.chains * sizes.draws * size_in_bytes(record),
+        "Store fewer `draws` with a larger `thin`, store less of each with `keep`, or pass "
+        "`store=False` for a running mean.",
+        mesh,
+    )
 
 
 @saved_as("state", "accepted", "events", "running")
@@ -219,7 +199,7 @@ def _unpadded(tree: Tree, *, chains: int) -> Tree:
 @compiled
 def _at_once(job: Sampling, *, mesh: Mesh | None, warmup: int | None) -> Chains:
     """A whole run as one program. What only a derivative needs is dead code without one."""
-    if not callable(job.initial):
+    if not isinstance(job.initial, Drawn):
         job = replace(job, initial=lax.stop_gradient(job.initial))
     differentiable = job.sizes.store and job.target.function is not None
     retains = differentiable and job.keep is not None

@@ -1,7 +1,7 @@
 """Positions are pytrees. A batch of them has one chain for each place on every last axis."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ from jax import Array
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import POSITIVE, Constraint, as_array, as_floats
 from jaxmc._core.elements import Elements, ravel
+from jaxmc._core.pytree import Opaque
 from jaxmc._core.types import Function, Tree
 from jaxmc._tracing.functions import call
 
@@ -49,13 +50,24 @@ def entry_name(path: tuple[Any, ...]) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".") or "x"
 
 
-def named_entries(tree: Tree) -> dict[str, Any]:
+def named_entries(tree: Tree, is_leaf: Any = None) -> dict[str, Any]:
     """The leaves under names such as "mu" or "layer.weights". A bare array is "x"."""
-    return {entry_name(path): x for path, x in jax.tree.leaves_with_path(tree)}
+    entries: dict[str, Any] = {}
+    for path, x in jax.tree.leaves_with_path(tree, is_leaf):
+        entries[unused(entry_name(path), entries)] = x
+    return entries
+
+
+def unused(name: str, taken: Container[str]) -> str:
+    """`name`, with as many underscores after it as keep it apart."""
+    return unused(f"{name}_", taken) if name in taken else name
 
 
 def as_position(name: str, value: Any) -> Tree:
-    """A pytree of arrays, in which a list of numbers is one array and floats are not narrow."""
+    """A pytree of arrays, in which a list of numbers is one array and floats are not narrow.
+
+    A function among a module's attributes, such as an activation, goes into its structure.
+    """
 
     def is_list_of_numbers(x: Any) -> bool:
         return isinstance(x, list) and all(
@@ -63,13 +75,15 @@ def as_position(name: str, value: Any) -> Tree:
             for item in x
         )
 
-    def convert(x: Any) -> Any:
+    def convert(path: tuple[Any, ...], x: Any) -> Any:
+        if callable(x) and any(isinstance(step, jax.tree_util.GetAttrKey) for step in path):
+            return Opaque(x)
         array = as_array(name, x)
         if is_float(array):
             return as_floats(name, array)
         return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
 
-    position = jax.tree.map(convert, value, is_leaf=is_list_of_numbers)
+    position = jax.tree.map_with_path(convert, value, is_leaf=is_list_of_numbers)
     if not any(x.size for x in jax.tree.leaves(position)):
         raise ValueError(f"`{name}` must hold at least one number; got {value!r}.")
     return position

@@ -17,7 +17,7 @@ from jaxmc._tracing.functions import hoisted
 from jaxmc.mcmc._bounds import Bounds, as_bounds
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._identity import identity, outline, without_laws
-from jaxmc.mcmc._job import Sampling, Sizes, chain_count, check_memory
+from jaxmc.mcmc._job import Sampling, Sizes, chain_count, check_draws
 from jaxmc.mcmc._positions import position_from
 from jaxmc.mcmc._start import as_initial, check_position, check_start
 from jaxmc.mcmc.kernels._base import prepared
@@ -52,9 +52,9 @@ def sample(
         log_density: the *log* of the density at one position, up to a constant. The density
             itself, given by mistake, is sampled without complaint inside finite `bounds`. It may
             be None if every block of a `Gibbs` kernel is an exact conditional.
-        initial: a position (an array or a pytree), around which the chains are dispersed; or a
-            distribution, or a function of a key, that draws **one**; or an earlier result, to go
-            on from where it ended, with its tuning and its `bounds`.
+        initial: a position (an array or a pytree, such as a network), around which the chains are
+            dispersed; or a distribution, or a function of a key, that draws **one**; or an earlier
+            result, to go on from where it ended, with its tuning and its `bounds`.
         kernel: how the chains move. The default is `HMC()`.
         chains: how many run together: by default 16 on a CPU, and up to 512 on an accelerator.
         warmup: the steps that tune the kernel and are discarded: 1,000, or 0 when going on.
@@ -101,9 +101,8 @@ def sample(
     if keep is not None:
         check_callable("keep", keep)
         keep = hoisted(position_from("keep", "position"), (position,), keep)
-    check_memory(
-        sizes, position if keep is None else jax.eval_shape(lambda x: keep(x), position), mesh
-    )
+    record = position if keep is None else jax.eval_shape(lambda x: keep(x), position)
+    check_draws(sizes, record, mesh)
     job = Sampling(key, moves, target, initial, keep, warmup or None, sizes, name, None, False)
     if not is_traced(job):
         job = job.begun()

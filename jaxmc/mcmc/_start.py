@@ -1,5 +1,8 @@
 """Where the chains start: around a position, from a function, or where a run ended."""
 
+import functools
+import inspect
+import re
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +13,9 @@ from jax import Array
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import concrete, is_distribution, is_scipy_law
+from jaxmc._core.platform import check_memory, size_in_bytes
 from jaxmc._core.pytree import saved_as, select
-from jaxmc._core.types import Tree
+from jaxmc._core.types import Function, Tree, on_purpose, usual_promotion
 from jaxmc._tracing.compiling import compiled, compiled_hastily
 from jaxmc._tracing.functions import hoisted
 from jaxmc.distributions import as_distribution
@@ -42,20 +46,41 @@ class Start(NamedTuple):
     flaws: dict[str, Array]
 
 
+class Drawn(NamedTuple):
+    """Starts that `draw` makes from keys. Being callable does not tell: a position may be too."""
+
+    draw: Function
+
+
 def as_initial(initial: Any) -> tuple[Any, Tree]:
-    """A position, a snapshot or a function of a key; and one position, or its types."""
+    """A position, a `Snapshot` or `Drawn` starts; and one position, or its types."""
     if isinstance(initial, Snapshot):
         batch = initial.state.position
         return initial, jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), batch)
     if is_distribution(initial) or is_scipy_law(initial):
         initial = as_distribution("initial", initial).sample
-    if not callable(initial):
-        return (as_position("initial", initial),) * 2
-    key = _positions.key_type()
-    draw = hoisted(_positions.position_from("initial", "key"), (key,), initial)
-    return draw, jax.eval_shape(lambda key: draw(key), key)
+    if callable(initial):
+        key = _positions.key_type()
+        try:
+            draw = hoisted(_positions.position_from("initial", "key"), (key,), initial)
+            return Drawn(draw), jax.eval_shape(lambda key: draw(key), key)
+        except Exception:  # a network fails on a key in its own way
+            if not _may_be_module(initial):
+                raise
+    return (as_position("initial", initial),) * 2
 
 
+def _may_be_module(function: Any) -> bool:
+    """Whether a callable holds arrays, and does not say that it takes a key."""
+    holds_arrays = any(hasattr(x, "dtype") for x in jax.tree.leaves(function))
+    if not holds_arrays or isinstance(function, functools.partial):
+        return False
+    first = next(iter(inspect.signature(function).parameters.values()), None)
+    return not (first and first.default is first.empty and re.search("key|rng|seed", first.name))
+
+
+@on_purpose()
+@usual_promotion()
 def check_position(position: Tree, bounds: Bounds) -> None:
     for name, x in named_entries(position).items():
         interval, known = bounds.get(name), concrete(x)
@@ -69,13 +94,14 @@ def check_position(position: Tree, bounds: Bounds) -> None:
             )
 
 
+@on_purpose()
 def check_start(start: Start, initial: Any) -> None:
     density = concrete(start.log_density)
     if density is not None and not np.isfinite(density).all():
         where = f"at `initial` = {initial}"
         if isinstance(initial, Snapshot):
             where = "where the run in `initial` ended"
-        elif callable(initial):
+        elif isinstance(initial, Drawn):
             where = f"at each of {_ATTEMPTS} positions drawn from `initial`"
         raise ValueError(
             f"The log density is {density[~np.isfinite(density)][0]} {where}. Start where it is "
@@ -96,12 +122,15 @@ def begin(key: Array, kernel: Kernel, target: Target, initial: Any, *, chains: i
             state = state._replace(memory=initial.state.memory)
         return Start(initial._replace(state=state), stream.fork("steps"), *findings)
     bits = stream.fork("start").first((chains,))
-    centre = None if callable(initial) else _batch_of(free(target.bounds, initial), chains)
+    centre = None
+    if not isinstance(initial, Drawn):
+        centre = _batch_of(free(target.bounds, initial), chains)
 
     def candidates(attempt: Array) -> Tree:
         if centre is not None:
             return _dispersed(bits.fork(attempt), centre, _RADIUS * 0.7 ** (attempt - 1.0))
-        return each_chain(lambda key: free(target.bounds, initial(key)))(bits.fork(attempt).keys())
+        draw = each_chain(lambda key: free(target.bounds, initial.draw(key)))
+        return draw(bits.fork(attempt).keys())
 
     # Candidates are carried to the next turn, or XLA would compile the cipher into each use.
     def attempt_again(carry: tuple[Array, Tree, Any, Array]) -> Any:
@@ -127,6 +156,8 @@ def begin(key: Array, kernel: Kernel, target: Target, initial: Any, *, chains: i
         )
     state, *findings = best
     snapshot = Snapshot(state, kernel.init_tuning(state.position), zero)
+    remedy = "Use fewer `chains` or `replicas`, or a smaller position."
+    check_memory(f"The state of {chains:,} `chains`", size_in_bytes((snapshot, best[1:])), remedy)
     return Start(snapshot, stream.fork("steps"), *findings)
 
 

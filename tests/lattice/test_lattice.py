@@ -184,6 +184,11 @@ def test_a_new_temperature_compiles_nothing(key):
     assert hot.draws.mean() > cold.draws.mean() + 5
 
 
+def sample_within(bounds):
+    density, start = Ising(4).log_density, np.ones(4, int)
+    return mc.mcmc.sample(jax.random.key(0), density, start, kernel=Sweep(), bounds=bounds)
+
+
 @pytest.mark.parametrize(
     ("build", "message"),
     [
@@ -203,6 +208,9 @@ def test_a_new_temperature_compiles_nothing(key):
         (lambda: Field([(0, 1)], np.ones((2, 3))), "`pairwise`"),
         (lambda: Field([(0, 1)], np.full((2, 2), -np.inf)), "`pairwise`"),
         (lambda: Field([(0, 1)], np.eye(2), unary=np.zeros(3)), "`unary`"),
+        (lambda: Ising((10**5, 10**5)), r"2\^31 sites"),
+        (lambda: Field([(0, 2**32 + 1)], np.eye(2)), r"below 2\^26"),
+        (lambda: sample_within((0, 1)), "`bounds` must exclude none"),
         (lambda: Sweep(move="wolff"), "`move`"),
         (lambda: Sweep().init(np.ones(4, int), lambda s: s.sum()), "model.log_density"),
     ],

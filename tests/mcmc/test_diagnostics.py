@@ -23,10 +23,13 @@ SOUND = {
     "unequal spreads": PLAIN * np.arange(1, CHAINS + 1)[:, None],
     "heavy": PLAIN / autoregression(0.5, seed=1),
     "ties": np.round(2 * autoregression(0.7)),
+    "a rare event that one chain missed": (PLAIN > 2.5) * (np.arange(CHAINS) > 0)[:, None],
     "offset": 1e4 + autoregression(0.5),
 }
 UNSOUND = {
     "zeros": 0 * PLAIN,
+    "one stuck chain": PLAIN * (np.arange(CHAINS) > 0)[:, None],
+    "one stuck coin": (PLAIN > 0) * (np.arange(CHAINS) > 0)[:, None],
     "one infinity": np.where(PLAIN.max() == PLAIN, np.inf, PLAIN),
     "one NaN": np.where(PLAIN.max() == PLAIN, np.nan, PLAIN),
 }
@@ -60,6 +63,11 @@ def test_autocorrelation_is_the_lagged_sum():
     expected = np.correlate(x, x, "full")[DRAWS - 1 :] / (x @ x)
     found = mc.mcmc.autocorrelation({"x": SOUND["sticky"]})["x"]
     np.testing.assert_allclose(found[0], expected, atol=1e-5)
+
+
+def test_a_stuck_chain_spoils_its_own_autocorrelation_alone():
+    found = mc.mcmc.autocorrelation({"x": np.where(np.arange(CHAINS)[:, None], PLAIN, 0.1)})["x"]
+    assert np.isnan(found).all(1).tolist() == [True, False, False, False]
 
 
 def test_nested_rhat_follows_its_definition():

@@ -161,6 +161,57 @@ def test_unsound_chains_are_flagged(key, case, words):
         mc.mcmc.sample(key, None, {"x": 0.0}, kernel=kernel, args=(case,), chains=4, draws=1e3)
 
 
+def faulty(key, p, case):
+    """Normal draws, of which the second goes wrong. `marked` holds in one chain alone."""
+    x, noise = p["x"][1], mc.random.normal(key, (2,))
+    marked = x == 0.7
+    stray = jnp.where(marked | (x > 30), 40 + noise[1], noise[1])
+    cases = [jnp.where(marked, x, noise[1]), stray, 0.0, jnp.inf, 0.97 * x + noise[1]]
+    return noise.at[1].set(jnp.array(cases)[case])
+
+
+@pytest.mark.parametrize("store", [True, pytest.param(False, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize(
+    ("case", "words"),
+    [
+        (0, r"`x\[1\]` is stuck in `chain\[5\]`"),
+        (1, r"disagree on `x\[1\]`: `chain\[5\]` is far"),
+        (2, r"`x\[1\]` has the same value"),
+        (3, r"draws of `x\[1\]` are not finite"),
+        (4, r"(on|size of) `x\[1\]`"),
+    ],
+)
+def test_a_warning_names_the_element_and_the_chain(key, case, words, store):
+    def run(initial, case, **options):
+        kernel = Gibbs({"x": faulty})
+        return mc.mcmc.sample(key, None, initial, kernel=kernel, args=(case,), draws=500, **options)
+
+    sound = run({"x": np.zeros(2)}, 0, warmup=0, store=store)
+    last = sound._last.state.position["x"]
+    marked = jax.tree.map(lambda x: x.at[1, 5].set(0.7) if x is last else x, sound)
+    with pytest.warns(mc.ReliabilityWarning, match=words):
+        chains = run(marked, case, store=store)
+    if case == 0:
+        assert np.isnan([chains.ess["x"], chains.rhat["x"]]).tolist() == [[False, True]] * 2
+
+
+def test_an_error_bar_needs_visits_whatever_the_type_of_f(key, chains):
+    with pytest.warns(mc.ReliabilityWarning, match="rare event of `payoff` only about 0 times"):
+        chains.expect(lambda p: {"mean": p["s"], "payoff": jnp.maximum(p["s"] - 30, 0)})
+
+
+def test_a_running_mean_of_a_few_hits_is_flagged(key):
+    kernel = Gibbs({"x": lambda key, p: mc.random.bernoulli(key, 1e-4) * 1.0})
+    chains = mc.mcmc.sample(key, None, {"x": 0.0}, kernel=kernel, store=False)
+    with pytest.warns(mc.ReliabilityWarning, match="variance of `x`"):
+        chains.expect()
+
+
+def test_values_of_f_that_cannot_fit_are_refused(chains):
+    with pytest.raises(ValueError, match=r"`f` at all draws would take 128,000.0 GB"):
+        chains.expect(lambda p: jnp.full(10**9, p["s"]))
+
+
 def test_an_interrupted_run_resumes_bit_for_bit(key, chains, tmp_path, monkeypatch, capsys):
     def press(self, done, describe):
         assert describe() == "warm-up"
@@ -276,6 +327,15 @@ def square(x):
         ((square, 0.0), {"args": 1.0}, TypeError, "tuple"),
         ((square, 0.0), {"draws": 0}, ValueError, "`draws`"),
         ((square, 0.0), {"draws": 1e9, "chains": 1e4}, ValueError, r"40,000.0 GB.*thin.*keep"),
+        ((square, np.zeros(10**5)), {"kernel": HMC(dense=True)}, ValueError, "100,000.*160.0 GB"),
+        ((square, np.zeros(10**4)), {"chains": 1e8, "store": False}, ValueError, "`chains`.*GB"),
+        ((square, 0.0), {"thin": 1e9}, ValueError, r"fewer than 2\^31 steps"),
+        (
+            (lambda p: p["a"] - abs(p["b"] - p["b"]) ** 0.5, {"a": 0.0, "b": 0.0}),
+            {},
+            ValueError,
+            "respect to b",
+        ),
         ((square, 0.0), {"bounds": (0, 1)}, ValueError, "inside `bounds`"),
         ((square, 0.0), {"bounds": (1, -1)}, ValueError, "low < high"),
         ((square, {"a": 1.0}), {"bounds": {"b": (0, 2)}}, ValueError, "entries are a"),

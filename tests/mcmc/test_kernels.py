@@ -156,6 +156,8 @@ def test_gibbs_keeps_the_order_typed(key):
         (lambda: HMC(step_size=0.0), ValueError, "`step_size`"),
         (lambda: HMC(step_size=[1.0, 2.0]), ValueError, "one number"),
         (lambda: HMC(steps=2.5), ValueError, "`steps`"),
+        (lambda: HMC(steps=1e12), ValueError, "`steps` must be at most"),
+        (lambda: Tempering(HMC(), replicas=1e9), ValueError, "`replicas` must be at most"),
         (lambda: Metropolis(shift), TypeError, "symmetric=True"),
         (lambda: Metropolis(shift, log_proposal=shift, symmetric=True), TypeError, "both"),
         (lambda: Independence(stats.norm()), TypeError, "from_scipy"),

@@ -81,7 +81,7 @@ def test_a_start_without_density_is_named(key):
 def test_a_hard_target_is_flagged(key, name, remedy):
     with pytest.warns(mc.ReliabilityWarning, match=remedy) as issued:
         chains = on_plane(key, name)
-    assert len(issued) == 1
+    assert [x.filename for x in issued] == [__file__]
     assert not chains.ok
 
 

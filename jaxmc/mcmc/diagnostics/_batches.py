@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._core.elements import Elements, ravel
 from jaxmc._core.pytree import saved_as
 from jaxmc._core.types import Tree
 from jaxmc._numerics.exact import Sum
@@ -74,10 +75,21 @@ class Batches(NamedTuple):
         between = halves.mean(1).var((0, -1)) * count / (count - 1)
         return jnp.sqrt((draws - 1) / draws * (1 + between / within))
 
-    def farthest_chain(self) -> Array:
-        """The greatest distance of a chain's mean from that of all, in standard deviations."""
+    def distances(self) -> Array:
+        """Of each chain's mean from that of all, in standard deviations."""
         mean, variance = self.pooled()
-        return jnp.max(jnp.abs(self.mean.mean(0) - mean[..., None]), -1) / jnp.sqrt(variance)
+        return jnp.abs(self.mean.mean(0) - mean[..., None]) / jnp.sqrt(variance)[..., None]
+
+    def stuck(self) -> Array:
+        """Which chains are constant, while the others vary too steadily for that to be chance."""
+        constant = jnp.all((self.variance == 0) & (self.mean == self.mean[0]), 0)
+        spreads = self.variance.mean(0) + self.mean.var(0)
+        typical = jnp.mean(spreads, -1, where=~constant, keepdims=True)
+        steady = jnp.all(self.variance > 0, 0) & (spreads > typical / 2)
+        return constant & jnp.all(constant | steady, -1, keepdims=True)
+
+    def unless_stuck(self, figure: Array) -> Array:
+        return jnp.where(self.stuck().any(-1), jnp.nan, figure)
 
 
 @saved_as("first", "values", "squares")
@@ -114,3 +126,11 @@ class Running(NamedTuple):
 
 def is_batches(node: Tree) -> bool:
     return isinstance(node, Batches | Running)
+
+
+def joined(tree: Tree) -> tuple[Elements, Batches]:
+    """A tree of batches as one, shaped [batch, element, chain], and its elements."""
+    means = jax.tree.map(lambda x: x.mean, tree, is_leaf=is_batches)
+    variances = jax.tree.map(lambda x: x.variance, tree, is_leaf=is_batches)
+    moments = (ravel(x, before=1, after=1) for x in (means, variances))
+    return Elements.of(means, before=1, after=1), Batches(*moments)

@@ -21,12 +21,13 @@ from jaxmc._tracing.compiling import compiled
 from jaxmc.mcmc._positions import as_position, from_first
 
 LEAST_DRAWS = 4
+_MANY_MOVES = 30  # so many that a chain with none is no accident
 
 
 def rhat(draws: Tree) -> Tree:
     """Rank-normalised split R-hat: the greater of that of the draws and of their spread.
 
-    It is near 1 for chains that agree. It is NaN for constant or non-finite draws.
+    It is near 1 for chains that agree. It is NaN for a stuck chain or a non-finite draw.
 
     >>> draws = jax.random.normal(key, (4, 1000))
     >>> print(f"{mc.mcmc.rhat(draws):.1f}", mc.mcmc.rhat(draws.at[0].add(2)) > 1.2)
@@ -59,7 +60,7 @@ def ess(draws: Tree, *, kind: str = "bulk") -> Tree:
     """The effective sample size of all the chains together, by Geyer's initial monotone sequence.
 
     `kind` is "bulk" (of the normalised ranks), "tail" (the smaller for the 5% and the 95%
-    quantile) or "mean" (of the values). It is NaN for constant or non-finite draws.
+    quantile) or "mean" (of the values). It is NaN for a stuck chain or a non-finite draw.
 
     >>> repeated = jnp.repeat(jax.random.normal(key, (4, 2500)), 10, axis=1)
     >>> print(f"{mc.mcmc.ess(repeated) / repeated.size:.1f}")
@@ -85,7 +86,7 @@ def autocorrelation(draws: Tree) -> Tree:
     >>> print(f"{mc.mcmc.autocorrelation(repeated)[:, 1].mean():.1f}")
     0.5
     """
-    return each_scalar(_as_draws(draws), statistic=_autocorrelation)
+    return each_scalar(_as_draws(draws), statistic=_autocorrelation, despite_stuck=True)
 
 
 def _as_draws(draws: Any, least: int = LEAST_DRAWS) -> Tree:
@@ -104,17 +105,27 @@ def _as_draws(draws: Any, least: int = LEAST_DRAWS) -> Tree:
 
 
 @compiled
-def each_scalar(draws: Tree, *, statistic: Callable[..., Array], **options: Any) -> Tree:
-    """`statistic` of the [chain, draw] table of every scalar; NaN if that is flat or not finite."""
+def each_scalar(
+    draws: Tree, *, statistic: Callable[..., Array], despite_stuck: bool = False, **options: Any
+) -> Tree:
+    """`statistic` of every scalar's [chain, draw] table; NaN if that is stuck or not finite."""
 
     def checked(x: Array) -> Array:
-        sound = jnp.isfinite(x).all() & (x != x[0, 0]).any()
+        sound = jnp.isfinite(x).all() & (x != x[0, 0]).any() & (despite_stuck or ~_has_stuck(x))
         return jnp.where(sound, statistic(x, **options), jnp.nan)
 
     table = ravel(jax.tree.map(lambda x: from_first(x, x[0, 0]), draws), before=2)
     tables = jnp.moveaxis(lax.stop_gradient(table), -1, 0)
     results = lax.map(checked, tables)  # one at a time, since each needs several copies
     return Elements.of(draws, before=2).unravel(jnp.moveaxis(results, 0, -1))
+
+
+def _has_stuck(x: Array) -> Array:
+    """Whether a chain is constant while the others move. It may miss a rare event by chance."""
+    moves, most = jnp.sum(x[:, 1:] != x[:, :-1], 1), x.shape[1] - 1
+    usual = jnp.mean(moves, where=moves > 0)
+    always = jnp.all((moves == 0) | (moves == most)) & (x.shape[1] >= LEAST_DRAWS)
+    return jnp.any(moves == 0) & ((usual > _MANY_MOVES) | always)
 
 
 def _split(x: Array) -> Array:
@@ -189,7 +200,7 @@ def _batched_autocovariance(size: int, batched: Any, x: Array) -> tuple[Array, b
 
 def _autocorrelation(x: Array) -> Array:
     covariance = _autocovariance(_standardised(x)[0])
-    return covariance / covariance[:, :1]
+    return jnp.where((x != x[:, :1]).any(1, keepdims=True), covariance / covariance[:, :1], jnp.nan)
 
 
 def _effective_size(x: Array) -> Array:

@@ -2,20 +2,20 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmc._core.elements import Elements, ravel
 from jaxmc._core.types import Tree
-from jaxmc.mcmc._positions import entry_name, named_entries
+from jaxmc._tracing.compiling import compiled
+from jaxmc.mcmc._positions import named_entries
 from jaxmc.mcmc.diagnostics import _statistics
 from jaxmc.mcmc.diagnostics._batches import is_batches
 
 _MOST_ROWS = 20  # of one entry
 _FORMATS = {"mcse": ".2g", "ess": ".0f", "tail ess": ".0f", "rhat": ".3f"}
-_ravel = jax.jit(ravel, static_argnames=("dtype", "before"))
+_ravel = compiled(ravel)
 
 Shapes = dict[str, tuple[int, ...]]
 Columns = dict[str, np.ndarray]
@@ -30,7 +30,7 @@ class Summary(str):
 
 def of_draws(draws: Tree) -> tuple[Shapes, Columns]:
     entries, dtype = named_entries(draws), Elements.of(draws).dtype
-    table = _ravel(draws, dtype, before=2)
+    table = _ravel(draws, dtype=dtype, before=2)
     values = np.asarray(table, float).reshape(-1, table.shape[-1])
     with np.errstate(invalid="ignore", over="ignore"):
         columns = {"mean": values.mean(0), "sd": values.std(0)}
@@ -43,16 +43,17 @@ def of_draws(draws: Tree) -> tuple[Shapes, Columns]:
 
 
 def of_batches(batches: Tree, steps: int) -> tuple[Shapes, Columns]:
-    entries = {entry_name(p): x for p, x in jax.tree.leaves_with_path(batches, is_leaf=is_batches)}
+    entries = named_entries(batches, is_batches)
     figures = np.hstack([_batch_figures(x, steps // len(x.mean)) for x in entries.values()])
     columns = dict(zip(("mean", "sd", "mcse", "ess", "rhat"), figures, strict=True))
     return {name: x.mean.shape[1:-1] for name, x in entries.items()}, columns
 
 
-@jax.jit
+@compiled
 def _batch_figures(x: Tree, length: int) -> Array:
     mean, variance = x.pooled()
-    figures = mean, jnp.sqrt(variance), x.standard_error(), x.ess(), x.rhat(length)
+    diagnostics = map(x.unless_stuck, (x.standard_error(), x.ess(), x.rhat(length)))
+    figures = mean, jnp.sqrt(variance), *diagnostics
     return jnp.stack(figures).reshape(len(figures), -1)
 
 

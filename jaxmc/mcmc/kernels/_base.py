@@ -11,7 +11,7 @@ from jaxmc._core.bits import Bits
 from jaxmc._core.checks import as_key, check_callable, is_distribution
 from jaxmc._core.pytree import Extensible, Pytree, saved_as, select
 from jaxmc._core.status import Check
-from jaxmc._core.types import Function, Tree
+from jaxmc._core.types import Function, Tree, usual_promotion
 from jaxmc._tracing.compiling import compiled, holds_code
 from jaxmc._tracing.functions import evaluate_number, hoisted
 from jaxmc.mcmc._bounds import Bounds, constrain
@@ -30,7 +30,7 @@ class Target(NamedTuple):
     function: Function | None
     args: tuple[Any, ...]
     bounds: Bounds
-    coldness: Array | None = None
+    coldness: Any = None
     given: Tree = None
     whole: Callable[[Tree, Tree], Tree] | None = None
 
@@ -186,7 +186,7 @@ class Kernel(Extensible):
         return select(info.accepted, new, old), info
 
     def _traced(self, part: Tree, position: Tree, target: Target) -> Self:
-        """With the user's functions as programs, for moving this `part` of one `position`."""
+        """Ready to move this `part` of one `position`, with the user's functions as programs."""
         return self
 
     def _frees(self, position: Tree) -> Tree:
@@ -217,7 +217,8 @@ def prepared(
     if function is not None and (args or not isinstance(owner, Pytree) or is_distribution(owner)):
         check_callable("log_density", function)
         function = hoisted(_evaluated, (position,), function, args)
-    kernel = kernel._traced(position, position, Target(function, args, bounds))
+    with usual_promotion():
+        kernel = kernel._traced(position, position, Target(function, args, bounds))
     return kernel, Target(function, args if holds_code(kernel) else (), bounds)
 
 

@@ -101,7 +101,10 @@ class Gibbs(Kernel):
         return tuple(kernel.init_tuning(part) for kernel, part in self._parts(position))
 
     def _traced(self, part: Tree, position: Tree, target: Target) -> Self:
-        kernels = (kernel._traced(block, position, target) for kernel, block in self._parts(part))
+        kernels = (
+            kernel._traced(block, position, _given(name, part, target))
+            for name, (kernel, block) in zip(self.names, self._parts(part), strict=True)
+        )
         return replace(self, kernels=tuple(kernels))
 
     def _frees(self, position: Tree) -> Tree:
@@ -120,8 +123,11 @@ class Gibbs(Kernel):
         return flaws
 
     def _checks(self, tuning: Tree) -> tuple[Check, ...]:
-        pairs = zip(self.kernels, tuning, strict=True)
-        return tuple(check for kernel, learned in pairs for check in kernel._checks(learned))
+        return tuple(
+            replace(check, message=f"In block {name!r}: {check.message}")
+            for name, kernel, learned in zip(self.names, self.kernels, tuning, strict=True)
+            for check in kernel._checks(learned)
+        )
 
     def step_batch(
         self, stream: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup
@@ -168,12 +174,17 @@ class Gibbs(Kernel):
 
 def _entered(name: Name, kernel: Kernel, position: Tree, target: Target) -> tuple[State, Target]:
     """A block's state and law. The others have moved, so what its kernel caches is made afresh."""
+    conditional = _given(name, position, target)
+    return kernel.init_batch(_part(name, position), conditional), conditional
+
+
+def _given(name: Name, position: Tree, target: Target) -> Target:
+    """The law of one block, given the rest of `position`."""
     outer = target.whole or (lambda position, _: position)
-    conditional = target._replace(
+    return target._replace(
         given=(position, target.given),
         whole=lambda part, given: outer(_merged(name, part, given[0]), given[1]),
     )
-    return kernel.init_batch(_part(name, position), conditional), conditional
 
 
 def _as_block(label: str, value: Any) -> Kernel:

@@ -1,22 +1,24 @@
 """Hamiltonian Monte Carlo, for many chains that share one trajectory length and one metric."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import as_count
+from jaxmc._core.checks import as_count, require
+from jaxmc._core.elements import Elements
 from jaxmc._core.types import Tree
 from jaxmc._variates.normal import draw_normal
-from jaxmc.mcmc._positions import as_scales, columns, from_columns, require_floats
+from jaxmc.mcmc._positions import as_scales, columns, from_columns, named_entries, require_floats
 from jaxmc.mcmc.adaptation import Warmup
 from jaxmc.mcmc.adaptation._dynamics import Dynamics, Launch
 from jaxmc.mcmc.adaptation._modes import flung, is_scouting, scout_correction
 from jaxmc.mcmc.kernels._base import Info, Kernel, State, Target
 
 _DIVERGENCE = 1000.0  # an energy error that no stable trajectory makes
+_DENSE_LIMIT = 8192  # dimensions, at which warm-up takes gigabytes, and tens of minutes on a CPU
 
 
 class _Phase(NamedTuple):
@@ -37,7 +39,8 @@ class HMC(Kernel):
 
     `step_size` fixes the step and keeps the identity metric. `steps` fixes the greatest number
     of leapfrog steps; each trajectory takes between a quarter of it and all. `dense` forces a
-    dense or a diagonal metric, where the default is dense up to 200 dimensions.
+    dense or a diagonal metric, where the default is dense up to 200 dimensions. A dense one is
+    refused beyond 8,192.
 
     >>> kernel, log_density = mc.mcmc.HMC(step_size=0.01, steps=100), lambda x: -x @ x / 2
     >>> state, info = kernel.step(key, kernel.init([1.0, 2.0], log_density), log_density)
@@ -61,6 +64,7 @@ class HMC(Kernel):
         if not isinstance(dense, bool | None):
             raise TypeError(f"`dense` must be True, False or None; got {dense!r}.")
         self.steps = None if steps is None else as_count("steps", steps)
+        require((self.steps or 1) <= 2**24, "steps", steps, "at most 2^24")
         self.dense = dense
 
     def init_batch(self, position: Tree, target: Target) -> State:
@@ -114,13 +118,26 @@ class HMC(Kernel):
         end = loops.fori_loop(0, launch.steps, leapfrog, start)
         return end._replace(momentum=end.momentum - kick(end.state))
 
+    def _traced(self, part: Tree, position: Tree, target: Target) -> Self:
+        size, dtype = Elements.of(part).size, Elements.of(part).dtype
+        if self.dense and self.step_size is None and size > _DENSE_LIMIT:
+            raise ValueError(
+                f"`dense=True` serves up to {_DENSE_LIMIT:,} dimensions; got {size:,}, whose four "
+                f"matrices would take {4 * size**2 * dtype.itemsize / 1e9:,.1f} GB. Leave `dense` "
+                "out, or give the correlated entries a block of their own in `mc.mcmc.Gibbs`."
+            )
+        return self
+
     def _flaws(self, state: State, target: Target) -> dict[str, Array]:
-        message = (
-            "The gradient of `log_density` is not finite at or around `initial`. Look for a "
-            "`jnp.where` whose unused branch is NaN, or use `kernel=mc.mcmc.RandomWalk()` or "
-            "`mc.mcmc.Slice()`, which need no gradient."
-        )
-        return {message: ~jnp.isfinite(state.memory).all(0)}
+        gradients = named_entries(from_columns(state.memory, state.position))
+        return {
+            f"The gradient of `log_density` with respect to {name} is not finite at or around "
+            "`initial`. Look for a `jnp.where` whose unused branch is NaN, or use "
+            "`kernel=mc.mcmc.RandomWalk()` or `mc.mcmc.Slice()`, which need no gradient.": (
+                ~jnp.isfinite(columns(x)).all(0)
+            )
+            for name, x in gradients.items()
+        }
 
 
 def _kinetic(momentum: Array) -> Array:

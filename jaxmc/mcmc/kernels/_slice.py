@@ -11,7 +11,7 @@ from jaxmc._core.bits import Bits
 from jaxmc._core.checks import FINITE, POSITIVE, check_callable, poison, require
 from jaxmc._core.elements import Elements
 from jaxmc._core.pytree import replace, select
-from jaxmc._core.types import Function, Tree
+from jaxmc._core.types import Function, Tree, on_purpose, usual_promotion
 from jaxmc._tracing.functions import call, hoisted
 from jaxmc.mcmc._positions import as_numbers, as_scales, columns, each_chain, from_columns, spread
 from jaxmc.mcmc.adaptation import Metric, Warmup
@@ -90,7 +90,7 @@ class Slice(Kernel):
     def _traced(self, part: Tree, position: Tree, target: Target) -> Self:
         if self.solve is None or Elements.of(part).size > 1:
             return self
-        inputs = jax.eval_shape(target.at, position), position
+        inputs = jax.eval_shape(target.at, part, target.given), position
         return replace(self, solve=None, _solve=hoisted(self._solved, inputs, target.args))
 
     def _solved(self, level: Array, position: Tree, args: tuple[Any, ...]) -> list[Array]:
@@ -217,6 +217,8 @@ def _resized(search: _Bracket, above: Array) -> _Bracket:
     return select(search.left > 0, leftward, select(search.right > 0, rightward, shrunk))
 
 
+@on_purpose()
+@usual_promotion()
 def _as_limits(limits: Any) -> tuple[Tree, Tree]:
     if not isinstance(limits, tuple | list) or len(limits) != 2:
         raise TypeError(f"`limits` must be a pair (low, high); got {limits!r}.")

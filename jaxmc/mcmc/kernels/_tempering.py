@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc._core.bits import Bits
@@ -58,7 +59,9 @@ class Tempering(Kernel):
         self.kernel = as_kernel("kernel", kernel)
         if not self.kernel._restarts:
             raise ValueError("`kernel` is tempered already. Raise its `replicas` instead.")
-        self.replicas = None if replicas is None else as_count("replicas", replicas, least=2)
+        self.replicas = (
+            None if replicas is None else as_count("replicas", replicas, least=2, most=2**16)
+        )
 
     def _count(self, position: Tree) -> int:
         usual = 2 + math.ceil(5 * math.sqrt(len(columns(position))))
@@ -75,13 +78,15 @@ class Tempering(Kernel):
         return Ladder(gaps, _repeated(self.kernel.init_tuning(position), count))
 
     def _traced(self, part: Tree, position: Tree, target: Target) -> Self:
-        return replace(self, kernel=self.kernel._traced(part, position, target))
+        heated = target._replace(coldness=np.ones((), jax.eval_shape(target.at, part).dtype))
+        return replace(self, kernel=self.kernel._traced(part, position, heated))
 
     def _frees(self, position: Tree) -> Tree:
         return self.kernel._frees(position)
 
     def _flaws(self, state: State, target: Target) -> dict[str, Array]:
-        return self.kernel._flaws(self.kernel.init_batch(state.position, target), target)
+        coldest = target._replace(coldness=jnp.ones((), state.log_density.dtype))
+        return self.kernel._flaws(self.kernel.init_batch(state.position, coldest), coldest)
 
     def _checks(self, tuning: Tree) -> tuple[Check, ...]:
         return self.kernel._checks(jax.tree.map(lambda x: x[0], tuning.replicas))
