@@ -34,6 +34,26 @@ def elementwise(function: F) -> F:
     return cast(F, wrapper)
 
 
+def with_partials(*partials: Callable[..., Array]) -> Callable[[F], F]:
+    """Give a function of arrays its derivative in each as a formula, of the same arguments.
+
+    That is for a value whose own derivatives would cancel, or be slow.
+    """
+
+    def decorate(function: F) -> F:
+        differentiable = jax.custom_jvp(function)
+
+        @functools.partial(differentiable.defjvp, symbolic_zeros=True)
+        def _(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+            value, pairs = differentiable(*primals), zip(partials, tangents, strict=True)
+            terms = (t * slope(*primals) for slope, t in pairs if not isinstance(t, SymbolicZero))
+            return value, sum(terms, jnp.zeros_like(value))
+
+        return cast(F, differentiable)
+
+    return decorate
+
+
 @jax.custom_jvp
 def divide(x: Array, y: Array) -> Array:
     """x / y. JAX's own derivative squares y, which leaves float32's range beyond 10^±19."""

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._numerics.elementwise import divide, elementwise
+from jaxmc._numerics.elementwise import divide, elementwise, with_partials
 
 LOG_HALF = -math.log(2)
 LOG_ROOT_TAU = math.log(2 * math.pi) / 2
@@ -23,7 +23,14 @@ def log_difference(a: Array, b: Array) -> Array:
     return jnp.where(b >= a, -jnp.inf, a + log1mexp(b - a))
 
 
-@elementwise
+def _log_slope(x: Array, other: Array) -> Array:
+    """The slope of log x in a ratio, and 0 where that is infinite, so that it can be masked."""
+    sound = (x > 0) & (x < jnp.inf) & (other > 0)
+    return jnp.where(sound, 1 / jnp.where(sound, x, 1), 0)
+
+
+# Through the quotient, the mixed second derivative would be a difference of huge terms.
+@with_partials(_log_slope, lambda x, y: -_log_slope(y, x))
 def log_ratio(x: Array, y: Array) -> Array:
     """log(x / y), also where the ratio is near 1, or beyond the range of the floats."""
     direct = jnp.log(divide(x, y))

@@ -52,6 +52,12 @@ def stirling_error(x: Array) -> Array:
 
 
 @jax.jit
+def digamma_gap(x: Array) -> Array:
+    """log x - ψ(x), which is small where each of the two is large."""
+    return 0.5 / x - jax.jvp(stirling_error, (x,), (jnp.ones_like(x),))[1]
+
+
+@jax.jit
 def deviance(x: Array, mean: Array, difference: Array | None = None) -> Array:
     """x log(x / mean) + mean - x, for x ≥ 0. Pass x - mean if it is known more exactly."""
     gap = x - mean if difference is None else difference

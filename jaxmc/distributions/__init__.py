@@ -7,12 +7,14 @@ from jaxmc.distributions.combined._mixture import Mixture
 from jaxmc.distributions.combined._transformed import Transformed
 from jaxmc.distributions.combined._truncated import Truncated
 from jaxmc.distributions.named._counts import Binomial, Geometric, NegativeBinomial, Poisson
+from jaxmc.distributions.named._dirichlet import Dirichlet
 from jaxmc.distributions.named._exponential import Exponential, Gumbel, Pareto, Rayleigh, Weibull
 from jaxmc.distributions.named._finite import Bernoulli, Categorical, DiscreteUniform
-from jaxmc.distributions.named._gamma import Beta, ChiSquared, Dirichlet, Gamma, StudentT
+from jaxmc.distributions.named._gamma import Beta, ChiSquared, Gamma, StudentT
 from jaxmc.distributions.named._multivariate_normal import MultivariateNormal
 from jaxmc.distributions.named._normal import HalfNormal, LogNormal, Normal
-from jaxmc.distributions.named._symmetric import Cauchy, Laplace, Logistic, Uniform
+from jaxmc.distributions.named._symmetric import Cauchy, Laplace, Logistic
+from jaxmc.distributions.named._uniform import Uniform
 from jaxmc.distributions.tabulated._density import from_cdf, from_density
 from jaxmc.distributions.tabulated._grid import from_grid
 from jaxmc.distributions.tabulated._icdf import from_icdf
@@ -22,7 +24,8 @@ from jaxmc.distributions.tabulated._scipy import from_scipy
 # isort: split
 # For the other packages of jaxmc. Only `__all__` is public.
 from jaxmc.distributions._base import Unguarded
-from jaxmc.distributions._foreign import Foreign, as_distribution, total_log_prob
+from jaxmc.distributions._foreign import Foreign, total_log_prob
+from jaxmc.distributions._overridden import as_distribution
 
 __all__ = [
     "Bernoulli",

@@ -1,5 +1,6 @@
 """The base of every law: what users call, the hooks that a law writes, and what drivers call."""
 
+import functools
 import inspect
 import math
 from typing import Any, ClassVar
@@ -10,11 +11,12 @@ from jax import Array, lax
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import PROBABILITY, as_key, as_shape, poison
 from jaxmc._core.pytree import overridable
-from jaxmc._core.types import Numbers, Shape, ShapeLike, Tree
+from jaxmc._core.types import Numbers, Shape, ShapeLike, Tree, usual_promotion
 from jaxmc._numerics.elementwise import elementwise
 from jaxmc.distributions import _calls, _guards
 from jaxmc.distributions._from_tails import search_quantile, tail_rule
 from jaxmc.distributions._parameters import Parameters
+from jaxmc.distributions._shapes import saturated
 
 # The arguments of each hook, and the shortcuts by which a law of ours may go round it.
 _HOOKS = {
@@ -23,6 +25,18 @@ _HOOKS = {
     "quantile": ("lower, upper", ("_draw", "_quantile_from_logs")),
     "from_uniforms": ("lower, upper", ("_draw",)),
 }
+_DESCRIPTION = ("support", "event_shape", "batch_shape", "discrete", "uniforms_shape", "valid")
+
+
+def _described(read: Any) -> Any:
+    """A property that is right for a law that `vmap` returned, and under strict promotion."""
+
+    @functools.wraps(read)
+    def wrapper(law: "Distribution") -> Any:
+        with usual_promotion():
+            return getattr(law._batched, read.__name__) if law._added else read(law)
+
+    return overridable(wrapper)
 
 
 class Distribution(Parameters):
@@ -53,6 +67,9 @@ class Distribution(Parameters):
                 _check_hook(cls, name, hook, signature)
                 for shortcut in shortcuts:
                     setattr(cls, shortcut, vars(Distribution)[shortcut])
+        for name in _DESCRIPTION:
+            if isinstance(own := vars(cls).get(name), property):
+                setattr(cls, name, _described(own.fget))
 
     def sample(self, key: Array, shape: ShapeLike = ()) -> Tree:
         """Independent draws, of shape `shape + batch_shape + event_shape`.
@@ -61,7 +78,7 @@ class Distribution(Parameters):
         (3, 2)
         """
         key = as_key(key)
-        return _calls.sample(self, key, shape=as_shape(shape))
+        return _calls.sample(self._batched, key, shape=as_shape(shape))
 
     def log_prob(self, x: Tree) -> Array:
         """The log density, or the log probability of a discrete law. -inf off the support.
@@ -69,17 +86,18 @@ class Distribution(Parameters):
         >>> print(f"{mc.Normal().log_prob(0.0):.4f}")
         -0.9189
         """
-        return _calls.evaluate(self, self._as_value(x), method="_log_prob")
+        law = self._batched
+        return _calls.evaluate(law, law._as_value(x), method="_log_prob")
 
     @overridable
     def mean(self) -> Tree:
         """The mean of each element."""
-        return _calls.evaluate(self, method="moments", part=0)
+        return _calls.evaluate(self._batched, method="moments", part=0)
 
     @overridable
     def variance(self) -> Tree:
         """The variance of each element."""
-        return _calls.evaluate(self, method="moments", part=1)
+        return _calls.evaluate(self._batched, method="moments", part=1)
 
     def cdf(self, x: Numbers) -> Array:
         """P(X ≤ x), for a scalar law.
@@ -87,7 +105,7 @@ class Distribution(Parameters):
         >>> print(f"{mc.Normal().cdf(1.96):.3f}")
         0.975
         """
-        return _calls.evaluate(self, self._as_limit(x), method="_plain_tails", part=0)
+        return self._tail(x, "_plain_tails", 0)
 
     def sf(self, x: Numbers) -> Array:
         """P(X > x), accurate where `1 - cdf(x)` rounds to 0.
@@ -95,7 +113,7 @@ class Distribution(Parameters):
         >>> print(f"{mc.Normal().sf(10.0):.3e}")
         7.620e-24
         """
-        return _calls.evaluate(self, self._as_limit(x), method="_plain_tails", part=1)
+        return self._tail(x, "_plain_tails", 1)
 
     def log_cdf(self, x: Numbers) -> Array:
         """log P(X ≤ x), accurate where `cdf(x)` underflows.
@@ -103,7 +121,7 @@ class Distribution(Parameters):
         >>> print(f"{mc.Normal().log_cdf(-30.0):.2f}")
         -454.32
         """
-        return _calls.evaluate(self, self._as_limit(x), method="_log_tails", part=0)
+        return self._tail(x, "_log_tails", 0)
 
     def log_sf(self, x: Numbers) -> Array:
         """log P(X > x), accurate where `sf(x)` underflows.
@@ -111,7 +129,7 @@ class Distribution(Parameters):
         >>> print(f"{mc.Normal().log_sf(30.0):.2f}")
         -454.32
         """
-        return _calls.evaluate(self, self._as_limit(x), method="_log_tails", part=1)
+        return self._tail(x, "_log_tails", 1)
 
     def icdf(self, p: Numbers) -> Array:
         """The quantile of a scalar law: the least x with P(X ≤ x) ≥ p.
@@ -119,7 +137,7 @@ class Distribution(Parameters):
         >>> print(f"{mc.Normal().icdf(0.975):.2f}")
         1.96
         """
-        return _calls.invert(self, self._as_probability(p), upper=False)
+        return _calls.invert(self._batched, self._as_probability(p), upper=False)
 
     def isf(self, p: Numbers) -> Array:
         """The upper quantile: the least x with P(X > x) ≤ p.
@@ -127,7 +145,7 @@ class Distribution(Parameters):
         >>> print(f"{mc.Normal().isf(1e-20):.3f}")
         9.262
         """
-        return _calls.invert(self, self._as_probability(p), upper=True)
+        return _calls.invert(self._batched, self._as_probability(p), upper=True)
 
     # What describes a law. A subclass may override each, by a property or an attribute.
 
@@ -141,7 +159,7 @@ class Distribution(Parameters):
         """The shape of the values that `log_prob` takes together. By default, that of a number."""
         return ()
 
-    @overridable
+    @_described
     def batch_shape(self) -> Shape:
         """The shape of the independent laws that this one holds. By default it is inferred."""
         return self._declared_batch() if self._is_declared else _guards.inferred_batch(self)
@@ -151,7 +169,7 @@ class Distribution(Parameters):
         """Whether draws are discrete, so that `log_prob` is a probability. By default, not."""
         return False
 
-    @overridable
+    @_described
     def uniforms_shape(self) -> Shape | None:
         """The shape of the uniforms that make one draw, or None if they cannot make one."""
         mapped = any(map(self._writes, ("from_uniforms", "quantile", "log_tails")))
@@ -231,6 +249,18 @@ class Distribution(Parameters):
         """Whether some value has positive probability, as in a mixture with a discrete part."""
         return self.discrete
 
+    @property
+    def _degenerate(self) -> Any:
+        """Whether the density is one on a subspace."""
+        return False
+
+    def _is_atom(self, x: Tree) -> Array:
+        return (self._log_prob(x) > -jnp.inf) & self.discrete
+
+    def _nearest(self, x: Array) -> Array:
+        """For a discrete scalar law, the value nearest to `x` among those of its pattern."""
+        return saturated(jnp.round(x)) if self._integer else x
+
     def _draw(self, bits: Bits) -> Tree:
         """Override it if there is a faster way than through uniforms."""
         shape = self.uniforms_shape
@@ -262,6 +292,16 @@ class Distribution(Parameters):
     def _poison(self, draws: Tree) -> Tree:
         valid = self._valid
         return poison(draws, valid.reshape(valid.shape + (1,) * len(self.event_shape)))
+
+    @property
+    def _batched(self) -> "Distribution":
+        from jaxmc.distributions._mapped import Mapped  # which is a subclass
+
+        return Mapped(self) if self._added else self
+
+    def _tail(self, x: Numbers, method: str, part: int) -> Array:
+        law = self._batched
+        return _calls.evaluate(law, law._as_limit(x), method=method, part=part)
 
     def _as_value(self, x: Tree) -> Tree:
         array, event = self._as_floats("x", x), self.event_shape

@@ -16,6 +16,7 @@ from jaxmc._numerics.exact import Whole
 from jaxmc._numerics.logs import smaller_tail
 from jaxmc._numerics.roots import least_integer
 from jaxmc.distributions._base import Unguarded
+from jaxmc.distributions._from_tails import rounding
 from jaxmc.distributions._parameters import on_device
 
 
@@ -97,7 +98,7 @@ class Discrete(Unguarded):
     ) -> Array:
         target, is_lower = smaller_tail(*lax.stop_gradient((log_lower, log_upper)))
         # A tail that equals the target but for rounding counts as reaching it.
-        slack = jnp.where(target > -jnp.inf, 4 * np.finfo(self._dtype).eps * (2 - target), 0)
+        slack = rounding(target.astype(self._dtype))
 
         def reached(k: Array) -> Array:
             lower, upper = log_tails(k)

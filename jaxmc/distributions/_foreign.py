@@ -1,5 +1,6 @@
 """Any object with `sample(key, shape)` and `log_prob(x)`, seen as one of our distributions."""
 
+import inspect
 from typing import Any
 
 import jax
@@ -17,7 +18,8 @@ from jaxmc.distributions._base import Distribution, Tailless
 class Foreign(Tailless):
     """A law from another library. It gets one key for each draw.
 
-    NumPyro's `support`, `is_discrete` and `has_rsample` are used if they are there.
+    What NumPyro, distrax and TensorFlow Probability say of a law's support, discreteness and
+    derivatives is used if it is there.
     """
 
     _held: Any
@@ -32,11 +34,15 @@ class Foreign(Tailless):
     def __repr__(self) -> str:
         return repr(self.law)
 
+    def _sample(self, key: Array) -> Tree:
+        names = list(inspect.signature(self.law.sample).parameters)
+        if "seed" in names and "sample_shape" in names:
+            return self.law.sample(seed=key, sample_shape=())
+        return self.law.sample(key, ())
+
     def _one_draw(self) -> Tree:
         try:
-            return jax.eval_shape(
-                lambda: self.law.sample(jax.random.key(0, impl="threefry2x32"), ())
-            )
+            return jax.eval_shape(lambda: self._sample(jax.random.key(0, impl="threefry2x32")))
         except Exception as error:
             error.add_note(
                 f"jaxmc calls `{type(self.law).__name__}.sample(key, shape)` under `jit`. Wrap a "
@@ -66,22 +72,28 @@ class Foreign(Tailless):
 
     @property
     def discrete(self) -> bool:
-        return self._integer or self._told("is_discrete") is True
+        counts = any(x.__name__ == "DiscreteDistributionMixin" for x in type(self.law).__mro__)
+        return self._integer or self._told("is_discrete") is True or counts
 
     @property
     def _pathwise(self) -> bool:
         """Whether draws carry the whole derivative. If not, they carry none and the score does."""
-        return all(self._floating) and not self.discrete and self._told("has_rsample") is not False
+        denied = "NOT_REPARAM" in str(self._told("reparameterization_type"))
+        denied |= self._told("has_rsample") is False
+        return all(self._floating) and not self.discrete and not denied
 
     def _told(self, name: str) -> Any:
         try:
-            return getattr(self.law, name)
+            value = getattr(self.law, name)
+            return _called(value) if name == "variance" else value
         except (AttributeError, NotImplementedError):
             return None
 
     @property
     def support(self) -> tuple[Tree, Tree]:
-        support = self._told("support")
+        support, ends = self._told("support"), (self._told("low"), self._told("high"))
+        if support is None and all(hasattr(end, "dtype") for end in ends):
+            return ends
         support = getattr(support, "base_constraint", support)
         return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
 
@@ -95,7 +107,7 @@ class Foreign(Tailless):
         return None if self._pathwise else self._log_prob(lax.stop_gradient(x))
 
     def _draw(self, bits: Bits) -> Tree:
-        draws = jax.vmap(lambda key: self.law.sample(key, ()))(bits.keys().ravel())
+        draws = jax.vmap(self._sample)(bits.keys().ravel())
         draws = jax.tree.map(lambda x: x.reshape(bits.shape + x.shape[1:]), draws)
         return draws if self._pathwise else lax.stop_gradient(draws)
 
@@ -113,14 +125,15 @@ class Foreign(Tailless):
         return poison(jnp.where(inside, self.law.log_prob(safe), -np.inf), ~jnp.isnan(x).any(event))
 
     def moments(self) -> tuple[Tree, Tree]:
-        mean, variance = jnp.asarray(self.law.mean), self._told("variance")
+        mean, variance = jnp.asarray(_called(self.law.mean)), self._told("variance")
         return mean, poison(mean * 1.0, False) if variance is None else jnp.asarray(variance)
 
 
-def as_distribution(name: str, value: Any) -> Distribution:
-    """`value` with the private methods that the drivers call."""
-    if isinstance(value, Distribution):
-        return value
+def _called(moment: Any) -> Any:
+    return moment() if callable(moment) else moment
+
+
+def as_foreign(name: str, value: Any) -> Foreign:
     if is_distribution(value):
         return Foreign(value)
     remedy = "Pass an object with `sample(key, shape)` and `log_prob(x)`, such as `mc.Normal()`."

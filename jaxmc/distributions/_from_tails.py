@@ -130,14 +130,15 @@ def search_quantile(law: "Distribution", log_lower: Array, log_upper: Array) -> 
     least, greatest = (saturated(x) if law._integer else x.astype(dtype) for x in (least, greatest))
 
     def reached(x: Array) -> Array:
-        return _excess(x, *lax.stop_gradient(args))[0] >= 0
+        # A tail that equals the target but for rounding counts as reaching it.
+        return _excess(x, *lax.stop_gradient(args))[0] >= -rounding(args[1]) * law.discrete
 
     if law._integer:
         x = least_integer(reached, least, greatest)
     elif law._atoms:
         x = least_float(reached, least, greatest)
         x = jnp.where(abs(x) < np.finfo(dtype).tiny, 0, x)
-        if hasattr(law, "_is_atom"):  # between atoms, the derivative is implicit
+        if not law.discrete:  # between atoms, the derivative is implicit
             excess, slope = _excess(x, *args)
             smooth = ~law._is_atom(x) & (slope > 0)
             change = jnp.where(smooth, excess - lax.stop_gradient(excess), 0)
@@ -146,6 +147,12 @@ def search_quantile(law: "Distribution", log_lower: Array, log_upper: Array) -> 
         guess = jnp.where(abs(least + greatest) < np.inf, least / 2 + greatest / 2, 0)
         x = find_root(_excess, guess, least, greatest, args=args, tolerance=np.finfo(dtype).eps)
     return jnp.where(at_end, jnp.where(is_lower, least, greatest), x)
+
+
+def rounding(log_tail: Array) -> Array:
+    """How far rounding may move the log of a tail."""
+    eps = np.finfo(log_tail.dtype).eps
+    return lax.stop_gradient(jnp.where(log_tail > -np.inf, 4 * eps * (2 - log_tail), 0))
 
 
 def _excess(x: Array, law: "Distribution", log_tail: Array, is_lower: Array) -> tuple[Array, Array]:

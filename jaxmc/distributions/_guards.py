@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import poison
 from jaxmc._core.types import Shape, Tree
 from jaxmc._numerics.logs import LOG_HALF, complete_tails
+from jaxmc.distributions._from_tails import search_quantile
 from jaxmc.distributions._shapes import over_leading, saturated
 
 if TYPE_CHECKING:
@@ -58,8 +60,23 @@ def quantile_from_logs(law: "Distribution", log_lower: Array, log_upper: Array) 
     logs = log_lower, log_upper
     # A user's `quantile` may override one of ours, and `_invert_logs` knows nothing of that.
     if not law._is_ours and law._writes("quantile"):
-        return quantile(law, Uniforms(*map(jnp.exp, logs)))
+        return _by_quantile(law, log_lower, log_upper)
     return _with_ends(law, law._invert_logs, logs, -math.inf, LOG_HALF)
+
+
+def _by_quantile(law: "Distribution", *logs: Array) -> Array:
+    """Where a tail underflows, the law's own tails are searched instead."""
+    least = math.log(np.finfo(logs[0].dtype).tiny) + 8
+    deep = (jnp.minimum(*logs) < least) & (jnp.minimum(*logs) > -jnp.inf) & law._scalar
+    x = quantile(law, Uniforms(*(jnp.where(deep, 0.5, jnp.exp(log)) for log in logs)))
+    if not law._scalar:
+        return x
+
+    def searched() -> Array:
+        found = search_quantile(law, *(jnp.where(deep, log, LOG_HALF) for log in logs))
+        return jnp.where(deep, found.astype(x.dtype), x)
+
+    return lax.cond(deep.any(), searched, lambda: x)
 
 
 def _with_ends(

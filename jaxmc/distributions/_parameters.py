@@ -3,7 +3,8 @@
 import functools
 import inspect
 import operator
-from typing import Annotated, Any, ClassVar, TypeAlias
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +12,15 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.checks import FINITE, POSITIVE, Constraint, as_floats, broadcast_shapes, require
-from jaxmc._core.pytree import Extensible, overridable
-from jaxmc._core.types import Numbers, Shape, on_purpose
+from jaxmc._core.pytree import Extensible, Static, overridable, replace
+from jaxmc._core.types import Numbers, Shape, on_purpose, usual_promotion
 from jaxmc._variates.gamma import SHAPE
+from jaxmc.distributions._spelling import attribute_hint, check_keywords
 
 Finite: TypeAlias = Annotated[Array, FINITE]
 Positive: TypeAlias = Annotated[Array, POSITIVE]
 Concentration: TypeAlias = Annotated[Array, SHAPE]
+_NOTES = {"_layout", "_built_ranks", "_added_axes"}  # which a copy of a law keeps
 
 
 class Parameters(Extensible):
@@ -32,6 +35,15 @@ class Parameters(Extensible):
             for rule in getattr(kind, "__metadata__", ()):
                 if isinstance(rule, Constraint):
                     cls._constraints = cls._constraints | {name: rule}
+        if cls._is_ours and "__init__" in vars(cls):
+            cls.__init__ = _lenient(cls.__init__)  # type: ignore[method-assign]
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name):
+            if hint := attribute_hint(name):
+                raise AttributeError(f"A {type(self).__name__} has no `{name}`. {hint}")
+            return object.__getattribute__(self, name)  # for its error
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         for name, (value, kind) in self._bound(args, kwargs).items():
@@ -39,7 +51,10 @@ class Parameters(Extensible):
             if is_number and kind not in (int, bool, "int", "bool"):
                 value = on_device(value if hasattr(value, "dtype") else as_floats(name, value))
             setattr(self, name, value)
-        require(self._valid.all(), type(self).__name__, self, "given parameters that are `valid`")
+        with usual_promotion():
+            require(
+                self._valid.all(), type(self).__name__, self, "given parameters that are `valid`"
+            )
 
     @overridable
     def valid(self) -> Any:
@@ -54,7 +69,7 @@ class Parameters(Extensible):
     @property
     def _is_declared(self) -> bool:
         """Whether every field has a constraint, and so is a number for each law of the batch."""
-        return self._is_ours or vars(self).keys() - {"_layout"} == self._constraints.keys()
+        return self._is_ours or vars(self).keys() - _NOTES == self._constraints.keys()
 
     def _declared_batch(self) -> Shape:
         ranks = dict.fromkeys(self._constraints, 0) | self._ranks
@@ -67,6 +82,40 @@ class Parameters(Extensible):
         arrays = (x for x in jax.tree.leaves(self) if isinstance(x, Array | np.ndarray))
         floats = [x.dtype for x in arrays if x.dtype.kind == "f"]
         return jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *floats or [np.float64]))
+
+    # The tree's structure keeps the ranks of the leaves as built, to show the axes `vmap` adds.
+
+    @property
+    def _added(self) -> Shape:
+        return vars(self).get("_added_axes", ())
+
+    @property
+    def _lines_up(self) -> bool:
+        """Whether the leaves would still broadcast rightly, with a new leading axis on each."""
+        ranks = dict.fromkeys(self._constraints, 0) | self._ranks
+        return self._is_ours and len({getattr(self, x).ndim - n for x, n in ranks.items()}) < 2
+
+    def _flatten(self) -> tuple[list[Any], tuple[Static, ...]]:
+        children, static = super()._flatten()
+        built = vars(self).get("_built_ranks")
+        if built is None:
+            leaves = () if self._lines_up else jax.tree.leaves(children)
+            built = tuple(getattr(x, "ndim", 0) for x in leaves)
+        return children, (*static, Static(built))
+
+    @classmethod
+    def _unflatten(cls, static: tuple[Static, ...], children: Any) -> Any:
+        law, built = super()._unflatten(static[:-1], children), static[-1].value
+        vars(law)["_built_ranks"] = built
+        if built:
+            pairs = zip(jax.tree.leaves(children), built, strict=False)
+            added = {x.shape[: max(x.ndim - n, 0)] for x, n in pairs if hasattr(x, "ndim")}
+            vars(law)["_added_axes"] = added.pop() if len(added) == 1 else ()
+        return law
+
+    def _with(self, **fields: Any) -> Self:
+        """A copy with other fields, as if built from them, and no checks run."""
+        return replace(self, **fields, _built_ranks=None, _added_axes=())
 
     def _set_parameters(self, **values: Numbers) -> dict[str, Any]:
         """Check the values against their constraints and store them in one float type.
@@ -90,6 +139,21 @@ class Parameters(Extensible):
             return as_floats(name, value, self._dtype)
         array = as_floats(name, value)
         return as_floats(name, array, np.promote_types(array.dtype, self._dtype))
+
+
+def _lenient(init: Callable[..., None]) -> Callable[..., None]:
+    """A constructor that works under JAX's strict settings, and knows other libraries' keywords."""
+
+    @functools.wraps(init)
+    def wrapper(law: Any, /, *args: Any, **kwargs: Any) -> None:
+        try:
+            with on_purpose():
+                init(law, *args, **kwargs)
+        except TypeError:
+            check_keywords(type(law).__name__, init, kwargs)
+            raise
+
+    return wrapper
 
 
 @on_purpose()

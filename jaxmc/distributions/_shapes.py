@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.types import Shape, Tree, default_int
@@ -97,3 +97,18 @@ def gathered(x: Array, own: Shape, batch: Shape) -> Array:
 def _split(own: Shape, batch: Shape) -> tuple[Shape, Shape]:
     padded = (1,) * (len(batch) - len(own)) + own
     return padded, tuple(n if m == 1 else 1 for n, m in zip(batch, padded, strict=True))
+
+
+def unbounded(support: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
+    """Infinite ends, which still show that they move if those of `support` do."""
+
+    def widened(infinity: float, end: Any) -> Any:
+        if not isinstance(end, Array):
+            return infinity
+        finite = jnp.where(abs(end) < np.inf, end, 0.0)
+        return infinity + (finite - lax.stop_gradient(finite))
+
+    low, high = support
+    return jax.tree.map(lambda x: widened(-np.inf, x), low), jax.tree.map(
+        lambda x: widened(np.inf, x), high
+    )

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_max_ulp
 from scipy import stats
 
 import jaxmc as mc
-from jaxmc.distributions._foreign import as_distribution
+from jaxmc.distributions._overridden import as_distribution
 from tests.combinators.tools import N, from_uniforms, jit, slopes
 from tests.helpers import assert_follows, assert_mean
 

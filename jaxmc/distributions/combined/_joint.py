@@ -16,8 +16,8 @@ from jaxmc._core.checks import is_function
 from jaxmc._core.types import Shape, Tree, default_float
 from jaxmc._tracing.compiling import compiled
 from jaxmc.distributions._base import Distribution, Tailless
-from jaxmc.distributions._foreign import as_distribution
-from jaxmc.distributions._shapes import broadcast_leading, over_addresses, over_leading
+from jaxmc.distributions._overridden import as_distribution
+from jaxmc.distributions._shapes import broadcast_leading, over_addresses, over_leading, unbounded
 from jaxmc.distributions.combined._parts import (
     any_draw,
     as_function,
@@ -46,7 +46,7 @@ class Joint(Tailless):
     _names: tuple[str, ...]
     _parents: tuple[tuple[str, ...] | None, ...]
     """The variables that each function names, or None if it takes the dict."""
-    _static = ("_names", "_parents")
+    _static, _lines_up = ("_names", "_parents"), False
 
     def __init__(self, variables: Mapping[str, Any]) -> None:
         if not (
@@ -128,21 +128,13 @@ class Joint(Tailless):
     @property
     def support(self) -> tuple[Values, Values]:
         """An end that may depend on earlier values is infinite, but still shows that it moves."""
-
-        def widened(end: Any, infinity: float) -> Any:
-            if not isinstance(end, jax.Array):
-                return end
-            finite = jnp.where(abs(end) < np.inf, end, 0.0)
-            return infinity + (finite - lax.stop_gradient(finite))
-
         least, greatest = {}, {}
         values = any_draw(self)
         for name, part, (law, x) in zip(self._names, self._parts, self._laws(values), strict=True):
             ends = law.support
-            if part is not law:
-                ends = tuple(
-                    jax.tree.map(functools.partial(widened, infinity=infinity), end)
-                    for end, infinity in zip(ends, (-np.inf, np.inf), strict=True)
+            if part is not law:  # a plain number depends on nothing
+                ends = jax.tree.map(
+                    lambda x, y: y if isinstance(x, Array) else x, ends, unbounded(ends)
                 )
             least[name], greatest[name] = (jax.tree.broadcast(end, x) for end in ends)
         return least, greatest

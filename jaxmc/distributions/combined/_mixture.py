@@ -16,7 +16,7 @@ from jaxmc._core.types import Numbers, Shape, Tree
 from jaxmc._numerics.logs import complete_tails
 from jaxmc._variates.weighted import Cumulative, check_weights, valid_weights
 from jaxmc.distributions._base import Distribution
-from jaxmc.distributions._foreign import as_distribution
+from jaxmc.distributions._overridden import as_distribution
 from jaxmc.distributions._shapes import gathered, over_addresses, spread
 from jaxmc.distributions.combined._parts import Composite, require_scalar, stacked
 
@@ -101,7 +101,7 @@ class Mixture(Composite):
 
     @property
     def _degenerate(self) -> Array:
-        return self._each(lambda law: jnp.asarray(getattr(law, "_degenerate", False))).any(-1)
+        return self._each(lambda law: jnp.asarray(law._degenerate)).any(-1)
 
     @property
     def support(self) -> tuple[Tree, Tree]:
@@ -189,11 +189,18 @@ class Mixture(Composite):
         if self.discrete or not self._atoms:
             return log_probs
         # Beside an atom, a density counts for nothing.
-        atoms = self._each(lambda law: _is_atom(law, x))
+        atoms = self._each(lambda law: law._is_atom(x))
         return jnp.where(atoms | ~self._is_atom(x)[..., None], log_probs, -np.inf)
 
     def _is_atom(self, x: Tree) -> Array:
-        return (self._each(lambda law: _is_atom(law, x)) & (self.weights > 0)).any(-1)
+        return (self._each(lambda law: law._is_atom(x)) & (self.weights > 0)).any(-1)
+
+    def _nearest(self, x: Array) -> Array:
+        if self._integer:
+            return super()._nearest(x)
+        values = self._each(lambda law: law._nearest(x).astype(x.dtype))
+        gaps = jnp.nan_to_num(abs(values - x[..., None]), nan=np.inf)
+        return jnp.take_along_axis(values, gaps.argmin(-1, keepdims=True), -1)[..., 0]
 
     def log_density(self, x: Tree) -> Array:
         return self._log_average(self._log_probs(x))
@@ -256,12 +263,6 @@ def weighted(shares: Array, logs: Array) -> tuple[Array, Array]:
 def _width(law: Distribution) -> int | None:
     """How many uniforms make one element of the batch."""
     return law._dimension and law._dimension // math.prod(law.batch_shape)
-
-
-def _is_atom(law: Distribution, x: Tree) -> Array:
-    if isinstance(law, Mixture):
-        return law._is_atom(x)
-    return (law._log_prob(x) > -np.inf) & law.discrete
 
 
 def _words(u: Uniforms) -> tuple[Array, Array]:

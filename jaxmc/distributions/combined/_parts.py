@@ -5,18 +5,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import as_array, check_callable
-from jaxmc._core.pytree import as_pytree, replace
+from jaxmc._core.pytree import as_pytree
 from jaxmc._core.types import Shape, Tree
 from jaxmc._tracing.compiling import compiled
 from jaxmc.distributions._base import Distribution, Unguarded
-from jaxmc.distributions._foreign import as_distribution
+from jaxmc.distributions._mapped import Mapped
+from jaxmc.distributions._overridden import Overridden, as_distribution
 
 
 class Composite(Unguarded):
     """A law whose draws are discrete if those of all its `_kinds` of part are."""
+
+    _lines_up = False
 
     @property
     def _kinds(self) -> tuple[Distribution, ...]:
@@ -58,6 +63,15 @@ def require_scalar(law: Distribution) -> None:
         )
 
 
+def just_below(x: Array) -> Array:
+    """A point whose lower tail leaves out an atom at `x`, which is only known to rounding."""
+    if x.dtype.kind != "f":
+        return x - 1
+    precision = np.finfo(x.dtype)
+    slack = jnp.where(jnp.isinf(x), 0, 16 * precision.eps * abs(x) + precision.tiny)
+    return x - lax.stop_gradient(slack)
+
+
 def one_draw(law: Distribution) -> Tree:
     """The shapes and types of one draw."""
     return jax.eval_shape(lambda: any_draw(law))
@@ -87,20 +101,25 @@ def as_tree(x: Any, template: Tree) -> Tree:
 
 def stacked(law: Distribution, batch: Shape) -> Distribution:
     """`law` with the last axis of `batch` first on every parameter, to map over or to index."""
-    ranks = dict.fromkeys(law._constraints, 0) | law._ranks
-    own = len(law.batch_shape)
-    if set(ranks) != set(law._dynamic) or any(
-        getattr(getattr(law, name), "ndim", 0) > own + rank for name, rank in ranks.items()
-    ):
-        raise TypeError(f"A batch of {type(law).__name__} cannot be split. Pass a list of laws.")
 
-    def stack(value: Any, rank: int) -> Any:
+    def stack(value: Any, rank: int = 0) -> Any:
         if isinstance(value, Distribution):
             return stacked(value, batch)
-        event = value.shape[value.ndim - rank :]
+        event = jnp.shape(value)[jnp.ndim(value) - rank :]
         return jnp.moveaxis(jnp.broadcast_to(value, batch + event), len(batch) - 1, 0)
 
-    return replace(law, **{name: stack(getattr(law, name), rank) for name, rank in ranks.items()})
+    own, ranks = law.batch_shape, dict.fromkeys(law._constraints, 0) | law._ranks
+    if isinstance(law, Mapped) and law.law._added == batch:
+        return jax.tree.map(lambda x: jnp.moveaxis(x, len(batch) - 1, 0), law)
+    if law._is_ours and set(ranks) == set(law._dynamic):
+        return law._with(**{name: stack(getattr(law, name), rank) for name, rank in ranks.items()})
+    theirs = isinstance(law, Overridden) or not law._is_ours
+    if theirs and not law.event_shape and {*map(jnp.shape, jax.tree.leaves(law))} <= {(), own}:
+        return jax.tree.map(stack, law)
+    raise TypeError(
+        f"A batch of {type(law).__name__} cannot be split. Pass a list of laws, or build the "
+        "components with `jax.vmap`."
+    )
 
 
 def as_function(name: str, function: Any) -> Callable[..., Any]:

@@ -15,7 +15,7 @@ from jaxmc._core.types import Shape, Tree
 from jaxmc._tracing.compiling import compiled, compiled_hastily, is_traced
 from jaxmc._tracing.functions import call
 from jaxmc.distributions._base import Distribution
-from jaxmc.distributions._foreign import as_distribution
+from jaxmc.distributions._overridden import as_distribution
 from jaxmc.distributions._shapes import broadcast_leading, over_leading
 from jaxmc.distributions.combined._parts import Composite, any_draw, as_function, as_tree, one_draw
 
@@ -72,6 +72,14 @@ class Pushforward(Composite):
         return jax.tree.map(like, self.inverse(y), self._events[0])
 
     @property
+    def _has_pattern(self) -> bool:
+        """Whether the base law has atoms at floats, which the inverse misses by rounding."""
+        return self.discrete and self._scalar and not self.base._integer
+
+    def _snapped(self, x: Tree) -> Tree:
+        return self.base._nearest(x) if self._has_pattern else x
+
+    @property
     def valid(self) -> Array:
         return self.base._valid.all() if self._whole else self.base._valid
 
@@ -120,17 +128,22 @@ class Pushforward(Composite):
         return values.sum(range(-len(self.base.batch_shape), 0)) if self._whole else values
 
     def _score(self, y: Tree) -> Array | None:
-        x = over_leading(self._inverse, *broadcast_leading(y, self._events[1]))
+        x = self._snapped(over_leading(self._inverse, *broadcast_leading(y, self._events[1])))
         score = self.base._score(x)
         return None if score is None else self._summed(score)
 
     def log_density(self, y: Tree) -> Array:
-        flat = getattr(self.base, "_degenerate", False)
+        flat = self.base._degenerate
         if flat is True:
             raise NotImplementedError(
                 f"A {type(self.base).__name__} fills a subspace, so the Jacobian does not give the "
                 "density of its transform. Weight or propose the untransformed draws."
             )
+        if self._has_pattern:
+            x = lax.stop_gradient(self._snapped(over_leading(self.inverse, y.shape, y)))
+            hit = abs(self._forward(x) - y) <= 8 * np.finfo(self._dtype).eps * abs(y)
+            hit &= abs(y) < np.inf
+            return poison(jnp.where(hit, self.base._log_prob(jnp.nan_to_num(x)), -np.inf), y == y)
         # Off the image, a point on it stands in, so that no NaN reaches a derivative.
         stand_in = jax.tree.map(
             lambda y, one: y.reshape((-1, *one.shape))[0],

@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import NOT_NAN, as_array, broadcast_shapes, concrete, poison
-from jaxmc._core.pytree import replace
 from jaxmc._core.types import Numbers, Shape, default_int
 from jaxmc._tracing.compiling import compiled, compiled_hastily, is_traced
 from jaxmc._variates.inversion import log_lower
@@ -99,17 +98,22 @@ class Truncated(Composite):
 
     @property
     def support(self) -> tuple[Array, Array]:
-        least, greatest = self.base.support
-        return (
-            jnp.where(self.low <= least, least, self.low),
-            jnp.where(self.high >= greatest, greatest, self.high),
-        )
+        (least, greatest), low, high = self.base.support, self.low, self.high
+        if self._integer:
+            low, high = jnp.ceil(low), jnp.floor(high)
+        return jnp.where(low <= least, least, low), jnp.where(high >= greatest, greatest, high)
 
     def _as_value(self, x: Numbers) -> Array:
         return self.base._as_value(x)
 
     def _as_limit(self, x: Numbers) -> Array:
         return self.base._as_limit(x)
+
+    def _is_atom(self, x: Array) -> Array:
+        return self.base._is_atom(x) & (x >= self.low) & (x <= self.high)
+
+    def _nearest(self, x: Array) -> Array:
+        return self.base._nearest(x)
 
     def _score(self, x: Array) -> Array | None:
         mixture = self._mixture
@@ -156,12 +160,12 @@ def _distribute(law: Truncated) -> tuple[Mixture, Array]:
 
     def truncate(component: Any, low: Array, high: Array) -> tuple[Truncated, Array, Array]:
         # A component with no mass here is left whole, so that it stays valid.
-        trial = lax.stop_gradient(replace(law, base=component, low=low, high=high))
+        trial = lax.stop_gradient(law._with(base=component, low=low, high=high))
         kept = trial._valid
         widest = np.iinfo(low.dtype).min if low.dtype.kind == "i" else -np.inf
         low = jnp.where(kept, low, widest)
         widest = np.iinfo(high.dtype).max if high.dtype.kind == "i" else np.inf
-        part = replace(law, base=component, low=low, high=jnp.where(kept, high, widest))
+        part = law._with(base=component, low=low, high=jnp.where(kept, high, widest))
         return part, jnp.where(kept, part._log_mass, -np.inf), trial._log_mass
 
     parts: Any
@@ -175,4 +179,4 @@ def _distribute(law: Truncated) -> tuple[Mixture, Array]:
     shift, weights = weighted(base._shares, log_mass)
     total = shift + jnp.log(weights.sum(-1))
     lost = (log_mass == -np.inf) & (rough + jnp.log(base._shares) > total[..., None] - 16)
-    return replace(base, weights=poison(weights, ~lost), components=parts), total
+    return base._with(weights=poison(weights, ~lost), components=parts), total

@@ -5,100 +5,28 @@ Those are the places where the density is nearly exponential, so each is served 
 the two descriptions has the smaller error.
 """
 
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.checks import NOT_NAN
 from jaxmc._core.pytree import select
 from jaxmc._numerics.elementwise import elementwise
 from jaxmc._numerics.logs import LOG_HALF, complete_tails, log_difference
-from jaxmc._numerics.series import polynomial
-from jaxmc._numerics.stirling import BERNOULLI
 from jaxmc._tracing.compiling import compiled
 from jaxmc._variates.normal import confined
-from jaxmc.distributions._base import Continuous, Distribution
+from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._from_tails import tail_rule
-from jaxmc.distributions._parameters import Finite
 from jaxmc.distributions._shapes import saturated
-
-_EVEN_FACTORIALS = np.cumprod(np.arange(1.0, 17))[1::2]
+from jaxmc.distributions.combined._parts import just_below
+from jaxmc.distributions.combined._ramp import Ramp
 
 _MOST_ERROR = 0.01
 """A law whose probabilities would be further off than this is not valid."""
 
 Tails = tuple[Array, Array]
-
-
-class Ramp(Continuous):
-    """The density ∝ exp(slope x) on (low, high). The end where it is lower may be infinite."""
-
-    low: Annotated[Array, NOT_NAN]
-    high: Annotated[Array, NOT_NAN]
-    slope: Finite
-
-    def __init__(self, low: Array, high: Array, slope: Array) -> None:
-        self.low, self.high, self.slope = low, high, slope
-
-    @property
-    def support(self) -> tuple[Array, Array]:
-        return self.low, self.high
-
-    @property
-    def _rate(self) -> Array:
-        return jnp.where(self.slope > 0, self.slope, -self.slope)
-
-    def _oriented(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """A pair for the lower and upper side as one for the near and far side, or back again."""
-        return jnp.where(self.slope > 0, upper, lower), jnp.where(self.slope > 0, lower, upper)
-
-    def _log_area(self, length: Array) -> Array:
-        """log ∫ exp(-rate t) dt from 0 to `length`."""
-        z = self._rate * length
-        series = z * z * polynomial(BERNOULLI / _EVEN_FACTORIALS / np.arange(2, 17, 2), z * z)
-        far = jnp.where(length == np.inf, 0, jnp.log1p(-jnp.exp(-z))) - jnp.log(self._rate)
-        return jnp.where(z < 0.5, jnp.log(length) - z / 2 + series, far)
-
-    def log_density(self, x: Array) -> Array:
-        near, _ = self._oriented(x - self.low, self.high - x)
-        return -self._rate * near - self._log_area(self.high - self.low)
-
-    def log_tails(self, x: Array) -> tuple[Array, Array]:
-        near, far = self._oriented(x - self.low, self.high - x)
-        total = self._log_area(self.high - self.low)
-        tails = self._log_area(near) - total, self._log_area(far) - total - self._rate * near
-        return complete_tails(*self._oriented(*tails))
-
-    @elementwise
-    def _invert_logs(self, log_lower: Array, log_upper: Array) -> Array:
-        width, rate = self.high - self.low, self._rate
-        log_near, log_far = self._oriented(log_lower, log_upper)
-        fall = jnp.where(width == np.inf, np.inf, rate * width)
-        # On a gentle slope, measure from whichever end is closer.
-        from_far = (fall < 0.5) & (log_far < log_near)
-        area = jnp.exp(jnp.where(from_far, log_far + fall, log_near) + self._log_area(width))
-        rate = jnp.where(from_far, -rate, rate)
-        z = rate * area
-        series = area * polynomial(1 / np.arange(1, 7), z)
-        log_left = jnp.where(z < 0.5, jnp.log1p(-z), jnp.logaddexp(log_far, log_near - fall))
-        distance = jnp.where(abs(z) < np.finfo(z.dtype).eps ** (1 / 6), series, -log_left / rate)
-        return jnp.where((self.slope > 0) != from_far, self.high - distance, self.low + distance)
-
-    @elementwise
-    def moments(self) -> tuple[Array, Array]:
-        width, rate = self.high - self.low, self._rate
-        z, terms = rate * width, BERNOULLI / _EVEN_FACTORIALS
-        excess = jnp.where(z < 40, width / jnp.expm1(z), 0)
-        mean = jnp.where(z < 0.5, width * (0.5 - z * polynomial(terms, z * z)), 1 / rate - excess)
-        variance = jnp.where(
-            z < 0.5,
-            width**2 * polynomial(terms * np.arange(1, 17, 2), z * z),
-            1 / rate**2 - jnp.where(z < 40, excess * (excess + width), 0),
-        )
-        return jnp.where(self.slope > 0, self.high - mean, self.low + mean), variance
 
 
 class Rim(NamedTuple):
@@ -128,12 +56,27 @@ class Window(NamedTuple):
     """Where `ramp` stands in for the whole law. A law with atoms has no ramp and no rims."""
     ramp: Ramp | None = None
     rims: tuple[Rim, Rim] | None = None
+    span: Array | float = np.inf
+    """How far from its peak the ramp's lack of curvature costs less than rounding does."""
+
+    def _on_ramp(self, x: Array, log_prob: Array | None = None) -> Array:
+        """Whether the ramp serves at `x`. The base law's `log_prob` there may show it to be off."""
+        assert self.ramp is not None
+        ramp, x = lax.stop_gradient((self.ramp, x))
+        near = ~(abs(x - jnp.where(ramp.slope > 0, ramp.high, ramp.low)) > self.span)
+        if log_prob is not None:
+            gap = abs(ramp._log_prob(x) - (log_prob - self.log_mass))
+            noise = 32 * np.finfo(x.dtype).eps * (4 + abs(log_prob))
+            near &= ~(gap > jnp.maximum(noise, _MOST_ERROR))
+        return self.steep & near
 
     def log_density(self, x: Array) -> Array:
         outside = (x < self.low) | (x > self.high)
         inner = self.base._log_prob(x if self.ramp is None else jnp.where(outside, np.inf, x))
         value = jnp.where(outside, -np.inf, inner - self.log_mass)
-        return value if self.ramp is None else jnp.where(self.steep, self.ramp._log_prob(x), value)
+        if self.ramp is None:
+            return value
+        return jnp.where(self._on_ramp(x, inner), self.ramp._log_prob(x), value)
 
     def log_tails(self, x: Array) -> Tails:
         tails = self.base._log_tails(x)
@@ -142,15 +85,22 @@ class Window(NamedTuple):
         if self.rims is not None:
             lower = _near_rim(self.rims[0], x - self.low, lower)
             upper = _near_rim(self.rims[1], self.high - x, upper)
+        if self.ramp is not None:
+            on_ramp = self._on_ramp(x, lax.stop_gradient(self.base)._log_prob(lax.stop_gradient(x)))
+            lower, upper = select(on_ramp, self.ramp._log_tails(x), (lower, upper))
         before = x < self.low if self.base._atoms else x <= self.low
-        tails = _with_ends(lower, upper, before, x >= self.high)
-        return tails if self.ramp is None else select(self.steep, self.ramp._log_tails(x), tails)
+        return _with_ends(lower, upper, before, x >= self.high)
 
     def _quantile_from_logs(self, log_lower: Array, log_upper: Array) -> Array:
+        limits = self.below, self.above
+        if self.ramp is not None:
+            by_ramp = self.ramp._quantile_from_logs(log_lower, log_upper)
+            on_ramp = self._on_ramp(by_ramp)
+            limits = select(on_ramp, ((-np.inf, 0), (0, -np.inf)), limits)
         # Each tail of the base law is a weighted mean of that tail at the two limits.
         logs = (
             _log_sum(log_upper + start, log_lower + stop)
-            for start, stop in zip(self.below, self.above, strict=True)
+            for start, stop in zip(*limits, strict=True)
         )
         x = self.base._quantile_from_logs(*logs)
         if self.base._integer:
@@ -160,7 +110,7 @@ class Window(NamedTuple):
             refined = _from_rim(rims[0], low, 1, lax.stop_gradient(log_lower), refined)
             refined = _from_rim(rims[1], high, -1, lax.stop_gradient(log_upper), refined)
             x = confined(x, refined, refined)  # only rounding is corrected, so x's slope stands
-            x = jnp.where(self.steep, self.ramp._quantile_from_logs(log_lower, log_upper), x)
+            x = jnp.where(on_ramp, by_ramp, x)
         x = confined(x, self.low, self.high)
         ends = jnp.where(log_lower == -np.inf, self.low, self.high)
         return jnp.where((log_lower == -np.inf) | (log_upper == -np.inf), ends, x)
@@ -183,7 +133,7 @@ def open_window(base: Distribution, low: Array, high: Array) -> Window:
         low, high = low.astype(dtype), high.astype(dtype)
     low = jnp.broadcast_to(jnp.where(low <= least, least, low), batch)
     high = jnp.broadcast_to(jnp.where(high >= greatest, greatest, high), batch)
-    points = jnp.stack(_tail_points(base, low, high))
+    points = jnp.stack([just_below(low) if base._atoms else low, high])
     log_lower, log_upper = base._log_tails(points)
     below = select(low <= least, (-np.inf, 0), (log_lower[0], log_upper[0]))
     above = select(high >= greatest, (0, -np.inf), (log_lower[1], log_upper[1]))
@@ -215,7 +165,8 @@ def open_window(base: Distribution, low: Array, high: Array) -> Window:
         & ((lacking < 16 * noise) | (noise > 0.05))
     )
     log_mass = jnp.where(steep, ramp_log_mass, log_mass)
-    below, above = select(steep, ((-np.inf, 0), (0, -np.inf)), (below, above))
+    bend = abs(jnp.where(by_upper, curvature[0], curvature[1]))
+    span = jnp.sqrt(2 * noise / bend) + 4 / abs(ramp.slope)
     ramp = Ramp(*select(steep, (low, high, ramp.slope), (0, 1, 0)))
 
     # A rim holds the share of a tail at which the two descriptions are equally good.
@@ -225,18 +176,8 @@ def open_window(base: Distribution, low: Array, high: Array) -> Window:
     fields = log_density - log_mass, slope, log_reach, log_scale + log_noise * (2 / 3)
     lower, upper = (Rim(*(x[side] for x in fields)) for side in (0, 1))
     rims = lower, upper._replace(slope=-upper.slope)
-    return Window(base, low, high, below, above, log_mass, resolved | steep, steep, ramp, rims)
-
-
-def _tail_points(base: Distribution, low: Array, high: Array) -> Tails:
-    """Where the base law's tails hold what is below `low`, and what is above `high`."""
-    if base._integer:
-        return low - 1, high
-    if base._atoms:  # an atom is only known to within rounding
-        precision = np.finfo(low.dtype)
-        slack = jnp.where(jnp.isinf(low), 0, 16 * precision.eps * abs(low) + precision.tiny)
-        return low - lax.stop_gradient(slack), high
-    return low, high
+    smooth = steep, ramp, rims, lax.stop_gradient(span)
+    return Window(base, low, high, below, above, log_mass, resolved | steep, *smooth)
 
 
 def _expansion(base: Distribution, x: Array) -> tuple[Array, Array, Array]:

@@ -11,7 +11,7 @@ from jax.scipy import special
 
 from jaxmc._core.bits import Uniforms
 from jaxmc._core.types import Numbers
-from jaxmc._numerics.elementwise import divide, elementwise
+from jaxmc._numerics.elementwise import divide, elementwise, with_partials
 from jaxmc._numerics.logs import complete_tails, log1mexp, log_ratio, scaled_exp
 from jaxmc._numerics.series import polynomial
 from jaxmc._variates.inversion import exponential_quantile, rayleigh_quantile
@@ -138,11 +138,12 @@ class Weibull(_ByHazard):
     def log_density(self, x: Array) -> Array:
         k = self.concentration
         power = jnp.where((k == 1) & (x == 0), 0, (k - 1) * log_ratio(x, self.scale))
-        return log_ratio(k, self.scale) + power - jnp.where(x == 0, 0, self._hazard(x)[0])
+        hazard = jnp.where(x == 0, jnp.where(k == 1, x / self.scale, 0), self._hazard(x)[0])
+        return log_ratio(k, self.scale) + power - hazard
 
     def _hazard(self, x: Array) -> tuple[Array, Array]:
-        log_hazard = self.concentration * log_ratio(x, self.scale)
-        return jnp.exp(log_hazard), log_hazard
+        k = self.concentration
+        return _ratio_power(x, self.scale, k), k * log_ratio(x, self.scale)
 
     def _from_hazard(self, hazard: Array, log_hazard: Array) -> Array:
         return scaled_exp(self.scale, log_hazard / self.concentration)
@@ -155,6 +156,20 @@ class Weibull(_ByHazard):
         n, small = np.arange(2, 26 if e.dtype == np.float32 else 56), jnp.minimum(e, 0.25)
         series = small**2 * polynomial((-1) ** n * _zeta(n) * (2.0**n - 2) / n, small)
         return mean, mean**2 * jnp.expm1(jnp.where(e < 0.25, series, direct))
+
+
+def _times_power(factor: Array, x: Array, scale: Array, k: Array) -> Array:
+    return factor * _ratio_power(x, scale, k)
+
+
+@with_partials(
+    lambda x, scale, k: _times_power(k / scale, x, scale, k - 1),
+    lambda x, scale, k: _times_power(-k / scale, x, scale, k),
+    lambda x, scale, k: _times_power(log_ratio(x, scale), x, scale, k),
+)
+def _ratio_power(x: Array, scale: Array, k: Array) -> Array:
+    """(x / scale)ᵏ."""
+    return jnp.exp(k * log_ratio(x, scale))
 
 
 def _zeta(n: np.ndarray, terms: float = 1000.0) -> np.ndarray:

@@ -163,11 +163,11 @@ class Categorical(Discrete):
         return jnp.where(x > jnp.floor(x), -np.inf, self._look_up(self.logits, x, -np.inf, -np.inf))
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:
-        lower, upper = _tail_tables(self.logits)
+        lower, upper = _tail_tables(self.logits, self.probs)
         return self._look_up(lower, x, -np.inf, 0), self._look_up(upper, x, 0, -np.inf)
 
     def _invert_logs(self, log_lower: Array, log_upper: Array) -> Array:
-        lower, upper = _tail_tables(lax.stop_gradient(self.logits))
+        lower, upper = _tail_tables(*lax.stop_gradient((self.logits, self.probs)))
         return self._search(lambda k: (take(lower, k), take(upper, k)), log_lower, log_upper)
 
     def moments(self) -> tuple[Array, Array]:
@@ -183,7 +183,8 @@ def _from_weights(weights: Array) -> tuple[Array, Array, AliasTable]:
     scaled, largest = rescaled(weights), lax.stop_gradient(weights.max(-1, keepdims=True))
     probs = scaled / scaled.sum(-1, keepdims=True)
     logits = jnp.where(weights == 0, -np.inf, log_ratio(weights + (weights == 0), largest))
-    return probs, _normalized(logits), AliasTable.from_weights(probs)
+    impossible = jnp.where(weights == 0, weights, 0).sum(-1, keepdims=True) / largest
+    return probs, _normalized(logits, impossible), AliasTable.from_weights(probs)
 
 
 @jax.jit
@@ -195,19 +196,27 @@ def _from_logits(logits: Array) -> tuple[Array, Array, AliasTable]:
     return probs, logits, AliasTable.from_weights(probs)
 
 
-def _normalized(logits: Array) -> Array:
-    """Log probabilities, from logits whose largest is 0. That class's 1 stays out of the sum."""
+def _normalized(logits: Array, impossible: Array | int = 0) -> Array:
+    """Log probabilities, from logits whose largest is 0. That class's 1 stays out of the sum.
+
+    The weight of the `impossible` classes is 0, but has a derivative that their logits have lost.
+    """
     is_largest = jnp.arange(logits.shape[-1]) == logits.argmax(-1, keepdims=True)
     others = jnp.where(is_largest, jnp.expm1(logits), jnp.exp(logits))
-    return logits - jnp.log1p(others.sum(-1, keepdims=True))
+    return logits - jnp.log1p(others.sum(-1, keepdims=True) + impossible)
 
 
 @jax.jit
-def _tail_tables(logits: Array) -> tuple[Array, Array]:
+def _tail_tables(logits: Array, probs: Array) -> tuple[Array, Array]:
     """log P(X ≤ k) and log P(X > k) for every class. An impossible class adds exactly nothing."""
     later = jnp.concatenate([logits[..., 1:], jnp.full_like(logits[..., :1], -np.inf)], -1)
     lower, upper = _running_log_sum(jnp.stack([logits, later[..., ::-1]]))
-    return complete_tails(lower, upper[..., ::-1])
+    # Its weight of 0 may still have a derivative.
+    before = jnp.cumsum(jnp.where(logits == -np.inf, probs, 0), -1)
+    pairs = (lower, before), (upper[..., ::-1], before[..., -1:] - before)
+    return complete_tails(
+        *(log + jnp.log1p(zero * jnp.exp(-jnp.where(log > -80, log, 0))) for log, zero in pairs)
+    )
 
 
 def _running_log_sum(logits: Array) -> Array:

@@ -3,18 +3,16 @@
 import math
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy import special
 
-from jaxmc._core.bits import Bits, Uniforms
+from jaxmc._core.bits import Bits
 from jaxmc._core.checks import poison
-from jaxmc._core.types import Numbers, Shape
+from jaxmc._core.types import Numbers
 from jaxmc._numerics import beta, gamma
 from jaxmc._numerics.beta import BetaPoint
-from jaxmc._numerics.elementwise import elementwise
+from jaxmc._numerics.elementwise import divide, elementwise, with_partials
 from jaxmc._numerics.exact import residual
 from jaxmc._numerics.gamma import GammaPoint
 from jaxmc._numerics.incomplete import at_least_one
@@ -27,12 +25,46 @@ from jaxmc._numerics.logs import (
     log_ratio,
     scaled_exp,
 )
-from jaxmc._numerics.stirling import deviance, log1pmx, stirling_error
-from jaxmc._variates.gamma import draw_beta, draw_dirichlet, draw_scaled_gamma, draw_t
-from jaxmc._variates.inversion import log_lower
-from jaxmc.distributions._base import Continuous, Tailless
+from jaxmc._numerics.stirling import digamma_gap, log1pmx, stirling_error
+from jaxmc._tracing.derivatives import with_derivatives
+from jaxmc._variates.gamma import draw_beta, draw_scaled_gamma, draw_t
+from jaxmc.distributions._base import Continuous
 from jaxmc.distributions._parameters import Concentration, Positive
-from jaxmc.distributions.named._symmetric import Symmetric
+from jaxmc.distributions.named._symmetric import PowerTailed
+
+
+def _gamma_point(a: Array, rate: Array, x: Array) -> GammaPoint:
+    z, apart = rate * x, jnp.log(rate) + jnp.log(x)
+    log_z = with_derivatives(jnp.where((z > 1e-30) & (z < 1e30), jnp.log(z), apart), apart)
+    return GammaPoint(a, z, log_z, residual(a, rate, x))
+
+
+@with_partials(
+    lambda a, rate, x: log_ratio(x, a / rate) + digamma_gap(a),
+    lambda a, rate, x: divide(residual(a, rate, x), rate),
+    lambda a, rate, x: _over(a - 1, x) - rate,
+)
+def _gamma_log_density(a: Array, rate: Array, x: Array) -> Array:
+    return _gamma_point(a, rate, x).log_density() + jnp.log(rate)
+
+
+def _over(power: Array, x: Array) -> Array:
+    """The slope of power × log x, where 0 × log 0 is 0."""
+    return divide(power, jnp.where((power == 0) & (x == 0), 1, x))
+
+
+@with_partials(
+    lambda a, b, x: log_ratio(x, a / (a + b)) + (digamma_gap(a) - digamma_gap(a + b)),
+    lambda a, b, x: _log_rest(x, a, b) + (digamma_gap(b) - digamma_gap(a + b)),
+    lambda a, b, x: _over(a - 1, x) - _over(b - 1, 1 - x),
+)
+def _beta_log_density(a: Array, b: Array, x: Array) -> Array:
+    return BetaPoint.at(a, b, x).log_density()
+
+
+def _log_rest(x: Array, a: Array, b: Array) -> Array:
+    """log((1 - x) (a + b) / b)."""
+    return jnp.log1p(-x) + jnp.log1p(a / b)
 
 
 class _GammaFamily(Continuous):
@@ -42,17 +74,13 @@ class _GammaFamily(Continuous):
     def _draw(self, bits: Bits) -> Array:
         return draw_scaled_gamma(bits.elements(self.batch_shape), *self._shape_and_rate)
 
-    def _point(self, x: Array) -> GammaPoint:
-        a, rate = (value.astype(x.dtype) for value in self._shape_and_rate)
-        z = rate * x
-        log_z = jnp.where((z > 1e-30) & (z < 1e30), jnp.log(z), jnp.log(rate) + jnp.log(x))
-        return GammaPoint(a, z, log_z, residual(a, rate, x))
-
     def log_density(self, x: Array) -> Array:
-        return self._point(x).log_density() + jnp.log(self._shape_and_rate[1])
+        a, rate = (value.astype(x.dtype) for value in self._shape_and_rate)
+        return _gamma_log_density(a, rate, x)
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:
-        return self._point(x).tails()[:2]
+        a, rate = (value.astype(x.dtype) for value in self._shape_and_rate)
+        return _gamma_point(a, rate, x).tails()[:2]
 
     def _invert_logs(self, log_lower: Array, log_upper: Array) -> Array:
         a, rate = (value.astype(log_lower.dtype) for value in self._shape_and_rate)
@@ -122,7 +150,7 @@ class Beta(Continuous):
         return BetaPoint.at(self.a.astype(x.dtype), self.b.astype(x.dtype), x)
 
     def log_density(self, x: Array) -> Array:
-        return self._point(x).log_density()
+        return _beta_log_density(self.a.astype(x.dtype), self.b.astype(x.dtype), x)
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         return self._point(x).tails()[:2]
@@ -137,7 +165,7 @@ class Beta(Continuous):
         return self.a / total, self.a / total * (self.b / total) / (total + 1)
 
 
-class StudentT(Symmetric):
+class StudentT(PowerTailed):
     """Student's law, with density ∝ (1 + z² / df)^(-(df + 1) / 2) at z = (x - loc) / scale.
 
     Its mean is NaN for df ≤ 1. Its variance is infinite for 1 < df ≤ 2, and NaN below.
@@ -153,6 +181,13 @@ class StudentT(Symmetric):
 
     def _draw(self, bits: Bits) -> Array:
         return self.loc + self.scale * draw_t(bits.elements(self.batch_shape), self.df)
+
+    def quantile(self, lower: Array, upper: Array) -> Array:
+        return self._invert_logs(jnp.log(lower), jnp.log(upper))
+
+    @property
+    def _power(self) -> Array:
+        return self.df
 
     @property
     def _log_peak(self) -> Array:
@@ -203,71 +238,3 @@ class StudentT(Symmetric):
 def _flat_within(centre: Array) -> Array:
     """How far from 0 the density of Student's law is constant to rounding."""
     return centre * np.finfo(centre.dtype).eps ** 0.5
-
-
-class Dirichlet(Tailless):
-    """Shares that sum to 1, with density ∝ Π xᵢ^(aᵢ - 1) for the concentrations a.
-
-    >>> print(mc.Dirichlet([1.0, 1.0, 2.0]).mean)
-    [0.25 0.25 0.5 ]
-    """
-
-    concentration: Concentration
-    _ranks: ClassVar[dict[str, int]] = {"concentration": 1}
-    _degenerate: ClassVar[bool] = True
-    support = (0.0, 1.0)
-
-    def __init__(self, concentration: Numbers) -> None:
-        shape = self._set_parameters(concentration=concentration)["concentration"].shape
-        if not shape or shape[-1] < 2:
-            raise ValueError(
-                f"`concentration` must have a last axis of two or more shares; got shape {shape}."
-            )
-
-    @property
-    def _total(self) -> Array:
-        return self.concentration.sum(-1, keepdims=True)
-
-    @property
-    def valid(self) -> Array:
-        return super().valid.all(-1) & (self._total[..., 0] < np.inf)
-
-    @property
-    def event_shape(self) -> Shape:
-        return self.concentration.shape[-1:]
-
-    def _draw(self, bits: Bits) -> Array:
-        return draw_dirichlet(bits.elements(self.batch_shape), self.concentration)
-
-    def from_uniforms(self, lower: Array, upper: Array) -> Array:
-        a, u = self.concentration, Uniforms(lower, upper)
-        # Near 0, where a gamma quantile underflows, its CDF is xᵃ / Γ(a + 1).
-        log_small = (log_lower(u) + special.gammaln(a + 1)) / a
-        small = log_small < -40
-        large = Gamma(jnp.where(small, 1, a))._quantile(u)
-        return jax.nn.softmax(jnp.where(small, log_small, jnp.log(large)))
-
-    def log_density(self, x: Array) -> Array:
-        """In Loader's form (2000), where the large terms have cancelled."""
-        a, total = self.concentration, self._total
-        gap = abs(x.sum(-1) - 1)
-        inside = (gap <= 2e-6 * math.sqrt(a.shape[-1])) & (x >= 0).all(-1)
-        terms = _log_share(a, total, jnp.where(inside[..., None], x, 0.5))
-        value = terms.sum(-1) + (stirling_error(total) - jnp.log(total / (2 * math.pi)) / 2)[..., 0]
-        return poison(jnp.where(inside & (terms > -np.inf).all(-1), value, -np.inf), gap == gap)
-
-    def moments(self) -> tuple[Array, Array]:
-        a, zero = self.concentration, jnp.zeros_like(self._total)
-        # The sum of the others, which `total - a` would lose beside a dominant share.
-        before = jnp.concatenate([zero, jnp.cumsum(a[..., :-1], -1)], -1)
-        after = jnp.concatenate([jnp.cumsum(a[..., :0:-1], -1)[..., ::-1], zero], -1)
-        mean = a / self._total
-        return mean, mean * ((before + after) / self._total) / (self._total + 1)
-
-
-@elementwise
-def _log_share(a: Array, total: Array, x: Array) -> Array:
-    direct = a * (jnp.log(total) - jnp.log(a) + 1) - total * x + special.xlogy(a - 1, x)
-    near = -deviance(a, total * x) - jnp.log(x)
-    constant = jnp.log(a / (2 * math.pi)) / 2 - stirling_error(a)
-    return constant + jnp.where(total * x > 1e-3 * a, near, direct)

@@ -2,25 +2,26 @@
 
 import math
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmc._core.bits import Uniforms
-from jaxmc._core.checks import POSITIVE, concrete, poison
+from jaxmc._core.checks import poison
 from jaxmc._core.types import Numbers
-from jaxmc._numerics.elementwise import divide, elementwise
-from jaxmc._numerics.logs import LOG_HALF, both_tails, complete_tails, log1p_square, smaller_tail
-from jaxmc._variates.inversion import (
-    cauchy_quantile,
-    laplace_quantile,
-    logistic_quantile,
-    uniform_quantile,
+from jaxmc._numerics.elementwise import divide
+from jaxmc._numerics.logs import (
+    LOG_HALF,
+    both_tails,
+    log1p_square,
+    log_ratio,
+    scaled_exp,
+    smaller_tail,
 )
+from jaxmc._variates.inversion import cauchy_quantile, laplace_quantile, logistic_quantile
 from jaxmc.distributions._base import Continuous
-from jaxmc.distributions._guards import extended
 from jaxmc.distributions._parameters import Finite, Positive
 
 _LOG_PI = math.log(math.pi)
@@ -62,6 +63,42 @@ class Symmetric(Continuous):
         return self.loc, self.scale**2 * self._standard_variance
 
 
+class PowerTailed(Symmetric):
+    """A symmetric law whose tails fall as z^-`_power`. It goes on where z itself would overflow."""
+
+    _power: ClassVar[Any]
+
+    def _shortened(self, x: Array) -> tuple[Array, Array]:
+        """z, held within a limit, and the log of the factor by which it is beyond that."""
+        z, limit = divide(x - self.loc, self.scale), _far(x)
+        beyond = log_ratio(abs(x - self.loc), self.scale) - math.log(limit)
+        far = abs(z) > limit
+        return jnp.where(far, jnp.sign(x - self.loc) * limit, z), jnp.where(far, beyond, 0)
+
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
+        z, beyond = self._shortened(x)
+        return both_tails(self._log_tail(jnp.where(z < 0, -z, z)) - self._power * beyond, z < 0)
+
+    def _invert_logs(self, log_lower: Array, log_upper: Array) -> Array:
+        log_tail, below = smaller_tail(log_lower, log_upper)
+        # Where the tail is this small, it is c z^-power.
+        far = jnp.asarray(_far(log_tail), log_tail.dtype)
+        at_far = self._standard_log_prob(far) + jnp.log(far) - jnp.log(self._power)
+        is_far = log_tail < at_far
+        near = self.scale * self._tail_quantile(jnp.where(is_far, -1, log_tail))
+        beyond = jnp.where(is_far, at_far - log_tail, 0) / self._power
+        distance = scaled_exp(jnp.where(is_far, self.scale, 0) * far, beyond)
+        return self.loc + jnp.where(below, -1, 1) * jnp.where(is_far, distance, near)
+
+    def log_density(self, x: Array) -> Array:
+        z, beyond = self._shortened(x)
+        return self._standard_log_prob(z) - (self._power + 1) * beyond - jnp.log(self.scale)
+
+
+def _far(x: Array) -> float:
+    return float(np.finfo(x.dtype).max) / 2**20
+
+
 class Laplace(Symmetric):
     """The double exponential law, with density exp(-|x - loc| / scale) / (2 scale).
 
@@ -101,7 +138,7 @@ class Logistic(Symmetric):
         return jnp.log1p(-jnp.exp(log_tail)) - log_tail
 
 
-class Cauchy(Symmetric):
+class Cauchy(PowerTailed):
     """The Cauchy law, with density 1 / (π scale (1 + z²)) at z = (x - loc) / scale.
 
     It has no mean or variance: both are NaN.
@@ -110,7 +147,7 @@ class Cauchy(Symmetric):
     0.75
     """
 
-    _standard_quantile = staticmethod(cauchy_quantile)
+    _power, _standard_quantile = 1, staticmethod(cauchy_quantile)
 
     def _standard_log_prob(self, z: Array) -> Array:
         return -log1p_square(z) - _LOG_PI
@@ -125,52 +162,3 @@ class Cauchy(Symmetric):
 
     def moments(self) -> tuple[Array, Array]:
         return poison(self.loc, False), poison(self.scale, False)
-
-
-class Uniform(Continuous):
-    """The uniform law, with density 1 / (high - low) between `low` and `high`.
-
-    >>> print(mc.Uniform(2.0, 6.0).icdf(0.25))
-    3.0
-    """
-
-    low: Finite
-    high: Finite
-
-    def __init__(self, low: Numbers = 0, high: Numbers = 1) -> None:
-        values = self._set_parameters(low=low, high=high)
-        least, greatest = concrete(values["low"]), concrete(values["high"])
-        if least is not None and greatest is not None:
-            with np.errstate(over="ignore"):
-                POSITIVE.check("high - low", greatest - least)
-
-    @property
-    def _width(self) -> Array:
-        return self.high - self.low
-
-    @property
-    def valid(self) -> Array:
-        return POSITIVE.holds(self._width)
-
-    @property
-    def support(self) -> tuple[Array, Array]:
-        return self.low, self.high
-
-    def log_density(self, x: Array) -> Array:
-        return -jnp.log(self._width)
-
-    def _shares(self, x: Array) -> tuple[Array, Array]:
-        return divide(x - self.low, self._width), divide(self.high - x, self._width)
-
-    @elementwise
-    def _plain_tails(self, x: Array) -> tuple[Array, Array]:
-        return extended(self, self._shares, x, 0, 1)
-
-    def log_tails(self, x: Array) -> tuple[Array, Array]:
-        return complete_tails(*map(jnp.log, self._shares(x)))
-
-    def quantile(self, lower: Array, upper: Array) -> Array:
-        return uniform_quantile(Uniforms(lower, upper), self.low, self.high)
-
-    def moments(self) -> tuple[Array, Array]:
-        return self.low / 2 + self.high / 2, self._width * (self._width / 12)

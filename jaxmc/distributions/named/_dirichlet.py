@@ -1,0 +1,93 @@
+"""The Dirichlet law."""
+
+import math
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy import special
+
+from jaxmc._core.bits import Bits, Uniforms
+from jaxmc._core.checks import poison
+from jaxmc._core.types import Numbers, Shape
+from jaxmc._numerics.elementwise import elementwise
+from jaxmc._numerics.stirling import deviance, stirling_error
+from jaxmc._variates.gamma import draw_dirichlet
+from jaxmc._variates.inversion import log_lower
+from jaxmc.distributions._base import Tailless
+from jaxmc.distributions._parameters import Concentration
+from jaxmc.distributions.named._gamma import Gamma
+
+
+class Dirichlet(Tailless):
+    """Shares that sum to 1, with density ∝ Π xᵢ^(aᵢ - 1) for the concentrations a.
+
+    >>> print(mc.Dirichlet([1.0, 1.0, 2.0]).mean)
+    [0.25 0.25 0.5 ]
+    """
+
+    concentration: Concentration
+    _ranks: ClassVar[dict[str, int]] = {"concentration": 1}
+    _degenerate = True
+    support = (0.0, 1.0)
+
+    def __init__(self, concentration: Numbers) -> None:
+        shape = self._set_parameters(concentration=concentration)["concentration"].shape
+        if not shape or shape[-1] < 2:
+            raise ValueError(
+                f"`concentration` must have a last axis of two or more shares; got shape {shape}."
+            )
+
+    @property
+    def _total(self) -> Array:
+        return self.concentration.sum(-1, keepdims=True)
+
+    @property
+    def valid(self) -> Array:
+        return super().valid.all(-1) & (self._total[..., 0] < np.inf)
+
+    @property
+    def event_shape(self) -> Shape:
+        return self.concentration.shape[-1:]
+
+    def _draw(self, bits: Bits) -> Array:
+        return draw_dirichlet(bits.elements(self.batch_shape), self.concentration)
+
+    def from_uniforms(self, lower: Array, upper: Array) -> Array:
+        a, u = self.concentration, Uniforms(lower, upper)
+        # Near 0, where a gamma quantile underflows, its CDF is xᵃ / Γ(a + 1).
+        log_small = (log_lower(u) + special.gammaln(a + 1)) / a
+        small = log_small < -40
+        large = Gamma(jnp.where(small, 1, a))._quantile(u)
+        return jax.nn.softmax(jnp.where(small, log_small, jnp.log(large)))
+
+    def log_density(self, x: Array) -> Array:
+        """In Loader's form (2000), where the large terms have cancelled."""
+        a, total = self.concentration, self._total
+        gap = abs(x.sum(-1) - 1)
+        inside = (gap <= 2e-6 * math.sqrt(a.shape[-1])) & (x >= 0).all(-1)
+        terms = _log_share(a, total, jnp.where(inside[..., None], x, 0.5))
+        value = terms.sum(-1) + (stirling_error(total) - jnp.log(total / (2 * math.pi)) / 2)[..., 0]
+        # The terms hold -total Σx, which is constant on the simplex but has a slope off it.
+        shares = jnp.where(inside, x.sum(-1), 1)
+        value += lax.stop_gradient(total[..., 0]) * (shares - lax.stop_gradient(shares))
+        return poison(jnp.where(inside & (terms > -np.inf).all(-1), value, -np.inf), gap == gap)
+
+    def moments(self) -> tuple[Array, Array]:
+        a, zero = self.concentration, jnp.zeros_like(self._total)
+        # The sum of the others, which `total - a` would lose beside a dominant share.
+        before = jnp.concatenate([zero, jnp.cumsum(a[..., :-1], -1)], -1)
+        after = jnp.concatenate([jnp.cumsum(a[..., :0:-1], -1)[..., ::-1], zero], -1)
+        mean = a / self._total
+        return mean, mean * ((before + after) / self._total) / (self._total + 1)
+
+
+@elementwise
+def _log_share(a: Array, total: Array, x: Array) -> Array:
+    power = jnp.where((a == 1) & (x == 0), 0, (a - 1) * jnp.log(x))
+    direct = a * (jnp.log(total) - jnp.log(a) + 1) - total * x + power
+    near = -deviance(a, total * x) - jnp.log(x)
+    constant = jnp.log(a / (2 * math.pi)) / 2 - stirling_error(a)
+    return constant + jnp.where(total * x > 1e-3 * a, near, direct)
