@@ -84,6 +84,26 @@ def to_the_same_error(name: str, ours: Callable[..., Any], f: Any, dimension: in
     return compare
 
 
+def asian_to_a_tolerance(key: jax.Array) -> Iterator[Case]:
+    import qmcpy
+
+    times = np.arange(1, 65) / 64
+
+    def call(w: Any, xp: Any = jnp) -> Any:
+        prices = 100 * xp.exp(0.03 * times + 0.2 * w)
+        return math.exp(-0.05) * xp.maximum(prices.mean(-1) - 100, 0)
+
+    def by_qmcpy() -> None:
+        motion = qmcpy.BrownianMotion(qmcpy.DigitalNetB2(64, seed=1, replications=16))
+        integrand = qmcpy.CustomFun(motion, lambda w: call(w, np))
+        qmcpy.CubQMCRepStudentT(integrand, abs_tol=1e-3, alpha=0.05).integrate()
+
+    for law in mc.BrownianMotion(times), mc.MultivariateNormal(0, np.minimum.outer(times, times)):
+        ours = functools.partial(mc.expect, key, call, law, method="sobol", atol=1e-3)
+        name = f"Asian call to 0.001, by {type(law).__name__}"
+        yield Case(name, 1, ours, {"QMCPy": by_qmcpy}, {"QMCPy": 4})
+
+
 def cases() -> Iterator[Any]:
     key, philox = jax.random.key(0), jax.random.key(0, impl="philox4x32")
     yield Case(
@@ -121,6 +141,7 @@ def cases() -> Iterator[Any]:
         {},
     )
 
+    yield from asian_to_a_tolerance(key)
     even = {"n": EVEN_DRAWS, "method": "sobol"}
     f, steps = functools.partial(asian, xp=jnp), mc.Normal(jnp.zeros(FIXINGS))
     ours = functools.partial(mc.expect, f=f, dist=steps, **even)

@@ -6,12 +6,13 @@ from jaxmc.distributions.combined._joint import Joint
 from jaxmc.distributions.combined._mixture import Mixture
 from jaxmc.distributions.combined._transformed import Transformed
 from jaxmc.distributions.combined._truncated import Truncated
+from jaxmc.distributions.named._brownian import BrownianMotion
 from jaxmc.distributions.named._counts import Binomial, Geometric, NegativeBinomial, Poisson
 from jaxmc.distributions.named._dirichlet import Dirichlet
+from jaxmc.distributions.named._elliptical import MultivariateNormal, MultivariateStudentT
 from jaxmc.distributions.named._exponential import Exponential, Gumbel, Pareto, Rayleigh, Weibull
 from jaxmc.distributions.named._finite import Bernoulli, Categorical, DiscreteUniform
 from jaxmc.distributions.named._gamma import Beta, ChiSquared, Gamma, StudentT
-from jaxmc.distributions.named._multivariate_normal import MultivariateNormal
 from jaxmc.distributions.named._normal import HalfNormal, LogNormal, Normal
 from jaxmc.distributions.named._symmetric import Cauchy, Laplace, Logistic
 from jaxmc.distributions.named._uniform import Uniform
@@ -31,6 +32,7 @@ __all__ = [
     "Bernoulli",
     "Beta",
     "Binomial",
+    "BrownianMotion",
     "Categorical",
     "Cauchy",
     "ChiSquared",
@@ -49,6 +51,7 @@ __all__ = [
     "Logistic",
     "Mixture",
     "MultivariateNormal",
+    "MultivariateStudentT",
     "NegativeBinomial",
     "Normal",
     "Pareto",

@@ -3,7 +3,7 @@
 import functools
 import inspect
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -216,6 +216,13 @@ class Distribution(Parameters):
     def _draw_from(self, uniforms: Uniforms) -> Tree:
         """One draw from each row of `_dimension` uniforms, monotone in each where it can be."""
         return self._poison(self._map(uniforms))
+
+    def _for_points(self, *, principal: bool) -> Self:
+        """The same law, with what its map from uniforms would compute anew for each chunk.
+
+        `principal` says whether the first uniforms are the most even.
+        """
+        return self
 
     @property
     def _dimension(self) -> int | None:

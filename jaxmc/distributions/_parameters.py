@@ -147,7 +147,7 @@ def _lenient(init: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(init)
     def wrapper(law: Any, /, *args: Any, **kwargs: Any) -> None:
         try:
-            with on_purpose():
+            with usual_promotion(), on_purpose():
                 init(law, *args, **kwargs)
         except TypeError:
             check_keywords(type(law).__name__, init, kwargs)

@@ -83,7 +83,7 @@ def expect(
     check_option("method", method, METHODS)
     check_option("gradient", gradient, ("auto", "pathwise", "score"))
     (control, known), tolerance = _as_controls(controls), _as_tolerance(rtol, atol)
-    integrand = Integrand(key, f, dist, args, proposal, control)
+    integrand = Integrand(key, f, dist, args, proposal, control).for_method(method)
     form, stops_early = integrand.form, tolerance is not None
     default = _DEFAULT_CAP if stops_early else _DEFAULT_N
     n = as_count("n", default if n is None else n, least=1 + (method == "antithetic"))

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import as_args, as_key, check_callable, is_function
 from jaxmc._core.elements import Elements
-from jaxmc._core.pytree import Pytree
+from jaxmc._core.pytree import Pytree, replace
 from jaxmc._core.types import Function, Tree
 from jaxmc._tracing.compiling import compiled, is_traced, remembered
 from jaxmc._tracing.costs import costs
@@ -96,6 +96,12 @@ class Integrand(Pytree):
     @property
     def draw_type(self) -> Tree:
         return _draw_type(self.key, self.law, None)
+
+    def for_method(self, method: str) -> "Integrand":
+        """The same, with what the law needs for the points of `method` computed once."""
+        if self.law is None or method == "iid":
+            return self
+        return replace(self, law=self.law._for_points(principal=method != "antithetic"))
 
     def draw(self, chunks: Chunks | None = None, index: Any = None) -> Tree:
         """The draws of chunk `index`; or, with no arguments, one draw."""

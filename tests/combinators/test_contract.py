@@ -25,6 +25,15 @@ class Normals:
         self.mean, self.var = lambda: loc, lambda: np.diag(covariance)
 
 
+class Students:
+    """A multivariate t law, likewise."""
+
+    def __init__(self, df, loc, scale):
+        law = stats.multivariate_t(loc, scale, df)
+        self.logpdf, self.rvs = law.logpdf, law.rvs
+        self.mean, self.var = lambda: loc, lambda: np.diag(scale) * df / (df - 2)
+
+
 class Shares:
     """A Dirichlet law that forgives the rounding of its points."""
 
@@ -75,6 +84,20 @@ class TestBuiltLaws(Contract):
             Normals,
             rows=[([1.0, -2.0], COVARIANCE), ([1.0, 1e3], [[1e-2, 0.5], [0.5, 1e2]])],
             invalid=[([0.0, 0.0], [[1.0, 2.0], [2.0, 1.0]]), ([nan, 0.0], COVARIANCE)],
+        ),
+        Case(
+            "MultivariateStudentT",
+            mc.MultivariateStudentT,
+            Students,
+            rows=[(9.0, [1.0, -2.0], COVARIANCE), (300.0, [1.0, 1e3], [[1e-2, 0.5], [0.5, 1e2]])],
+            invalid=[(0.0, [0.0, 0.0], COVARIANCE), (9.0, [0.0, 0.0], [[1.0, 2.0], [2.0, 1.0]])],
+        ),
+        Case(
+            "BrownianMotion",
+            mc.BrownianMotion,
+            lambda times: Normals(0 * times, np.minimum.outer(times, times)),
+            rows=[([0.5, 0.75, 3.0],), ([1e-6, 1.0, 1e3],)],
+            invalid=[([1.0, 1.0, 2.0],), ([-1.0, 1.0, 2.0],), ([1.0, 2.0, inf],)],
         ),
         Case(
             "Dirichlet",

@@ -73,6 +73,8 @@ LAWS = {
     **dict.fromkeys(["Categorical", "Dirichlet"], lambda x: (x * np.ones(3),)),
     "DiscreteUniform": lambda x: (0, (20 * x).astype(int)),
     "MultivariateNormal": lambda x: (jnp.zeros(2), x * MATRIX),
+    "MultivariateStudentT": lambda x: (8 * x, jnp.zeros(2), x * MATRIX),
+    "BrownianMotion": lambda x: (x * np.arange(1, 4),),
     "GaussianCopula": lambda x: ([mc.Normal(), mc.Exponential(x)], MATRIX),
     "Truncated": lambda x: (mc.Laplace(0, 1), x),
     "Transformed": lambda x: (mc.Normal(x), jnp.exp, jnp.log),

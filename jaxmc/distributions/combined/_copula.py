@@ -35,7 +35,7 @@ from jaxmc._variates.covariance import check_covariance
 from jaxmc.distributions._base import Distribution, Tailless
 from jaxmc.distributions._from_tails import TailRule, tail_rule
 from jaxmc.distributions.combined._parts import Composite, as_scalar_law
-from jaxmc.distributions.named._multivariate_normal import MultivariateNormal
+from jaxmc.distributions.named._elliptical import MultivariateNormal
 
 _CORRELATION = Constraint("between -1 and 1", lambda x: abs(x) <= 1 + 1e-6)
 _SLACK = 1e-5
@@ -117,7 +117,8 @@ class GaussianCopula(Composite, Tailless):
         return self._from_scores(self._scores._draw(bits))
 
     def from_uniforms(self, lower: Array, upper: Array) -> Array:
-        return self._from_scores(self._scores.from_uniforms(lower, upper))
+        scores = self._scores._for_points(principal=False)
+        return self._from_scores(scores.from_uniforms(lower, upper))
 
     def _from_scores(self, z: Array) -> Array:
         return self._each(

@@ -4,7 +4,7 @@ import functools
 import inspect
 import operator
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -152,6 +152,12 @@ class Joint(Tailless):
                 draw = functools.partial(lambda i, bits, x: self._law(i, x)._draw_at(bits), index)
                 values[name] = over_addresses(draw, bits.fork(index), values)
         return values
+
+    def _for_points(self, *, principal: bool) -> Self:
+        def prepared(part: Any) -> Any:
+            return part._for_points(principal=principal) if isinstance(part, Distribution) else part
+
+        return self._with(_parts=tuple(map(prepared, self._parts)))
 
     def from_uniforms(self, lower: Array, upper: Array) -> Values:
         def draw(uniforms: Uniforms) -> Values:

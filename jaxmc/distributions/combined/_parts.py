@@ -48,7 +48,7 @@ def as_scalar_law(name: str, value: Any) -> Distribution:
     law = as_distribution(name, value)
     if not law._scalar:
         raise TypeError(
-            f"`{name}` must be a scalar law with tails and their inverses; got a "
+            f"`{name}` must be one of jaxmc's scalar distributions, which have both tails; got a "
             f"{type(value).__name__}. Give its class the hook `log_tails`, or build one from a "
             "scalar density with `mc.from_density(law.log_prob, low, high)`."
         )
@@ -111,7 +111,8 @@ def stacked(law: Distribution, batch: Shape) -> Distribution:
     own, ranks = law.batch_shape, dict.fromkeys(law._constraints, 0) | law._ranks
     if isinstance(law, Mapped) and law.law._added == batch:
         return jax.tree.map(lambda x: jnp.moveaxis(x, len(batch) - 1, 0), law)
-    if law._is_ours and set(ranks) == set(law._dynamic):
+    held = {name for name in law._dynamic if jax.tree.leaves(vars(law)[name])}
+    if law._is_ours and set(ranks) == held:
         return law._with(**{name: stack(getattr(law, name), rank) for name, rank in ranks.items()})
     theirs = isinstance(law, Overridden) or not law._is_ours
     if theirs and not law.event_shape and {*map(jnp.shape, jax.tree.leaves(law))} <= {(), own}:

@@ -1,7 +1,7 @@
 """Draws and densities through an invertible function."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -119,6 +119,9 @@ class Pushforward(Composite):
 
     def _draw(self, bits: Bits) -> Tree:
         return self._forward(self.base._draw_at(bits))
+
+    def _for_points(self, *, principal: bool) -> Self:
+        return self._with(base=self.base._for_points(principal=principal))
 
     def from_uniforms(self, lower: Array, upper: Array) -> Tree:
         return self._forward(self.base._poison(self.base._from_uniforms(Uniforms(lower, upper))))
