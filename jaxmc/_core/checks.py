@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.types import Shape, Tree, default_float, is_symbolic
+from jaxmc._core.types import Shape, Tree, default_float, is_symbolic, on_purpose
 
 _MOST_NUMBERS = 2**33
 
@@ -243,9 +243,10 @@ def as_key(key: Any) -> Array:
     check_key(key)
     if not jax.config.jax_debug_key_reuse or key.dtype == np.uint32:  # type: ignore[attr-defined]
         return key
-    jax.random.bits(key, (0,))
-    words = jax.random.key_data(key)
-    return jnp.pad(words, (0, len(words) % 2))
+    with on_purpose():
+        jax.random.bits(key, (0,))
+        words = jax.random.key_data(key)
+        return jnp.pad(words, (0, len(words) % 2))
 
 
 def as_arrays(name: str, tree: Any) -> Tree:

@@ -1,17 +1,20 @@
 """Reading a traced program for what depends on the parameters, and how smoothly."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 
+from jaxmc._core.elements import Elements
 from jaxmc._core.pytree import Static
 from jaxmc._core.types import Tree
-from jaxmc._tracing.formula import JUMP, KINK, OPERATIONS, SMOOTH, Node, smoothness
+from jaxmc._tracing.formula import BEND, JUMP, KINK, OPERATIONS, SMOOTH, Node, smoothness
+from jaxmc._tracing.program import Program
 
 _CALLS = ("jit", "pjit", "closed_call", "core_call", "checkpoint", "remat", "remat2")
 _IDENTITIES = ("convert_element_type", "copy", "copy_p", "pvary", "name")
@@ -22,8 +25,10 @@ _EXTREMES = (
 )  # fmt: skip
 _ELEMENTWISE = ("custom_jvp_call", "lgamma", "digamma", "erf_inv", "igamma", "igammac")
 _ANALYTIC = ("ndtr", "log_ndtr")
-# Functions that search or switch between approximations inside, yet are continuous.
-_CONTINUOUS = ("_evaluate", "_invert", "_interp", "_in_one_call", *_ANALYTIC)
+# Functions of JAX that search or switch between approximations inside, yet are continuous.
+_CONTINUOUS = ("_interp", *_ANALYTIC)
+_JAX = os.path.dirname(jax.__file__) + os.sep
+_STEEP = {"logistic", "tanh", "erf", "erfc", "atan", "atan2", "clamp", "pure_callback"}
 _MARK = "jaxmc.continuous"
 
 
@@ -34,12 +39,19 @@ class Reader:
         self._order, self._is_log = order, is_log
         self._seen: dict[Any, list[Node]] = {}
         self._measured: dict[Node, float] = {}
+        self._joined: dict[Node, list[tuple[Node, int]]] = {}  # a stack's parts and sizes
 
     def smoothness(self, nodes: Sequence[Node]) -> float:
         for node in nodes:
             if node not in self._measured:
                 self._measured[node] = smoothness(node, self._order, is_log=self._is_log)
         return min((self._measured[node] for node in nodes), default=SMOOTH)
+
+    def of_each(self, node: Node, size: int) -> np.ndarray:
+        """The smoothness of each element, as far as an array was stacked from separate parts."""
+        if node in self._joined:
+            return np.concatenate([self.of_each(*part) for part in self._joined[node]])
+        return np.full(size, self.smoothness([node]))
 
     def read(self, jaxpr: Any, inputs: Sequence[Node]) -> list[Node]:
         """The nodes of the outputs."""
@@ -59,6 +71,9 @@ class Reader:
             signature = (equation.primitive, arguments, *options)
             if signature not in self._seen:
                 self._seen[signature] = self._apply(equation, arguments)
+            if _joins_rows(equation):
+                sizes = (x.aval.size for x in equation.invars)
+                self._joined[self._seen[signature][0]] = list(zip(arguments, sizes, strict=True))
             nodes.update(zip(equation.outvars, self._seen[signature], strict=True))
         return list(map(node, jaxpr.outvars))
 
@@ -74,7 +89,7 @@ class Reader:
         name, params = equation.primitive.name, equation.params
         reals = [is_real(x.aval) for x in equation.outvars]
         callee = params.get("call_jaxpr", params.get("jaxpr") if name in _CALLS else None)
-        if name in _CALLS and params.get("name") not in _CONTINUOUS and not _is_marked(callee):
+        if name in _CALLS and not (_is_jax_function(callee, _CONTINUOUS) or _is_marked(callee)):
             return self.read(callee, inputs)
         if name == "cond":
             branches = [self.read(branch, inputs[1:]) for branch in params["branches"]]
@@ -98,7 +113,7 @@ class Reader:
         if name == "reduce_sum" and inputs[0].operation == "exp":  # positive, as in `logsumexp`
             return [Node("exp", (self._leaf(inputs, True, self.smoothness(inputs)),))]
         own = KINK if name in _EXTREMES else SMOOTH
-        if callee is not None and self._order > KINK and params.get("name") not in _ANALYTIC:
+        if callee is not None and self._order > KINK and not _is_jax_function(callee, _ANALYTIC):
             # A function with a derivative rule of its own is taken to have no jump.
             fresh = [self._leaf([x], x.real, SMOOTH) if x.value is None else x for x in inputs]
             own = max(self.smoothness(self.read(callee, fresh)), KINK)
@@ -109,6 +124,8 @@ class Reader:
             # It stays in the formula, since a later `where` may mask a jump in its input.
             tag = constant(1 + len(self._seen) * 0.618 % 1)
             return [Node("smooth", (tag, *inputs), smoothness=own)]
+        if name == "custom_jvp_call" and _is_marked(callee):  # it reads counts as constants
+            inputs = tuple(x for x in inputs if x.real)
         least = min(self.smoothness(inputs), own)
         if name == "stop_gradient" and least > JUMP:
             least = SMOOTH
@@ -150,9 +167,43 @@ class Reader:
             rest[:carried] = carry
 
 
-def mark_continuous(draws: Tree) -> Tree:
-    """`draws`, with a sign that the jitted function that returns them has no jump to look for."""
-    return checkpoint_name(draws, _MARK)
+def smoothness_in_arguments(program: Program, *, is_log: bool = False) -> np.ndarray:
+    """How smooth each element of the result is. What may be very steep counts as a jump."""
+    jaxpr, elements = program.code.jaxpr, Elements.of(program.result_types)
+    names = set(_primitives(jaxpr))
+    steep = names & _STEEP or {"max", "min"} <= names
+    found = np.where(elements.are(jnp.floating) & (not steep), SMOOTH, JUMP)
+    inputs = [Node(real=is_real(x.aval)) for x in jaxpr.invars[: len(program.constants)]]
+    inputs += [Node(real=is_real(x), random=True, moving=True) for x in program.argument_types]
+    for order in (KINK, BEND):  # a search for kinks stops at the first, and may pass over a jump
+        if found.max() > JUMP:
+            reader = Reader(order, is_log=is_log)
+            each = np.concatenate(
+                list(map(reader.of_each, reader.read(jaxpr, inputs), elements.sizes))
+            )
+            found = np.where(each < order, np.minimum(found, each), found)
+    return found
+
+
+def _primitives(jaxpr: Any) -> Iterator[str]:
+    if not _is_marked(jaxpr):
+        for equation in jaxpr.eqns:
+            yield equation.primitive.name
+            for inner in jaxprs_in_params(equation.params):
+                yield from _primitives(inner)
+
+
+def _is_jax_function(callee: Any, names: tuple[str, ...]) -> bool:
+    """Whether this is one of the named functions of JAX itself, and not a namesake."""
+    name, _, source = (getattr(callee, "jaxpr", callee).debug_info.func_src_info or "").partition(
+        " at "
+    )
+    return name in names and source.startswith(_JAX)
+
+
+def mark_continuous(result: Tree) -> Tree:
+    """`result`, with a sign that the jitted function that returns it has no jump to look for."""
+    return checkpoint_name(result, _MARK)
 
 
 def _is_marked(jaxpr: Any) -> bool:
@@ -170,6 +221,11 @@ def constant(value: Any) -> Node:
 
 def is_real(aval: Any) -> bool:
     return hasattr(aval, "dtype") and jnp.issubdtype(aval.dtype, jnp.inexact)
+
+
+def _joins_rows(equation: Any) -> bool:
+    axis = equation.params.get("dimension", equation.params.get("axis"))
+    return equation.primitive.name in ("concatenate", "stack") and axis == 0
 
 
 def _is_word(aval: Any) -> bool:

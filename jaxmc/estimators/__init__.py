@@ -6,10 +6,12 @@ from jaxmc.estimators._statistics import bootstrap, quantile, ratio
 # isort: split
 # For the other packages of jaxmc. Only `__all__` is public.
 from jaxmc.estimators._accumulator import (
+    FEWEST_HITS,
     Accumulator,
     Estimator,
     Fit,
     Terms,
+    as_smoothness,
     control_slopes,
     ravel_like,
 )
@@ -17,7 +19,7 @@ from jaxmc.estimators._estimate import Estimate, build_estimate, half_width, wri
 from jaxmc.estimators._means import average, weight_diagnostics
 from jaxmc.estimators._moments import Count, times_power_of_two, weigh
 from jaxmc.estimators._tilt import tilt
-from jaxmc.estimators._verdict import FEWEST_HITS, conclude, rare_hits
+from jaxmc.estimators._verdict import conclude
 
 __all__ = [
     "antithetic",

@@ -4,16 +4,24 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.elements import Elements
 from jaxmc._core.pytree import saved_as
 from jaxmc._core.types import Tree
+from jaxmc._tracing.formula import BEND, JUMP, KINK, SMOOTH
 from jaxmc.estimators._moments import Layout, Moments, pool_maxima, summarize, times_power_of_two
+from jaxmc.estimators._tails import hill
 
 # The means of scrambled replicates are often skewed, and a t interval on all their degrees of
 # freedom then covers too seldom.
 _FREEDOM_PER_REPLICATE = 1 / 3
+FEWEST_HITS = 10
+_MOST_CONTROLS = 4096
+_UNSEEN_HITS = 2.5  # added to a rare event's variance, so that no hits give the interval 3 / n
+_TAIL_ALLOWANCE = 3.5  # largest terms, for each unit of the tail's shape
+_UNSEEN_STEPS = 2  # the least error at a step, in shares of one draw
 
 
 class Terms(NamedTuple):
@@ -57,15 +65,22 @@ class Accumulator(NamedTuple):
         return empty._replace(heaviest=jax.tree.map(lambda x: x - jnp.inf, empty.heaviest))
 
 
+def as_smoothness(orders: Any) -> bytes:
+    """One order for all outputs, or one for each, in a form that can be static."""
+    return np.minimum(orders, BEND).astype(np.uint8).tobytes()
+
+
 class Estimator(NamedTuple):
     """The static choices that say how terms become an estimate."""
 
+    values: Elements
     draws: int  # at most
     pools: int
     self_normalized: bool = False
     weighted: bool = False
     paired: bool = False
     replicates: int = 1
+    smoothness: bytes = as_smoothness(SMOOTH)  # of each output as a function of the draw
 
     def summarize(
         self, terms: Terms, known: Array, live: Array | None = None, first: Array | None = None
@@ -75,6 +90,11 @@ class Estimator(NamedTuple):
         ones = jnp.ones_like(values[:1])
         if self.self_normalized:
             controls = jnp.concatenate([controls - known[:, None], ones])
+        if len(controls) > _MOST_CONTROLS:
+            raise ValueError(
+                f"`controls` must number at most {_MOST_CONTROLS:,}, since the work of a fit "
+                f"grows with their square; got {len(controls):,}. Combine them, as by their sum."
+            )
         layout = Layout(len(controls), self.replicates, self.paired, self.pools)
         moments = summarize(layout, jnp.concatenate([controls, values]), log_weights, live, first)
         if log_weights is None:
@@ -113,23 +133,73 @@ class Estimator(NamedTuple):
         variance = (
             squares / jnp.where(freedom > 0, freedom, jnp.nan) * (1 / n + jnp.sum(distances**2))
         )
+        eps = jnp.finfo(value.dtype).eps
+        # The largest deviation of a term from the mean. Pairs keep only a bound on it.
+        controlled = bool(controls) or (len(moments.tail) > 1 and not self.self_normalized)
+        reach = moments.tail[-1 if controlled else 0].max(-1, initial=0)
+        reach = jnp.maximum(reach, 1 - jnp.abs(value)) if self.paired else reach
+        reach = lax.stop_gradient(reach / (weight if self.self_normalized else 1))
+        agree = variance * n <= (4 * eps * (reach + jnp.abs(value))) ** 2
         if self.replicates > 1:
-            spread, eps = variance * n, jnp.finfo(value.dtype).eps
+            spread = variance * n
             variance = jnp.sum(scatter**2, -1) / (self.replicates * (self.replicates - 1))
-            # All replicates may put the same number of points past a step, and so agree exactly.
-            # What they cannot resolve is then about one point's share of the step.
-            tied = (variance <= eps**2 * (value**2 + spread)) & (not self.self_normalized)
-            unresolved = jnp.where(tied, 2 * moments.tail[0].max(-1, initial=0) / n, 0)
+            agree |= variance <= eps**2 * (value**2 + spread)
             # Evenly spread points can also beat the rounding that all replicates share.
-            variance = jnp.maximum(variance, unresolved**2 + (eps * value) ** 2)
+            beyond = self._unseen_tail(moments) / (n * (weight if self.self_normalized else 1))
+            variance = jnp.maximum(variance, (eps * value) ** 2 + beyond**2)
             freedom = jnp.full_like(n, self.replicates * _FREEDOM_PER_REPLICATE)
+        unseen = jnp.where(self._may_hide_a_step(moments, controlled, agree), reach, 0)
+        variance = jnp.maximum(variance, (_UNSEEN_STEPS * unseen / n) ** 2)
         stderr = jnp.sqrt(jnp.where(variance == 0, 1, variance)) * (variance != 0)
-        return Fit(
-            times_power_of_two(value, exponent),
-            times_power_of_two(stderr, exponent),
-            freedom.astype(n.dtype),
-            distances * n,
+        value, stderr = (times_power_of_two(x, exponent) for x in (value, stderr))
+        if self.is_probability.any():
+            hits = self.rare_hits(moments)
+            least = jnp.sqrt(hits + _UNSEEN_HITS) / (n * (1 + self.paired))
+            stderr = jnp.where(self.is_probability & (hits < FEWEST_HITS), least, stderr)
+        return Fit(value, stderr, freedom.astype(n.dtype), distances * n)
+
+    def _unseen_tail(self, moments: Moments) -> Array:
+        """What draws beyond the largest may add to the sum.
+
+        With even points, the error of a power tail is that of its last stratum. That has one draw
+        in each replicate, and so few usually understate its spread.
+        """
+        depth = min(2 * self.replicates, self.pools - 1)
+        moments = lax.stop_gradient(moments)
+        largest = lax.top_k(moments.tail[0], depth + 1)[0]
+        shape = jnp.nan_to_num(
+            hill(moments.from_zero(largest), jnp.full(len(largest), depth)), posinf=0
         )
+        return jnp.minimum(_TAIL_ALLOWANCE * shape, _UNSEEN_STEPS) * largest[:, 0]
+
+    def _may_hide_a_step(self, moments: Moments, controlled: bool, agree: Array) -> Any:
+        """Where the draws may agree only because none fell in a narrow gap.
+
+        All replicates may put the same number of points past a step; and a control, or the mirror
+        image, may match the function on every draw that was made. A few draws' share of the step
+        is then unknown. A function with kinks is doubted only if the draws `agree` to rounding.
+        """
+        smoothness = np.frombuffer(self.smoothness, np.uint8)
+        kinked: Any = smoothness <= KINK
+        if controlled:
+            n = moments.count.to_float(moments.hits.dtype) * (1 + self.paired)
+            kinked |= moments.hits[len(moments.factor) :] < n
+        if not (controlled or self.replicates > 1):
+            return self.paired & kinked & agree
+        return ((smoothness == JUMP) & (not self.paired)) | (kinked & agree)
+
+    @property
+    def is_probability(self) -> np.ndarray:
+        """Which outputs are plain shares of the draws, so that few hits still bound them."""
+        return self.values.are(bool) & (not self.weighted)
+
+    def rare_hits(self, moments: Moments) -> Array:
+        """For each output, how often the rarer of zero and not zero was seen, or infinity."""
+        n = moments.count.to_float(moments.hits.dtype) * (1 + self.paired)
+        hits = moments.hits[len(moments.factor) :]
+        if self.self_normalized or not self.weighted:  # else a proposal may always hit
+            hits = jnp.where(self.values.are(bool), jnp.minimum(hits, n - hits), hits)
+        return jnp.where(hits < n / 4, hits, jnp.inf)
 
 
 def _regress(table: Array, factor: Array) -> tuple[Array, Array]:

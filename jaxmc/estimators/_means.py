@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc._core import loops
@@ -13,8 +14,9 @@ from jaxmc._core.elements import Elements, as_columns
 from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Numbers, Tree
 from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.formula import JUMP, SMOOTH
 from jaxmc._tracing.functions import evaluate
-from jaxmc.estimators._accumulator import Accumulator, Estimator, Terms, ravel_like
+from jaxmc.estimators._accumulator import Accumulator, Estimator, Terms, as_smoothness, ravel_like
 from jaxmc.estimators._estimate import Estimate
 from jaxmc.estimators._moments import times_power_of_two
 from jaxmc.estimators._tails import smoothed
@@ -138,22 +140,29 @@ def average(
     if log_weights is not None:
         terms = terms._replace(log_weights=log_weights.astype(dtype))
     n = table.shape[1] // (1 + paired)
-    estimator = _estimator(n, self_normalized, log_weights is not None, paired)
+    estimator = _estimator(
+        elements,
+        n,
+        self_normalized=self_normalized,
+        weighted=log_weights is not None,
+        paired=paired,
+    )
     accumulator = estimator.summarize(terms, means)
     if smooth and terms.log_weights is not None:  # the diagnostics stay those of the raw tail
         terms = terms._replace(log_weights=smoothed(terms.log_weights))
         accumulator = estimator.summarize(terms, means)._replace(heaviest=accumulator.heaviest)
-    return conclude(estimator, accumulator, means, elements)
+    return conclude(estimator, accumulator, means)
 
 
-def _estimator(n: int, *choices: bool) -> Estimator:
-    return Estimator(n, min(n, _MOST_POOLS), *choices)
+def _estimator(values: Elements, n: int, **choices: Any) -> Estimator:
+    smoothness = as_smoothness(np.where(values.are(jnp.floating), SMOOTH, JUMP))
+    return Estimator(values, n, min(n, _MOST_POOLS), smoothness=smoothness, **choices)
 
 
 def weight_diagnostics(log_weights: Array) -> tuple[Array, Array, tuple[Check, ...]]:
     """The effective sample size and Pareto k of weights, and the checks on them."""
     n, ones = len(log_weights), jnp.ones_like(log_weights)[None]
-    estimator = _estimator(n, False, True)
+    estimator = _estimator(Elements.of(ones[0, 0]), n, weighted=True)
     accumulator = estimator.summarize(Terms(ones, ones[:0], log_weights), ones[:0, 0])
     return judge_weights(estimator, accumulator)
 
@@ -164,16 +173,18 @@ def _subtract(values: Tree, controls: Tree, known: Tree, coefficients: Tree) -> 
     errors = as_columns(controls, dtype).T - ravel_like("control_means", known, elements, dtype)
     correction = jnp.sum(errors * ravel_like("coefficients", coefficients, elements, dtype), -1)
     plain = loops.stored(lambda: as_columns(values, dtype))
-    estimator, none = _estimator(plain.shape[1]), plain[:0]
+    estimator, none = _estimator(Elements.of(values, before=1), plain.shape[1]), plain[:0]
     before, after = (
         estimator.summarize(Terms(x, none, None), none[:, 0]).terms
         for x in (plain, plain - correction)
     )
     # As with fitted coefficients, the tail of the plain values is kept beside the residuals'.
     tail = times_power_of_two(before.tail, (before.exponent - after.exponent)[:, None])
-    moments = after._replace(tail=jnp.concatenate([after.tail, tail.astype(after.tail.dtype)]))
+    moments = after._replace(
+        hits=before.hits, tail=jnp.concatenate([after.tail, tail.astype(after.tail.dtype)])
+    )
     total = Accumulator(moments, None, None)
-    return conclude(estimator, total, none[:, 0], Elements.of(values, before=1))
+    return conclude(estimator, total, none[:, 0])
 
 
 @compiled

@@ -70,6 +70,12 @@ class Moments(NamedTuple):
     def log_mean(self) -> Array:
         return jnp.log(self.mean) + self.exponent * math.log(2)
 
+    def from_zero(self, residuals: Array) -> Array:
+        """A power law is one in the distance from zero, which residuals understate by the mean."""
+        first, n = len(self.factor), self.count.to_float(self.centre.dtype)
+        offset = jnp.minimum(jnp.abs(self.mean[first:]), jnp.sqrt(self.squares[first:] / n))
+        return residuals + offset[:, None]
+
     def merge(self, other: Self) -> Self:
         """The moments of both streams together."""
         # A quantity that has only been zero has no scale to defend.

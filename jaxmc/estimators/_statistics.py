@@ -24,9 +24,10 @@ from jaxmc._core.types import Numbers, Tree
 from jaxmc._tracing.compiling import compiled
 from jaxmc._tracing.functions import evaluate
 from jaxmc._variates.counts import draw_randint
+from jaxmc.estimators._accumulator import FEWEST_HITS
 from jaxmc.estimators._estimate import INSIDE_UNIT, Estimate, build_estimate
 from jaxmc.estimators._means import average
-from jaxmc.estimators._verdict import FEWEST_HITS, NOT_FINITE, TOO_FEW
+from jaxmc.estimators._verdict import NOT_FINITE, TOO_FEW
 
 _LEAST_ERRORS = 5  # from a denominator to zero
 _RANK_ERRORS = 1.96
@@ -100,18 +101,23 @@ def bootstrap(
     """
     key = as_key(key)
     check_callable("statistic", statistic)
-    data, resamples = as_draws("data", data)[0], as_count("resamples", resamples, least=2)
+    data, resamples = (
+        as_draws("data", data)[0],
+        as_count("resamples", resamples, least=2, most=2**27),
+    )
     return reported(_bootstrap(key, statistic, data, as_args(args), resamples=resamples))
 
 
 @compiled
 def _ratio(numerators: Tree, denominators: Tree) -> Estimate:
-    both = numerators, denominators
+    both = {"numerators": numerators, "denominators": denominators}
     means, dtype = average(both), Elements.of(both).dtype
-    top, bottom = map(ravel, means.value)
+    top, bottom = ravel(means.value["numerators"]), ravel(means.value["denominators"])
     residuals = as_columns(numerators, dtype).T - top / bottom * as_columns(denominators, dtype).T
-    errors = jnp.min(jnp.abs(bottom) / ravel(means.stderr[1]))
-    clear = Check(jnp.all(bottom != 0) & ~(errors < _LEAST_ERRORS), _SMALL_DENOMINATOR, errors)
+    errors = jnp.abs(bottom) / ravel(means.stderr["denominators"])
+    names = Elements.of(denominators, before=1)
+    far = (bottom != 0) & ~(errors < _LEAST_ERRORS)
+    clear = Check.of_each(names, "denominators", far, _SMALL_DENOMINATOR, -errors)
     unravel = Elements.of(numerators, before=1).unravel
     return replace(
         means,
@@ -139,8 +145,9 @@ def _quantile(values: Tree, q: Array) -> Estimate:
     first, last = (jnp.clip(rank + z * spread, 0, n - 1) for z in (-_RANK_ERRORS, _RANK_ERRORS))
     stderr = (at(last) - at(first)) * (spread / (last - first))[..., None].astype(table.dtype)
     value, beyond = at(rank), jnp.min(n * jnp.minimum(q, 1 - q))
+    finite = jnp.isfinite(value + stderr).reshape(-1, elements.size).all(0)
     checks = (
-        Check(jnp.isfinite(value + stderr).all(), NOT_FINITE),
+        Check.of_each(elements, "values", finite, NOT_FINITE),
         Check(~(beyond < FEWEST_HITS - 0.01), _FEW_BEYOND, beyond),
     )
     # The error is a sum of `last - first` spacings, each about exponential.
@@ -169,11 +176,11 @@ def _bootstrap(
     table, value = as_columns(spread), as_columns(whole, elements.dtype)
     tied = jnp.mean(table == value, -1)
     # An element that never varies, such as a correlation's diagonal, is no sign of trouble.
-    tied = jnp.where((tied == 1) & (tied.min() < 1), 0, tied).max()
+    tied = jnp.where((tied == 1) & (tied.min() < 1), 0, tied)
     checks = (
-        Check(jnp.isfinite(table).all() & jnp.isfinite(value).all(), NOT_FINITE),
+        Check.of_each(elements, "value", jnp.isfinite(table + 0 * value).all(-1), NOT_FINITE),
         Check(n > 1, TOO_FEW),
-        Check(tied < 0.5, _NO_SPREAD, tied),
+        Check.of_each(elements, "value", tied < 0.5, _NO_SPREAD, tied),
     )
     stderr = jax.tree.map(lambda x: x * resamples**0.5, mean.stderr)
     freedom = max(min(n, resamples) - 1, 1)

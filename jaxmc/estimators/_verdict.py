@@ -1,6 +1,8 @@
 """From an accumulator to an `Estimate`, with the checks on whether its error bar holds."""
 
+import functools
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,12 +10,11 @@ from jax import Array, lax
 
 from jaxmc._core.elements import Elements
 from jaxmc._core.status import Check, in_turn, resolution_check
-from jaxmc.estimators._accumulator import Accumulator, Estimator, Fit
+from jaxmc.estimators._accumulator import FEWEST_HITS, Accumulator, Estimator, Fit
 from jaxmc.estimators._estimate import Estimate, build_estimate
 from jaxmc.estimators._moments import Moments
 from jaxmc.estimators._tails import fit_pareto, hill, tail_depth
 
-FEWEST_HITS = 10
 _FEWEST_FOR_TAIL = 100  # draws
 _LEADING_TERMS = 5
 _ROUNDINGS = 256  # a spread within which residuals are noise, whatever their shape
@@ -58,11 +59,12 @@ _LOW_ESS = (
 
 
 def conclude(
-    estimator: Estimator, accumulator: Accumulator, known: Array, elements: Elements
+    estimator: Estimator, accumulator: Accumulator, known: Array, *, bounds_suffice: Any = False
 ) -> Estimate:
-    """The estimate, shaped like one draw of `elements`."""
+    """The estimate. With `bounds_suffice`, a probability need not have been hit."""
+    elements = estimator.values
     fit, terms = estimator.fit(accumulator, known), accumulator.terms
-    checks = _term_checks(estimator, *lax.stop_gradient((terms, fit)), elements.are(bool))
+    checks = _term_checks(estimator, *lax.stop_gradient((terms, fit)), bounds_suffice)
     count = terms.count.plus(terms.count) if estimator.paired else terms.count
     ess = pareto_k = log_normalizer = None
     if (weights := accumulator.weights) is not None:
@@ -106,34 +108,28 @@ def judge_weights(
     return ess, shape, checks
 
 
-def rare_hits(estimator: Estimator, moments: Moments, is_event: np.ndarray) -> Array:
-    """For each output, how often the rarer of zero and not zero was seen; infinity if common."""
-    n = moments.count.to_float(moments.hits.dtype) * (1 + estimator.paired)
-    hits = moments.hits[len(moments.factor) :]
-    if estimator.self_normalized or not estimator.weighted:  # else a proposal may always hit
-        hits = jnp.where(is_event, jnp.minimum(hits, n - hits), hits)
-    return jnp.where(hits < n / 4, hits, jnp.inf)
-
-
 def _term_checks(
-    estimator: Estimator, moments: Moments, fit: Fit, is_event: np.ndarray
+    estimator: Estimator, moments: Moments, fit: Fit, bounds_suffice: Any
 ) -> tuple[Check, ...]:
-    first = len(moments.factor)
+    first, each = len(moments.factor), functools.partial(Check.of_each, estimator.values, "value")
     vanished = (fit.value == 0) & (fit.stderr == 0) & (moments.mean[first:] != 0)
-    hits = rare_hits(estimator, moments, is_event)
+    hits = estimator.rare_hits(moments)
     later: tuple[Check, ...] = (
-        Check(jnp.all(~jnp.isinf(fit.value) & ~vanished), _OUT_OF_RANGE),
+        each(~jnp.isinf(fit.value) & ~vanished, _OUT_OF_RANGE),
         Check(fit.freedom > 0, TOO_FEW),
-        Check(hits.min() >= FEWEST_HITS, _FEW_HITS, hits.min()),
+        each((hits >= FEWEST_HITS) | (bounds_suffice & estimator.is_probability), _FEW_HITS, -hits),
     )
     if len(fit.control_errors):
-        errors = jnp.abs(fit.control_errors).max()
-        sure = moments.count.to_float(errors.dtype) >= _FEWEST_FOR_TAIL
-        later += (Check(~(sure & (errors > _MOST_CONTROL_ERRORS)), _WRONG_CONTROL, errors),)
+        errors = jnp.abs(fit.control_errors)
+        wrong = (errors > _MOST_CONTROL_ERRORS) & (
+            moments.count.to_float(float) >= _FEWEST_FOR_TAIL
+        )
+        later += (Check.of_each(Elements.of(errors), "controls", ~wrong, _WRONG_CONTROL, errors),)
     if estimator.draws >= _FEWEST_FOR_TAIL:
         later += _tail_checks(estimator, moments, hits >= FEWEST_HITS)
-    finite = jnp.isfinite(moments.centre).all() & ~jnp.isnan(fit.value).any()
-    return in_turn(Check(finite, NOT_FINITE), later)
+    finite = jnp.isfinite(moments.centre)
+    finite = finite[first:] & finite[:first].all() & ~jnp.isnan(fit.value)
+    return in_turn(each(finite, NOT_FINITE), later)
 
 
 def _tail_checks(estimator: Estimator, moments: Moments, wanted: Array) -> tuple[Check, ...]:
@@ -151,14 +147,13 @@ def _tail_checks(estimator: Estimator, moments: Moments, wanted: Array) -> tuple
     share = jnp.sum(largest[0, :, :_LEADING_TERMS] ** 2, -1) / squares
     dominated = wanted & (share > 0.95)
 
-    # A power law is one in the distance from zero, which residuals understate by the mean.
-    distances = largest + jnp.minimum(mean, spread)[:, None]
+    distances = moments.from_zero(largest)
     shape, at_top = hill(distances, depth).min(0), hill(distances, depth // 8).min(0)
     # The bar stands clear of a shape of 0.4, and higher when many outputs each have a try. The
     # very top must agree, since a light tail can look heavy lower down.
     bar = 0.41 + (1.75 + 0.15 * math.log(len(squares))) * lax.rsqrt(depth.astype(dtype))
     heavy = wanted & (shape > bar) & (at_top > 0.37)
     return (
-        Check(~heavy.any(), _HEAVY_TAIL, jnp.where(heavy, shape, 0).max()),
-        Check(~(dominated & ~heavy).any(), _DOMINATED, jnp.where(dominated, share, 0).max()),
+        Check.of_each(estimator.values, "value", ~heavy, _HEAVY_TAIL, shape),
+        Check.of_each(estimator.values, "value", ~dominated | heavy, _DOMINATED, share),
     )

@@ -84,7 +84,7 @@ def expect(
     check_option("gradient", gradient, ("auto", "pathwise", "score"))
     (control, known), tolerance = _as_controls(controls), _as_tolerance(rtol, atol)
     integrand = Integrand(key, f, dist, args, proposal, control).for_method(method)
-    form, stops_early = integrand.form, tolerance is not None
+    form, stops_early = integrand.form(method), tolerance is not None
     default = _DEFAULT_CAP if stops_early else _DEFAULT_N
     n = as_count("n", default if n is None else n, least=1 + (method == "antithetic"))
 
@@ -95,7 +95,7 @@ def expect(
     chunks = Chunks.of(method, n, chunk, stops_early=stops_early, cost=form.operations)
     stream = Stream(integrand, form, chunks)
     if (differentiable := is_traced((integrand, known, tolerance))) or holds_code(integrand):
-        stream = Stream(traced(integrand, chunks, differentiable), form, chunks)
+        stream = Stream(traced(integrand, form, chunks, differentiable), form, chunks)
 
     def this_call() -> Identity:
         rtol, atol = (None, None) if tolerance is None else map(float, tolerance)

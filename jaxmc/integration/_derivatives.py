@@ -24,7 +24,7 @@ from jaxmc._numerics.exact import Sum
 from jaxmc._run.job import Carry, Devices
 from jaxmc._run.loop import run_whole
 from jaxmc._tracing.compiling import compiled
-from jaxmc._tracing.reading import is_real
+from jaxmc._tracing.reading import is_real, mark_continuous
 from jaxmc.estimators import Estimate
 from jaxmc.integration._choice import choose
 from jaxmc.integration._stream import Stream, Streaming
@@ -78,7 +78,7 @@ def _change(rule: _Rule, stream: Stream, finished: Finished) -> tuple[Array, Arr
     if not rule.taken:
         # It is read from the run, so that `vmap` gives it the batch axis of its derivative.
         never = finished.fit.stderr[0] < 0
-        return jnp.full(_rows(stream), never, stream.form.dtype), jnp.array(True)
+        return mark_continuous(jnp.full(_rows(stream), never, stream.form.dtype)), jnp.array(True)
     choice = choose(stream.integrand, rule.gradient, rule.moving, len(rule.taken))
     job = _Differentiating(stream, finished, rule.taken, choice.pathwise)
     return _mean_derivative(job, mesh=rule.mesh), jnp.array(True)

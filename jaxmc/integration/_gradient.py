@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import as_args, as_count, as_float_arrays, as_key, check_callable
+from jaxmc._core.elements import Elements, ravel
 from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Tree
 from jaxmc._tracing.compiling import compiled
@@ -42,7 +43,7 @@ def gradient(
     key = as_key(key)
     check_callable("estimator", estimator)
     parameters = as_float_arrays("parameters", parameters)
-    replicates = as_count("replicates", replicates, least=2)
+    replicates = as_count("replicates", replicates, least=2, most=2**24)
     return reported(_gradient(key, estimator, parameters, as_args(args), replicates=replicates))
 
 
@@ -63,12 +64,11 @@ def _gradient(
     gradients, (counts, checks) = lax.map(lambda key: jacobian(parameters, key), keys)
     mean = average(gradients)
     count, _ = lax.scan(lambda total, each: (total.plus(each), None), Count.of(0), counts)
-    finite = jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(mean.value)]).all()
-    checks = (*map(_in_every_run, checks), Check(finite, _NOT_FINITE))
+    finite = jnp.isfinite(ravel(mean.value))
+    own = Check.of_each(Elements.of(mean.value), "gradient", finite, _NOT_FINITE)
+    checks = (*map(_in_every_run, checks), own)
     return build_estimate(mean.value, mean.stderr, count, checks, freedom=replicates - 1)
 
 
 def _in_every_run(check: Check) -> Check:
-    passed = check.passed.ravel()
-    figure = None if check.figure is None else check.figure.ravel()[jnp.argmin(passed)]
-    return Check(passed.all(), check.message, figure)
+    return jax.tree.map(lambda x: x.ravel()[jnp.argmin(check.passed)], check)

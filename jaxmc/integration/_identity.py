@@ -15,7 +15,7 @@ _POINTS = 8  # at which a checkpoint recognises the functions
 
 def identity(integrand: Integrand, settings: dict[str, Any], data: dict[str, Tree]) -> Identity:
     """The call with these options and data, whose functions are known at a few draws."""
-    form, bits = integrand.form, Bits.from_key(integrand.key).fork("identity")
+    form, bits = integrand.form(), Bits.from_key(integrand.key).fork("identity")
     law_name = "proposal" if form.weighted else "dist"
 
     def points() -> Tree:

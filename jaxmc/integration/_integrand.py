@@ -4,18 +4,23 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import as_args, as_key, check_callable, is_function
 from jaxmc._core.elements import Elements
 from jaxmc._core.pytree import Pytree, replace
+from jaxmc._core.status import Result
 from jaxmc._core.types import Function, Tree
 from jaxmc._tracing.compiling import compiled, is_traced, remembered
 from jaxmc._tracing.costs import costs
+from jaxmc._tracing.formula import JUMP, KINK, SMOOTH
 from jaxmc._tracing.functions import as_program, evaluate, evaluate_number
 from jaxmc._tracing.program import Program
+from jaxmc._tracing.reading import smoothness_in_arguments
 from jaxmc.distributions import Distribution, Foreign, as_distribution
+from jaxmc.estimators import as_smoothness
 from jaxmc.integration._box import Box
 from jaxmc.integration._chunks import Chunks
 from jaxmc.qmc import MOST_DIMENSIONS
@@ -38,6 +43,7 @@ class Form(NamedTuple):
     dtype: Any
     largest_array: int
     operations: int
+    smoothness: bytes  # of each value as a function of the draw, if that was asked for
 
     @property
     def name(self) -> str:
@@ -89,9 +95,9 @@ class Integrand(Pytree):
         self.control = None if control is None else program(evaluate, "controls", control)
         self.target = program(evaluate_number, "dist", dist) if is_density else target
 
-    @property
-    def form(self) -> Form:
-        return _form(self)
+    def form(self, method: str = "iid") -> Form:
+        # Only even points and controls can hide a step, and looking for one takes time.
+        return _form(self, looks_for_steps=method != "iid" or self.control is not None)
 
     @property
     def draw_type(self) -> Tree:
@@ -215,7 +221,7 @@ def _draw_type(key: Array, law: Any, target: Distribution | None) -> Tree:
 
 
 @remembered
-def _form(integrand: Integrand) -> Form:
+def _form(integrand: Integrand, *, looks_for_steps: bool) -> Form:
     x, weighted = integrand.draw_type, integrand.target is not None
     parts = (integrand.values, integrand.controls, integrand.log_target, integrand.log_law)
     programs = [Program(part, x, differentiable=False) for part in parts[: 4 if weighted else 2]]
@@ -231,4 +237,21 @@ def _form(integrand: Integrand) -> Form:
         dtype=Elements.of([program.result_types for program in programs]).dtype,
         largest_array=max(size, values.size + controls.size, *(n for n, _ in arrays)),
         operations=_DRAW_OPERATIONS * size + sum(n * repeats for n, repeats in arrays),
+        smoothness=as_smoothness(_smoothness(integrand) if looks_for_steps else SMOOTH),
     )
+
+
+def _smoothness(integrand: Integrand) -> Any:
+    law, target = integrand.law, integrand.target
+    if law is None:  # a sampler's own branches cannot be told from the simulator's
+        return np.where(Elements.of(integrand.f.result_types).are(jnp.floating), KINK, JUMP)
+    # A choice among values or components is a step. So is a gap in a tabulated law, and the end
+    # of a target's support.
+    chooses = integrand.score(integrand.draw()) is not None
+    if chooses or isinstance(law, Result) or isinstance(target, Distribution):
+        return JUMP
+    others = [x for x in (integrand.control, target) if x is not None]
+    least = min(
+        (smoothness_in_arguments(x, is_log=x is target).min() for x in others), default=SMOOTH
+    )
+    return np.minimum(smoothness_in_arguments(integrand.f), least)

@@ -16,6 +16,7 @@ from jaxmc._core.types import Tree
 from jaxmc._run.job import Carry, Devices, Outcome
 from jaxmc._run.loop import run_whole
 from jaxmc._tracing.compiling import compiled, is_traced
+from jaxmc._tracing.reading import mark_continuous
 from jaxmc.estimators import (
     FEWEST_HITS,
     Accumulator,
@@ -24,7 +25,6 @@ from jaxmc.estimators import (
     Fit,
     conclude,
     half_width,
-    rare_hits,
     ravel_like,
     write,
 )
@@ -35,6 +35,7 @@ from jaxmc.integration._surrogate import Finished
 
 _FEWEST_TO_STOP = 1000  # draws, for the error to be known well enough
 _MISSED_ERRORS = 0.3  # a bias below this many standard errors leaves the interval sound
+_LARGEST_SHARE, _ROOM = 0.15, 1 / 8  # one draw's share of the variance; of the tolerance
 _POOLS, _FEWEST_POOLS = 2**14, 2**7  # of the accumulator's tail
 _TAIL_ELEMENTS = 2**18  # not tuned to a platform, since a checkpoint holds the tail
 
@@ -67,12 +68,14 @@ class Averaging(Streaming):
         outputs = form.values.size + form.controls.size
         pools = min(_POOLS, max(power_below(_TAIL_ELEMENTS / outputs), _FEWEST_POOLS), chunks.total)
         return Estimator(
+            form.values,
             chunks.total,
             pools,
             form.self_normalized,
             form.weighted,
             chunks.paired,
             chunks.replicates,
+            form.smoothness,
         )
 
     @property
@@ -141,25 +144,35 @@ class Averaging(Streaming):
         return valid & (rtol >= 0) & (atol >= 0) & (rtol + atol > 0) & jnp.isfinite(rtol + atol)
 
     def _excess(self, fit: Fit) -> Array:
-        """The greatest ratio of an interval's half-width to its tolerance."""
+        """The ratio of each interval's half-width to its tolerance."""
         assert self.tolerance is not None
         rtol, atol = self.tolerance
         width = half_width(fit.value, fit.stderr, fit.freedom)
-        return jnp.where(width == 0, 0, width / (atol + rtol * jnp.abs(fit.value))).max()
+        return jnp.where(width == 0, 0, width / (atol + rtol * jnp.abs(fit.value)))
+
+    @property
+    def _has_atol(self) -> Any:
+        return self.tolerance is not None and self.tolerance.atol > 0
 
     def _may_stop(self, total: Accumulator) -> Array:
-        moments = total.terms
-        hits = rare_hits(self.estimator, moments, self.stream.form.values.are(bool)).min()
-        enough = (hits >= FEWEST_HITS) & (moments.count.to_float(float) >= _FEWEST_TO_STOP)
-        met = self._excess(self.estimator.fit(total, self.means)) <= 1
+        moments, estimator = total.terms, self.estimator
+        excess, hits = self._excess(estimator.fit(total, self.means)), estimator.rare_hits(moments)
+        bounded = (hits < FEWEST_HITS) & self._has_atol & estimator.is_probability
+        # An error that rests on a few draws is not believed until it has room to spare.
+        squares = moments.squares[len(moments.factor) :]
+        few = moments.tail[0].max(-1) ** 2 > _LARGEST_SHARE * squares
+        met = (hits >= FEWEST_HITS) & (excess <= jnp.where(few, _ROOM, 1))
+        met = jnp.all(met | (bounded & (excess <= 1)))
+        enough = moments.count.to_float(float) >= _FEWEST_TO_STOP
         return (enough & met) | ~jnp.isfinite(moments.centre).all() | ~self.valid
 
-    def _misses(self, fit: Fit) -> Array:
+    def _coverage_check(self, fit: Fit) -> Check:
         missed = self.stream.integrand.missed()
         if self.estimator.self_normalized:
-            return missed
+            return Check(~missed, _MISSED)
         rounding = np.finfo(fit.value.dtype).eps * jnp.abs(fit.value)
-        return jnp.any(ravel(missed) > _MISSED_ERRORS * fit.stderr + rounding)
+        biased = ravel(missed) > _MISSED_ERRORS * fit.stderr + rounding
+        return Check.of_each(self.estimator.values, "value", ~biased, _MISSED)
 
 
 @compiled
@@ -169,7 +182,9 @@ def _at_once(job: Averaging, *, mesh: Any) -> tuple[Estimate, Finished]:
     else:
         outcome = run_whole(job, mesh)
         total, done = outcome.carry.shared["accumulator"], outcome.steps
-    return _judged(job, total), Finished(total, _fit(job, total), done, job.means, job.valid)
+    return mark_continuous(_judged(job, total)), Finished(
+        total, _fit(job, total), done, job.means, job.valid
+    )
 
 
 @compiled
@@ -177,13 +192,13 @@ def _judged(job: Averaging, total: Accumulator) -> Estimate:
     # A function such as `x > 0` would turn the NaN of an invalid law into a plausible value.
     centre, squares = poison((total.terms.centre, total.terms.squares), job.valid)
     total = total._replace(terms=total.terms._replace(centre=centre, squares=squares))
-    estimate = conclude(job.estimator, total, job.means, job.stream.form.values)
+    estimate = conclude(job.estimator, total, job.means, bounds_suffice=job._has_atol)
     checks, fit = estimate._checks, job.estimator.fit(total, job.means)
     if job.tolerance is not None:
         excess = job._excess(fit)
-        checks += (Check(~(excess > 1), _CAPPED, excess),)
+        checks += (Check.of_each(job.estimator.values, "value", ~(excess > 1), _CAPPED, excess),)
     if job.estimator.weighted:
-        checks += (Check(~job._misses(fit), _MISSED),)
+        checks += (job._coverage_check(fit),)
     return replace(estimate, _checks=checks)
 
 

@@ -25,7 +25,9 @@ class TracedIntegrand(Pytree):
     parts: tuple[tuple[str, Code, tuple[int, ...]], ...]
     _static = ("form", "parts")
 
-    def __init__(self, integrand: Integrand, chunks: Chunks, *, differentiable: bool) -> None:
+    def __init__(
+        self, integrand: Integrand, form: Form, chunks: Chunks, *, differentiable: bool
+    ) -> None:
         arrays, skeleton = partition(integrand)
         x, inputs, parts = integrand.draw_type, list(arrays), []
 
@@ -39,7 +41,7 @@ class TracedIntegrand(Pytree):
             hidden = (numbers[id(y)] for y in program.constants)
             parts.append((name, program.code, (*hidden, *range(len(arrays)))))
 
-        self.form = integrand.form
+        self.form = form
         trace("draw", lambda integrand, index: integrand.draw(chunks, index), np.int32(0))
         trace("valid", Integrand.valid)
         trace("missed", Integrand.missed)
@@ -66,7 +68,9 @@ class TracedIntegrand(Pytree):
         return replace(self, inputs=inputs)
 
 
-def traced(integrand: Integrand, chunks: Chunks, differentiable: bool) -> TracedIntegrand:
+def traced(
+    integrand: Integrand, form: Form, chunks: Chunks, differentiable: bool
+) -> TracedIntegrand:
     """The traced form, with all that derivatives need if a tracer turns out to hide in it."""
-    found = TracedIntegrand(integrand, chunks, differentiable=differentiable)
-    return traced(integrand, chunks, True) if holds_tracers(found) > differentiable else found
+    found = TracedIntegrand(integrand, form, chunks, differentiable=differentiable)
+    return traced(integrand, form, chunks, True) if holds_tracers(found) > differentiable else found

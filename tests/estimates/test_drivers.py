@@ -13,6 +13,7 @@ from scipy import stats
 
 import jaxmc as mc
 from jaxmc._core.bits import Bits
+from jaxmc._core.elements import Elements
 from jaxmc.estimators._accumulator import Estimator, Terms
 from jaxmc.integration import _chunks
 from jaxmc.integration._chunks import Chunks
@@ -38,7 +39,11 @@ def test_the_stream_reduces_the_draws_of_sample_and_compiles_once(key):
 
 
 def test_counts_past_2_to_the_32_do_not_drift():
-    estimator, known, chunks = Estimator(2**33, 0), jnp.zeros(0), 2**17 + 3
+    estimator, known, chunks = (
+        Estimator(Elements.of(jnp.zeros(2)), 2**33, 0),
+        jnp.zeros(0),
+        2**17 + 3,
+    )
 
     @jax.jit
     def total(values):
