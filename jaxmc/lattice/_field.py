@@ -137,6 +137,10 @@ class MarkovRandomField(SpinModel):
         return range(self.unary.shape[-1])
 
     @property
+    def _is_mapped(self) -> bool:
+        return self.edges.ndim > 2
+
+    @property
     def _valid(self) -> Array:
         return super()._valid & _ENERGY.holds(self.pairwise).all() & _ENERGY.holds(self.unary).all()
 

@@ -73,6 +73,10 @@ class Ising(SpinModel):
         return range(-1, 2, 2)
 
     @property
+    def _is_mapped(self) -> bool:
+        return self.coupling.ndim > 0
+
+    @property
     def _valid(self) -> Array:
         return super()._valid & FINITE.holds(self.coupling) & FINITE.holds(self.field).all()
 

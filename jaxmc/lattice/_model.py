@@ -76,6 +76,11 @@ class SpinModel(Pytree):
         return tuple(range(-len(self.shape), 0))
 
     def _as_states(self, states: Numbers) -> Any:
+        if self._is_mapped:
+            raise ValueError(
+                "This model is a batch from `vmap`. Map over it with `jax.vmap`, or pick one with "
+                "`jax.tree.map(lambda x: x[0], model)`. One model takes an array of temperatures."
+            )
         array = as_array("states", states)
         if array.shape[-len(self.shape) :] != self.shape:
             raise ValueError(
@@ -92,6 +97,11 @@ class SpinModel(Pytree):
     @property
     def _states(self) -> range:
         """The values that a site can take."""
+        raise NotImplementedError
+
+    @property
+    def _is_mapped(self) -> bool:
+        """Whether `vmap` has put an axis on the parameters, which would be read as the sites'."""
         raise NotImplementedError
 
     @property

@@ -67,7 +67,20 @@ def as_initial(initial: Any) -> tuple[Any, Tree]:
         except Exception:  # a network fails on a key in its own way
             if not _may_be_module(initial):
                 raise
+        _check_module(initial)
     return (as_position("initial", initial),) * 2
+
+
+def _check_module(module: Any) -> None:
+    """Every leaf would be sampled, so none may be a setting or a random key."""
+    for name, x in named_entries(module).items():
+        is_array = hasattr(x, "dtype") and not jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+        if not (is_array or callable(x)):
+            raise TypeError(
+                f"`initial` is a module whose {name} is no parameter, but a setting or a key. Pass "
+                "the parameters alone, from `eqx.partition(model, eqx.is_inexact_array)` or "
+                "`nnx.split(model, nnx.Param, ...)`, and rebuild the model in `log_density`."
+            )
 
 
 def _may_be_module(function: Any) -> bool:

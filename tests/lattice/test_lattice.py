@@ -184,6 +184,16 @@ def test_a_new_temperature_compiles_nothing(key):
     assert hot.draws.mean() > cold.draws.mean() + 5
 
 
+def test_a_model_that_vmap_returns_is_mapped_or_refused():
+    strengths, spins = jnp.arange(4.0), np.ones(4, int)
+    chain = jax.vmap(lambda x: Ising(4, coupling=x))(strengths)
+    pair = jax.vmap(lambda x: Field([(0, 3)], -4 * x * jnp.eye(2)))(strengths)
+    for models in (chain, pair):
+        np.testing.assert_allclose(jax.vmap(lambda x: x.energy(spins))(models), -4 * strengths)
+        with pytest.raises(ValueError, match="batch from `vmap`"):
+            models.energy(spins)
+
+
 def sample_within(bounds):
     density, start = Ising(4).log_density, np.ones(4, int)
     return mc.mcmc.sample(jax.random.key(0), density, start, kernel=Sweep(), bounds=bounds)

@@ -139,6 +139,22 @@ def test_a_network_is_a_position(key, name):
     assert jax.eval_shape(lambda x: x.ok, chains).shape == ()
 
 
+def test_a_network_with_settings_among_its_leaves_gets_a_remedy(key):
+    rngs = nnx.Rngs(0)
+    first = eqx.nn.Sequential([eqx.nn.Linear(1, 1, key=key), eqx.nn.Dropout(inference=True)])
+    second = nnx.Sequential(nnx.Linear(1, 1, rngs=rngs), nnx.Dropout(0.5, rngs=rngs))
+
+    def run(parameters, rebuilt=None):
+        return mc.mcmc.sample(key, lambda p: -(rebuilt(p)(ONE)[0] ** 2), parameters).draws
+
+    for network in (first, second):
+        with pytest.raises(TypeError, match=r"whose layers\.1.*no parameter"):
+            run(network)
+    parameters, rest = eqx.partition(first, eqx.is_inexact_array)
+    draws = jax.eval_shape(lambda: run(parameters, lambda p: eqx.combine(p, rest)))
+    assert draws.layers[0].weight.shape == (16, 2000, 1, 1)
+
+
 class Starter(eqx.Module):
     centre: jax.Array
 
