@@ -72,6 +72,22 @@ def run_whole(job: Job, mesh: Mesh | None) -> Outcome:
     return _untyped(_Segment(job, mesh)(_begin(job, mesh=mesh), limits), mesh)
 
 
+def sum_over_devices(
+    work: Callable[[Devices, Any], Array], mesh: Mesh | None, inputs: Any
+) -> Array:
+    """The sum of what `work` gives on each device, from all of `inputs`. It has derivatives."""
+    if mesh is None:
+        return work(Devices(), inputs)
+    devices, (arrays, skeleton) = Devices(mesh.axis_names, mesh.size), partition(inputs)
+    return jax.shard_map(
+        lambda arrays: devices.sum(work(devices, combine(arrays, skeleton))),
+        mesh=mesh,
+        in_specs=PartitionSpec(),
+        out_specs=PartitionSpec(),
+        check_vma=False,
+    )(arrays)
+
+
 def _untyped(outcome: Outcome, mesh: Mesh | None) -> Outcome:
     """Under explicit axes, whole on each device: each use of a split array needs annotations."""
     if mesh is None or not mesh.explicit_axes:

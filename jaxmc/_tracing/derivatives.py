@@ -1,6 +1,7 @@
 """Values that borrow their derivatives from others, or refuse to have any."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,17 @@ def with_derivatives(value: Array, source: Array) -> Array:
 @with_derivatives.defjvp
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     return with_derivatives(*primals), tangents[1]
+
+
+def depending_on(inputs: list[Any]) -> Array:
+    """A zero that is being differentiated whenever one of `inputs` is."""
+    traced = [
+        x
+        for x in inputs
+        if isinstance(x, jax.core.Tracer) and jnp.issubdtype(x.dtype, jnp.floating)
+    ]
+    zero = jnp.float32(0)
+    return with_derivatives(zero, sum((x.sum().astype(zero.dtype) for x in traced), zero))
 
 
 def guarded(draws: Tree, inputs: Tree, message: str) -> Tree:

@@ -1,7 +1,7 @@
 """Reading a traced program for what depends on the parameters, and how smoothly."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -16,7 +16,7 @@ from jaxmc._core.types import Tree
 from jaxmc._tracing.formula import BEND, JUMP, KINK, OPERATIONS, SMOOTH, Node, smoothness
 from jaxmc._tracing.program import Program
 
-_CALLS = ("jit", "pjit", "closed_call", "core_call", "checkpoint", "remat", "remat2")
+CALLS = ("jit", "pjit", "closed_call", "core_call", "checkpoint", "remat", "remat2")
 _IDENTITIES = ("convert_element_type", "copy", "copy_p", "pvary", "name")
 _RESHAPES = ("broadcast_in_dim", "reshape", "squeeze")
 _EXTREMES = (
@@ -29,14 +29,17 @@ _ANALYTIC = ("ndtr", "log_ndtr")
 _CONTINUOUS = ("_interp", *_ANALYTIC)
 _JAX = os.path.dirname(jax.__file__) + os.sep
 _STEEP = {"logistic", "tanh", "erf", "erfc", "atan", "atan2", "clamp", "pure_callback"}
-_MARK = "jaxmc.continuous"
+_MARK, DISCRETE, MIXED = "jaxmc.continuous", "jaxmc.discrete", "jaxmc.mixed"
 
 
 class Reader:
-    """Turns programs into nodes, minding what spoils a pathwise derivative of this `order`."""
+    """Turns programs into nodes, minding what spoils a pathwise derivative of this `order`.
 
-    def __init__(self, order: int, *, is_log: bool = False) -> None:
-        self._order, self._is_log = order, is_log
+    With `scores`, a marked discrete draw spoils nothing, since its score will be added.
+    """
+
+    def __init__(self, order: int, *, is_log: bool = False, scores: bool = False) -> None:
+        self._order, self._is_log, self._scores = order, is_log, scores
         self._seen: dict[Any, list[Node]] = {}
         self._measured: dict[Node, float] = {}
         self._joined: dict[Node, list[tuple[Node, int]]] = {}  # a stack's parts and sizes
@@ -88,8 +91,13 @@ class Reader:
     def _apply(self, equation: Any, inputs: tuple[Node, ...]) -> list[Node]:
         name, params = equation.primitive.name, equation.params
         reals = [is_real(x.aval) for x in equation.outvars]
-        callee = params.get("call_jaxpr", params.get("jaxpr") if name in _CALLS else None)
-        if name in _CALLS and not (_is_jax_function(callee, _CONTINUOUS) or _is_marked(callee)):
+        callee = params.get("call_jaxpr", params.get("jaxpr") if name in CALLS else None)
+        marks = set(map(mark_of, callee.eqns)) if name in CALLS else set()
+        if self._scores and marks & {DISCRETE, MIXED} and (least := self.smoothness(inputs)) > JUMP:
+            moves = [real and MIXED in marks for real in reals]
+            pairs = zip(reals, moves, strict=True)
+            return [self._leaf(inputs, x, least) if y else Node(real=x) for x, y in pairs]
+        if name in CALLS and not (_is_jax_function(callee, _CONTINUOUS) or _is_marked(callee)):
             return self.read(callee, inputs)
         if name == "cond":
             branches = [self.read(branch, inputs[1:]) for branch in params["branches"]]
@@ -113,7 +121,7 @@ class Reader:
         if name == "reduce_sum" and inputs[0].operation == "exp":  # positive, as in `logsumexp`
             return [Node("exp", (self._leaf(inputs, True, self.smoothness(inputs)),))]
         own = KINK if name in _EXTREMES else SMOOTH
-        if callee is not None and self._order > KINK and not _is_jax_function(callee, _ANALYTIC):
+        if callee is not None and self._order > KINK and not _is_analytic(name, callee):
             # A function with a derivative rule of its own is taken to have no jump.
             fresh = [self._leaf([x], x.real, SMOOTH) if x.value is None else x for x in inputs]
             own = max(self.smoothness(self.read(callee, fresh)), KINK)
@@ -124,8 +132,6 @@ class Reader:
             # It stays in the formula, since a later `where` may mask a jump in its input.
             tag = constant(1 + len(self._seen) * 0.618 % 1)
             return [Node("smooth", (tag, *inputs), smoothness=own)]
-        if name == "custom_jvp_call" and _is_marked(callee):  # it reads counts as constants
-            inputs = tuple(x for x in inputs if x.real)
         least = min(self.smoothness(inputs), own)
         if name == "stop_gradient" and least > JUMP:
             least = SMOOTH
@@ -141,7 +147,7 @@ class Reader:
         """Read the body again and again, until what is known of the carry stops changing."""
         params, reals = equation.params, [is_real(x.aval) for x in equation.outvars]
         if is_scan := equation.primitive.name == "scan":
-            body, tests, (fixed, carried) = params["jaxpr"], 0, _scan_counts(equation)
+            body, tests, (fixed, carried) = params["jaxpr"], 0, scan_counts(equation)
         else:
             body, tests, fixed = (
                 params["body_jaxpr"],
@@ -169,8 +175,13 @@ class Reader:
 
 def smoothness_in_arguments(program: Program, *, is_log: bool = False) -> np.ndarray:
     """How smooth each element of the result is. What may be very steep counts as a jump."""
+<<<<<<< HEAD
     jaxpr, elements = program.code.jaxpr, Elements.of(program.result_types)
     names = set(_primitives(jaxpr))
+=======
+    jaxpr, elements = program.code.jaxpr, program.elements
+    names = primitives(jaxpr, skip=_is_marked)
+>>>>>>> 83cf8a2 (wip16)
     steep = names & _STEEP or {"max", "min"} <= names
     found = np.where(elements.are(jnp.floating) & (not steep), SMOOTH, JUMP)
     inputs = [Node(real=is_real(x.aval)) for x in jaxpr.invars[: len(program.constants)]]
@@ -185,12 +196,23 @@ def smoothness_in_arguments(program: Program, *, is_log: bool = False) -> np.nda
     return found
 
 
-def _primitives(jaxpr: Any) -> Iterator[str]:
-    if not _is_marked(jaxpr):
+def equations(jaxpr: Any, skip: Callable[[Any], bool] = lambda jaxpr: False) -> Iterator[Any]:
+    """Those of `jaxpr` and of all the jaxprs inside it, but for the ones to `skip`."""
+    if not skip(jaxpr):
         for equation in jaxpr.eqns:
-            yield equation.primitive.name
+            yield equation
             for inner in jaxprs_in_params(equation.params):
-                yield from _primitives(inner)
+                yield from equations(inner, skip)
+
+
+def primitives(jaxpr: Any, **options: Any) -> set[str]:
+    return {equation.primitive.name for equation in equations(jaxpr, **options)}
+
+
+def _is_analytic(primitive: str, callee: Any) -> bool:
+    """A marked function with its own derivative rule judges its own higher derivatives."""
+    judges = primitive == "custom_jvp_call" and _is_marked(callee)
+    return judges or _is_jax_function(callee, _ANALYTIC)
 
 
 def _is_jax_function(callee: Any, names: tuple[str, ...]) -> bool:
@@ -207,7 +229,11 @@ def mark_continuous(result: Tree) -> Tree:
 
 
 def _is_marked(jaxpr: Any) -> bool:
-    return any(x.primitive.name == "name" and x.params["name"] == _MARK for x in jaxpr.eqns)
+    return _MARK in map(mark_of, jaxpr.eqns)
+
+
+def mark_of(equation: Any) -> str | None:
+    return equation.params["name"] if equation.primitive.name == "name" else None
 
 
 def constant(value: Any) -> Node:
@@ -232,7 +258,7 @@ def _is_word(aval: Any) -> bool:
     return jnp.issubdtype(aval.dtype, jnp.unsignedinteger)
 
 
-def _scan_counts(equation: Any) -> tuple[int, int]:
+def scan_counts(equation: Any) -> tuple[int, int]:
     """How many of a scan's inputs are constants, and how many are carried: it slices neither."""
     body = equation.params["jaxpr"]
 

@@ -15,9 +15,11 @@ from jaxmc.estimators._accumulator import (
     control_slopes,
     ravel_like,
 )
+from jaxmc.estimators._bins import CELLS, Bins, Grid
 from jaxmc.estimators._estimate import Estimate, build_estimate, half_width, write
 from jaxmc.estimators._means import average, weight_diagnostics
 from jaxmc.estimators._moments import Count, times_power_of_two, weigh
+from jaxmc.estimators._tally import Masses, Sampled, Tally
 from jaxmc.estimators._tilt import tilt
 from jaxmc.estimators._verdict import conclude
 

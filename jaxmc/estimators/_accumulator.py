@@ -14,12 +14,9 @@ from jaxmc._tracing.formula import BEND, JUMP, KINK, SMOOTH
 from jaxmc.estimators._moments import Layout, Moments, pool_maxima, summarize, times_power_of_two
 from jaxmc.estimators._tails import hill
 
-# The means of scrambled replicates are often skewed, and a t interval on all their degrees of
-# freedom then covers too seldom.
-_FREEDOM_PER_REPLICATE = 1 / 3
 FEWEST_HITS = 10
 _MOST_CONTROLS = 4096
-_UNSEEN_HITS = 2.5  # added to a rare event's variance, so that no hits give the interval 3 / n
+UNSEEN_HITS = 2.5  # added to a rare event's variance, so that no hits give the interval 3 / n
 _TAIL_ALLOWANCE = 3.5  # largest terms, for each unit of the tail's shape
 _UNSEEN_STEPS = 2  # the least error at a step, in shares of one draw
 
@@ -147,14 +144,14 @@ class Estimator(NamedTuple):
             # Evenly spread points can also beat the rounding that all replicates share.
             beyond = self._unseen_tail(moments) / (n * (weight if self.self_normalized else 1))
             variance = jnp.maximum(variance, (eps * value) ** 2 + beyond**2)
-            freedom = jnp.full_like(n, self.replicates * _FREEDOM_PER_REPLICATE)
+            freedom = jnp.full_like(n, replicate_freedom(self.replicates))
         unseen = jnp.where(self._may_hide_a_step(moments, controlled, agree), reach, 0)
         variance = jnp.maximum(variance, (_UNSEEN_STEPS * unseen / n) ** 2)
         stderr = jnp.sqrt(jnp.where(variance == 0, 1, variance)) * (variance != 0)
         value, stderr = (times_power_of_two(x, exponent) for x in (value, stderr))
         if self.is_probability.any():
             hits = self.rare_hits(moments)
-            least = jnp.sqrt(hits + _UNSEEN_HITS) / (n * (1 + self.paired))
+            least = jnp.sqrt(hits + UNSEEN_HITS) / (n * (1 + self.paired))
             stderr = jnp.where(self.is_probability & (hits < FEWEST_HITS), least, stderr)
         return Fit(value, stderr, freedom.astype(n.dtype), distances * n)
 
@@ -200,6 +197,11 @@ class Estimator(NamedTuple):
         if self.self_normalized or not self.weighted:  # else a proposal may always hit
             hits = jnp.where(self.values.are(bool), jnp.minimum(hits, n - hits), hits)
         return jnp.where(hits < n / 4, hits, jnp.inf)
+
+
+def replicate_freedom(replicates: int) -> float:
+    """Their means are often skewed, and a t interval on all their freedom covers too seldom."""
+    return replicates / 3
 
 
 def _regress(table: Array, factor: Array) -> tuple[Array, Array]:

@@ -84,3 +84,13 @@ def hill(largest: Array, depth: Array) -> Array:
     beyond = jnp.arange(largest.shape[-1]) - depth[:, None]
     cutoff = jnp.where(beyond == 0, logs, -jnp.inf).max(-1, keepdims=True)
     return jnp.where(beyond < 0, logs - cutoff, 0).sum(-1) / jnp.maximum(depth, 1)
+
+
+def looks_heavy(shape: Array, at_top: Array, depth: Array) -> Array:
+    """Whether each output's variance looks infinite, from Hill's estimate at `depth` and above it.
+
+    The bar stands clear of a shape of 0.4, and higher when many outputs each have a try. The very
+    top must agree, since a light tail can look heavy lower down.
+    """
+    bar = 0.41 + (1.75 + 0.15 * math.log(len(shape))) * lax.rsqrt(depth.astype(shape.dtype))
+    return (shape > bar) & (at_top > 0.37)

@@ -1,7 +1,6 @@
 """From an accumulator to an `Estimate`, with the checks on whether its error bar holds."""
 
 import functools
-import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from jaxmc._core.status import Check, in_turn, resolution_check
 from jaxmc.estimators._accumulator import FEWEST_HITS, Accumulator, Estimator, Fit
 from jaxmc.estimators._estimate import Estimate, build_estimate
 from jaxmc.estimators._moments import Moments
-from jaxmc.estimators._tails import fit_pareto, hill, tail_depth
+from jaxmc.estimators._tails import fit_pareto, hill, looks_heavy, tail_depth
 
 _FEWEST_FOR_TAIL = 100  # draws
 _LEADING_TERMS = 5
@@ -149,10 +148,7 @@ def _tail_checks(estimator: Estimator, moments: Moments, wanted: Array) -> tuple
 
     distances = moments.from_zero(largest)
     shape, at_top = hill(distances, depth).min(0), hill(distances, depth // 8).min(0)
-    # The bar stands clear of a shape of 0.4, and higher when many outputs each have a try. The
-    # very top must agree, since a light tail can look heavy lower down.
-    bar = 0.41 + (1.75 + 0.15 * math.log(len(squares))) * lax.rsqrt(depth.astype(dtype))
-    heavy = wanted & (shape > bar) & (at_top > 0.37)
+    heavy = wanted & looks_heavy(shape, at_top, depth)
     return (
         Check.of_each(estimator.values, "value", ~heavy, _HEAVY_TAIL, shape),
         Check.of_each(estimator.values, "value", ~dominated | heavy, _DOMINATED, share),

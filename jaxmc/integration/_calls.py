@@ -13,7 +13,6 @@ from jaxmc._core.checks import (
     as_args,
     as_array,
     as_arrays,
-    as_count,
     as_floats,
     check_callable,
     check_key,
@@ -21,20 +20,14 @@ from jaxmc._core.checks import (
     concrete,
 )
 from jaxmc._core.types import Function, Numbers, Tree
-from jaxmc._run.checkpoint import saved_setting
 from jaxmc._run.identity import Identity
 from jaxmc._run.loop import launch
-from jaxmc._tracing.compiling import holds_code, is_traced
 from jaxmc.estimators import Estimate
 from jaxmc.integration._box import Box
-from jaxmc.integration._chunks import METHODS, Chunks, fitting_chunk
 from jaxmc.integration._identity import identity
 from jaxmc.integration._integrand import KEYS, Integrand
 from jaxmc.integration._job import Averaging, Tolerance
-from jaxmc.integration._stream import Stream
-from jaxmc.integration._traced import traced
-
-_DEFAULT_N, _DEFAULT_CAP = 2**20, 2**32
+from jaxmc.integration._stream import as_stream
 
 
 def expect(
@@ -80,27 +73,22 @@ def expect(
     >>> print(f"{estimate.value:.1f}", estimate.ok)
     1.0 True
     """
-    check_option("method", method, METHODS)
     check_option("gradient", gradient, ("auto", "pathwise", "score"))
     (control, known), tolerance = _as_controls(controls), _as_tolerance(rtol, atol)
-    integrand = Integrand(key, f, dist, args, proposal, control).for_method(method)
-    form, stops_early = integrand.form(method), tolerance is not None
-    default = _DEFAULT_CAP if stops_early else _DEFAULT_N
-    n = as_count("n", default if n is None else n, least=1 + (method == "antithetic"))
-
-    # A resumed run keeps its chunks, though the platform or the costs may have changed.
-    chunk = saved_setting(checkpoint, "chunk") or fitting_chunk(
-        form.largest_array, form.operations, stops_early=stops_early
+    integrand = Integrand(key, f, dist, args, proposal, control)
+    stream, settings = as_stream(
+        integrand,
+        n,
+        method,
+        checkpoint,
+        stops_early=tolerance is not None,
+        others=(known, tolerance),
     )
-    chunks = Chunks.of(method, n, chunk, stops_early=stops_early, cost=form.operations)
-    stream = Stream(integrand, form, chunks)
-    if (differentiable := is_traced((integrand, known, tolerance))) or holds_code(integrand):
-        stream = Stream(traced(integrand, form, chunks, differentiable), form, chunks)
 
     def this_call() -> Identity:
         rtol, atol = (None, None) if tolerance is None else map(float, tolerance)
-        settings = {"n": n, "method": method, "rtol": rtol, "atol": atol, "chunk": chunk}
-        return identity(integrand, settings, {"args": as_args(args), "controls": known})
+        data = {"args": as_args(args), "controls": known}
+        return identity(integrand, settings | {"rtol": rtol, "atol": atol}, data)
 
     job = Averaging(stream, known, tolerance, gradient)
     return launch(job, this_call, mesh=mesh, progress=progress, checkpoint=checkpoint)

@@ -22,7 +22,8 @@ _MOVING_JUMP = (
 )
 _SIMULATED_JUMP = (
     "The gradient is biased: `simulator` makes a discrete draw, or has a jump, that depends on a "
-    "parameter. Make that draw in a distribution, such as `mc.Joint`, and call `expect`."
+    "parameter. For a draw from `jax.random`, write `from jaxmc import random` instead, whose "
+    "discrete draws have gradients. Make a choice with such a draw, and not by comparing a uniform."
     + _OVERRULE
 )
 _MOVING_SUPPORT = (
@@ -96,6 +97,10 @@ class _Facts:
 
     def choose(self, gradient: str) -> Choice:
         integrand, form = self.integrand, self.form
+        if form.simulated and gradient == "auto":  # the score serves its marked discrete draws
+            reader = Reader(self.order, scores=True)
+            smooth = reader.smoothness(_read(reader, integrand.values, self.held)) >= self.order
+            return Choice(False, None if smooth else _SIMULATED_JUMP)
         if gradient == "pathwise":
             if any(x.moving for x in _read(Reader(0), integrand.score, self.moved)):
                 return Choice(True, _DISCRETE)
@@ -122,9 +127,11 @@ class _Facts:
 
     def can_move(self, *, forced: bool) -> bool:
         integrand = self.integrand
-        # The answer does not depend on a proposal, so its draws need never move.
-        if self.form.weighted and not (forced and self.is_smooth(integrand.log_target, self.moved)):
-            return False
+        if self.form.weighted:
+            # A mean does not depend on its proposal, but the log normaliser of few draws does.
+            wanted = forced or (self.form.self_normalized and any(x.moving for x in self.moved))
+            if not (wanted and self.is_smooth(integrand.log_target, self.moved, is_log=not forced)):
+                return False
         if self.form.foreign and any(x.real for x in self.held) and not forced:
             # Another library's sampler may hide an accept test or a choice of component.
             key, reader = Node(random=True, real=False), Reader(1)

@@ -1,57 +1,56 @@
-"""The derivative rule of an estimate: run its chunks again, and average their derivatives.
+"""The derivative rule of an estimate.
 
-Differentiating through the loop would store every chunk, and could not stop early. Here each
-derivative is another loop of fixed memory, with the same rule for the next order.
+The first derivative is that of ordinary code wherever that is the cheaper: a run of one chunk is
+differentiated as it is made, and a longer one goes over its chunks again, holding one at a time.
+The other cases, and higher orders, take whole Jacobians.
 """
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
-from jax.flatten_util import ravel_pytree
 
+from jaxmc._core import loops
 from jaxmc._core.checks import poison
-from jaxmc._core.elements import ravel
-from jaxmc._core.loops import varying_axes
 from jaxmc._core.pytree import replace
-from jaxmc._core.status import Check, warn
-from jaxmc._numerics.exact import Sum
-from jaxmc._run.job import Carry, Devices
-from jaxmc._run.loop import run_whole
+from jaxmc._core.status import Check
+from jaxmc._run.job import Devices
+from jaxmc._run.loop import sum_over_devices
 from jaxmc._tracing.compiling import compiled
-from jaxmc._tracing.reading import is_real, mark_continuous
+from jaxmc._tracing.reading import mark_continuous, primitives
 from jaxmc.estimators import Estimate
-from jaxmc.integration._choice import choose
-from jaxmc.integration._stream import Stream, Streaming
-from jaxmc.integration._surrogate import Finished, surrogate
+from jaxmc.integration._jacobians import (
+    DIRECTIONS_AT_ONCE,
+    Rule,
+    along,
+    change,
+    is_unbiased,
+    parameter_count,
+    row_count,
+)
+from jaxmc.integration._stream import Stream
+from jaxmc.integration._surrogate import Finished, evaluated, share_of_mean, surrogate
 
-_DIRECTIONS_AT_ONCE = 8
+_SMALL_JACOBIAN, _SMALL_BESIDE_A_LONG_RUN = 2**12, 2**22  # entries
+_BRANCHES = 32  # of the tree of sums over chunks
+
 _BIASED = "A biased gradient was taken. The warning issued as it was traced says why."
+_NEEDS_THE_SCORE = (
+    "`f` has a kink, so a derivative of order {} needs the score function. With this many "
+    'parameters the estimator cannot change between orders: pass `gradient="score"`.'
+)
 
 
-class _Rule(NamedTuple):
-    """`taken` lists, for each derivative so far, the inputs that it was taken in."""
-
-    gradient: str
-    mesh: Any
-    taken: tuple[tuple[int, ...], ...] = ()
-
-    @property
-    def moving(self) -> frozenset[int]:
-        return frozenset().union(*self.taken)
-
-
-def differentiable(
-    estimate: Estimate, stream: Stream, finished: Finished, gradient: str, mesh: Any
-) -> Estimate:
-    """`estimate`, which was computed from constants, with derivatives in the stream's inputs."""
-    change, sound = _change(_Rule(gradient, mesh), stream, finished)
-    return with_gradient_check(_changed(estimate, change, form=stream.form), sound)
+def differentiable(job: Any, mesh: Any) -> Estimate:
+    """The estimate of an `Averaging` job, with derivatives in the inputs of its integrand."""
+    estimate, changed, sound = _run(Rule(job.gradient, mesh), job)
+    return with_gradient_check(_changed(estimate, changed, form=job.stream.form), sound)
 
 
 def with_gradient_check(estimate: Estimate, sound: Any) -> Estimate:
@@ -60,134 +59,150 @@ def with_gradient_check(estimate: Estimate, sound: Any) -> Estimate:
 
 
 @compiled
-def _changed(estimate: Estimate, change: Array, *, form: Any) -> Estimate:
+def _changed(estimate: Estimate, changed: Array, *, form: Any) -> Estimate:
     if form.self_normalized:
         assert estimate.log_normalizer is not None
-        estimate = replace(estimate, log_normalizer=estimate.log_normalizer + jnp.log1p(change[-1]))
-        change = change[:-1] / (1 + change[-1])
-    value = jax.tree.map(jnp.add, estimate.value, form.values.unravel(change))
+        estimate = replace(
+            estimate, log_normalizer=estimate.log_normalizer + jnp.log1p(changed[-1])
+        )
+        changed = changed[:-1] / (1 + changed[-1])
+    value = jax.tree.map(jnp.add, estimate.value, form.values.unravel(changed))
     return replace(estimate, value=value)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _change(rule: _Rule, stream: Stream, finished: Finished) -> tuple[Array, Array]:
-    """How far the mean terms are from those of the run, which is zero; or a derivative of that.
-
-    Second comes a flag, which turns false if a biased derivative is taken.
-    """
-    if not rule.taken:
-        # It is read from the run, so that `vmap` gives it the batch axis of its derivative.
-        never = finished.fit.stderr[0] < 0
-        return mark_continuous(jnp.full(_rows(stream), never, stream.form.dtype)), jnp.array(True)
-    choice = choose(stream.integrand, rule.gradient, rule.moving, len(rule.taken))
-    job = _Differentiating(stream, finished, rule.taken, choice.pathwise)
-    return _mean_derivative(job, mesh=rule.mesh), jnp.array(True)
+def _run(rule: Rule, job: Any) -> tuple[Estimate, Array, Array]:
+    """The estimate as a constant; a zero that has its derivatives; and whether those are sound."""
+    estimate, finished = job.run(rule.mesh)
+    return mark_continuous(estimate), *change(rule, job.stream, finished)
 
 
-@functools.partial(_change.defjvp, symbolic_zeros=True)
-def _change_jvp(rule: _Rule, primals: Any, tangents: Any) -> Any:
-    change, sound = _change(rule, *primals)
-    integrand, moved = primals[0].integrand, tangents[0].integrand.inputs
-    unmoved = SymbolicZero(jax.typeof(sound).to_tangent_aval())
-    moving = tuple(
-        i
-        for i, x in enumerate(moved)
-        if not isinstance(x, SymbolicZero) and is_real(jax.typeof(x)) and jnp.size(x)
-    )
-    if not moving:
-        return (change, sound), (jnp.zeros_like(change), unmoved)
-    rule = rule._replace(taken=(*rule.taken, moving))
-    if fault := choose(integrand, rule.gradient, rule.moving, len(rule.taken)).fault:
-        warn(fault)
-        sound = ~sound
-    jacobian = _change(rule, *primals)[0].reshape(len(change), -1)
-    direction = ravel([jnp.asarray(moved[i]) for i in moving], change.dtype)
-    return (change, sound), (jnp.matmul(jacobian, direction, precision="highest"), unmoved)
+@functools.partial(_run.defjvp, symbolic_zeros=True)
+def _(rule: Rule, primals: Any, tangents: Any) -> Any:
+    stream, held, moved = primals[0].stream, lax.stop_gradient(primals[0]), tangents[0].stream
+    first, unbiased = rule.then(moved.integrand.inputs), True
+    if first is None:
+        (estimate, finished), tangent = held.run(rule.mesh), None
+    else:
+        unbiased = is_unbiased(first.choice(stream))
+        estimate, finished, tangent = _first_derivative(first, held, stream, moved.integrand.inputs)
+    changed, sound = change(rule, stream, finished)  # an outer derivative reaches it here
+    outputs = estimate, changed, sound & unbiased
+    zeros = jax.tree.map(lambda x: SymbolicZero(jax.typeof(x).to_tangent_aval()), outputs)
+    return outputs, (zeros[0], zeros[1] if tangent is None else tangent, zeros[2])
 
 
-def _rows(stream: Stream) -> int:
-    return stream.form.values.size + stream.form.self_normalized
+def _first_derivative(
+    rule: Rule, held: Any, stream: Stream, tangents: list[Any]
+) -> tuple[Estimate, Finished, Array]:
+    (moving,), is_whole = rule.taken, stream.chunks.length == 1
+    rows, size = row_count(stream), parameter_count(stream, moving)
+    small = rows * size <= (_SMALL_JACOBIAN if is_whole else _SMALL_BESIDE_A_LONG_RUN)
+    cheap = not is_whole and min(rows, size) <= DIRECTIONS_AT_ONCE and size <= _SMALL_JACOBIAN
+    pathwise, inputs = rule.choice(stream).pathwise, stream.integrand.inputs
+    # A small Jacobian brings its own higher derivatives. A large one leaves them to JAX.
+    point = held.stream.integrand.inputs if small else _watched(rule, pathwise, stream)
+    ordinary = functools.partial(_ordinary, held, point, rule=rule, pathwise=pathwise)
+    direction = [tangents[i] for i in moving]
+    if cheap or not _has_both_modes(
+        stream, small, lambda x: ordinary(x)[2], [inputs[i] for i in moving]
+    ):
+        estimate, finished = held.run(rule.mesh)
+        return estimate, finished, along(rule, stream, finished, tangents)
+    estimate, finished, tangent = ordinary(direction)
+    if small:
+        tangent += along(rule._replace(supplied=1), stream, finished, tangents)
+    return estimate, finished, tangent
 
 
-class _Differentiating(Streaming):
-    """It carries the sum of the chunks' derivatives."""
-
-    run: Finished
-    taken: tuple[tuple[int, ...], ...]
-    pathwise: bool
-    _static = ("taken", "pathwise")
-
-    def start(self, devices: Devices) -> Carry:
-        size = _rows(self.stream) * math.prod(map(self._size, self.taken))
-        return Carry({"sum": Sum.zeros((size,), self.stream.form.dtype), "done": jnp.array(False)})
-
-    def limit(self, index: Array) -> Array:
-        return self.run.chunks
-
-    def step(self, carry: Carry, index: Array, devices: Devices) -> tuple[Carry, None]:
-        total = carry.shared["sum"]
-        part = self.fold(lambda i, part: part + self.derivative(i), 0 * total.lost, index, devices)
-        done = index + self.stride(index, devices) >= self.limit(index)
-        return Carry({"sum": total.plus(devices.sum(part)), "done": done}), None
-
-    def derivative(self, index: Array) -> Array:
-        function: Callable[[list[Array]], Array]
-        function = functools.partial(surrogate, self.stream, self.run, self.pathwise, index)
-        rows = self.stream.form.values.size
-        for moving in self.taken:
-            function = functools.partial(_jacobian, function, moving, rows)
-            rows *= self._size(moving)
-        return function(self.stream.integrand.inputs).astype(self.stream.form.dtype)
-
-    def _size(self, moving: tuple[int, ...]) -> int:
-        return sum(jnp.size(self.stream.integrand.inputs[i]) for i in moving)
+def _has_both_modes(stream: Stream, small: bool, linear: Callable[..., Array], like: Any) -> bool:
+    """A `while_loop` that a parameter enters has no reverse mode, and a `custom_vjp` no forward."""
+    used = {name for _, code, _ in stream.integrand.parts for name in primitives(code.jaxpr)}
+    if small and "custom_vjp_call" in used:
+        return False
+    try:
+        if "while" in used:
+            jax.eval_shape(lambda x: jax.linear_transpose(linear, x)(linear(x)), like)
+    except (TypeError, ValueError, NotImplementedError, AssertionError):
+        return False
+    return True
 
 
 @compiled
-def _mean_derivative(job: _Differentiating, *, mesh: Any) -> Array:
-    if job.stream.chunks.length == 1:
-        derivative = job.derivative(jnp.int32(0))
-    else:
-        derivative = run_whole(job, mesh).carry.shared["sum"].total
-    moments = job.run.total.terms
-    finite = jnp.isfinite(moments.centre[len(moments.factor) :]).all()
-    return poison(derivative, job.run.valid & finite)
+def _ordinary(
+    job: Any, inputs: list[Array], direction: list[Array], *, rule: Rule, pathwise: bool
+) -> tuple[Estimate, Finished, Array]:
+    """The run, and its derivative in a `direction` of the inputs that move."""
+    (moving,), stream = rule.taken, job.stream
+
+    def mean(point: list[Array]) -> tuple[Array, tuple[Estimate, Finished]]:
+        moved = dict(zip(moving, point, strict=True))
+        at = [moved.get(i, x) for i, x in enumerate(inputs)]
+        if stream.chunks.length == 1:
+            terms, scores = evaluated(stream, pathwise, jnp.int32(0), at)
+            estimate, finished = job.run_on(lax.stop_gradient(terms))
+            return share_of_mean(stream, finished, jnp.int32(0), terms, scores), (
+                estimate,
+                finished,
+            )
+        estimate, finished = job.run(rule.mesh)
+        work = functools.partial(_over_chunks, pathwise=pathwise)
+        return sum_over_devices(work, rule.mesh, (stream, finished, at)), (estimate, finished)
+
+    point = [jnp.asarray(inputs[i]) for i in moving]
+    _, tangent, (estimate, finished) = jax.jvp(mean, (point,), (direction,), has_aux=True)
+    return estimate, finished, poison(tangent.astype(stream.form.dtype), finished.is_sound)
 
 
-def _jacobian(
-    function: Callable[[list[Array]], Array],
-    moving: tuple[int, ...],
-    rows: int,
-    inputs: list[Array],
-) -> Array:
-    """The flat Jacobian in the inputs numbered `moving`, by the mode that takes fewer passes."""
-    point, unravel = ravel_pytree([inputs[i] for i in moving])
+def _over_chunks(devices: Devices, given: Any, *, pathwise: bool) -> Array:
+    """The sum of this device's chunks, as a tree whose branches past the run's end are skipped.
 
-    def of_point(point: Array) -> Array:
-        moved = dict(zip(moving, unravel(point), strict=True))
-        return function([moved.get(i, x) for i, x in enumerate(inputs)])
+    Reverse mode then recomputes each chunk, and keeps one sum for each level of the tree.
+    """
+    stream, finished, inputs = given
+    turns, end = -(-stream.chunks.length // devices.size), _latest(finished.chunks)
+    levels = max(math.ceil(math.log(turns, _BRANCHES)), 1)
+    branches = math.ceil(turns ** (1 / levels))
+    zeros = jnp.zeros(row_count(stream), stream.form.dtype)
 
-    def along_axes(derivative: Callable[[Array], Array], like: Array) -> Array:
-        def along(axis: Array) -> Array:
-            return derivative((jnp.arange(len(like)) == axis).astype(like.dtype))
+    def below(level: int, first: Array) -> Array:
+        if level == 0:
+            index = first * devices.size + devices.rank
+            share = surrogate(stream, finished, pathwise, index, inputs).astype(zeros.dtype)
+            return jnp.where(index < finished.chunks, share, 0)
 
-        axes = jnp.arange(len(like))
-        if len(like) <= _DIRECTIONS_AT_ONCE:
-            return jax.vmap(along)(axes)
-        return lax.map(along, axes, batch_size=_DIRECTIONS_AT_ONCE)
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def branch(first: Array) -> Array:
+            wanted = (first >= 0) & (first < -(-end // devices.size))
+            return loops.cond(wanted, lambda: below(level - 1, first), lambda: zeros)
 
-    def forward() -> Array:
-        return along_axes(lambda x: jax.jvp(of_point, (point,), (x,))[1], point).T.ravel()
+        firsts = first + branches ** (level - 1) * jnp.arange(branches, dtype=jnp.int32)
+        return loops.scan(lambda total, first: (total + branch(first), None), zeros, firsts)[0]
 
-    def reverse() -> Array:
-        value, pull_back = jax.vjp(of_point, point)
-        return along_axes(lambda x: pull_back(x)[0], value).ravel()
+    return below(levels, jnp.int32(0))
 
-    # Inside `shard_map`, reverse mode would add up the devices' Jacobians in a shared input.
-    if any(varying_axes(inputs[i]) != varying_axes(inputs) for i in moving):
-        return forward()
-    cheaper, other = (forward, reverse) if len(point) <= rows else (reverse, forward)
-    try:
-        return cheaper()
-    except (TypeError, ValueError, NotImplementedError):  # a `while_loop`, or a `custom_vjp`
-        return other()
+
+@custom_vmap
+def _latest(end: Array) -> Array:
+    """Under `vmap`, one end for all the runs. Otherwise no branch could be skipped."""
+    return end
+
+
+@_latest.def_vmap
+def _(size: int, batched: Any, ends: Array) -> tuple[Array, bool]:
+    return _latest(ends.max(0) if batched[0] else ends), False
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _watched(rule: Rule, pathwise: bool, stream: Stream) -> list[Array]:
+    """The inputs. A further derivative in them raises unless the same estimator is valid for it."""
+    return stream.integrand.inputs
+
+
+@functools.partial(_watched.defjvp, symbolic_zeros=True)
+def _(rule: Rule, pathwise: bool, primals: Any, tangents: Any) -> Any:
+    moved = tangents[0].integrand.inputs
+    further = rule.then(moved)
+    if further is not None and further.choice(primals[0]).pathwise != pathwise:
+        raise TypeError(_NEEDS_THE_SCORE.format(len(further.taken)))
+    return _watched(further or rule, pathwise, *primals), moved

@@ -153,20 +153,20 @@ class Integrand(Pytree):
         return jnp.array([jnp.all(law._valid) for law in laws], bool).all()
 
     def missed(self) -> Tree:
-        """The mean of abs(f) where the proposal never goes, from a few draws of the target.
+        """Whether the target reaches where the proposal never goes, and the mean of abs(f) there.
 
-        A log density cannot be drawn from, so it gets a flag: whether it reaches there at all.
+        That is from a few draws of the target. A log density cannot be drawn from, so gets None.
         """
         if self.law is None or self.target is None:
             return None
         if isinstance(self.target, Program):
-            return ~coverage_check(self.target, self.law).passed
+            return ~coverage_check(self.target, self.law).passed, None
         x = self.target._draw_at(Bits.from_key(self.key).fork("probe").first((_PROBES,)))
         alike = jnp.zeros(_PROBES)  # the target's own draws all matter equally
         outside, values = missed(alike, jax.vmap(self.log_law)(x)), jax.vmap(self.f)(x)
         if isinstance(self.target, Box):
             values = jax.vmap(self.target.weigh)(values, x)
-        return jax.tree.map(
+        return outside.any(), jax.tree.map(
             lambda y: jnp.where(outside & (y == y).T, jnp.abs(y.T), 0).mean(-1).T, values
         )
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmc._core import loops
 from jaxmc._core.checks import poison
@@ -16,13 +16,13 @@ from jaxmc._core.types import Tree
 from jaxmc._run.job import Carry, Devices, Outcome
 from jaxmc._run.loop import run_whole
 from jaxmc._tracing.compiling import compiled, is_traced
-from jaxmc._tracing.reading import mark_continuous
 from jaxmc.estimators import (
     FEWEST_HITS,
     Accumulator,
     Estimate,
     Estimator,
     Fit,
+    Terms,
     conclude,
     half_width,
     ravel_like,
@@ -86,14 +86,14 @@ class Averaging(Streaming):
             return jnp.zeros(0, form.dtype)
         return ravel_like("controls[1]", self.known, form.controls, form.dtype)
 
-    def summarize(self, index: Array) -> Accumulator:
+    def summarize(self, index: Array, terms: Terms | None = None) -> Accumulator:
         """The accumulator of one chunk."""
         chunks, pools = self.stream.chunks, np.uint32(self.estimator.pools)
         # Even points fall in the same places in each chunk, so the tail's pools are staggered.
         before = index.astype(np.uint32) * np.uint32(chunks.draws)
         first = ((before + before // pools * np.uint32(0x9E3779B1)) % pools).astype(np.int32)
         return self.estimator.summarize(
-            self.stream.terms(index),
+            terms or self.stream.terms(index),
             self.means,
             chunks.live(index),
             first if chunks.length > 1 else None,
@@ -130,10 +130,17 @@ class Averaging(Streaming):
         return with_gradient_check(_judged(self, outcome.carry.shared["accumulator"]), np.True_)
 
     def at_once(self, mesh: Any) -> Estimate:
-        if not is_traced(self):
-            return with_gradient_check(_at_once(self, mesh=mesh)[0], np.True_)
-        estimate, finished = _at_once(lax.stop_gradient(self), mesh=mesh)
-        return differentiable(estimate, self.stream, finished, self.gradient, mesh)
+        if is_traced(self):
+            return differentiable(self, mesh)
+        return with_gradient_check(self.run(mesh)[0], np.True_)
+
+    def run(self, mesh: Any) -> tuple[Estimate, Finished]:
+        """The whole run as one call, with no derivative rule."""
+        return _run(self, mesh=mesh)
+
+    def run_on(self, terms: Terms) -> tuple[Estimate, Finished]:
+        """The same for a run of one chunk, whose terms are given."""
+        return _finish(self, self.summarize(jnp.int32(0), terms), jnp.int32(1))
 
     @property
     def valid(self) -> Array:
@@ -167,24 +174,24 @@ class Averaging(Streaming):
         return (enough & met) | ~jnp.isfinite(moments.centre).all() | ~self.valid
 
     def _coverage_check(self, fit: Fit) -> Check:
-        missed = self.stream.integrand.missed()
+        anywhere, missed = self.stream.integrand.missed()
         if self.estimator.self_normalized:
-            return Check(~missed, _MISSED)
+            return Check(~anywhere, _MISSED)
         rounding = np.finfo(fit.value.dtype).eps * jnp.abs(fit.value)
         biased = ravel(missed) > _MISSED_ERRORS * fit.stderr + rounding
         return Check.of_each(self.estimator.values, "value", ~biased, _MISSED)
 
 
 @compiled
-def _at_once(job: Averaging, *, mesh: Any) -> tuple[Estimate, Finished]:
+def _run(job: Averaging, *, mesh: Any) -> tuple[Estimate, Finished]:
     if job.stream.chunks.length == 1:
-        total, done = job.summarize(jnp.int32(0)), jnp.int32(1)
-    else:
-        outcome = run_whole(job, mesh)
-        total, done = outcome.carry.shared["accumulator"], outcome.steps
-    return mark_continuous(_judged(job, total)), Finished(
-        total, _fit(job, total), done, job.means, job.valid
-    )
+        return job.run_on(job.stream.terms(jnp.int32(0)))
+    outcome = run_whole(job, mesh)
+    return _finish(job, outcome.carry.shared["accumulator"], outcome.steps)
+
+
+def _finish(job: Averaging, total: Accumulator, chunks: Array) -> tuple[Estimate, Finished]:
+    return _judged(job, total), Finished(total, _fit(job, total), chunks, job.means, job.valid)
 
 
 @compiled
@@ -193,7 +200,7 @@ def _judged(job: Averaging, total: Accumulator) -> Estimate:
     centre, squares = poison((total.terms.centre, total.terms.squares), job.valid)
     total = total._replace(terms=total.terms._replace(centre=centre, squares=squares))
     estimate = conclude(job.estimator, total, job.means, bounds_suffice=job._has_atol)
-    checks, fit = estimate._checks, job.estimator.fit(total, job.means)
+    checks, fit = estimate._checks, _fit(job, total)
     if job.tolerance is not None:
         excess = job._excess(fit)
         checks += (Check.of_each(job.estimator.values, "value", ~(excess > 1), _CAPPED, excess),)

@@ -9,15 +9,21 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core import loops
+from jaxmc._core.checks import as_count, check_option
 from jaxmc._core.elements import as_columns
 from jaxmc._core.platform import on_cpu
-from jaxmc._core.pytree import Pytree
+from jaxmc._core.pytree import Pytree, replace
 from jaxmc._core.types import Tree
+from jaxmc._run.checkpoint import saved_setting
 from jaxmc._run.job import Carry, Devices, Job, Schedule
+from jaxmc._tracing.compiling import holds_code, is_traced
 from jaxmc._tracing.unrolling import unrolled
 from jaxmc.estimators import Terms
-from jaxmc.integration._chunks import Chunks
-from jaxmc.integration._integrand import Form
+from jaxmc.integration._chunks import METHODS, Chunks, fitting_chunk
+from jaxmc.integration._integrand import Form, Integrand
+from jaxmc.integration._traced import traced
+
+_DEFAULT_N, _DEFAULT_CAP = 2**20, 2**32
 
 
 class Stream(Pytree):
@@ -85,6 +91,35 @@ class Stream(Pytree):
             return lax.collapse(x, at, at + 2)
 
         return jax.tree.map(joined, loops.stored(lambda: jax.tree.map(split, compute())))
+
+
+def as_stream(
+    integrand: Integrand,
+    n: Any,
+    method: str,
+    checkpoint: Any,
+    *,
+    stops_early: bool = False,
+    others: Tree = None,
+) -> tuple[Stream, dict[str, Any]]:
+    """The stream of a call, and the settings by which a checkpoint knows it.
+
+    `others` are the call's other arrays, which may be traced.
+    """
+    check_option("method", method, METHODS)
+    default = _DEFAULT_CAP if stops_early else _DEFAULT_N
+    n = as_count("n", default if n is None else n, least=1 + (method == "antithetic"))
+    integrand = integrand.for_method(method)
+    form = integrand.form(method)
+    # A resumed run keeps its chunks, though the platform or the costs may have changed.
+    chunk = saved_setting(checkpoint, "chunk") or fitting_chunk(
+        n, form.largest_array, form.operations, stops_early=stops_early
+    )
+    chunks = Chunks.of(method, n, chunk, stops_early=stops_early, cost=form.operations)
+    stream = Stream(integrand, form, chunks)
+    if (differentiable := is_traced((integrand, others))) or holds_code(integrand):
+        stream = Stream(traced(integrand, form, chunks, differentiable), form, chunks)
+    return stream, {"n": n, "method": method, "chunk": chunk}
 
 
 class Streaming(Job):

@@ -20,7 +20,7 @@ from jaxmc._numerics.exact import Sum
 from jaxmc._run.job import Carry, Devices, Job, Outcome, Schedule
 from jaxmc._run.loop import run_whole
 from jaxmc._tracing.compiling import compiled
-from jaxmc._tracing.derivatives import with_derivatives
+from jaxmc._tracing.derivatives import depending_on, with_derivatives
 from jaxmc._tracing.program import held_fixed
 from jaxmc.mcmc._chains import Chains, Sensitivity, judged
 from jaxmc.mcmc._positions import each_chain, is_float
@@ -213,23 +213,16 @@ def _at_once(job: Sampling, *, mesh: Mesh | None, warmup: int | None) -> Chains:
 
     (chains, positions), inputs = held_fixed(run)
     log_densities, draws = chains._sensitivity.log_densities, chains._draws
-    everything = unfollowed = _depending_on(inputs)
+    everything = unfollowed = depending_on(inputs)
     if differentiable:
         source = _each_draw(job.target.as_written, positions).astype(log_densities.dtype)
         log_densities = with_derivatives(log_densities, source)
-        unfollowed = _depending_on(jax.tree.leaves(job.target.bounds))
+        unfollowed = depending_on(jax.tree.leaves(job.target.bounds))
     if retains:
         kept = _each_draw(job.keep, positions)
         draws = jax.tree.map(lambda x, y: with_derivatives(x, y) if is_float(x) else x, draws, kept)
     sensitivity = Sensitivity(log_densities, everything, unfollowed)
     return replace(chains, _draws=draws, _sensitivity=sensitivity)
-
-
-def _depending_on(inputs: list[Any]) -> Array:
-    """A zero that is being differentiated whenever one of `inputs` is."""
-    traced = [x for x in inputs if isinstance(x, jax.core.Tracer) and is_float(x)]
-    zero = jnp.float32(0)
-    return with_derivatives(zero, sum((x.sum().astype(zero.dtype) for x in traced), zero))
 
 
 def _each_draw(function: Any, records: Tree) -> Tree:

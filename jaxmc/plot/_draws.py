@@ -13,6 +13,7 @@ from jaxmc._core.bits import Bits
 from jaxmc._core.checks import FINITE, as_args, as_count, as_key, check_callable, require
 from jaxmc._core.types import Numbers, default_float
 from jaxmc.distributions import as_distribution
+from jaxmc.estimators import Tally
 from jaxmc.plot._canvas import Axes, axes_or_new, finite_values
 from jaxmc.sampling import find_bound
 
@@ -20,30 +21,33 @@ _CURVE_POINTS = 512
 _MOST_BARS = 80
 
 
-def histogram(draws: Numbers, dist: Any = None, *, ax: Axes | None = None) -> Axes:
+def histogram(draws: Any, dist: Any = None, *, ax: Axes | None = None) -> Axes:
     """A histogram of scalar `draws`, under the density or the probabilities of `dist`.
 
-    Far outliers are left out of the picture, but count towards the bars' heights.
+    Far outliers are left out of the picture, but count towards the bars' heights. For `draws`
+    you may also pass what `mc.tally` returned for some `edges`, and each bar gets its 95% band.
 
     >>> law = mc.Gamma(2.5)
     >>> mc.plot.histogram(law.sample(key, (10_000,)), law).get_ylabel()
     'density'
     """
-    values = finite_values("draws", draws, ("draw",), ("chain", "draw")).ravel()
     law = None if dist is None else as_distribution("dist", dist)
-    discrete = values.dtype.kind in "biu"
-    low, high = _bulk(values.astype(float))
-    if discrete:
-        low, high = np.floor(low), np.ceil(high)
-        width = np.ceil((high - low + 1) / _MOST_BARS)
-        edges = np.arange(low, high + width + 1, width) - 0.5
-        grid = np.unique(np.linspace(low, high, _MOST_BARS).round().astype(int))
+    band = None
+    if isinstance(draws, Tally):
+        edges, heights, band = _tallied_bars(draws)
+        count, discrete = draws.n, law is not None and law.discrete
     else:
-        edges = np.linspace(low, high, min(_MOST_BARS, int(2 * values.size ** (1 / 3)) + 1) + 1)
-        grid = np.linspace(low, high, _CURVE_POINTS)
-    heights = np.histogram(values.astype(float), edges)[0] / (values.size * np.diff(edges))
+        values = finite_values("draws", draws, ("draw",), ("chain", "draw")).ravel()
+        count, discrete = values.size, values.dtype.kind in "biu"
+        edges, heights = _bars(values.astype(float), discrete)
+    grid = np.linspace(edges[0], edges[-1], _CURVE_POINTS)
+    if discrete:
+        ends = np.ceil(edges[0]), np.floor(edges[-1])
+        grid = np.unique(np.linspace(*ends, _MOST_BARS).round().astype(int))
     ax = axes_or_new(ax)
-    ax.stairs(heights, edges, fill=True, alpha=0.5, label=f"{values.size:,} draws")
+    ax.stairs(heights, edges, fill=True, alpha=0.5, label=f"{count:,} draws")
+    if band is not None:
+        ax.stairs(band[1], edges, baseline=band[0], fill=True, alpha=0.6, label="95% interval")
     if law is not None:
         exact = np.exp(jax.vmap(law.log_prob)(jnp.asarray(grid)))
         ax.plot(grid, exact, "." if discrete else "-", color="black", label="exact")
@@ -51,6 +55,25 @@ def histogram(draws: Numbers, dist: Any = None, *, ax: Axes | None = None) -> Ax
     ax.set(xlabel="x", ylabel="probability" if discrete else "density")
     ax.legend(frameon=False)
     return ax
+
+
+def _bars(values: np.ndarray, discrete: bool) -> tuple[np.ndarray, np.ndarray]:
+    low, high = _bulk(values)
+    if discrete:
+        low, high = np.floor(low), np.ceil(high)
+        width = np.ceil((high - low + 1) / _MOST_BARS)
+        edges = np.arange(low, high + width + 1, width) - 0.5
+    else:
+        edges = np.linspace(low, high, min(_MOST_BARS, int(2 * values.size ** (1 / 3)) + 1) + 1)
+    return edges, np.histogram(values, edges)[0] / (values.size * np.diff(edges))
+
+
+def _tallied_bars(tally: Tally) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The finite edges, and the density between them with the ends of its interval."""
+    chances, edges = tally.histogram, np.asarray(tally.edges, float)
+    rows = [finite_values("histogram", x, ("bin",)) for x in (chances.value, *chances.interval())]
+    densities = (np.maximum(rows, 0) / np.diff(edges))[:, np.isfinite(np.diff(edges))]
+    return edges[np.isfinite(edges)], densities[0], densities[1:]
 
 
 def envelope(
