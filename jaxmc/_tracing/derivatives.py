@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._core.status import warn
 from jaxmc._core.types import Tree
 
 
@@ -31,6 +32,18 @@ def depending_on(inputs: list[Any]) -> Array:
     ]
     zero = jnp.float32(0)
     return with_derivatives(zero, sum((x.sum().astype(zero.dtype) for x in traced), zero))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def held_with_warning(message: str, x: Array) -> Array:
+    """`x` as a constant, with a `ReliabilityWarning` if it was being differentiated."""
+    return x
+
+
+@held_with_warning.defjvp
+def _(message: str, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    warn(message)
+    return jax.lax.stop_gradient(primals[0]), jnp.zeros_like(tangents[0])
 
 
 def guarded(draws: Tree, inputs: Tree, message: str) -> Tree:

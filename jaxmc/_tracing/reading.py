@@ -105,6 +105,8 @@ class Reader:
             return [Node("select_n", (inputs[0], *each), real=real) for real, each in cases]
         if name in ("scan", "while"):
             return self._loop(equation, inputs)
+        if name == "optimization_barrier":
+            return list(inputs)
         if name == "clamp":
             floored = Node("max", inputs[:2], real=reals[0])
             return [Node("min", (floored, inputs[2]), real=reals[0])]
@@ -135,6 +137,11 @@ class Reader:
         least = min(self.smoothness(inputs), own)
         if name == "stop_gradient" and least > JUMP:
             least = SMOOTH
+        if callee is not None and name not in CALLS and len(reals) > 1 and not _is_marked(callee):
+            # Beside its state, a solver returns times, counts and flags that need not move.
+            return [
+                self._leaf([x], True, least) if x.real else x for x in self.read(callee, inputs)
+            ]
         return [self._leaf(inputs, real, least) for real in reals]
 
     def _leaf(self, inputs: Sequence[Node], real: bool, least: float) -> Node:
@@ -175,13 +182,8 @@ class Reader:
 
 def smoothness_in_arguments(program: Program, *, is_log: bool = False) -> np.ndarray:
     """How smooth each element of the result is. What may be very steep counts as a jump."""
-<<<<<<< HEAD
     jaxpr, elements = program.code.jaxpr, Elements.of(program.result_types)
-    names = set(_primitives(jaxpr))
-=======
-    jaxpr, elements = program.code.jaxpr, program.elements
     names = primitives(jaxpr, skip=_is_marked)
->>>>>>> 83cf8a2 (wip16)
     steep = names & _STEEP or {"max", "min"} <= names
     found = np.where(elements.are(jnp.floating) & (not steep), SMOOTH, JUMP)
     inputs = [Node(real=is_real(x.aval)) for x in jaxpr.invars[: len(program.constants)]]

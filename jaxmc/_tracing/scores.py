@@ -44,15 +44,20 @@ def with_score(program: Program, *, wanted: bool) -> Callable[[Tree], tuple[Tree
 
 
 def _has_scores(jaxpr: Any) -> bool:
-    return any(mark_of(x) in (DISCRETE, MIXED) for x in equations(jaxpr))
+    return any(map(_is_score, equations(jaxpr)))
+
+
+def _is_score(equation: Any) -> bool:
+    return mark_of(equation) in (DISCRETE, MIXED)
 
 
 def _scored(closed: Any) -> _Scored:
     """The function that a jaxpr computes, with its score as a second result."""
     jaxpr, steps, scores = getattr(closed, "jaxpr", closed), [], []
+    is_sampler = any(map(_is_score, jaxpr.eqns))  # whose score covers the samplers that it calls
     for equation in jaxpr.eqns:
-        rebuild = _REBUILT.get(equation.primitive.name)
-        if mark_of(equation) in (DISCRETE, MIXED):
+        rebuild = None if is_sampler else _REBUILT.get(equation.primitive.name)
+        if _is_score(equation):
             scores.append(equation.invars[0])
         elif rebuild and _has_scores(jaxpr.replace(eqns=[equation])):
             function = jax.jit(functools.partial(rebuild, equation))

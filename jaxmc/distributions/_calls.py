@@ -15,6 +15,7 @@ from jaxmc._core.platform import on_cpu
 from jaxmc._core.types import Shape, Tree
 from jaxmc._tracing.compiling import compiled
 from jaxmc._tracing.reading import mark_continuous
+from jaxmc._tracing.scores import mark_score
 
 if TYPE_CHECKING:
     from jaxmc.distributions._base import Distribution
@@ -29,7 +30,9 @@ def sample(law: "Distribution", key: Array, *, shape: Shape) -> Tree:
         draws = _in_blocks(law, bits, shape)
     else:
         draws = law._draw_at(bits.first(shape))
-    return draws if law.discrete or law._score(draws) is not None else mark_continuous(draws)
+    if (score := law._score(draws)) is not None:
+        mark_score(score, discrete=law.discrete)
+    return draws if law.discrete or score is not None else mark_continuous(draws)
 
 
 def _in_blocks(law: "Distribution", bits: Bits, shape: Shape) -> Tree:

@@ -22,6 +22,7 @@ from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Numbers, Tree
 from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.derivatives import with_derivatives
 from jaxmc._tracing.functions import evaluate
 from jaxmc._variates.counts import draw_randint
 from jaxmc.estimators._accumulator import FEWEST_HITS
@@ -74,6 +75,7 @@ def quantile(values: Tree, q: Numbers) -> Estimate:
 
     The error needs no density: it is read from the order statistics that bound a 95% interval
     (McKean and Schrader, "A comparison of methods for studentizing the sample median", 1984).
+    Its derivative is the mean of those of the nearby order statistics.
 
     >>> print(f"{mc.estimators.quantile(mc.Normal().sample(key, 10**5), 0.84).value:.1f}")
     1.0
@@ -133,7 +135,7 @@ def _quantile(values: Tree, q: Array) -> Estimate:
     table = jnp.sort(as_columns(values, elements.dtype), stable=False)
     n, valid = table.shape[1], INSIDE_UNIT.holds(q)
 
-    def at(rank: Array) -> Array:
+    def at(rank: Array, table: Array = table) -> Array:
         """The order statistics, interpolated: `[*q.shape, elements]`."""
         below = jnp.floor(rank).astype(int)
         low, high = table.T[below], table.T[jnp.minimum(below + 1, n - 1)]
@@ -144,7 +146,12 @@ def _quantile(values: Tree, q: Array) -> Estimate:
     rank, spread = q * (n - 1), jnp.sqrt(n * q * (1 - q))
     first, last = (jnp.clip(rank + z * spread, 0, n - 1) for z in (-_RANK_ERRORS, _RANK_ERRORS))
     stderr = (at(last) - at(first)) * (spread / (last - first))[..., None].astype(table.dtype)
-    value, beyond = at(rank), jnp.min(n * jnp.minimum(q, 1 - q))
+    beyond = jnp.min(n * jnp.minimum(q, 1 - q))
+    # One order statistic's derivative is unbiased, but as noisy at any n as a single draw's.
+    value = at(rank, lax.stop_gradient(table))  # which keeps the derivative in q
+    value = with_derivatives(
+        value, value + poison(_nearby_mean(table, lax.stop_gradient(rank)), value == value)
+    )
     finite = jnp.isfinite(value + stderr).reshape(-1, elements.size).all(0)
     checks = (
         Check.of_each(elements, "values", finite, NOT_FINITE),
@@ -155,6 +162,16 @@ def _quantile(values: Tree, q: Array) -> Estimate:
     return build_estimate(
         elements.unravel(value), elements.unravel(stderr), n, checks, freedom=freedom
     )
+
+
+def _nearby_mean(table: Array, rank: Array) -> Array:
+    """The mean of the sorted rows within k^(4/5) places of `rank`, where k lie beyond it."""
+    n, places = table.shape[1], jnp.arange(table.shape[1])
+    beyond = jnp.clip(jnp.minimum(rank, n - 1 - rank), 0, n)[..., None]
+    reach = jnp.maximum(jnp.minimum(beyond**0.8, beyond / 2), 1)
+    weights = jnp.clip(reach - jnp.abs(places - rank[..., None]), 0, 1).astype(table.dtype)
+    finite = jnp.where(jnp.isfinite(table), table, 0)
+    return jnp.matmul(weights, finite.T, precision="highest") / weights.sum(-1, keepdims=True)
 
 
 @compiled

@@ -37,7 +37,7 @@ from jaxmc.integration._jacobians import (
 from jaxmc.integration._stream import Stream
 from jaxmc.integration._surrogate import Finished, evaluated, share_of_mean, surrogate
 
-_SMALL_JACOBIAN, _SMALL_BESIDE_A_LONG_RUN = 2**12, 2**22  # entries
+_SMALL_JACOBIAN, _SMALL_HESSIAN = 2**12, 2**26  # entries
 _BRANCHES = 32  # of the tree of sums over chunks
 
 _BIASED = "A biased gradient was taken. The warning issued as it was traced says why."
@@ -97,7 +97,7 @@ def _first_derivative(
 ) -> tuple[Estimate, Finished, Array]:
     (moving,), is_whole = rule.taken, stream.chunks.length == 1
     rows, size = row_count(stream), parameter_count(stream, moving)
-    small = rows * size <= (_SMALL_JACOBIAN if is_whole else _SMALL_BESIDE_A_LONG_RUN)
+    small = rows * size <= _SMALL_JACOBIAN if is_whole else rows * size**2 <= _SMALL_HESSIAN
     cheap = not is_whole and min(rows, size) <= DIRECTIONS_AT_ONCE and size <= _SMALL_JACOBIAN
     pathwise, inputs = rule.choice(stream).pathwise, stream.integrand.inputs
     # A small Jacobian brings its own higher derivatives. A large one leaves them to JAX.

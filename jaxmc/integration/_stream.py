@@ -12,7 +12,7 @@ from jaxmc._core import loops
 from jaxmc._core.checks import as_count, check_option
 from jaxmc._core.elements import as_columns
 from jaxmc._core.platform import on_cpu
-from jaxmc._core.pytree import Pytree, replace
+from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Tree
 from jaxmc._run.checkpoint import saved_setting
 from jaxmc._run.job import Carry, Devices, Job, Schedule

@@ -22,6 +22,7 @@ from jaxmc._core.checks import (
     require,
 )
 from jaxmc._core.types import Numbers, Shape, ShapeLike, on_purpose, usual_promotion
+from jaxmc._tracing.scores import mark_score
 
 Draw = Callable[..., Array]
 """`draw(bits, dtype, *parameters)`. Its output is converted to `dtype` afterwards."""
@@ -126,20 +127,24 @@ def sample(
     dtype: Any,
     out_sharding: Sharding,
     *parameters: Parameter,
+    score: Callable[..., Array] | None = None,
 ) -> Array:
-    """The first draws of the key's stream; NaN or -1 where a traced parameter is invalid."""
+    """The first draws of the key's stream; NaN or -1 where a traced parameter is invalid.
+
+    A discrete sampler gives its `score`, a function of the draws and the parameters.
+    """
     key = as_key(key)
     shape = draws_shape(shape, *parameters)
     rules = tuple((x.constraint, x.rank) for x in parameters)
     values = [x.value for x in parameters]
     with on_purpose():
-        return _sample(key, values, (draw, rules, shape, dtype, as_sharding(out_sharding)))
+        return _sample(key, values, (draw, score, rules, shape, dtype, as_sharding(out_sharding)))
 
 
 @functools.partial(jax.jit, static_argnums=2)
 @usual_promotion()
 def _sample(key: Array, values: list[Array], plan: tuple[Any, ...]) -> Array:
-    draw, rules, shape, dtype, sharding = plan
+    draw, score, rules, shape, dtype, sharding = plan
 
     def checked(bits: Bits, *values: Array) -> Array:
         draws = draw(bits, dtype, *values).astype(dtype)
@@ -151,7 +156,10 @@ def _sample(key: Array, values: list[Array], plan: tuple[Any, ...]) -> Array:
         return draws
 
     ranks = [rank for _, rank in rules]
-    return draw_sharded(checked, Bits.from_key(key), shape, values, ranks, sharding)
+    draws = draw_sharded(checked, Bits.from_key(key), shape, values, ranks, sharding)
+    if score is not None and sharding is None:
+        mark_score(score(lax.stop_gradient(draws), *values))
+    return draws
 
 
 def as_sharding(sharding: Sharding) -> NamedSharding | None:

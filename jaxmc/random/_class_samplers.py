@@ -29,6 +29,7 @@ from jaxmc._core.types import (
     on_purpose,
     usual_promotion,
 )
+from jaxmc._tracing.scores import mark_score
 from jaxmc._variates.counts import draw_randint
 from jaxmc._variates.weighted import (
     Cumulative,
@@ -50,6 +51,7 @@ from jaxmc.random._call import (
     placed,
     sample,
 )
+from jaxmc.random._scores import categorical_score, choice_score
 
 
 def categorical(
@@ -82,7 +84,15 @@ def categorical(
     check_logits("logits", values if known is None else known)
     parameter = Parameter("logits", values, rank=1)
     if replace:
-        return sample(_categorical, key, shape, default_int(), out_sharding, parameter)
+        return sample(
+            _categorical,
+            key,
+            shape,
+            default_int(),
+            out_sharding,
+            parameter,
+            score=categorical_score,
+        )
     shape = draws_shape(shape, parameter)
     leading = len(shape) - (values.ndim - 1)
     n = math.prod(shape[:leading])
@@ -177,18 +187,23 @@ def _choice(
     elif weights is None:
         index = draw_distinct(bits, population, n)
     elif replace:
-        index = Cumulative.from_weights(weights).draw(bits.first(shape))
+        index = _by_weight(bits.first(shape), weights)
     else:
-        index = draw_without_replacement(bits, jnp.log(weights), n)
+        index = poison(draw_without_replacement(bits, jnp.log(weights), n), valid_weights(weights))
     index = index.astype(kind).reshape(shape)
-    if weights is not None:
-        index = poison(index, valid_weights(weights))
     if items is None:
         return index
     chosen = jnp.take(items, index, axis, mode="clip")
     if weights is None or jax.dtypes.issubdtype(items.dtype, jax.dtypes.prng_key):
         return chosen
     return poison(chosen, (index >= 0).reshape(shape + (1,) * (items.ndim - axis - 1)))
+
+
+@jax.jit  # a score's mark speaks for all that its caller returns, and the items may move
+def _by_weight(bits: Bits, weights: Array) -> Array:
+    index = poison(Cumulative.from_weights(weights).draw(bits), valid_weights(weights))
+    mark_score(choice_score(index, weights))
+    return index
 
 
 def _as_axis(axis: int, name: str, rank: int) -> int:

@@ -44,6 +44,13 @@ from jaxmc.random._call import (
     sample,
     untyped,
 )
+from jaxmc.random._scores import (
+    bernoulli_score,
+    binomial_score,
+    geometric_score,
+    multinomial_score,
+    poisson_score,
+)
 
 _TRIALS = Constraint(
     "a whole number, at least 0", lambda n: (n >= 0) & (n < np.inf) & (n == n.round())
@@ -71,7 +78,9 @@ def bernoulli(
     check_option("mode", mode, MODES)
     single = getattr(p, "dtype", None) == np.float32
     chance = real("p", p, _CHANCE, np.float32 if single else default_float())
-    return sample(untyped(draw_bernoulli), key, shape, bool, out_sharding, chance)
+    return sample(
+        untyped(draw_bernoulli), key, shape, bool, out_sharding, chance, score=bernoulli_score
+    )
 
 
 def randint(
@@ -158,7 +167,9 @@ def geometric(
     """
     dtype = as_dtype(dtype, int)
     chance = real("p", p, geometric_probability(_counted_in(dtype), OVERSHOOT), default_float())
-    return sample(_narrowed(draw_geometric), key, shape, dtype, out_sharding, chance)
+    return sample(
+        _narrowed(draw_geometric), key, shape, dtype, out_sharding, chance, score=geometric_score
+    )
 
 
 def poisson(
@@ -179,7 +190,9 @@ def poisson(
     check_option("method", method, ALGORITHMS)
     dtype = as_dtype(dtype, int, float)
     rate = real("lam", lam, poisson_rate(_counted_in(dtype)), default_float())
-    return sample(_narrowed(draw_poisson), key, shape, dtype, out_sharding, rate)
+    return sample(
+        _narrowed(draw_poisson), key, shape, dtype, out_sharding, rate, score=poisson_score
+    )
 
 
 def _counted_in(dtype: np.dtype) -> np.dtype:
@@ -211,7 +224,9 @@ def binomial(
     3
     """
     dtype = as_dtype(dtype, float, int)
-    return _successes(draw_binomial, key, n, real("p", p, _CHANCE, default_float()), shape, dtype)
+    return _successes(
+        draw_binomial, binomial_score, key, n, real("p", p, _CHANCE, default_float()), shape, dtype
+    )
 
 
 def multinomial(
@@ -241,7 +256,9 @@ def multinomial(
                 f"`shape` must end with the {weights.value.shape[-1]} classes of `p`; got {shape}."
             )
         shape = tuple(batch)
-    return _successes(draw_multinomial, key, n, weights, shape, as_dtype(dtype, float, int))
+    return _successes(
+        draw_multinomial, multinomial_score, key, n, weights, shape, as_dtype(dtype, float, int)
+    )
 
 
 @functools.cache
@@ -256,7 +273,13 @@ def _shape_has_classes() -> bool:
 
 
 def _successes(
-    draw: Any, key: Array, n: Numbers, p: Parameter, shape: ShapeLike | None, dtype: np.dtype
+    draw: Any,
+    score: Any,
+    key: Array,
+    n: Numbers,
+    p: Parameter,
+    shape: ShapeLike | None,
+    dtype: np.dtype,
 ) -> Array:
     """`draw(bits, n, p)`, counted in integers if `dtype` is one."""
     if dtype.kind in "iu":
@@ -266,7 +289,7 @@ def _successes(
     else:
         trials, fits = real("n", n, _TRIALS, default_float()), []
     fits = [x._replace(constraint=_FITS) for x in fits]
-    return sample(_of_two(draw), key, shape, dtype, None, trials, p, *fits)
+    return sample(_of_two(draw), key, shape, dtype, None, trials, p, *fits, score=score)
 
 
 @functools.cache

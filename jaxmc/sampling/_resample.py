@@ -20,6 +20,8 @@ from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Function, Numbers
 from jaxmc._numerics.wide import Wide
 from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.derivatives import held_with_warning
+from jaxmc._tracing.program import holds_tracers
 from jaxmc._variates.inversion import logistic_quantile
 from jaxmc._variates.weighted import (
     Cumulative,
@@ -34,6 +36,11 @@ from jaxmc.sampling._target import Envelope, coverage_check, draws_at
 
 _METHODS = ("systematic", "stratified", "residual", "multinomial")
 _WORKSPACE = 8  # numbers for each draw: its weight, the running sums and the like
+_NO_DERIVATIVE = (
+    "The gradient is biased: the indices from `resample` cannot follow `log_weights`. Pass "
+    "`stop_gradient(log_weights)`. Then, with `logs = log_softmax(log_weights)[indices]`, give "
+    "each new particle the log weight `logs - stop_gradient(logs)`: zero, with the missing slope."
+)
 _SMALL_POOL = (
     "The pool is too small to draw from without replacement. Raise `pool` to at least {:.0f}, or "
     "pass `replace=True`."
@@ -59,6 +66,10 @@ def resample(
     With `replace=False`, `method` plays no part: each index is drawn in turn from those that are
     left, in proportion to its weight. Traced weights that are invalid give -1.
 
+    Indices have no derivative, so weights that are being differentiated give a warning with the
+    remedy (Ścibior and Wood, "Differentiable particle filtering without modifying the forward
+    pass", 2021).
+
     >>> print(mc.resample(key, jnp.log(jnp.array([2.0, 0.0, 1.0, 1.0])), 8))
     [0 0 0 0 2 2 3 3]
     """
@@ -80,6 +91,8 @@ def resample(
                 f"`n` must be at most {possible}, the number of weights above zero, when "
                 f"`replace=False`; got {n}."
             )
+    if holds_tracers(log_weights):
+        log_weights = held_with_warning(_NO_DERIVATIVE, log_weights)
     return _resample(key, log_weights, n=n, method=method if replace else None)
 
 
