@@ -55,7 +55,8 @@ class Grid(NamedTuple):
 
     def bin_of(self, values: Array) -> Array:
         """The bin of each of `[outputs, draws]`. It never falls as the value rises."""
-        key = _key((values - self.centre) * self.scale)
+        # Stored, since what is fused with a lookup is not vectorised.
+        key = loops.stored(lambda: _key((values - self.centre) * self.scale))
         cell = take(self.cells[:, None], (key >> (32 - _CELL_BITS)).astype(np.int32))
         within = key << _CELL_BITS >> _SPLIT_BITS
         part = within * (cell & (2**_SPLIT_BITS - 1)) >> (32 - _SPLIT_BITS)
@@ -95,8 +96,8 @@ class Bins(NamedTuple):
         """With the `live` draws of `values` added, each to its `group`."""
         _, _, groups, size = self.fine.shape
 
-        def located(find: Any, size: int) -> Array:
-            places = _flat(find(), size * groups) + group * size
+        def located(index: Array, size: int) -> Array:
+            places = _flat(index, size * groups) + group * size
             return places if live is None else jnp.where(live, places, len(values) * groups * size)
 
         def added(sums: Array, places: Array) -> Array:
@@ -107,7 +108,7 @@ class Bins(NamedTuple):
             parts = (leading, weights - leading, weights**2)
             return jnp.stack([_added(x, places, part) for x, part in zip(sums, parts, strict=True)])
 
-        places = loops.stored(lambda: located(lambda: grid.bin_of(values), size))
+        places = located(grid.bin_of(values), size)
         ungrouped = places if groups == 1 else places // (size * groups) * size + places % size
         extremes = (
             self.extremes.reshape(-1, 2)
@@ -116,7 +117,7 @@ class Bins(NamedTuple):
         )
         coarse = self.coarse
         if coarse is not None:
-            coarse = added(coarse, located(lambda: _between(edges, values), len(edges) + 1))
+            coarse = added(coarse, located(_between(edges, values), len(edges) + 1))
         return type(self)(added(self.fine, places), coarse, extremes.reshape(self.extremes.shape))
 
 
@@ -140,11 +141,18 @@ def _between(edges: Array, values: Array) -> Array:
         jnp.abs((edges - edges[0]) * rate - jnp.arange(last + 1, dtype=edges.dtype)) < 0.25
     )
 
+    beyond = jnp.nextafter(edges[-1], jnp.inf)  # but XLA takes the float after 0 for 0
+    steps = edges.at[-1].set(jnp.where(edges[-1] == 0, np.finfo(edges.dtype).tiny, beyond))
+
     def by_arithmetic() -> Array:
-        nearest = jnp.clip((values - edges[0]) * rate + 0.5, 0, last).astype(np.int32)
-        return nearest + (values >= take(edges, jnp.clip(nearest, 0, last)))
+        def place() -> Array:
+            return jnp.clip(((values - edges[0]) * rate + 0.5).astype(np.int32), 0, last)
+
+        nearest = loops.stored(place)
+        return nearest + (values >= take(steps, nearest))
 
     def by_search() -> Array:
-        return jnp.searchsorted(edges, values, side="right").astype(np.int32)
+        found = jnp.searchsorted(steps, values, side="right").astype(np.int32)
+        return found - ((values == jnp.inf) & (edges[-1] == jnp.inf))
 
-    return loops.cond(is_even, by_arithmetic, by_search) - (values == edges[-1])
+    return loops.cond(is_even, by_arithmetic, by_search)

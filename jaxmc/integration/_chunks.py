@@ -18,7 +18,7 @@ _REPLICATES = 32  # fewer give an error bar that covers too seldom
 _LARGEST_DESIGN = 2**24
 _MOST_CHUNKS = 2**31 - 2**20
 _MOST_IN_STEP = 32
-_FEW_DRAWS, _FEW_DRAWS_ELEMENTS = 128, 2**24
+FEW_DRAWS, _FEW_DRAWS_ELEMENTS = 128, 2**24
 
 
 class _Budget(NamedTuple):
@@ -41,7 +41,7 @@ def _budget() -> _Budget:
 def fitting_chunk(n: int, largest_array: int, cost: int, *, stops_early: bool) -> int:
     """How many draws a chunk should hold, given the largest array and the cost of one."""
     budget = _budget()
-    if n <= _FEW_DRAWS and n * largest_array <= _FEW_DRAWS_ELEMENTS and not stops_early:
+    if n <= FEW_DRAWS and n * largest_array <= _FEW_DRAWS_ELEMENTS and not stops_early:
         return 2 * power_below(n)  # as one chunk they are differentiated as ordinary code is
     draws = budget.draws_between_reviews if stops_early else budget.draws
     return power_below(min(draws, budget.elements / largest_array, budget.operations / cost))

@@ -19,7 +19,7 @@ from jaxmc._run.job import Carry, Devices, Job, Schedule
 from jaxmc._tracing.compiling import holds_code, is_traced
 from jaxmc._tracing.unrolling import unrolled
 from jaxmc.estimators import Terms
-from jaxmc.integration._chunks import METHODS, Chunks, fitting_chunk
+from jaxmc.integration._chunks import FEW_DRAWS, METHODS, Chunks, fitting_chunk
 from jaxmc.integration._integrand import Form, Integrand
 from jaxmc.integration._traced import traced
 
@@ -79,6 +79,8 @@ class Stream(Pytree):
     def _stored(self, compute: Callable[[], Tree], axis: int) -> Tree:
         """`compute()`, with the draws along `axis`. It is stored on the axes that they came on."""
         rows = self.chunks.replicates << self.chunks.paired
+        if self.chunks.total <= FEW_DRAWS:  # not worth the time to compile a branch
+            return compute()
         if rows == 1:
             return loops.stored(compute)
 

@@ -82,8 +82,6 @@ def tally(
     >>> print(f"{losses.quantile(0.99).value:.0f} and {losses.shortfall(0.99).value:.0f}")
     23 and 27
     """
-    check_key(key)
-    check_callable("f", f)
     if dist is None and proposal is not None:
         raise ValueError(
             "`proposal` needs a law to replace, and a simulator draws for itself. Pass the noise "
