@@ -160,15 +160,17 @@ class _Level(NamedTuple):
 
 
 def _quantile(tally: Tally, lower: Array, upper: Array) -> Estimate:
-    return _at_levels(tally, _quantile_at, lower, upper, FEWEST_HITS, freedom_each=2)
+    # With k draws beyond, the error is a sum of about 4 √k spacings, each about exponential.
+    return _at_levels(tally, _quantile_at, lower, upper, FEWEST_HITS, lambda k: 1.5 * jnp.sqrt(k))
 
 
 def _shortfall(tally: Tally, lower: Array, upper: Array) -> Estimate:
-    return _at_levels(tally, _shortfall_at, lower, upper, _FEWEST_FOR_SHORTFALL, freedom_each=1 / 8)
+    # The k excesses are skewed, so their variance is known far less well than a normal's would be.
+    return _at_levels(tally, _shortfall_at, lower, upper, _FEWEST_FOR_SHORTFALL, lambda k: k / 8)
 
 
 def _at_levels(
-    tally: Tally, find: Any, lower: Array, upper: Array, fewest: int, *, freedom_each: float
+    tally: Tally, find: Any, lower: Array, upper: Array, fewest: int, freedom_of: Any
 ) -> Estimate:
     shares = tally._fine.shares.sum(1)
     sums = lax.cumsum(shares, 1), lax.cumsum(shares, 1, reverse=True)
@@ -182,7 +184,7 @@ def _at_levels(
         each(jnp.isfinite(found.value + found.stderr).all(0), _NOT_FINITE),
         each(found.shape.max(0) == 0, _HEAVY_TAIL, found.shape.max(0)),
     )
-    freedom = jnp.maximum(freedom_each * beyond.min(), 1)
+    freedom = jnp.maximum(freedom_of(beyond.min()), 1)
     return _estimate(tally, poison(value, valid), poison(stderr, valid), checks, freedom)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxmc._core.checks import as_args, as_floats, check_callable, check_key, poison, require
+from jaxmc._core.checks import as_args, as_floats, poison, require
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check, in_turn
 from jaxmc._core.types import Function, Numbers

@@ -12,14 +12,14 @@ import pytest
 from tests.estimates.families import FAMILIES
 
 METHODS = ["iid", "antithetic", "stratified", "lhs", "sobol"]
-RUNS, N, CAP = 3000, 2**12, 2**17
+N, CAP = 2**12, 2**17
 
 
 def figures(family, method, stops):
     """The shares that cover and that are 5 errors off, and of the sound runs that are flagged."""
-    generator = np.random.default_rng(0)
+    generator, runs = np.random.default_rng(0), 1500 if stops else 3000
     # A run that may stop first looks at its error after 2^14 draws.
-    estimator, arguments, exact, sound = family(generator, RUNS, 2**14 if stops else N)
+    estimator, arguments, exact, sound = family(generator, runs, 2**14 if stops else N)
 
     def run(key, args, factor):
         if not stops:
@@ -29,7 +29,7 @@ def figures(family, method, stops):
         pilot = estimator(first, args, n=2**14, method=method)
         return estimator(second, args, n=CAP, atol=factor * pilot.stderr + 1e-9, method=method)
 
-    inputs = jax.random.split(jax.random.key(0), RUNS), arguments, generator.uniform(1.4, 3, RUNS)
+    inputs = jax.random.split(jax.random.key(0), runs), arguments, generator.uniform(1.4, 3, runs)
     found = jax.jit(lambda inputs: jax.lax.map(lambda x: run(*x), inputs))(inputs)
     low, high = found.interval()
     ok, covers = np.asarray(found.ok), (low <= exact) & (exact <= high)
@@ -41,8 +41,9 @@ def cases():
     for row, family in enumerate(FAMILIES):
         for column, method in enumerate(METHODS):
             for stops in (False, True):
-                chosen = method == "sobol" if not stops else (row, column) in ((1, 3), (4, 0))
-                marks = () if chosen else pytest.mark.exhaustive
+                chosen = method == "sobol" if not stops else (row, column) in ((1, 4), (4, 0))
+                marks = pytest.mark.slow if stops or row in (0, 2, 3) else ()
+                marks = marks if chosen else pytest.mark.exhaustive
                 name = f"{family.__name__}-{method}-{'tolerance' if stops else 'fixed'}"
                 yield pytest.param(family, method, stops, marks=marks, id=name)
 

@@ -76,7 +76,7 @@ SETUPS = {
 )
 def test_intervals_cover(key, monkeypatch, name):
     monkeypatch.setattr("jaxmc.integration._tally._BINS", 2**13)  # the fewest, and the quickest
-    edges, options = np.array([-1, 0, 0.1, 2, 2.5]), {"dist": mc.Normal()} | SETUPS[name]
+    edges, options = np.array([0.5, 1, 1.1, 2, 2.5]), {"dist": mc.Normal()} | SETUPS[name]
 
     def intervals(key):
         found = mc.tally(key, lambda z: (z, jnp.exp(z / 2)), n=8192, edges=edges, **options)
@@ -84,7 +84,7 @@ def test_intervals_cover(key, monkeypatch, name):
         return [(x.interval(), x.ok) for x in estimates]
 
     z = stats.norm.ppf(LEVELS)
-    log_edges = 2 * np.log(np.maximum(edges, 1e-300))
+    log_edges = 2 * np.log(edges)
     exact = [
         (z, np.exp(z / 2)),
         (normal_shortfall(LEVELS), np.exp(1 / 8) * stats.norm.sf(z - 0.5) / (1 - LEVELS)),
@@ -98,7 +98,7 @@ def test_intervals_cover(key, monkeypatch, name):
         print(name, number, rates.round(3), ok.mean())
         assert rates.min() >= 0.93
         assert np.median(rates) <= (0.98 if "method" not in options else 1)
-        assert ok.mean() >= 0.99 or (number == 2 and "proposal" in options)  # it has empty bins
+        assert ok.mean() >= 0.99
 
 
 @pytest.mark.parametrize("name", list(SETUPS)[1:])

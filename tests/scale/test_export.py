@@ -126,6 +126,7 @@ CALLS = {
     "gradient": jax.value_and_grad(estimated("iid"), 1),
     "integrate": lambda key, x: mc.integrate(key, lambda z: jnp.exp(-z), x, np.inf),
     "simulate": lambda key, x: mc.simulate(key, lambda key: x * jax.random.normal(key)),
+    "tally": lambda key, x: mc.tally(key, jnp.exp, mc.Normal(x), edges=[0, 1, 3]).shortfall(0.9),
     "estimators": lambda key, x: [
         mc.estimators.mean(z := normals(key)),
         mc.estimators.importance(z, x * z, self_normalized=True),
