@@ -1,6 +1,7 @@
 """A training step's value and gradient against the same loss written by hand in plain JAX."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -21,7 +22,7 @@ REWARDS = jnp.array(GENERATOR.random(STATES), float)
 
 
 def layers(*sizes: int) -> list[jax.Array]:
-    shapes = zip(sizes, sizes[1:], strict=False)
+    shapes = itertools.pairwise(sizes)
     return [jnp.array(GENERATOR.standard_normal(x) / x[0] ** 0.5, float) for x in shapes]
 
 
