@@ -1,7 +1,7 @@
 """The density and the tails of Beta(a, b), for shapes of any size."""
 
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -30,12 +30,19 @@ class BetaPoint(NamedTuple):
     @classmethod
     def at(cls, a: Array, b: Array, x: Array, rests: tuple[Array | int, ...] = (0, 0)) -> Self:
         """`rests` holds what rounding took from each shape."""
-        y, total = 1 - x, a + b
+        return cls.between(a, b, x, 1 - x, jnp.log(x), jnp.log1p(-x), rests)
+
+    @classmethod
+    def between(
+        cls, a: Array, b: Array, x: Array, y: Array, log_x: Array, log_y: Array, rests: Any
+    ) -> Self:
+        """`at`, where y is known more exactly than 1 - x."""
+        total = a + b
         lost = jnp.where(a < b, b - total + a, a - total + b)
         gap = jnp.where(
             x < y, residual(a, total, x) - lost * x, lost * y - residual(b, total, y)
         ) + (rests[0] * y - rests[1] * x)
-        return cls(a, b, x, y, jnp.log(x), jnp.log1p(-x), gap)
+        return cls(a, b, x, y, log_x, log_y, gap)
 
     @classmethod
     def from_offset(cls, a: Array, b: Array, offset: Array) -> Self:

@@ -44,14 +44,6 @@ def scaled_exp(scale: Array, x: Array) -> Array:
     return scale * root * root
 
 
-def log1p_square(x: Array) -> Array:
-    """log(1 + x²), also where x² overflows."""
-    huge = abs(x) > 1e9
-    return jnp.where(
-        huge, 2 * jnp.log(jnp.where(huge, abs(x), 1)), jnp.log1p(jnp.where(huge, 0, x) ** 2)
-    )
-
-
 def in_order(keep: Array | bool, first: Array, second: Array) -> tuple[Array, Array]:
     """The pair as it is where `keep`, and swapped elsewhere."""
     return jnp.where(keep, first, second), jnp.where(keep, second, first)

@@ -57,6 +57,12 @@ def digamma_gap(x: Array) -> Array:
     return 0.5 / x - jax.jvp(stirling_error, (x,), (jnp.ones_like(x),))[1]
 
 
+def digamma_rise(x: Array, step: Array | float) -> Array:
+    """ψ(x + step) - ψ(x), for a step of at least 0."""
+    rise = jnp.where(step < x, jnp.log1p(step / x), jnp.log(x + step) - jnp.log(x))
+    return rise + (digamma_gap(x) - digamma_gap(x + step))
+
+
 @jax.jit
 def deviance(x: Array, mean: Array, difference: Array | None = None) -> Array:
     """x log(x / mean) + mean - x, for x ≥ 0. Pass x - mean if it is known more exactly."""

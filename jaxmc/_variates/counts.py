@@ -180,7 +180,7 @@ def _propose(bits: Bits, a: Array, b: Array, shift: Array) -> tuple[Array, Array
     return offset, v * (gap * gap) / (a + b * (gap * gap))
 
 
-def _log_poisson(k: Array, mean: Array, gap: Array) -> Array:
+def log_poisson(k: Array, mean: Array, gap: Array) -> Array:
     """log(P(k) √(2π mean)) for the Poisson count k = mean + gap.
 
     Stirling's series is taken about k + ½, which leaves a deviance and no other logarithm.
@@ -204,7 +204,7 @@ def _attempt_poisson(bits: Bits, rate: Array) -> tuple[Array, Array]:
     offset, height = _propose(bits, 0.02483 * b - 0.059, b, rate - base + 0.43)
     # The published hat dips up to 0.6% below the law near a rate of 12, so it is raised.
     height *= (1.1239 + 1.1328 / (b - 3.4)) * (math.sqrt(2 * math.pi) * (1.001 * spread + 0.03))
-    under = height < jnp.exp(_log_poisson(base + offset, rate, offset - (rate - base)))
+    under = height < jnp.exp(log_poisson(base + offset, rate, offset - (rate - base)))
     count = base.astype(default_int()) + offset.astype(default_int())
     return count, (under & (offset >= -base)) | jnp.isnan(rate)
 
@@ -215,7 +215,7 @@ def _attempt_binomial(bits: Bits, n: Array, p: Array) -> tuple[Array, Array]:
     b, fraction = 1.15 + 2.53 * spread, mean - base
     offset, height = _propose(bits, 0.0248 * b + 0.01 * p - 0.0873, b, fraction + 0.5)
     gap, rest = offset - fraction, n - base
-    log_mass = _log_poisson(base + offset, mean, gap) + _log_poisson(rest - offset, n - mean, -gap)
+    log_mass = log_poisson(base + offset, mean, gap) + log_poisson(rest - offset, n - mean, -gap)
     # Hörmann scales the hat by the mode's mass. It has room enough to use the normal law's.
     under = height * ((2.83 + 5.1 / b) * spread) < jnp.exp(log_mass)
     return offset, (under & (offset >= -base) & (offset <= rest)) | jnp.isnan(p)

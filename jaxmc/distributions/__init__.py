@@ -1,20 +1,24 @@
 """Distributions and the combinators that build one from others."""
 
 from jaxmc.distributions._base import Distribution
+from jaxmc.distributions._divergence import kl_divergence
 from jaxmc.distributions.combined._copula import GaussianCopula
 from jaxmc.distributions.combined._joint import Joint
 from jaxmc.distributions.combined._mixture import Mixture
 from jaxmc.distributions.combined._transformed import Transformed
 from jaxmc.distributions.combined._truncated import Truncated
 from jaxmc.distributions.named._brownian import BrownianMotion
+from jaxmc.distributions.named._circular import VonMises
 from jaxmc.distributions.named._counts import Binomial, Geometric, NegativeBinomial, Poisson
 from jaxmc.distributions.named._dirichlet import Dirichlet
 from jaxmc.distributions.named._elliptical import MultivariateNormal, MultivariateStudentT
 from jaxmc.distributions.named._exponential import Exponential, Gumbel, Pareto, Rayleigh, Weibull
 from jaxmc.distributions.named._finite import Bernoulli, Categorical, DiscreteUniform
-from jaxmc.distributions.named._gamma import Beta, ChiSquared, Gamma, StudentT
+from jaxmc.distributions.named._gamma import Beta, ChiSquared, Gamma, InverseGamma
+from jaxmc.distributions.named._multinomial import Multinomial
 from jaxmc.distributions.named._normal import HalfNormal, LogNormal, Normal
-from jaxmc.distributions.named._symmetric import Cauchy, Laplace, Logistic
+from jaxmc.distributions.named._student import Cauchy, HalfCauchy, StudentT
+from jaxmc.distributions.named._symmetric import Laplace, Logistic
 from jaxmc.distributions.named._uniform import Uniform
 from jaxmc.distributions.tabulated._density import from_cdf, from_density
 from jaxmc.distributions.tabulated._grid import from_grid
@@ -24,7 +28,7 @@ from jaxmc.distributions.tabulated._scipy import from_scipy
 
 # isort: split
 # For the other packages of jaxmc. Only `__all__` is public.
-from jaxmc.distributions._base import Unguarded
+from jaxmc.distributions._families import Unguarded
 from jaxmc.distributions._foreign import Foreign, total_log_prob
 from jaxmc.distributions._overridden import as_distribution
 
@@ -44,12 +48,15 @@ __all__ = [
     "GaussianCopula",
     "Geometric",
     "Gumbel",
+    "HalfCauchy",
     "HalfNormal",
+    "InverseGamma",
     "Joint",
     "Laplace",
     "LogNormal",
     "Logistic",
     "Mixture",
+    "Multinomial",
     "MultivariateNormal",
     "MultivariateStudentT",
     "NegativeBinomial",
@@ -61,6 +68,7 @@ __all__ = [
     "Transformed",
     "Truncated",
     "Uniform",
+    "VonMises",
     "Weibull",
     "from_cdf",
     "from_density",
@@ -68,4 +76,5 @@ __all__ = [
     "from_icdf",
     "from_pmf",
     "from_scipy",
+    "kl_divergence",
 ]

@@ -12,15 +12,14 @@ from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import PROBABILITY, as_key, as_shape, poison
 from jaxmc._core.pytree import overridable
 from jaxmc._core.types import Numbers, Shape, ShapeLike, Tree, usual_promotion
-from jaxmc._numerics.elementwise import elementwise
 from jaxmc.distributions import _calls, _guards
-from jaxmc.distributions._from_tails import search_quantile, tail_rule
+from jaxmc.distributions._from_tails import average, search_quantile, tail_rule
 from jaxmc.distributions._parameters import Parameters
 from jaxmc.distributions._shapes import saturated
 
 # The arguments of each hook, and the shortcuts by which a law of ours may go round it.
 _HOOKS = {
-    "log_density": ("x", ()),
+    "log_density": ("x", ("_log_prob", "_spoilt_log_prob", "_entropy")),
     "log_tails": ("x", ("_plain_tails",)),
     "quantile": ("lower, upper", ("_draw", "_quantile_from_logs")),
     "from_uniforms": ("lower, upper", ("_draw",)),
@@ -87,7 +86,7 @@ class Distribution(Parameters):
         -0.9189
         """
         law = self._batched
-        return _calls.evaluate(law, law._as_value(x), method="_log_prob")
+        return _calls.evaluate(law, law._as_value(x), method="_spoilt_log_prob")
 
     @overridable
     def mean(self) -> Tree:
@@ -98,6 +97,15 @@ class Distribution(Parameters):
     def variance(self) -> Tree:
         """The variance of each element."""
         return _calls.evaluate(self._batched, method="moments", part=1)
+
+    @overridable
+    def entropy(self) -> Array:
+        """-E[log_prob(X)] for each law of the batch, by a formula or else by quadrature.
+
+        >>> print(f"{mc.Normal().entropy:.4f}")
+        1.4189
+        """
+        return _calls.entropy(self._batched)
 
     def cdf(self, x: Numbers) -> Array:
         """P(X ≤ x), for a scalar law.
@@ -257,6 +265,11 @@ class Distribution(Parameters):
         return self.discrete
 
     @property
+    def _wraps(self) -> bool:
+        """Whether a draw may jump from one end of the support to the other, as an angle does."""
+        return False
+
+    @property
     def _degenerate(self) -> Any:
         """Whether the density is one on a subspace."""
         return False
@@ -283,6 +296,14 @@ class Distribution(Parameters):
     _log_prob, _log_tails = _guards.log_prob, _guards.log_tails
     _quantile, _from_uniforms = _guards.quantile, _guards.from_uniforms
     _quantile_from_logs = _guards.quantile_from_logs
+
+    def _spoilt_log_prob(self, x: Tree) -> Array:
+        return poison(self._log_prob(x), self._valid)
+
+    def _entropy(self) -> Array:
+        if not self._scalar or self._atoms != self.discrete:
+            raise self._lacks("entropy", "an entropy in closed form")
+        return -average(self, self._log_prob)
 
     def _plain_tails(self, x: Array) -> tuple[Array, Array]:
         log_lower, log_upper = self._log_tails(x)
@@ -331,41 +352,6 @@ class Distribution(Parameters):
     def _lacks(self, hook: str, what: str) -> NotImplementedError:
         remedy = "Estimate with `mc.expect`" if self._is_ours else f"Give the class `{hook}`"
         return NotImplementedError(f"A {type(self).__name__} does not offer {what}. {remedy}.")
-
-
-class Continuous(Distribution):
-    """A law with a density on an interval, whose formulas may branch with `where`."""
-
-    _log_prob, _log_tails = elementwise(_guards.log_prob), elementwise(_guards.log_tails)
-
-
-class Unguarded(Distribution):
-    """A law whose hooks take arrays of any values, on the support or off it."""
-
-    def _log_prob(self, x: Tree) -> Array:
-        return self.log_density(x)
-
-    def _log_tails(self, x: Array) -> tuple[Array, Array]:
-        return self.log_tails(x)
-
-    def _quantile(self, u: Uniforms) -> Array:
-        return self.quantile(*u)
-
-    def _quantile_from_logs(self, log_lower: Array, log_upper: Array) -> Array:
-        return self._invert_logs(log_lower, log_upper)
-
-    def _from_uniforms(self, u: Uniforms) -> Tree:
-        return self.from_uniforms(*u)
-
-
-class Tailless(Unguarded):
-    """A law that is never scalar, and so has no attribute `cdf` or the like."""
-
-    @property
-    def cdf(self) -> Any:
-        raise AttributeError(f"A {type(self).__name__} has no tails. Estimate with `mc.expect`.")
-
-    sf = log_cdf = log_sf = icdf = isf = cdf
 
 
 def _check_hook(cls: type, name: str, hook: Any, arguments: str) -> None:

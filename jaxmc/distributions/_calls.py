@@ -32,7 +32,7 @@ def sample(law: "Distribution", key: Array, *, shape: Shape) -> Tree:
         draws = law._draw_at(bits.first(shape))
     if (score := law._score(draws)) is not None:
         mark_score(score, discrete=law.discrete)
-    return draws if law.discrete or score is not None else mark_continuous(draws)
+    return draws if law.discrete or law._wraps or score is not None else mark_continuous(draws)
 
 
 def _in_blocks(law: "Distribution", bits: Bits, shape: Shape) -> Tree:
@@ -55,9 +55,16 @@ def evaluate(law: "Distribution", *x: Tree, method: str, part: int | None = None
         broadcast_shapes(x=x[0].shape, parameters=law.batch_shape)
     value = getattr(law, method)(*x)
     value = jax.tree.map(jnp.asarray, value if part is None else value[part])
+    if method == "_spoilt_log_prob":
+        return mark_continuous(value)
     if not x and law.batch_shape and isinstance(value, Array):
         value = jnp.broadcast_to(value, law.batch_shape + law.event_shape)
     return mark_continuous(poison(value, law._valid) if x else law._poison(value))
+
+
+@compiled
+def entropy(law: "Distribution") -> Array:
+    return mark_continuous(poison(jnp.broadcast_to(law._entropy(), law.batch_shape), law._valid))
 
 
 @compiled

@@ -2,25 +2,36 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.checks import as_array, as_floats, broadcast_shapes, concrete, poison, require
+from jaxmc._core.checks import (
+    NOT_NAN,
+    PROBABILITY,
+    Constraint,
+    as_array,
+    as_floats,
+    broadcast_shapes,
+    concrete,
+    poison,
+    require,
+)
 from jaxmc._core.types import Numbers, default_float, default_int
 from jaxmc._numerics.elementwise import elementwise
 from jaxmc._numerics.exact import Whole
 from jaxmc._numerics.logs import smaller_tail
 from jaxmc._numerics.roots import least_integer
-from jaxmc.distributions._base import Unguarded
+from jaxmc.distributions._families import Formulaic, Unguarded
 from jaxmc.distributions._from_tails import rounding
 from jaxmc.distributions._parameters import on_device
+from jaxmc.distributions._slopes import spoilt
 
 
-class Discrete(Unguarded):
+class Discrete(Formulaic, Unguarded):
     """A law on a range of integers. Draws and quantiles have the default integer type.
 
     A subclass writes `_log_mass` and `_log_sums` for the whole numbers of its support. Its real
@@ -46,7 +57,7 @@ class Discrete(Unguarded):
 
     def _set_integers(self, **values: Numbers) -> dict[str, Any]:
         """`_set_parameters` for whole numbers, which follow the real parameters."""
-        arrays = {name: _as_integers(name, value) for name, value in values.items()}
+        arrays = {name: as_integers(name, value) for name, value in values.items()}
         for name, array in arrays.items():
             self._constraints[name].check(name, array)
             setattr(self, name, on_device(array))
@@ -54,13 +65,7 @@ class Discrete(Unguarded):
         return arrays
 
     def _as_value(self, x: Numbers) -> Array:
-        """Integers where they can hold `x`, since float32 cannot hold every count."""
-        array = as_array("x", x)
-        if isinstance(array, np.ndarray):
-            exact = _fits(array).all()
-        else:
-            exact = np.can_cast(array.dtype, default_int())
-        return array.astype(default_int()) if exact else as_floats("x", array, self._dtype)
+        return as_counts(x)
 
     def _as_limit(self, x: Numbers) -> Array:
         # Taken here, the floor shows `expect` that a tail jumps as x moves.
@@ -72,11 +77,27 @@ class Discrete(Unguarded):
         k, low, high = (Whole.floor(jnp.asarray(y), self._dtype) for y in (x, *self.support))
         return k, k.minus(low).value, jnp.where(jnp.isposinf(x), -1, high.minus(k).value)
 
-    @elementwise
-    def log_density(self, x: Array) -> Array:
+    def _on_support(self, log_mass: Callable[[Whole], Array], x: Array) -> Array:
         k, above, below = self._place(x)
         inside = (above >= 0) & (below >= 0) & (x == jnp.floor(x))
-        return poison(jnp.where(inside, self._log_mass(k), -jnp.inf), x == x)
+        return jnp.where(inside, log_mass(k), -jnp.inf)
+
+    @elementwise
+    def log_density(self, x: Array) -> Array:
+        return self._on_support(self._log_mass, x)
+
+    def _by_formula(self, x: Array) -> Array:
+        return spoilt(self, x, self._on_support(self._quick_log_mass, x))
+
+    def _quick_log_mass(self, k: Whole) -> Array:
+        """`_log_mass`, with no need of a derivative."""
+        return self._log_mass(k)
+
+    def _slope(self, name: str, x: Array) -> Array:
+        return jnp.zeros((), self._dtype) if name == "x" else self._count_slope(name, x)
+
+    def _count_slope(self, name: str, x: Array) -> Array:
+        return super()._slope(name, x)
 
     @elementwise
     def log_tails(self, x: Array) -> tuple[Array, Array]:
@@ -114,9 +135,92 @@ class Discrete(Unguarded):
         return None
 
 
+class _Given:
+    """A field that may be None, and is then computed from another."""
+
+    def __init__(self, name: str, compute: Callable[[Any], Array]) -> None:
+        self._name, self._compute = name, compute
+
+    def __get__(self, law: Any, owner: type) -> Any:
+        given = self if law is None else vars(law)[self._name]
+        return self._compute(law) if given is None else given
+
+    def __set__(self, law: Any, value: Any) -> None:  # which makes `__get__` come first
+        raise AttributeError(self._name)
+
+
+class Trials(Discrete):
+    """A law of trials, whose chance is held as it was given: as `p` or as `logits`."""
+
+    p: Array = cast(Any, _Given("p", lambda law: jax.nn.sigmoid(law.logits)))
+    logits: Array = cast(Any, _Given("logits", lambda law: law._log_p - law._log_q))
+    _others: ClassVar[dict[str, Constraint]] = {}
+
+    def _set_chance(self, p: Numbers | None, logits: Numbers | None) -> None:
+        if (p is None) == (logits is None):
+            raise TypeError(f"Give `{type(self).__name__}` either `p` or `logits`, and not both.")
+        vars(self)["logits" if logits is None else "p"] = None
+        self._set_parameters(**cast(Any, {"p": p} if logits is None else {"logits": logits}))
+
+    @classmethod
+    def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        return {"logits": None} | fields
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={getattr(self, name)}" for name in self._constraints)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    @property
+    def _by_logits(self) -> bool:
+        return vars(self).get("p", True) is None
+
+    @property
+    def _constraints(self) -> dict[str, Constraint]:  # type: ignore[override]
+        return self._others | ({"logits": NOT_NAN} if self._by_logits else {"p": PROBABILITY})
+
+    @property
+    def _q(self) -> Array:
+        """The chance of a failure."""
+        return jax.nn.sigmoid(-self.logits) if self._by_logits else 1 - self.p
+
+    @property
+    def _log_p(self) -> Array:
+        return jax.nn.log_sigmoid(self.logits) if self._by_logits else _log(self.p)
+
+    @property
+    def _log_q(self) -> Array:
+        return jax.nn.log_sigmoid(-self.logits) if self._by_logits else _log1p(-self.p)
+
+    def _counted(self, draw: Callable[[Array], Array], n: Array | int) -> Array:
+        """The successes in `n` trials. A chance near 1 would round, so the rarer side is drawn."""
+        if not self._by_logits:
+            return draw(self.p)
+        rarer = draw(jax.nn.sigmoid(-abs(self.logits)))
+        return jnp.where(self.logits > 0, n - rarer, rarer)
+
+
+_log, _log1p = elementwise(lambda x: jnp.log(x)), elementwise(lambda x: jnp.log1p(x))
+
+
 def _probability(log_tail: Array, log_other: Array) -> Array:
     """A tail from the smaller of the two, so that near 1 it is rounded only once."""
     return jnp.where(log_tail < log_other, jnp.exp(log_tail), 1 - jnp.exp(log_other))
+
+
+@elementwise
+def surprise(log_p: Array) -> Array:
+    """-p log p."""
+    return jnp.where(log_p == -np.inf, 0, -jnp.exp(log_p) * log_p)
+
+
+def as_counts(x: Numbers) -> Array:
+    """Integers where they can hold `x`, since float32 cannot hold every count."""
+    array = as_array("x", x)
+    if isinstance(array, np.ndarray):
+        exact = _fits(array).all()
+    else:
+        exact = np.can_cast(array.dtype, default_int())
+    return array.astype(default_int()) if exact else as_floats("x", array, default_float())
 
 
 def _fits(x: Any) -> Any:
@@ -128,7 +232,7 @@ def _fits(x: Any) -> Any:
     return (x == x.round()) & (abs(x) < -float(limits.min))
 
 
-def _as_integers(name: str, value: Numbers) -> Any:
+def as_integers(name: str, value: Numbers) -> Any:
     """Default integers. A traced value that does not fit becomes the least, which none accepts."""
     array, kind = as_array(name, value), default_int()
     known = concrete(array)

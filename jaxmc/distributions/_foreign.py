@@ -12,7 +12,8 @@ from jaxmc._core.bits import Bits
 from jaxmc._core.checks import is_distribution, is_scipy_law, poison
 from jaxmc._core.pytree import Opaque, as_pytree
 from jaxmc._core.types import Shape, Tree, default_float
-from jaxmc.distributions._base import Distribution, Tailless
+from jaxmc.distributions._base import Distribution
+from jaxmc.distributions._families import Tailless
 
 
 class Foreign(Tailless):
@@ -127,6 +128,10 @@ class Foreign(Tailless):
     def moments(self) -> tuple[Tree, Tree]:
         mean, variance = jnp.asarray(_called(self.law.mean)), self._told("variance")
         return mean, poison(mean * 1.0, False) if variance is None else jnp.asarray(variance)
+
+    def _entropy(self) -> Array:
+        known = hasattr(self.law, "entropy")
+        return jnp.asarray(_called(self.law.entropy)) if known else super()._entropy()
 
 
 def _called(moment: Any) -> Any:

@@ -5,12 +5,14 @@ bounded, whatever the density does, and the same formula sums a discrete law. Th
 into panels at quantiles, so no mode is missed and no scale is assumed.
 """
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._core.checks import poison
 from jaxmc._numerics.logs import LOG_HALF, smaller_tail
 from jaxmc._numerics.roots import find_root, least_float, least_integer
 from jaxmc.distributions._shapes import saturated
@@ -96,6 +98,23 @@ def tail_rule(law: "Distribution") -> TailRule:
         x, width = _tanh_sinh(edges)
         tails = law._log_tails(x)
     return TailRule(edges[_PANELS].astype(dtype), x, width, *tails, unbounded)
+
+
+def average(law: "Distribution", f: Callable[[Array], Array]) -> Array:
+    """E[f(X)], by the density at the nodes of `tail_rule`. NaN if they miss its mass by 0.1%."""
+    rule = tail_rule(law)
+    x, width = rule.x, rule.width
+    if law.discrete:  # the cells stop short of the last value
+        last = jnp.round(x[-1:] + width[-1:] / 2)
+        x = saturated(jnp.concatenate([jnp.floor(x), last]))
+        width = jnp.concatenate([width, jnp.ones_like(last)])
+    log_prob = law._log_prob(x)
+    counts = (width > 0) & (abs(log_prob) < np.inf)
+    weights = jnp.where(counts, width, 0) * jnp.exp(jnp.where(counts, log_prob, 0))
+    total = weights.sum(0)
+    return poison(
+        jnp.sum(weights * jnp.where(weights > 0, f(x), 0), 0) / total, abs(total - 1) < 1e-3
+    )
 
 
 def _cells(edges: Array) -> tuple[Array, Array]:

@@ -16,7 +16,8 @@ from jax import Array
 
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.types import Shape, Tree
-from jaxmc.distributions._base import Distribution, Unguarded
+from jaxmc.distributions._base import Distribution
+from jaxmc.distributions._families import Unguarded
 
 
 def _same_for_all(name: str) -> Any:
@@ -44,7 +45,7 @@ class Mapped(Unguarded):
 
     event_shape, discrete, _dtype = map(_same_for_all, ("event_shape", "discrete", "_dtype"))
     _scalar, _integer, _atoms = map(_same_for_all, ("_scalar", "_integer", "_atoms"))
-    _as_value, _as_limit = map(_same_for_all, ("_as_value", "_as_limit"))
+    _as_value, _as_limit, _wraps = map(_same_for_all, ("_as_value", "_as_limit", "_wraps"))
     log_density, log_tails, _score = map(_at_values, ("_log_prob", "_log_tails", "_score"))
     _plain_tails, _is_atom, _nearest = map(_at_values, ("_plain_tails", "_is_atom", "_nearest"))
     _invert_logs = _at_tails("_quantile_from_logs")
@@ -119,6 +120,9 @@ class Mapped(Unguarded):
     def moments(self) -> tuple[Tree, Tree]:
         return self._each_element(lambda law: (law.mean, law.variance))
 
+    def _entropy(self) -> Array:
+        return self._each(lambda law: law.entropy)
+
     def quantile(self, lower: Array, upper: Array) -> Array:
         return self._over(lambda law, u: law._quantile(Uniforms(*u)), (lower, upper), (0, 0))
 
@@ -145,3 +149,17 @@ class Mapped(Unguarded):
 
     def _boundary(self) -> dict[str, list[Tree]]:
         return self._each(lambda law: law._boundary())
+
+
+def lined_up(law: Distribution) -> Distribution:
+    """A named law as an ordinary batch, if `vmap` returned it."""
+
+    def broadcast(one: Distribution) -> dict[str, Array]:
+        ranks = dict.fromkeys(one._constraints, 0) | one._ranks
+        fields = {name: (vars(one)[name], rank) for name, rank in ranks.items()}
+        return {
+            name: jnp.broadcast_to(x, one.batch_shape + x.shape[x.ndim - rank :])
+            for name, (x, rank) in fields.items()
+        }
+
+    return law._with(**Mapped(law)._each(broadcast)) if law._added else law

@@ -18,7 +18,7 @@ from jaxmc.distributions._mapped import Mapped
 from jaxmc.distributions._shapes import unbounded
 
 _TAILS = ("cdf", "sf", "log_cdf", "log_sf")
-_PUBLIC = {"sample", "log_prob", "mean", "variance", "icdf", "isf", *_TAILS}
+_PUBLIC = {"sample", "log_prob", "mean", "variance", "entropy", "icdf", "isf", *_TAILS}
 
 
 def as_distribution(name: str, value: Any) -> Distribution:
@@ -55,6 +55,10 @@ class Overridden(Foreign):
     @property
     def discrete(self) -> bool:
         return self.law.discrete or self._integer
+
+    @property
+    def _wraps(self) -> bool:
+        return self.law._wraps
 
     @property
     def _atoms(self) -> bool:
@@ -126,3 +130,9 @@ class Overridden(Foreign):
         if self._has("mean"):
             return self.law.mean, poison(jnp.asarray(self.law.mean, self._dtype), False)
         return Distribution.moments(self)
+
+    def _entropy(self) -> Array:
+        inherited = not self._has("sample", "log_prob")
+        return (
+            self.law.entropy if inherited or self._has("entropy") else Distribution._entropy(self)
+        )

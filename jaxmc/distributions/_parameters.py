@@ -79,7 +79,8 @@ class Parameters(Extensible):
     @property
     def _dtype(self) -> Any:
         """The float type of the parameters, and so of densities and probabilities."""
-        arrays = (x for x in jax.tree.leaves(self) if isinstance(x, Array | np.ndarray))
+        declared = self._is_ours and [vars(self)[name] for name in self._constraints]
+        arrays = (x for x in jax.tree.leaves(declared or self) if isinstance(x, Array | np.ndarray))
         floats = [x.dtype for x in arrays if x.dtype.kind == "f"]
         return jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *floats or [np.float64]))
 
@@ -101,6 +102,8 @@ class Parameters(Extensible):
         if built is None:
             leaves = () if self._lines_up else jax.tree.leaves(children)
             built = tuple(getattr(x, "ndim", 0) for x in leaves)
+            if self._is_ours:
+                vars(self)["_built_ranks"] = built
         return children, (*static, Static(built))
 
     @classmethod

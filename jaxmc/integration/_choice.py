@@ -132,6 +132,8 @@ class _Facts:
             wanted = forced or (self.form.self_normalized and any(x.moving for x in self.moved))
             if not (wanted and self.is_smooth(integrand.log_target, self.moved, is_log=not forced)):
                 return False
+        if self.form.wraps and not forced:  # an angle jumps as it passes the end of its range
+            return False
         if self.form.foreign and any(x.real for x in self.held) and not forced:
             # Another library's sampler may hide an accept test or a choice of component.
             key, reader = Node(random=True, real=False), Reader(1)

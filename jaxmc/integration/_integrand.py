@@ -38,6 +38,7 @@ class Form(NamedTuple):
     weighted: bool
     self_normalized: bool
     foreign: bool
+    wraps: bool
     values: Elements
     controls: Elements
     dtype: Any
@@ -232,6 +233,7 @@ def _form(integrand: Integrand, *, looks_for_steps: bool) -> Form:
         weighted=weighted,
         self_normalized=isinstance(integrand.target, Program),
         foreign=isinstance(integrand.law, Foreign),
+        wraps=integrand.law is not None and integrand.law._wraps,
         values=values,
         controls=controls,
         dtype=Elements.of([program.result_types for program in programs]).dtype,

@@ -34,6 +34,15 @@ class Students:
         self.mean, self.var = lambda: loc, lambda: np.diag(scale) * df / (df - 2)
 
 
+class Counts:
+    """A multinomial law, from weights."""
+
+    def __init__(self, n, weights):
+        law = stats.multinomial(n, weights / weights.sum())
+        self.logpmf, self.rvs, self.mean = law.logpmf, law.rvs, law.mean
+        self.var = lambda: np.diag(law.cov())
+
+
 class Shares:
     """A Dirichlet law that forgives the rounding of its points."""
 
@@ -98,6 +107,13 @@ class TestBuiltLaws(Contract):
             lambda times: Normals(0 * times, np.minimum.outer(times, times)),
             rows=[([0.5, 0.75, 3.0],), ([1e-6, 1.0, 1e3],)],
             invalid=[([1.0, 1.0, 2.0],), ([-1.0, 1.0, 2.0],), ([1.0, 2.0, inf],)],
+        ),
+        Case(
+            "Multinomial",
+            mc.Multinomial,
+            Counts,
+            rows=[(20, [1.0, 2.0, 5.0]), (10**4, [1e-3, 1.0, 1.0]), (1, [3.0, 1.0, 1.0])],
+            invalid=[(-1, [1.0, 1.0, 1.0]), (5, [1.0, -1.0, 1.0])],
         ),
         Case(
             "Dirichlet",

@@ -16,7 +16,17 @@ SCALES = [1e-15, 1e-6, 1e-3, 1e3, 1e6, 1e15]
 SHAPES = [1e-6, 1e-4, 1e-3, 0.01, 0.1, 0.5, 0.99, 1.0, 10.0, 99.0, 101.0, 401.0, 1e3, 1e4]
 # The default run checks one law of each kind in full, and takes fewer draws where they are slow.
 IN_FULL = {mc.Uniform, mc.Normal, mc.Weibull, mc.Gumbel, mc.Geometric}
-SLOW = {mc.Gamma, mc.ChiSquared, mc.Beta, mc.StudentT, mc.Poisson, mc.Binomial, mc.NegativeBinomial}
+LEGENDRE = np.polynomial.legendre.leggauss(200)
+SLOW = {
+    mc.InverseGamma,
+    mc.Gamma,
+    mc.ChiSquared,
+    mc.Beta,
+    mc.StudentT,
+    mc.Poisson,
+    mc.Binomial,
+    mc.NegativeBinomial,
+}
 
 
 def vary(ordinary, *alternatives):
@@ -59,6 +69,35 @@ def student(df, loc, scale):
 
     law.cdf, law.sf = continued(law.cdf), continued(law.sf)
     return law
+
+
+class Angles:
+    """Von Mises' law on [-π, π], by quadrature of SciPy's density from the nearer end."""
+
+    def __init__(self, loc, concentration):
+        self._law = stats.vonmises(concentration, loc)
+        self.support = lambda: (-np.pi, np.pi)
+        self.logpdf = lambda x: np.where(abs(x) <= np.float32(np.pi), self._law.logpdf(x), -INF)
+        self.cdf, self.sf = lambda x: self._integral(-np.pi, x), lambda x: self._integral(x, np.pi)
+        self.ppf, self.isf = (
+            lambda p: self._solve(self.cdf, p, 1),
+            lambda p: self._solve(self.sf, p, -1),
+        )
+        self.mean = lambda: self._integral(-np.pi, np.pi, lambda x: x)
+        self.var = lambda: self._integral(-np.pi, np.pi, np.square) - self.mean() ** 2
+
+    def _integral(self, low, high, f=lambda x: 1):
+        nodes, weights = LEGENDRE
+        low, high = (np.clip(x, -np.pi, np.pi)[..., None] for x in (low, high))
+        x = low + (high - low) * (nodes + 1) / 2
+        return np.sum(f(x) * self._law.pdf(x) * weights * (high - low) / 2, -1)
+
+    @staticmethod
+    def _solve(tail, p, sign):
+        x = np.zeros(np.shape(p))
+        for step in np.pi / 2.0 ** np.arange(1, 50):
+            x = x + step * sign * np.sign(p - tail(x))
+        return x
 
 
 def categorical(weights):
@@ -112,6 +151,23 @@ class TestContinuous(Contract):
             [SHAPES, SCALES],
             [NOT_POSITIVE, NOT_POSITIVE],
             [(1e-3, 1e-3), (0.01, 1e-15)],
+        ),
+        case(
+            mc.InverseGamma,
+            lambda a, scale: stats.invgamma(a, scale=scale),
+            (2.5, 3.0),
+            [SHAPES[3:], SCALES],
+            [NOT_POSITIVE, NOT_POSITIVE],
+        ),
+        scaled(mc.HalfCauchy, lambda scale: stats.halfcauchy(scale=scale)),
+        case(
+            mc.VonMises,
+            Angles,
+            (0.3, 6.0),
+            [[-3.0, 0.0, 7.0], [0.0, 1e-3, 1.0, 11.0, 13.0, 30.0, 300.0]],
+            [NOT_FINITE, [*NOT_FINITE, -1.0]],
+            least_tail=1e-4,
+            rtol=1e-5,
         ),
         case(mc.ChiSquared, stats.chi2, (3.0,), [SHAPES], [NOT_POSITIVE]),
         case(
@@ -169,6 +225,23 @@ class TestDiscrete(Contract):
             (100, 0.3),
             [[0, 1, 10, 10**3, 10**4], [0.0, -0.0, 1e-10, 1e-4, 0.01, 0.5, 0.9, 0.99999, 1.0]],
             [[-1], NOT_PROBABLE],
+        ),
+        Case(
+            "Bernoulli-logits",
+            lambda logits: mc.Bernoulli(logits=logits),
+            lambda logits: stats.bernoulli(special.expit(logits)),
+            [(0.7,), (-30.0,), (0.0,), (9.0,), (INF,), (-INF,)],
+            [(NAN,)],
+            costly=True,
+        ),
+        Case(
+            "Binomial-logits",
+            lambda n, logits: mc.Binomial(n, logits=logits),
+            lambda n, logits: stats.binom(n, special.expit(logits)),
+            [(100, 0.7), (100, -20.0), (10**4, 9.0), (1, 0.0), (10, INF)],
+            [(10, NAN), (-1, 0.0)],
+            costly=True,
+            draws=2**14,
         ),
         case(
             mc.NegativeBinomial,

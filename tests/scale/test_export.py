@@ -74,6 +74,9 @@ LAWS = {
     "DiscreteUniform": lambda x: (0, (20 * x).astype(int)),
     "MultivariateNormal": lambda x: (jnp.zeros(2), x * MATRIX),
     "MultivariateStudentT": lambda x: (8 * x, jnp.zeros(2), x * MATRIX),
+    "HalfCauchy": lambda x: (x,),
+    **dict.fromkeys(["InverseGamma", "VonMises"], lambda x: (x, 2 * x)),
+    "Multinomial": lambda x: (10, x * np.ones(3)),
     "BrownianMotion": lambda x: (x * np.arange(1, 4),),
     "GaussianCopula": lambda x: ([mc.Normal(), mc.Exponential(x)], MATRIX),
     "Truncated": lambda x: (mc.Laplace(0, 1), x),
@@ -89,6 +92,14 @@ def test_distribution(name):
         law = getattr(mc, name)(*LAWS[name](x))
         draws = law.sample(key, N)
         return law.log_prob(draws), law.icdf(law.cdf(draws)) if hasattr(law, "icdf") else None
+
+    assert_suits_accelerators(use)
+
+
+def test_divergence():
+    def use(key, x):
+        q = mc.MultivariateNormal(0, x * MATRIX)
+        return mc.kl_divergence(q, mc.MultivariateNormal(x, MATRIX)), q.entropy
 
     assert_suits_accelerators(use)
 

@@ -28,11 +28,12 @@ from jaxmc._core.checks import (
 )
 from jaxmc._core.types import Numbers, Shape, Tree
 from jaxmc._numerics import normal
-from jaxmc._numerics.logs import smaller_tail
+from jaxmc._numerics.logs import LOG_ROOT_TAU, smaller_tail
 from jaxmc._numerics.roots import find_root
 from jaxmc._tracing.compiling import compiled_hastily
 from jaxmc._variates.covariance import check_covariance
-from jaxmc.distributions._base import Distribution, Tailless
+from jaxmc.distributions._base import Distribution
+from jaxmc.distributions._families import Tailless
 from jaxmc.distributions._from_tails import TailRule, tail_rule
 from jaxmc.distributions.combined._parts import Composite, as_scalar_law
 from jaxmc.distributions.named._elliptical import MultivariateNormal
@@ -141,6 +142,12 @@ class GaussianCopula(Composite, Tailless):
 
     def moments(self) -> tuple[Array, Array]:
         return self._each(lambda law: law.moments())
+
+    def _entropy(self) -> Array:
+        if self._atoms:
+            return super()._entropy()
+        marginals = self._each(lambda law: law.entropy - (0.5 + LOG_ROOT_TAU))
+        return self._scores.entropy + marginals.sum(-1)
 
 
 @jax.custom_jvp

@@ -15,7 +15,8 @@ from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import is_function
 from jaxmc._core.types import Shape, Tree, default_float
 from jaxmc._tracing.compiling import compiled
-from jaxmc.distributions._base import Distribution, Tailless
+from jaxmc.distributions._base import Distribution
+from jaxmc.distributions._families import Tailless
 from jaxmc.distributions._overridden import as_distribution
 from jaxmc.distributions._shapes import broadcast_leading, over_addresses, over_leading, unbounded
 from jaxmc.distributions.combined._parts import (
@@ -121,6 +122,10 @@ class Joint(Tailless):
         return all(self._ask(lambda law: law._integer))
 
     @property
+    def _wraps(self) -> bool:
+        return any(self._ask(lambda law: law._wraps))
+
+    @property
     def uniforms_shape(self) -> Shape | None:
         dimensions = self._ask(lambda law: law._dimension)
         return None if None in dimensions else (sum(dimensions),)
@@ -201,11 +206,17 @@ class Joint(Tailless):
 
         return self._over_draws(total, x)
 
-    def moments(self) -> tuple[Values, Values]:
+    def _independent(self, what: str) -> dict[str, Distribution]:
         if not all(isinstance(part, Distribution) for part in self._parts):
-            raise self._lacks("moments(self)", "moments in closed form, with dependent variables")
-        laws = dict(zip(self._names, self._parts, strict=True))
+            raise self._lacks(what, f"{what} in closed form, with dependent variables")
+        return dict(zip(self._names, self._parts, strict=True))
+
+    def moments(self) -> tuple[Values, Values]:
+        laws = self._independent("moments")
         return {n: x.mean for n, x in laws.items()}, {n: x.variance for n, x in laws.items()}
+
+    def _entropy(self) -> Array:
+        return jnp.array([x.entropy.sum() for x in self._independent("an entropy").values()]).sum()
 
 
 def _parents(function: Any, names: tuple[str, ...], index: int) -> tuple[str, ...] | None:

@@ -36,6 +36,7 @@ class Mixture(Composite):
 
     weights: Array
     components: tuple[Distribution, ...] | Distribution
+    _is_mixed = True
 
     def __init__(self, weights: Numbers, components: Any) -> None:
         shares = as_floats("weights", weights)

@@ -13,7 +13,8 @@ from jaxmc._core.checks import as_array, check_callable
 from jaxmc._core.pytree import as_pytree
 from jaxmc._core.types import Shape, Tree
 from jaxmc._tracing.compiling import compiled
-from jaxmc.distributions._base import Distribution, Unguarded
+from jaxmc.distributions._base import Distribution
+from jaxmc.distributions._families import Unguarded
 from jaxmc.distributions._mapped import Mapped
 from jaxmc.distributions._overridden import Overridden, as_distribution
 
@@ -42,6 +43,20 @@ class Composite(Unguarded):
     @property
     def _dtype(self) -> Any:
         return jnp.result_type(*(law._dtype for law in self._kinds))
+
+    @property
+    def _wraps(self) -> bool:
+        return any(law._wraps for law in self._kinds)
+
+    @property
+    def _is_mixed(self) -> bool:
+        """Whether a mixture is within, whose density may have jumps and narrow modes anywhere."""
+        return any(getattr(law, "_is_mixed", False) for law in self._kinds)
+
+    def _entropy(self) -> Array:
+        if self._is_mixed and not self._integer:
+            raise self._lacks("entropy", "an entropy in closed form")
+        return super()._entropy()
 
 
 def as_scalar_law(name: str, value: Any) -> Distribution:

@@ -126,6 +126,9 @@ class Pushforward(Composite):
     def from_uniforms(self, lower: Array, upper: Array) -> Tree:
         return self._forward(self.base._poison(self.base._from_uniforms(Uniforms(lower, upper))))
 
+    def _entropy(self) -> Array:
+        return self._summed(self.base.entropy) if self.discrete else super()._entropy()
+
     def _summed(self, values: Array) -> Array:
         """Values for each element of the base law's batch, as values for each event here."""
         return values.sum(range(-len(self.base.batch_shape), 0)) if self._whole else values

@@ -11,7 +11,7 @@ from jaxmc._numerics.elementwise import elementwise
 from jaxmc._numerics.logs import complete_tails
 from jaxmc._numerics.series import polynomial
 from jaxmc._numerics.stirling import BERNOULLI
-from jaxmc.distributions._base import Continuous
+from jaxmc.distributions._families import Continuous
 from jaxmc.distributions._parameters import Finite
 
 _EVEN_FACTORIALS = np.cumprod(np.arange(1.0, 17))[1::2]

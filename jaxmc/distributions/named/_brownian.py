@@ -13,9 +13,9 @@ from jaxmc._numerics import normal
 from jaxmc._tracing.compiling import compiled
 from jaxmc._variates.covariance import correlate
 from jaxmc._variates.normal import draw_normal
-from jaxmc.distributions._base import Tailless
+from jaxmc.distributions._families import Tailless
 from jaxmc.distributions._parameters import on_device
-from jaxmc.distributions.named._elliptical import MultivariateNormal, principal_axes
+from jaxmc.distributions.named._elliptical import MultivariateNormal, principal_axes, stored_normals
 
 _MOST_ROTATED = 4096  # times, whose components take a matrix of that order to find and to apply
 _EXACT = lax.Precision.HIGHEST
@@ -68,6 +68,9 @@ class BrownianMotion(Tailless):
             times=instants.shape[:-1], covariance=self._unit.batch_shape if self._unit else ()
         )
 
+    def __repr__(self) -> str:
+        return f"BrownianMotion(times={self.times}, covariance={self.covariance})"
+
     @property
     def covariance(self) -> Array | None:
         """Σ, the covariance at time 1, if it was given."""
@@ -116,7 +119,7 @@ class BrownianMotion(Tailless):
         return self._with(_components=_find_components(lax.stop_gradient(self)) if rotated else ())
 
     def from_uniforms(self, lower: Array, upper: Array) -> Array:
-        z, components = normal.quantile(lower, upper), self._components
+        z, components = stored_normals(lower, upper), self._components
         if components is None:
             components = self._for_points(principal=True)._components
         if not components:
@@ -152,6 +155,10 @@ class BrownianMotion(Tailless):
         times = self.times.astype(self._dtype)
         variance = times[..., None] * self._unit.variance[..., None, :] if self._unit else times
         return jnp.zeros_like(variance), variance
+
+    def _entropy(self) -> Array:
+        count = jnp.sum(self._roots > 0, -1) * self._rank
+        return count / 2 - self._log_prob(jnp.zeros(self.event_shape, self._dtype))
 
 
 @compiled

@@ -1,35 +1,47 @@
 """The laws of counts."""
 
 import math
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import PROBABILITY, Constraint, concrete, require
+from jaxmc._core.checks import Constraint, concrete, require
+from jaxmc._core.pytree import Pytree, select
 from jaxmc._core.types import Numbers, default_int
 from jaxmc._numerics import normal
 from jaxmc._numerics.beta import BetaPoint
-from jaxmc._numerics.exact import Whole
+from jaxmc._numerics.exact import Whole, residual
 from jaxmc._numerics.gamma import GammaPoint
-from jaxmc._numerics.logs import both_tails, log1mexp
+from jaxmc._numerics.logs import LOG_ROOT_TAU, both_tails, in_order, log1mexp
 from jaxmc._variates.counts import (
     draw_binomial,
     draw_geometric,
     draw_poisson,
     geometric_probability,
+    log_poisson,
     poisson_rate,
 )
 from jaxmc._variates.gamma import draw_gamma
-from jaxmc.distributions._discrete import Discrete
+from jaxmc.distributions._discrete import Discrete, Trials, surprise
 from jaxmc.distributions._parameters import Concentration
+from jaxmc.distributions._slopes import over
+
+TRIALS = Constraint("at least 0", lambda n: n >= 0)
 
 
 def _times(count: Array, log_p: Array) -> Array:
     """count × log p, where 0 × log 0 is 0."""
     return jnp.where(count == 0, 0, count * log_p)
+
+
+def _log_poisson(k: Array, mean: Array, log_mean: Array, gap: Array) -> Array:
+    """Of the count k = mean + gap, with one logarithm for each count and no derivative."""
+    tiny = mean < 1e-20  # where the probability is a power of the mean
+    mean, log_held = jnp.where(tiny, 1e-20, mean), jnp.where(tiny, math.log(1e-20), log_mean)
+    return log_poisson(k, mean, gap) - (LOG_ROOT_TAU + log_held / 2) + k * (log_mean - log_held)
 
 
 class Geometric(Discrete):
@@ -65,6 +77,9 @@ class Geometric(Discrete):
     def moments(self) -> tuple[Array, Array]:
         return 1 / self.p, (1 - self.p) / self.p / self.p
 
+    def _entropy(self) -> Array:
+        return (surprise(jnp.log(self.p)) + surprise(log1mexp(jnp.log(self.p)))) / self.p
+
 
 class Poisson(Discrete):
     """The Poisson law, with P(k) = rateᵏ exp(-rate) / k! for k ≥ 0.
@@ -94,6 +109,14 @@ class Poisson(Discrete):
     def _log_mass(self, k: Whole) -> Array:
         return jnp.where(k.value == 0, -self.rate, self._arrival(k).log_density())
 
+    def _quick_log_mass(self, k: Whole) -> Array:
+        value = _log_poisson(k.value, self.rate, jnp.log(self.rate), k.value - self.rate + k.rest)
+        return jnp.where(k.value == 0, -self.rate, value)
+
+    def _count_slope(self, name: str, x: Array) -> Array:
+        k = Whole.floor(x, self._dtype)
+        return jnp.where(x == 0, -1, (k.value - self.rate + k.rest) / self.rate)
+
     def _log_sums(self, k: Whole) -> tuple[Array, Array]:
         tails = self._arrival(k).tails()
         return _or_certain(self.rate == 0, tails.log_upper, tails.log_lower)
@@ -105,18 +128,30 @@ class Poisson(Discrete):
         return _cornish_fisher(self, 1, log_tail, is_lower)
 
 
-class Binomial(Discrete):
+class _WithCount(Pytree):
+    """A base that makes `n` the first leaf."""
+
+    n: Array
+
+
+class Binomial(Trials, _WithCount):
     """The successes in n trials: P(k) = C(n, k) pᵏ (1 - p)ⁿ⁻ᵏ for 0 ≤ k ≤ n.
+
+    Args:
+        n: the number of trials.
+        p: the probability of a success.
+        logits: log(p / (1 - p)), in place of `p`. It stays exact where `p` would round to 0 or 1.
 
     >>> print(f"{mc.Binomial(2e7, 0.5).log_prob(1e7):.4f}")
     -8.6314
     """
 
-    n: Annotated[Array, Constraint("at least 0", lambda n: n >= 0)]
-    p: Annotated[Array, PROBABILITY]
+    _others: ClassVar[dict[str, Constraint]] = {"n": TRIALS}
 
-    def __init__(self, n: Numbers, p: Numbers) -> None:
-        self._set_parameters(p=p)
+    def __init__(
+        self, n: Numbers, p: Numbers | None = None, *, logits: Numbers | None = None
+    ) -> None:
+        self._set_chance(p, logits)
         self._set_integers(n=n)
 
     @property
@@ -124,26 +159,54 @@ class Binomial(Discrete):
         return 0, self.n
 
     def _draw(self, bits: Bits) -> Array:
-        return draw_binomial(bits.elements(self.batch_shape), self.n, self.p)
+        bits = bits.elements(self.batch_shape)
+        return self._counted(lambda p: draw_binomial(bits, self.n, p), self.n)
 
     def _failures(self, k: Whole) -> Whole:
         return Whole.floor(self.n, self._dtype).minus(k)
 
+    def _point(self, a: Whole, b: Whole) -> BetaPoint:
+        chances = self.p, self._q, self._log_p, self._log_q
+        return BetaPoint.between(a.value, b.value, *chances, (a.rest, b.rest))
+
+    def _or_alike(self, k: Whole, mixed: Array) -> Array:
+        """`mixed`, unless the trials all have one outcome."""
+        successes, failures = k.value, self._failures(k).value
+        alike = _times(successes, self._log_p) + _times(failures, self._log_q)
+        return jnp.where((successes == 0) | (failures == 0), alike, mixed)
+
     def _log_mass(self, k: Whole) -> Array:
-        failures = self._failures(k)
-        point = _beta_point(k.plus(1), failures.plus(1), self.p)
-        alike = _times(k.value, point.log_x) + _times(failures.value, point.log_y)
-        mixed = point.log_density() - jnp.log1p(self.n.astype(self._dtype))
-        return jnp.where((k.value == 0) | (failures.value == 0), alike, mixed)
+        point = self._point(k.plus(1), self._failures(k).plus(1))
+        return self._or_alike(k, point.log_density() - jnp.log1p(self.n.astype(self._dtype)))
+
+    def _quick_log_mass(self, k: Whole) -> Array:
+        """Two Poisson counts, given their total."""
+        n, is_rare = Whole.floor(self.n, self._dtype), self.p < self._q
+        rare, common = select(is_rare, (k, n.minus(k)), (n.minus(k), k))
+        (p, q), logs = (
+            in_order(is_rare, self.p, self._q),
+            in_order(is_rare, self._log_p, self._log_q),
+        )
+        gap = residual(rare.value, n.value, p) + (rare.rest - n.rest * p)
+        log_n = jnp.log(n.value)
+        mixed = _log_poisson(rare.value, n.value * p, log_n + logs[0], gap)
+        mixed += _log_poisson(common.value, n.value * q, log_n + logs[1], -gap)
+        return self._or_alike(k, mixed - _log_poisson(n.value, n.value, log_n, 0 * log_n))
+
+    def _count_slope(self, name: str, x: Array) -> Array:
+        k = Whole.floor(x, self._dtype)
+        if self._by_logits:
+            return k.value * self._q - self._failures(k).value * self.p
+        return over(k.value, self.p) - over(self._failures(k).value, self._q)
 
     def _log_sums(self, k: Whole) -> tuple[Array, Array]:
-        tails = _beta_point(k.plus(1), self._failures(k), self.p).tails()
-        log_tails = _or_certain(self.p == 0, tails.log_upper, tails.log_lower)
-        return _or_certain(self.p == 1, *log_tails[::-1])[::-1]
+        tails = self._point(k.plus(1), self._failures(k)).tails()
+        log_tails = _or_certain(self._log_p == -np.inf, tails.log_upper, tails.log_lower)
+        return _or_certain(self._log_q == -np.inf, *log_tails[::-1])[::-1]
 
     def moments(self) -> tuple[Array, Array]:
         mean = self.n * self.p
-        return mean, mean * (1 - self.p)
+        return mean, mean * self._q
 
     def _guess(self, log_tail: Array, is_lower: Array) -> Array:
         return _cornish_fisher(self, 1 - 2 * self.p, log_tail, is_lower)
@@ -179,7 +242,7 @@ class NegativeBinomial(Discrete):
         return draw_poisson(bits, draw_gamma(bits.fork("rate"), n) * ((1 - p) / p))
 
     def _point(self, k: Whole) -> BetaPoint:
-        return _beta_point(Whole(self.n, jnp.zeros_like(self.n)), k.plus(1), self.p)
+        return BetaPoint.at(self.n, k.plus(1).value, self.p, (0, k.plus(1).rest))
 
     def _log_mass(self, k: Whole) -> Array:
         some = self._point(k).log_density() + jnp.log(self.p) - jnp.log(self.n + k.value)
@@ -202,10 +265,6 @@ def _cornish_fisher(law: Discrete, skew: Array | int, log_tail: Array, is_lower:
     mean, variance = law.moments()
     guess = mean + jnp.sqrt(variance) * z + skew * (z * z - 1) / 6
     return jnp.round(guess).astype(default_int())
-
-
-def _beta_point(a: Whole, b: Whole, p: Array) -> BetaPoint:
-    return BetaPoint.at(a.value, b.value, p, (a.rest, b.rest))
 
 
 def _or_certain(certain: Array, log_tail: Array, log_other: Array) -> tuple[Array, Array]:

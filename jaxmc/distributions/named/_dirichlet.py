@@ -16,9 +16,9 @@ from jaxmc._numerics.elementwise import elementwise
 from jaxmc._numerics.stirling import deviance, stirling_error
 from jaxmc._variates.gamma import draw_dirichlet
 from jaxmc._variates.inversion import log_lower
-from jaxmc.distributions._base import Tailless
+from jaxmc.distributions._families import Tailless
 from jaxmc.distributions._parameters import Concentration
-from jaxmc.distributions.named._gamma import Gamma
+from jaxmc.distributions.named._gamma import Gamma, dirichlet_entropy
 
 
 class Dirichlet(Tailless):
@@ -82,6 +82,9 @@ class Dirichlet(Tailless):
         after = jnp.concatenate([jnp.cumsum(a[..., :0:-1], -1)[..., ::-1], zero], -1)
         mean = a / self._total
         return mean, mean * ((before + after) / self._total) / (self._total + 1)
+
+    def _entropy(self) -> Array:
+        return dirichlet_entropy(self.concentration)
 
 
 @elementwise

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxmc._core import loops
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import FINITE, as_floats, broadcast_shapes, check_option
 from jaxmc._core.pytree import select
@@ -16,15 +17,15 @@ from jaxmc._core.types import Numbers, Shape
 from jaxmc._numerics import gamma, normal
 from jaxmc._numerics.incomplete import at_least_one
 from jaxmc._numerics.logs import LOG_ROOT_TAU, scaled_exp
-from jaxmc._numerics.stirling import log1pmx, stirling_error
+from jaxmc._numerics.stirling import digamma_rise, log1pmx, stirling_error
 from jaxmc._tracing.compiling import compiled
 from jaxmc._variates.covariance import check_covariance, correlate, factorize
 from jaxmc._variates.gamma import draw_log_gamma
 from jaxmc._variates.inversion import log_lower
 from jaxmc._variates.normal import draw_normal
-from jaxmc.distributions._base import Tailless
+from jaxmc.distributions._families import Tailless
 from jaxmc.distributions._parameters import Concentration
-from jaxmc.distributions.named._gamma import StudentT
+from jaxmc.distributions.named._student import StudentT
 
 
 class Elliptical(Tailless):
@@ -111,7 +112,7 @@ class Elliptical(Tailless):
             rotation = self._for_points(principal=True)._rotation
         if isinstance(rotation, Array):
             factor = jnp.matmul(factor, rotation, precision=lax.Precision.HIGHEST)
-        return correlate(factor, normal.quantile(lower, upper))
+        return correlate(factor, stored_normals(lower, upper))
 
     def _triangular(self) -> tuple[Array, Array, Array]:
         """The deviations, a triangular factor of the correlations, and whether it is singular."""
@@ -223,6 +224,9 @@ class MultivariateNormal(Elliptical):
         variance = jnp.diagonal(self.covariance, axis1=-2, axis2=-1).astype(self._dtype)
         return self.loc, variance
 
+    def _entropy(self) -> Array:
+        return self._rank / 2 - self._log_prob(self.loc)
+
 
 class MultivariateStudentT(Elliptical):
     """The law of loc + X √(df / V), for X ~ MultivariateNormal(0, scale_matrix) and V ~ χ²(df).
@@ -291,6 +295,15 @@ class MultivariateStudentT(Elliptical):
     def moments(self) -> tuple[Array, Array]:
         variance = jnp.diagonal(self._matrix, axis1=-2, axis2=-1).astype(self._dtype)
         return StudentT(self.df[..., None])._with(loc=self.loc, scale=jnp.sqrt(variance)).moments()
+
+    def _entropy(self) -> Array:
+        a, half = self.df / 2, self._rank / 2
+        return (a + half) * digamma_rise(a, half) - self._log_prob(self.loc)
+
+
+def stored_normals(lower: Array, upper: Array) -> Array:
+    """Fused with a matrix product, each coefficient of the quantile would become an array."""
+    return loops.stored(lambda: normal.quantile(lower, upper))
 
 
 def principal_axes(gram: Array) -> tuple[Array, Array]:

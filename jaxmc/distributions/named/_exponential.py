@@ -15,7 +15,7 @@ from jaxmc._numerics.elementwise import divide, elementwise, with_partials
 from jaxmc._numerics.logs import complete_tails, log1mexp, log_ratio, scaled_exp
 from jaxmc._numerics.series import polynomial
 from jaxmc._variates.inversion import exponential_quantile, rayleigh_quantile
-from jaxmc.distributions._base import Continuous
+from jaxmc.distributions._families import Continuous
 from jaxmc.distributions._guards import extended
 from jaxmc.distributions._parameters import Finite, Positive
 
@@ -78,6 +78,10 @@ class Exponential(_ByHazard):
     def __init__(self, rate: Numbers = 1) -> None:
         self._set_parameters(rate=rate)
 
+    @property
+    def _shape_and_rate(self) -> tuple[Array, Array]:
+        return jnp.ones((), self.rate.dtype), self.rate
+
     def log_density(self, x: Array) -> Array:
         return jnp.log(self.rate) - self.rate * x
 
@@ -90,6 +94,9 @@ class Exponential(_ByHazard):
     def moments(self) -> tuple[Array, Array]:
         mean = 1 / self.rate
         return mean, mean**2
+
+    def _entropy(self) -> Array:
+        return 1 - jnp.log(self.rate)
 
 
 class Rayleigh(_ByHazard):
@@ -120,6 +127,9 @@ class Rayleigh(_ByHazard):
 
     def moments(self) -> tuple[Array, Array]:
         return self.scale * math.sqrt(math.pi / 2), self.scale**2 * (2 - math.pi / 2)
+
+    def _entropy(self) -> Array:
+        return 1 + (np.euler_gamma - math.log(2)) / 2 + jnp.log(self.scale)
 
 
 class Weibull(_ByHazard):
@@ -156,6 +166,10 @@ class Weibull(_ByHazard):
         n, small = np.arange(2, 26 if e.dtype == np.float32 else 56), jnp.minimum(e, 0.25)
         series = small**2 * polynomial((-1) ** n * _zeta(n) * (2.0**n - 2) / n, small)
         return mean, mean**2 * jnp.expm1(jnp.where(e < 0.25, series, direct))
+
+    def _entropy(self) -> Array:
+        k = self.concentration
+        return 1 + np.euler_gamma * (1 - 1 / k) + log_ratio(self.scale, k)
 
 
 def _times_power(factor: Array, x: Array, scale: Array, k: Array) -> Array:
@@ -214,6 +228,9 @@ class Pareto(_ByHazard):
         variance = (self.scale / (alpha - 1)) ** 2 * alpha / (alpha - 2)
         return jnp.where(alpha > 1, mean, jnp.inf), jnp.where(alpha > 2, variance, jnp.inf)
 
+    def _entropy(self) -> Array:
+        return 1 + 1 / self.alpha + log_ratio(self.scale, self.alpha)
+
 
 class Gumbel(_ByHazard):
     """The law of maxima, with CDF exp(-exp(-z)) at z = (x - loc) / scale.
@@ -242,3 +259,6 @@ class Gumbel(_ByHazard):
 
     def moments(self) -> tuple[Array, Array]:
         return self.loc + np.euler_gamma * self.scale, self.scale**2 * (math.pi**2 / 6)
+
+    def _entropy(self) -> Array:
+        return 1 + np.euler_gamma + jnp.log(self.scale)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import PROBABILITY, Constraint, as_floats, concrete, poison, require
+from jaxmc._core.checks import Constraint, as_floats, concrete, poison, require
 from jaxmc._core.types import Numbers, Shape, default_int, usual_promotion
 from jaxmc._numerics.exact import Whole
 from jaxmc._numerics.logs import complete_tails, log_ratio, smaller_tail
@@ -22,33 +22,55 @@ from jaxmc._variates.weighted import (
     valid_logits,
     valid_weights,
 )
-from jaxmc.distributions._discrete import Discrete
+from jaxmc.distributions._discrete import Discrete, Trials, surprise
+from jaxmc.distributions._families import Unguarded
+from jaxmc.distributions._slopes import spoilt
 
 
-class Bernoulli(Discrete):
+class Bernoulli(Trials):
     """1 with probability p, and otherwise 0.
 
-    >>> print(mc.Bernoulli([0.0, 1.0]).sample(key))
-    [0 1]
+    Args:
+        p: the probability of 1.
+        logits: log(p / (1 - p)), in place of `p`. It stays exact where `p` would round to 0 or 1.
+
+    >>> print(mc.Bernoulli([0.0, 1.0]).sample(key), mc.Bernoulli(logits=17.0).log_prob(0))
+    [0 1] -17.0
     """
 
-    p: Annotated[Array, PROBABILITY]
     support = (0, 1)
 
-    def __init__(self, p: Numbers) -> None:
-        self._set_parameters(p=p)
+    def __init__(self, p: Numbers | None = None, *, logits: Numbers | None = None) -> None:
+        self._set_chance(p, logits)
 
     def _draw(self, bits: Bits) -> Array:
-        return draw_bernoulli(bits.elements(self.batch_shape), self.p).astype(default_int())
+        bits = bits.elements(self.batch_shape)
+        return self._counted(lambda p: draw_bernoulli(bits, p).astype(default_int()), 1)
 
     def _log_mass(self, k: Whole) -> Array:
-        return jnp.where(k.value == 0, *self._log_sums(k))
+        return jnp.where(k.value == 0, self._log_q, self._log_p)
+
+    def _by_formula(self, x: Array) -> Array:
+        if self._by_logits:
+            value = jax.nn.log_sigmoid(jnp.where(x == 0, -self.logits, self.logits))
+        else:
+            value = jnp.where(x == 0, self._log_q, self._log_p)
+        return spoilt(self, x, jnp.where((x == 0) | (x == 1), value, -np.inf))
+
+    def _count_slope(self, name: str, x: Array) -> Array:
+        if self._by_logits:
+            sign = jnp.where(x == 0, -1, 1)
+            return sign * jax.nn.sigmoid(-sign * self.logits)
+        return 1 / jnp.where(x == 0, self.p - 1, self.p)
 
     def _log_sums(self, k: Whole) -> tuple[Array, Array]:
-        return jnp.log1p(-self.p), jnp.log(self.p)
+        return self._log_q, self._log_p
 
     def moments(self) -> tuple[Array, Array]:
-        return self.p, self.p * (1 - self.p)
+        return self.p, self.p * self._q
+
+    def _entropy(self) -> Array:
+        return surprise(self._log_p) + surprise(self._log_q)
 
 
 _ABOVE_LEAST = Constraint("above the least integer", lambda k: k > np.iinfo(k.dtype).min)
@@ -111,6 +133,9 @@ class DiscreteUniform(Discrete):
         mean = (low.blocks + high.blocks + (low.units + high.units - 1)) / 2
         return mean, (self._size - 1) * ((self._size + 1) / 12)
 
+    def _entropy(self) -> Array:
+        return jnp.log(self._size)
+
 
 class Categorical(Discrete):
     """Class k, counted from 0, with probability ∝ `probs[..., k]` or `exp(logits[..., k])`.
@@ -126,6 +151,7 @@ class Categorical(Discrete):
     logits: Array
     _table: AliasTable
     _in_stages = True
+    _log_prob, _spoilt_log_prob = Unguarded._log_prob, Unguarded._spoilt_log_prob  # it is a table
 
     def __init__(self, probs: Numbers | None = None, *, logits: Numbers | None = None) -> None:
         if probs is not None and logits is None:
@@ -174,6 +200,9 @@ class Categorical(Discrete):
         classes = jnp.arange(self.probs.shape[-1])
         mean = (self.probs * classes).sum(-1)
         return mean, (self.probs * (classes - mean[..., None]) ** 2).sum(-1)
+
+    def _entropy(self) -> Array:
+        return surprise(self.logits).sum(-1)
 
 
 @jax.jit

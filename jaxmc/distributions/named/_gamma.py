@@ -8,29 +8,27 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import poison
 from jaxmc._core.types import Numbers
 from jaxmc._numerics import beta, gamma
 from jaxmc._numerics.beta import BetaPoint
-from jaxmc._numerics.elementwise import divide, elementwise, with_partials
+from jaxmc._numerics.elementwise import divide, elementwise
 from jaxmc._numerics.exact import residual
 from jaxmc._numerics.gamma import GammaPoint
 from jaxmc._numerics.incomplete import at_least_one
 from jaxmc._numerics.logs import (
-    LOG_HALF,
     LOG_ROOT_TAU,
     complete_tails,
-    log1mexp,
-    log1p_square,
     log_ratio,
     scaled_exp,
 )
-from jaxmc._numerics.stirling import digamma_gap, log1pmx, stirling_error
+from jaxmc._numerics.stirling import digamma_gap, digamma_rise, stirling_error
 from jaxmc._tracing.derivatives import with_derivatives
-from jaxmc._variates.gamma import draw_beta, draw_scaled_gamma, draw_t
-from jaxmc.distributions._base import Continuous
+from jaxmc._variates.gamma import draw_beta, draw_scaled_gamma
+from jaxmc.distributions._families import Continuous
 from jaxmc.distributions._parameters import Concentration, Positive
-from jaxmc.distributions.named._symmetric import PowerTailed
+from jaxmc.distributions._slopes import either, over
+
+_MODERATE = 100  # shapes up to which a density needs no series near its mode
 
 
 def _gamma_point(a: Array, rate: Array, x: Array) -> GammaPoint:
@@ -39,32 +37,27 @@ def _gamma_point(a: Array, rate: Array, x: Array) -> GammaPoint:
     return GammaPoint(a, z, log_z, residual(a, rate, x))
 
 
-@with_partials(
-    lambda a, rate, x: log_ratio(x, a / rate) + digamma_gap(a),
-    lambda a, rate, x: divide(residual(a, rate, x), rate),
-    lambda a, rate, x: _over(a - 1, x) - rate,
-)
-def _gamma_log_density(a: Array, rate: Array, x: Array) -> Array:
-    return _gamma_point(a, rate, x).log_density() + jnp.log(rate)
+def _log_scaled(x: Array, rate: Array, centre: Array) -> tuple[Array, Array]:
+    """x rate / centre and its log, from one logarithm, also where the product is out of range."""
+    ratio = x * divide(rate, centre)
+    fits = (ratio > 1e-30) & (ratio < 1e30)
+    return ratio, jnp.log(jnp.where(fits, ratio, x)) + jnp.where(fits, 0, log_ratio(rate, centre))
 
 
-def _over(power: Array, x: Array) -> Array:
-    """The slope of power × log x, where 0 × log 0 is 0."""
-    return divide(power, jnp.where((power == 0) & (x == 0), 1, x))
+def _times(power: Array, log: Array) -> Array:
+    return jnp.where(power == 0, 0, power * log)
 
 
-@with_partials(
-    lambda a, b, x: log_ratio(x, a / (a + b)) + (digamma_gap(a) - digamma_gap(a + b)),
-    lambda a, b, x: _log_rest(x, a, b) + (digamma_gap(b) - digamma_gap(a + b)),
-    lambda a, b, x: _over(a - 1, x) - _over(b - 1, 1 - x),
-)
-def _beta_log_density(a: Array, b: Array, x: Array) -> Array:
-    return BetaPoint.at(a, b, x).log_density()
+def gamma_entropy(a: Array) -> Array:
+    """Of Gamma(a, 1), from Stirling's formula with its error."""
+    return jnp.log(a) / 2 + LOG_ROOT_TAU + stirling_error(a) + (a - 1) * digamma_gap(a)
 
 
-def _log_rest(x: Array, a: Array, b: Array) -> Array:
-    """log((1 - x) (a + b) / b)."""
-    return jnp.log1p(-x) + jnp.log1p(a / b)
+def dirichlet_entropy(a: Array) -> Array:
+    """That of the gammas, less that of their sum and of its Jacobian."""
+    total = a.sum(-1)
+    jacobian = (a.shape[-1] - 1) * (jnp.log(total) - digamma_gap(total))
+    return gamma_entropy(a).sum(-1) - gamma_entropy(total) - jacobian
 
 
 class _GammaFamily(Continuous):
@@ -76,7 +69,24 @@ class _GammaFamily(Continuous):
 
     def log_density(self, x: Array) -> Array:
         a, rate = (value.astype(x.dtype) for value in self._shape_and_rate)
-        return _gamma_log_density(a, rate, x)
+        return _gamma_point(a, rate, x).log_density() + jnp.log(rate)
+
+    def _by_formula(self, x: Array) -> Array:
+        a, rate = (value.astype(x.dtype) for value in self._shape_and_rate)
+        centre = at_least_one(a)
+
+        def quick(x: Array) -> Array:
+            ratio, log = _log_scaled(x, rate, centre)
+            peak = GammaPoint(a, centre, jnp.log(centre), a - centre).log_density() + jnp.log(rate)
+            return _times(a - 1, log) + centre * (1 - ratio) + peak
+
+        return either(self, (a <= _MODERATE) & (rate > 1e-30), quick, x)
+
+    def _slope(self, name: str, x: Array) -> Array:
+        a, rate = (value.astype(x.dtype) for value in self._shape_and_rate)
+        if name in ("x", "rate"):
+            return over(a - 1, x) - rate if name == "x" else divide(a, rate) - x
+        return (_log_scaled(x, rate, a)[1] + digamma_gap(a)) * (0.5 if name == "df" else 1)
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         a, rate = (value.astype(x.dtype) for value in self._shape_and_rate)
@@ -90,6 +100,10 @@ class _GammaFamily(Continuous):
     def moments(self) -> tuple[Array, Array]:
         a, rate = self._shape_and_rate
         return a / rate, a / rate / rate
+
+    def _entropy(self) -> Array:
+        a, rate = self._shape_and_rate
+        return gamma_entropy(a) - jnp.log(rate)
 
 
 class Gamma(_GammaFamily):
@@ -129,6 +143,70 @@ class ChiSquared(_GammaFamily):
         return self.df / 2, jnp.full((), 0.5, self.df.dtype)
 
 
+class InverseGamma(Continuous):
+    """The law of 1 / X for X ~ Gamma(a, scale), with density scaleᵃ x⁻ᵃ⁻¹ exp(-scale / x) / Γ(a).
+
+    Args:
+        concentration: a. The mean is infinite for a ≤ 1, and the variance for a ≤ 2.
+        scale: as in SciPy's `invgamma`. NumPyro calls it `rate`.
+
+    >>> print(mc.InverseGamma(3.0, 4.0).mean)
+    2.0
+    """
+
+    concentration: Concentration
+    scale: Positive
+    support = (0.0, math.inf)
+
+    def __init__(self, concentration: Numbers, scale: Numbers = 1) -> None:
+        self._set_parameters(concentration=concentration, scale=scale)
+
+    @property
+    def _shape_and_rate(self) -> tuple[Array, Array]:
+        """Of the reciprocal."""
+        return self.concentration, self.scale
+
+    def _draw(self, bits: Bits) -> Array:
+        reciprocal = draw_scaled_gamma(bits.elements(self.batch_shape), *self._shape_and_rate)
+        return divide(jnp.ones_like(reciprocal), reciprocal)
+
+    def _point(self, x: Array) -> GammaPoint:
+        a, scale = (value.astype(x.dtype) for value in self._shape_and_rate)
+        z = divide(scale, x)
+        gap = jnp.where(abs(a - z) < a / 2, -divide(residual(scale, a, x), x), a - z)
+        return GammaPoint(a, z, log_ratio(scale, x), gap)
+
+    def log_density(self, x: Array) -> Array:
+        return jnp.where(x > 0, self._point(x).log_kernel() - jnp.log(x), -np.inf)
+
+    def _slope(self, name: str, x: Array) -> Array:
+        a, _, log_z, gap = self._point(x)
+        if name == "concentration":
+            return log_z - jnp.log(a) + digamma_gap(a)
+        return divide(-gap - 1, x) if name == "x" else divide(a, self.scale) - 1 / x
+
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
+        point = self._point(x)
+        tails, overflows = point.tails(), point.z == np.inf
+        return jnp.where(overflows, -np.inf, tails.log_upper), jnp.where(
+            overflows, 0, tails.log_lower
+        )
+
+    def _invert_logs(self, log_lower: Array, log_upper: Array) -> Array:
+        a, scale = (value.astype(log_lower.dtype) for value in self._shape_and_rate)
+        offset = gamma.quantile_offset(a, *complete_tails(log_upper, log_lower))
+        return scaled_exp(scale / at_least_one(a), -offset)
+
+    @elementwise
+    def moments(self) -> tuple[Array, Array]:
+        a, mean = self.concentration, self.scale / (self.concentration - 1)
+        return jnp.where(a > 1, mean, np.inf), jnp.where(a > 2, mean * (mean / (a - 2)), np.inf)
+
+    def _entropy(self) -> Array:
+        a = self.concentration
+        return gamma_entropy(a) - 2 * (jnp.log(a) - digamma_gap(a)) + jnp.log(self.scale)
+
+
 class Beta(Continuous):
     """The beta law, with density xᵃ⁻¹ (1 - x)ᵇ⁻¹ / B(a, b) between 0 and 1.
 
@@ -150,7 +228,30 @@ class Beta(Continuous):
         return BetaPoint.at(self.a.astype(x.dtype), self.b.astype(x.dtype), x)
 
     def log_density(self, x: Array) -> Array:
-        return _beta_log_density(self.a.astype(x.dtype), self.b.astype(x.dtype), x)
+        return self._point(x).log_density()
+
+    def _by_formula(self, x: Array) -> Array:
+        a, b = self.a.astype(x.dtype), self.b.astype(x.dtype)
+        centre = at_least_one(a) / (at_least_one(a) + at_least_one(b))
+
+        def quick(x: Array) -> Array:
+            # Each log is taken beside its own linear term, so that the rounding of a ratio cancels.
+            left, right = x * (1 / centre), (1 - x) * (1 / (1 - centre))
+            value = _times(a - 1, jnp.log(left) - (left - 1)) + _times(
+                b - 1, jnp.log(right) - (right - 1)
+            )
+            tilt = (a - 1) / centre - (b - 1) / (1 - centre)
+            return value + tilt * (x - centre) + self._point(centre).log_density()
+
+        return either(self, jnp.maximum(a, b) <= _MODERATE, quick, x)
+
+    def _slope(self, name: str, x: Array) -> Array:
+        a, b = self.a.astype(x.dtype), self.b.astype(x.dtype)
+        if name == "x":
+            return over(a - 1, x) - over(b - 1, 1 - x)
+        return (
+            jnp.log(x) + digamma_rise(a, b) if name == "a" else jnp.log1p(-x) + digamma_rise(b, a)
+        )
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         return self._point(x).tails()[:2]
@@ -164,77 +265,5 @@ class Beta(Continuous):
         total = self.a + self.b
         return self.a / total, self.a / total * (self.b / total) / (total + 1)
 
-
-class StudentT(PowerTailed):
-    """Student's law, with density ∝ (1 + z² / df)^(-(df + 1) / 2) at z = (x - loc) / scale.
-
-    Its mean is NaN for df ≤ 1. Its variance is infinite for 1 < df ≤ 2, and NaN below.
-
-    >>> print(f"{mc.StudentT(10).icdf(0.975):.3f}")
-    2.228
-    """
-
-    df: Concentration
-
-    def __init__(self, df: Numbers, loc: Numbers = 0, scale: Numbers = 1) -> None:
-        self._set_parameters(df=df, loc=loc, scale=scale)
-
-    def _draw(self, bits: Bits) -> Array:
-        return self.loc + self.scale * draw_t(bits.elements(self.batch_shape), self.df)
-
-    def quantile(self, lower: Array, upper: Array) -> Array:
-        return self._invert_logs(jnp.log(lower), jnp.log(upper))
-
-    @property
-    def _power(self) -> Array:
-        return self.df
-
-    @property
-    def _log_peak(self) -> Array:
-        """The log density of Z at 0, from Stirling's formula with its error."""
-        a = self.df / 2
-        ratio = a * log1pmx(0.5 / a) + stirling_error(a + 0.5) - stirling_error(a)
-        return ratio - LOG_ROOT_TAU
-
-    def _standard_log_prob(self, z: Array) -> Array:
-        root, power = z / jnp.sqrt(self.df), (self.df + 1) / 2
-        # With a huge df the square may underflow, and with a tiny one the root may overflow.
-        fall = jnp.where(
-            abs(root) < 1e-9, (1 + 1 / self.df) / 2 * z * z, power * log1p_square(root)
-        )
-        far = 2 * power * log_ratio(abs(z), jnp.sqrt(self.df))
-        return self._log_peak - jnp.where(abs(root) > 1e9, far, fall)
-
-    def _as_beta(self, dtype: np.dtype) -> tuple[Array, Array, Array]:
-        """The shapes of the beta law of df / (df + Z²), and the z at that law's centre."""
-        # Further on, the law is normal to rounding and z² / df would underflow.
-        df = jnp.minimum(self.df.astype(dtype), np.finfo(dtype).max ** 0.65)
-        return df / 2, jnp.full((), 0.5, dtype), jnp.sqrt(df / at_least_one(df / 2))
-
-    def _log_tail(self, z: Array) -> Array:
-        a, b, centre = self._as_beta(z.dtype)
-        beyond = BetaPoint.from_offset(a, b, -2 * log_ratio(z, centre)).tails().log_lower
-        # The offset is singular at 0, where the tail is a straight line.
-        linear = jnp.log1p(-2 * jnp.exp(self._log_peak) * z)
-        return LOG_HALF + jnp.where(z < _flat_within(centre), linear, beyond)
-
-    @elementwise
-    def _tail_quantile(self, log_tail: Array) -> Array:
-        a, b, centre = self._as_beta(log_tail.dtype)
-        beyond = jnp.where(log_tail > LOG_HALF, 0, log_tail - LOG_HALF)
-        linear = -jnp.expm1(beyond) / (2 * jnp.exp(self._log_peak))
-        flat = linear < _flat_within(centre)
-        beyond = jnp.where(flat, LOG_HALF, beyond)
-        offset = beta.quantile_offset(a, b, beyond, log1mexp(beyond))
-        return jnp.where(flat, linear, centre * jnp.exp(-offset / 2))
-
-    @elementwise
-    def moments(self) -> tuple[Array, Array]:
-        finite = self.scale**2 * (self.df / (self.df - 2))
-        variance = jnp.where(self.df > 2, finite, jnp.where(self.df > 1, jnp.inf, jnp.nan))
-        return poison(self.loc, self.df > 1), variance
-
-
-def _flat_within(centre: Array) -> Array:
-    """How far from 0 the density of Student's law is constant to rounding."""
-    return centre * np.finfo(centre.dtype).eps ** 0.5
+    def _entropy(self) -> Array:
+        return dirichlet_entropy(jnp.stack(jnp.broadcast_arrays(self.a, self.b), -1))

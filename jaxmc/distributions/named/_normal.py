@@ -10,9 +10,9 @@ from jaxmc._core.bits import Bits
 from jaxmc._core.types import Numbers
 from jaxmc._numerics import normal
 from jaxmc._numerics.elementwise import divide
-from jaxmc._numerics.logs import LOG_HALF, complete_tails, log_ratio, smaller_tail
+from jaxmc._numerics.logs import LOG_HALF, LOG_ROOT_TAU, complete_tails, log_ratio, smaller_tail
 from jaxmc._variates.normal import draw_normal
-from jaxmc.distributions._base import Continuous
+from jaxmc.distributions._families import Continuous
 from jaxmc.distributions._parameters import Finite, Positive
 from jaxmc.distributions.named._symmetric import Symmetric
 
@@ -24,6 +24,7 @@ class Normal(Symmetric):
     4.0
     """
 
+    _standard_entropy = 0.5 + LOG_ROOT_TAU
     _standard_variance, _standard_log_prob = 1.0, staticmethod(normal.log_pdf)
     _standard_quantile = staticmethod(lambda u: normal.quantile(*u))
 
@@ -76,6 +77,9 @@ class HalfNormal(Continuous):
     def moments(self) -> tuple[Array, Array]:
         return self.scale * math.sqrt(2 / math.pi), self.scale**2 * (1 - 2 / math.pi)
 
+    def _entropy(self) -> Array:
+        return self._unfolded._entropy() + LOG_HALF
+
 
 class LogNormal(Continuous):
     """The law of exp(X) for X ~ Normal(loc, scale).
@@ -115,3 +119,6 @@ class LogNormal(Continuous):
         square = self.scale**2
         deviation = jnp.exp(self.loc + square) * jnp.sqrt(-jnp.expm1(-square))
         return jnp.exp(self.loc + square / 2), deviation**2
+
+    def _entropy(self) -> Array:
+        return self._logarithm._entropy() + self.loc

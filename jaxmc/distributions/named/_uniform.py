@@ -10,7 +10,7 @@ from jaxmc._core.types import Numbers
 from jaxmc._numerics.elementwise import divide, elementwise
 from jaxmc._numerics.logs import complete_tails
 from jaxmc._variates.inversion import uniform_quantile
-from jaxmc.distributions._base import Continuous
+from jaxmc.distributions._families import Continuous
 from jaxmc.distributions._guards import extended
 from jaxmc.distributions._parameters import Finite
 
@@ -62,3 +62,6 @@ class Uniform(Continuous):
 
     def moments(self) -> tuple[Array, Array]:
         return self.low / 2 + self.high / 2, self._width * (self._width / 12)
+
+    def _entropy(self) -> Array:
+        return jnp.log(self._width)

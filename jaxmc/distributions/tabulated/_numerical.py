@@ -19,7 +19,7 @@ from jaxmc._numerics.logs import in_order, smaller_tail
 from jaxmc._numerics.roots import least_integer
 from jaxmc._numerics.wide import take
 from jaxmc._tracing.derivatives import with_derivatives
-from jaxmc.distributions._base import Unguarded
+from jaxmc.distributions._families import Unguarded
 
 F = TypeVar("F", bound=Callable[..., Any])
 Law = TypeVar("Law", bound="Numerical")
