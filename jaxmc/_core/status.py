@@ -62,7 +62,7 @@ class Check(Pytree):
         size = 0 if figures is None else jnp.nan_to_num(jax.lax.stop_gradient(figures))
         culprit = jnp.argmax(jnp.where(passed, -jnp.inf, size)).astype(np.int32)
         check = cls(passed.all(), message, None if figures is None else abs(figures[culprit]))
-        return replace(check, culprit=culprit, elements=(elements, root))
+        return replace(check, culprit=culprit, elements=(elements._replace(dtypes=()), root))
 
     @classmethod
     def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:

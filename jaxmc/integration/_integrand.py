@@ -64,6 +64,8 @@ class Integrand(Pytree):
     control: Program | None
     law: Distribution | None
     target: Distribution | Program | None
+    structure: Any  # of one draw
+    _static = ("structure",)
 
     def __init__(
         self,
@@ -91,7 +93,7 @@ class Integrand(Pytree):
         def program(check: Any, name: str, function: Function) -> Program:
             return as_program(check, name, function, x, args, differentiable=traced)
 
-        self.key, self.law = key, law
+        self.key, self.law, self.structure = key, law, jax.tree.structure(x)
         self.f = program(evaluate, "simulator" if law is None else "f", f)
         self.control = None if control is None else program(evaluate, "controls", control)
         self.target = program(evaluate_number, "dist", dist) if is_density else target
@@ -102,7 +104,7 @@ class Integrand(Pytree):
 
     @property
     def draw_type(self) -> Tree:
-        return _draw_type(self.key, self.law, None)
+        return self.structure.unflatten(self.f.argument_types)
 
     def for_method(self, method: str) -> "Integrand":
         """The same, with what the law needs for the points of `method` computed once."""

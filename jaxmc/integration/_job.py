@@ -132,7 +132,7 @@ class Averaging(Streaming):
     def at_once(self, mesh: Any) -> Estimate:
         if is_traced(self):
             return differentiable(self, mesh)
-        return with_gradient_check(self.run(mesh)[0], np.True_)
+        return _eagerly(self, mesh=mesh)
 
     def run(self, mesh: Any) -> tuple[Estimate, Finished]:
         """The whole run as one call, with no derivative rule."""
@@ -188,6 +188,11 @@ def _run(job: Averaging, *, mesh: Any) -> tuple[Estimate, Finished]:
         return job.run_on(job.stream.terms(jnp.int32(0)))
     outcome = run_whole(job, mesh)
     return _finish(job, outcome.carry.shared["accumulator"], outcome.steps)
+
+
+@compiled
+def _eagerly(job: Averaging, *, mesh: Any) -> Estimate:
+    return with_gradient_check(job.run(mesh)[0], np.True_)
 
 
 def _finish(job: Averaging, total: Accumulator, chunks: Array) -> tuple[Estimate, Finished]:

@@ -47,6 +47,21 @@ def resumed_on_one_device(mesh, folder):
     )
 
 
+def a_tally_and_many_weights(mesh, folder):
+    key, weights = jax.random.key(0), jnp.linspace(-1, 1, 5000).reshape(50, 100)
+
+    def results(**options):
+        def loss(weights):
+            law = mc.Normal(jnp.zeros(50))
+            return mc.expect(key, lambda z: jnp.tanh(z @ weights), law, 9001, **options).value.sum()
+
+        found = mc.tally(key, jnp.exp, mc.Normal(), 10**6 + 1, edges=[0, 1, 3], **options)
+        return found.quantile(0.99).value, found.histogram.value, jax.jit(jax.grad(loss))(weights)
+
+    for shared, alone in zip(results(mesh=mesh), results(), strict=True):
+        np.testing.assert_allclose(shared, alone, atol=1e-6)
+
+
 def inside_shard_map(mesh, folder):
     """Each device weighs its own estimate, which depends on a shared parameter."""
 

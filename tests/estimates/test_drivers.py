@@ -181,6 +181,7 @@ def test_a_resumed_run_equals_an_unbroken_one(key, tmp_path, monkeypatch, capsys
     "case",
     [
         "tolerance_and_gradient",
+        pytest.param("a_tally_and_many_weights", marks=pytest.mark.slow),
         *(
             pytest.param(x, marks=pytest.mark.exhaustive)
             for x in ("resumed_on_one_device", "inside_shard_map")

@@ -72,7 +72,7 @@ SETUPS = {
 
 
 @pytest.mark.parametrize(
-    "name", [name if name == "iid" else pytest.param(name, marks=WIDE) for name in SETUPS]
+    "name", [pytest.param(x, marks=pytest.mark.slow if x == "iid" else WIDE) for x in SETUPS]
 )
 def test_intervals_cover(key, monkeypatch, name):
     monkeypatch.setattr("jaxmc.integration._tally._BINS", 2**13)  # the fewest, and the quickest
@@ -91,17 +91,24 @@ def test_intervals_cover(key, monkeypatch, name):
         (np.diff(stats.norm.cdf(edges)), np.diff(stats.norm.cdf(log_edges))),
     ]
     found = jax.jit(lambda keys: jax.lax.map(intervals, keys))(jax.random.split(key, 1500))
-    for number, (((low, high), ok), answer) in enumerate(zip(found, exact, strict=True)):
+    for ((low, high), ok), answer in zip(found, exact, strict=True):
         rates = np.mean(
             (np.array(low) <= np.array(answer)[:, None]) & (np.array(answer)[:, None] <= high), 1
         )
-        print(name, number, rates.round(3), ok.mean())
         assert rates.min() >= 0.93
         assert np.median(rates) <= (0.98 if "method" not in options else 1)
         assert ok.mean() >= 0.99
 
 
-@pytest.mark.parametrize("name", list(SETUPS)[1:])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "antithetic",
+        "log density",
+        *(pytest.param(x, marks=WIDE) for x in ("sobol", "proposal")),
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ("stratified", "lhs and a proposal")),
+    ],
+)
 def test_methods_and_weights(key, name):
     options = {"dist": mc.Normal()} | SETUPS[name]
     found = mc.tally(key, same, n=2**19 + 70, edges=[-1, 0, 2], **options)
