@@ -17,7 +17,6 @@ from jaxmc.estimators._tails import hill
 FEWEST_HITS = 10
 _MOST_CONTROLS = 4096
 UNSEEN_HITS = 2.5  # added to a rare event's variance, so that no hits give the interval 3 / n
-_TAIL_ALLOWANCE = 3.5  # largest terms, for each unit of the tail's shape
 _UNSEEN_STEPS = 2  # the least error at a step, in shares of one draw
 
 
@@ -167,7 +166,9 @@ class Estimator(NamedTuple):
         shape = jnp.nan_to_num(
             hill(moments.from_zero(largest), jnp.full(len(largest), depth)), posinf=0
         )
-        return jnp.minimum(_TAIL_ALLOWANCE * shape, _UNSEEN_STEPS) * largest[:, 0]
+        # In units of the largest term, as fitted to simulations of Pareto tails.
+        shape = jnp.minimum(shape, 0.4)
+        return 2.3 * shape / (1 - 1.5 * shape) * largest[:, 0]
 
     def _may_hide_a_step(self, moments: Moments, controlled: bool, agree: Array) -> Any:
         """Where the draws may agree only because none fell in a narrow gap.
