@@ -11,8 +11,6 @@ from jax import Array, lax
 
 from jaxmc._core.types import Shape, Tree, default_float, is_symbolic, on_purpose
 
-_MOST_NUMBERS = 2**33
-
 
 def concrete(value: Any) -> np.ndarray | None:
     """`value` on the host, or None while it is traced. Under a bare `grad` it is known."""
@@ -136,15 +134,6 @@ def as_count(name: str, value: Any, *, least: int = 1, most: float = math.inf) -
             f"{int(value):,}. Lower it, or split the work among several calls."
         )
     return int(value)
-
-
-def check_size(name: str, count: int, numbers: int, remedy: str) -> None:
-    """Refuse `count` items that are held at once, as this many `numbers` each, if none could."""
-    if count > 2**30 or count * numbers > _MOST_NUMBERS:
-        raise ValueError(
-            f"`{name}` must be at most {min(2**30, _MOST_NUMBERS // numbers):.3g} here; got "
-            f"{count:.3g}, which needs {count * numbers * 4 / 1e9:.3g} GB or more. {remedy}"
-        )
 
 
 def as_shape(value: Any, name: str = "shape") -> Shape:

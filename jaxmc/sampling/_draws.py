@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxmc._core.checks import poison
 from jaxmc._core.elements import Elements, leading
+from jaxmc._core.platform import check_memory
 from jaxmc._core.status import Result, reported
 from jaxmc._core.types import Tree
 from jaxmc._tracing.compiling import compiled
@@ -57,6 +58,13 @@ class Draws(Result):
         one = Elements.of(self._samples, before=self._tilts.ndim)
         x = one.structure.unflatten(map(jax.ShapeDtypeStruct, one.shapes, one.dtypes))
         return reported(_expect(self, of_one_draw("f", f, x, check=evaluate)))
+
+
+def check_size(name: str, count: int, numbers: int, remedy: str) -> None:
+    """Refuse `count` draws of this many `numbers` each, unless they can be held at once."""
+    if count > 2**30:
+        raise ValueError(f"`{name}` must be at most 2^30; got {count:.3g}. {remedy}")
+    check_memory(f"`{name}`, which is {count:.3g},", 4 * count * numbers, remedy)
 
 
 def derivatives(envelope: Envelope, samples: Tree, filled: Array) -> tuple[Array, Array]:

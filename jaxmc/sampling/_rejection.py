@@ -9,14 +9,14 @@ from jax import Array, lax
 
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import FINITE, as_count, as_floats, as_key, check_size, poison
+from jaxmc._core.checks import FINITE, as_count, as_floats, as_key, poison
 from jaxmc._core.compact import Marks, overwrite
 from jaxmc._core.status import Check, all_passed, reported, resolution_check
 from jaxmc._core.types import Function, Numbers, Tree
 from jaxmc._tracing.compiling import compiled
 from jaxmc.estimators import Count
 from jaxmc.sampling._bound import searched
-from jaxmc.sampling._draws import NAN_DENSITY, Draws, blank, derivatives
+from jaxmc.sampling._draws import NAN_DENSITY, Draws, blank, check_size, derivatives
 from jaxmc.sampling._target import (
     Envelope,
     Ratio,

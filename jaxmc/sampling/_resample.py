@@ -12,7 +12,6 @@ from jaxmc._core.checks import (
     as_floats,
     as_key,
     check_option,
-    check_size,
     concrete,
     poison,
 )
@@ -31,11 +30,11 @@ from jaxmc._variates.weighted import (
     weights_from_logits,
 )
 from jaxmc.estimators import weight_diagnostics
-from jaxmc.sampling._draws import NAN_DENSITY, Draws, blank, derivatives
+from jaxmc.sampling._draws import NAN_DENSITY, Draws, blank, check_size, derivatives
 from jaxmc.sampling._target import Envelope, coverage_check, draws_at
 
 _METHODS = ("systematic", "stratified", "residual", "multinomial")
-_WORKSPACE = 8  # numbers for each draw: its weight, the running sums and the like
+_WORKSPACE = 4  # numbers for each draw: its weight, the running sums and the like
 _NO_DERIVATIVE = (
     "The gradient is biased: the indices from `resample` cannot follow `log_weights`. Pass "
     "`stop_gradient(log_weights)`. Then, with `logs = log_softmax(log_weights)[indices]`, give "
