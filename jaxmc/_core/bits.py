@@ -19,7 +19,7 @@ from jax import Array, lax
 from jaxmc._core.checks import check_key
 from jaxmc._core.types import Shape, known_size
 
-STREAM_VERSION = 1
+STREAM_VERSION = 2
 """Goes up in any release that changes the draws for a given key."""
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -98,10 +98,10 @@ class Bits(NamedTuple):
         """Draw 0 of a stream that no `split` or `fold_in` of the same key reaches."""
         check_key(key)
         words = key if key.dtype == np.uint32 else jax.random.key_data(key)
-        zero, version = jnp.uint32(0), jnp.uint32(STREAM_VERSION)
+        zero, salt = jnp.uint32(0), jnp.uint32(1)
         key0, key1 = words[0], words[1] if len(words) > 1 else zero
         # Twice over, because the two halves of an `rbg` key start out equal.
-        for word in [*words[2:], *words[2:], version]:
+        for word in [*words[2:], *words[2:], salt]:
             key0, key1 = _absorb(key0, key1, word)
         return cls(key0, key1, zero, zero, zero)
 

@@ -8,9 +8,11 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jax import Array, lax
 
 from jaxmc._core.platform import on_cpu
+from jaxmc._core.types import Shape
 
 Carry = TypeVar("Carry")
 
@@ -98,3 +100,37 @@ def stored(compute: Callable[[], Carry]) -> Carry:
     compute = jax.jit(compute)  # so that it is traced once
     always, shapes = lax.optimization_barrier(jnp.array(True)), jax.eval_shape(compute)
     return cond(always, compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
+
+
+def stored_pair(compute: Callable[[], Sequence[Array]]) -> Sequence[Array]:
+    """`stored`, for two float arrays that share their work. A CPU kernel has only one output."""
+    if not on_cpu():
+        return compute()
+    both = stored(lambda: lax.complex(*compute()))
+    return both.real, both.imag
+
+
+def stacked(parts: Sequence[Array], axis: int) -> Array:
+    """`jnp.stack` of a few arrays. XLA's CPU backend writes that out, where this fuses."""
+    parts = [jnp.expand_dims(x, axis) for x in parts]
+    shape = [1] * parts[0].ndim
+    shape[axis] = len(parts)
+    place, result = lax.broadcasted_iota(np.int32, shape, axis % len(shape)), parts[0]
+    for i, part in enumerate(parts[1:], 1):
+        result = jnp.where(place == i, part, result)
+    return result
+
+
+def transposed(x: Array, axis: int) -> Array:
+    """`x` with its leading axis moved to `axis` ≥ 1 in memory, as a branch should write it out.
+
+    XLA would undo a bare transposition by its choice of layout. Cutting the rows prevents that.
+    """
+    length, x = x.shape[0], jnp.moveaxis(x, 0, axis)
+    cuts = next((k for k in range(2, length // 32) if length % k == 0), 1)
+    return x.reshape(-1, length // cuts, *x.shape[axis + 1 :])
+
+
+def untransposed(x: Array, axis: int, shape: Shape) -> Array:
+    """The array of this `shape` that was `transposed`."""
+    return jnp.moveaxis(x.reshape(*shape[1 : axis + 1], shape[0], *shape[axis + 1 :]), axis, 0)

@@ -41,3 +41,8 @@ def _capacity(mesh: Mesh | None) -> int | None:
     with contextlib.suppress(ValueError, OSError):  # a container's share
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return min(limits) * len({d.process_index for d in devices}) if limits else None
+
+
+def on_gpu() -> bool:
+    """Whether it will run on a GPU."""
+    return jax.default_backend() == "gpu"

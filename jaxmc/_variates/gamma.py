@@ -7,7 +7,7 @@ in the shape is implicit: Figurnov, Mohamed and Mnih, "Implicit reparameterizati
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core import loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import Constraint
 from jaxmc._core.compact import retry_rejected
@@ -23,8 +22,9 @@ from jaxmc._core.types import known_size
 from jaxmc._numerics.gamma import log_quantile_slope
 from jaxmc._numerics.logs import scaled_exp
 from jaxmc._numerics.series import estrin, finite_log, log
+from jaxmc._tracing.derivatives import with_derivatives
 from jaxmc._variates.inversion import draw_exponential
-from jaxmc._variates.normal import draw_normal, draw_normal_and_uniform
+from jaxmc._variates.normal import draw_normal, draw_normals_and_uniform
 
 _LEAST_SHAPE = 1e-36  # below this, even the log of a draw overflows float32
 SHAPE = Constraint("finite and at least 1e-36", lambda a: (a >= _LEAST_SHAPE) & (a < np.inf))
@@ -32,8 +32,16 @@ SHAPE = Constraint("finite and at least 1e-36", lambda a: (a >= _LEAST_SHAPE) & 
 _WORTH_A_BRANCH = 2**16  # for fewer draws, compiling it costs more than it is likely to save
 
 
-def _attempt(bits: Bits, a: Array) -> tuple[Array, Array]:
-    z, height = draw_normal_and_uniform(bits, a.dtype)
+def _attempt(bits: Bits, *shapes: Array) -> tuple[Array, Array]:
+    """For one shape or two. Two draws share one accept test, and are held as one complex number."""
+    normals, height = draw_normals_and_uniform(bits, len(shapes), shapes[0].dtype)
+    values, log_ratios, possible = zip(*map(_propose, normals, shapes), strict=True)
+    accepted = functools.reduce(jnp.logical_and, possible, ~(finite_log(height) >= sum(log_ratios)))
+    return values[0] if len(shapes) == 1 else lax.complex(*values), accepted
+
+
+def _propose(z: Array, a: Array) -> tuple[Array, Array, Array]:
+    """A value, the log of its chance to be accepted, and whether it is in the support."""
     d = jnp.where(a < 1, a + 2 / 3, a - 1 / 3)
     t = z * (lax.rsqrt(d) * (1 / 3))
     root, square = 1 + t, t * t
@@ -43,21 +51,28 @@ def _attempt(bits: Bits, a: Array) -> tuple[Array, Array]:
     series = square * square * estrin(-((-1.0) ** orders) / orders, t)
     remainder = jnp.where(near, series, finite_log(root) + (square * (1 / 2 - t * (1 / 3)) - t))
     value = jnp.where(near, d + d * (t * (3 + 3 * t + square)), d * root**3)
-    return value, ~((root <= 0) | (finite_log(height) >= d * (3 * remainder)))
+    return value, d * (3 * remainder), ~(root <= 0)
 
 
 @jax.custom_jvp
-def _core(bits: Bits, a: Array) -> Array:
+def _cores(bits: Bits, *shapes: Array) -> list[Array]:
     """A gamma draw is `core * exp(exponent)`. The core is far from underflow."""
-    return retry_rejected(_attempt, bits, a)
+    found = retry_rejected(_attempt, bits, *shapes)
+    return [found] if len(shapes) == 1 else [found.real, found.imag]
 
 
-@_core.defjvp
-def _core_jvp(primals: tuple[Bits, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
+@_cores.defjvp
+def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[list[Array], list[Array]]:
     """The core carries the whole draw's relative change."""
-    core = _core(*primals)
-    slope = log_quantile_slope(primals[1], log(core) + _exponent(*primals))
-    return core, core * slope * tangents[1]
+    (bits, *shapes), cores = primals, _cores(*primals)
+    parts = zip(cores, _exponents(bits, shapes), shapes, tangents[1:], strict=True)
+    return cores, [
+        x * log_quantile_slope(a, log(x) + exponent) * da for x, exponent, a, da in parts
+    ]
+
+
+def _exponents(bits: Bits, shapes: Sequence[Array]) -> list[Array]:
+    return list(map(_exponent, [bits, bits.fork("second")], shapes))
 
 
 def _exponent(bits: Bits, a: Array) -> Array:
@@ -68,24 +83,29 @@ def _exponent(bits: Bits, a: Array) -> Array:
 
 def _combined(combine: Callable[..., Array], bits: Bits, *shapes: Array) -> Array:
     """`combine(core, exponent, ...)` for a draw of each shape, skipping exponents that are 0."""
-    if len(shapes) == 1:
-        streams, cores = [bits], [_core(bits, *shapes)]
-    else:  # a loop, so that the retries are compiled once
-        stream = bits.fork("several").fork
-        streams = [stream(i) for i in range(len(shapes))]
-        inputs = jnp.arange(len(shapes)), jnp.stack(jnp.broadcast_arrays(*shapes))
-        _, cores = loops.scan(lambda _, x: (None, _core(stream(x[0]), x[1])), None, inputs)
+    shapes = tuple(a.astype(jnp.result_type(*shapes)) for a in shapes)
+    zeros = [np.zeros((), a.dtype) for a in shapes]
 
-    def finish(exponent: Callable[[Bits, Array], Any]) -> Array:
-        pairs = zip(cores, map(exponent, streams, shapes), strict=True)
-        return combine(*itertools.chain.from_iterable(pairs))
+    def finish(cores: Sequence[Array], exponents: Sequence[Any] = zeros) -> Array:
+        return combine(*itertools.chain.from_iterable(zip(cores, exponents, strict=True)))
+
+    def in_full(cores: Sequence[Array]) -> Array:
+        return finish(cores, _exponents(bits, shapes))
+
+    def attempt(bits: Bits, *shapes: Array) -> tuple[Array, Array]:
+        both, accepted = _attempt(bits, *shapes)
+        return finish([both.real, both.imag]), accepted
+
+    def at_once() -> Array:  # the same draws, with the two cores never stored
+        found = retry_rejected(attempt, bits, *shapes)
+        return with_derivatives(found, finish(_cores(bits, *shapes)))
 
     if known_size(bits.shape) < _WORTH_A_BRANCH or any(a.size != 1 for a in shapes):
-        return finish(_exponent)
+        return in_full(_cores(bits, *shapes))
     small = functools.reduce(jnp.logical_or, [a.reshape(()) < 1 for a in shapes])
-    return lax.cond(
-        small, lambda: finish(_exponent), lambda: finish(lambda _, a: np.zeros((), a.dtype))
-    )
+    if len(shapes) == 2:
+        return lax.cond(small, lambda: in_full(_cores(bits, *shapes)), at_once)
+    return lax.cond(small, in_full, finish, _cores(bits, *shapes))
 
 
 def draw_gamma(bits: Bits, a: Array) -> Array:
@@ -108,8 +128,8 @@ def draw_beta(bits: Bits, a: Array, b: Array) -> Array:
         gap = x_exponent - y_exponent
         shrink = jnp.exp(-abs(gap))
         x, y = jnp.where(gap < 0, x * shrink, x), jnp.where(gap < 0, y, y * shrink)
-        smaller = jnp.where(x < y, x, y) / 2 / (x / 2 + y / 2)
-        return jnp.where(x < y, smaller, 1 - smaller)
+        # The smaller share is exact. A quotient with two readers would not be fused.
+        return (x >= y) + jnp.where(x < y, x, -y) / 2 / (x / 2 + y / 2)
 
     return _combined(share, bits, a, b)
 
@@ -120,7 +140,7 @@ def draw_dirichlet(bits: Bits, alpha: Array) -> Array:
     absent = alpha < _LEAST_SHAPE
     alpha = jnp.where(absent, 1, alpha)
     exponent = jnp.where(absent, -np.inf, _exponent(bits, alpha))
-    shares = _core(bits, alpha) * jnp.exp(exponent - exponent.max(-1, keepdims=True))
+    shares = _cores(bits, alpha)[0] * jnp.exp(exponent - exponent.max(-1, keepdims=True))
     return shares / shares.sum(-1, keepdims=True)
 
 

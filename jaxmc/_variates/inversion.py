@@ -1,17 +1,17 @@
 """Standard quantiles in closed form. Each works from the smaller tail, so both are exact."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxmc._core.bits import Bits, Uniforms
+from jaxmc._core.bits import Bits, Uniforms, unit_interval
 from jaxmc._numerics.logs import smaller_tail
 from jaxmc._numerics.series import finite_log, log, quarter_sine
 
 
-def log_lower(u: Uniforms, log: Callable[[Array], Array] = log) -> Array:
+def log_lower(u: Uniforms) -> Array:
     """log u, to full relative precision near 1 too."""
     tail, below = smaller_tail(*u)
     rounded = jnp.where(below, tail, 1 - tail)
@@ -31,8 +31,13 @@ def exponential_quantile(u: Uniforms) -> Array:
 
 
 def draw_exponential(bits: Bits, dtype: Any) -> Array:
-    """`exponential_quantile(bits.uniforms(dtype))`, faster because no uniform is 0."""
-    return -log_lower(bits.uniforms(dtype).mirrored(), finite_log)
+    """`exponential_quantile(bits.uniforms(dtype))`, faster: it needs one tail, never 0."""
+    high, low = bits.words()
+    far = high >> 31 == 1
+    flip = jnp.where(far, ~np.uint32(0), np.uint32(0))
+    tail = unit_interval(high ^ flip, low ^ flip, dtype)
+    rounded = jnp.where(far, tail, 1 - tail)
+    return jnp.where(far, 0, (tail - (1 - rounded)) * (2 - rounded)) - finite_log(rounded)
 
 
 def rayleigh_quantile(u: Uniforms) -> Array:

@@ -7,14 +7,20 @@ that fills the unit cube evenly, so that each coordinate has the full resolution
 A standard normal confined to an interval, however narrow or remote, is drawn by inversion.
 """
 
+import functools
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._core import loops
 from jaxmc._core.bits import Bits, Uniforms, unit_interval
+from jaxmc._core.platform import on_cpu, on_gpu
+from jaxmc._core.types import Shape, known_size
 from jaxmc._numerics import normal
 from jaxmc._numerics.series import finite_log, quarter_sine
 from jaxmc._variates.inversion import log_lower
@@ -23,6 +29,8 @@ from jaxmc._variates.inversion import log_lower
 _GOLDEN_64, _GOLDEN_32 = np.uint64(0x9E3779B97F4A7C15), np.uint32(0x9E3779B9)
 
 _REMOTE = 8  # nearer than this, the mass beyond any draw is a normal float32
+_FEW = 2  # pairs, which are made one by one so that a `vmap` is vectorised across its batch
+_MOST_STORED = 2**23  # beyond this, fresh memory for the pairs costs more than they save
 
 
 def draw_normal(bits: Bits, dtype: Any) -> Array:
@@ -30,26 +38,119 @@ def draw_normal(bits: Bits, dtype: Any) -> Array:
     return _normal(*bits.words(), dtype)
 
 
-def draw_normal_and_uniform(bits: Bits, dtype: Any) -> tuple[Array, Array]:
-    """An independent pair, for a proposal and its accept test."""
+def draw_normals_and_uniform(bits: Bits, count: int, dtype: Any) -> tuple[Sequence[Array], Array]:
+    """One or two normals for a proposal, and an independent uniform for its accept test."""
     high, low = bits.words()
+    normals = [_normal(high, low, dtype)] if count == 1 else draw_normal_pair(bits, dtype)
     if dtype == np.float64:
-        return _normal(high, low, dtype), bits.fork("uniform").uniform(dtype)
+        return normals, bits.fork("uniform").uniform(dtype)
     word = low * _GOLDEN_32 + high * np.uint32(0x6A09E667)  # √2 - 1, to shift each layer
-    return _normal(high, low, dtype), ((word >> 1) | 1).astype(np.int32).astype(dtype) * 2.0**-31
+    return normals, ((word >> 1) | 1).astype(np.int32).astype(dtype) * 2.0**-31
+
+
+def draw_normal_pair(bits: Bits, dtype: Any) -> tuple[Array, Array]:
+    """Both normals of the transform at each address. In float32 they share one cipher call."""
+    high, low = bits.words()
+    if dtype == np.float32:
+        u, word = _radial_uniform(high, low), lax.bitcast_convert_type(low, np.int32)
+        angle, flip = ((word >> 8) | 1).astype(dtype) * 2.0**-23, word & 0x100 != 0
+    else:
+        u, (high, low) = unit_interval(high, low, dtype), bits.fork("angle").words()
+        angle, flip = _angle(high.astype(np.uint64) << 32 | low.astype(np.uint64)), low & 1 != 0
+    radius = jnp.sqrt(-2 * finite_log(u))
+    cosine = quarter_sine(1 - abs(angle))
+    return radius * quarter_sine(angle), radius * jnp.where(flip, -cosine, cosine)
+
+
+def draw_normals(bits: Bits, shape: Shape, dtype: Any) -> Array:
+    """An array of normals at each address, on new trailing axes. Its elements come in pairs."""
+    size, draws = math.prod(shape), known_size(bits.shape)
+    if size == 1:
+        return draw_normal(bits.elements(shape), dtype)
+    # A kernel is vectorised along its last axis, so the draws go there unless it would cost a
+    # long transposition.
+    leading = (
+        on_cpu() and draws >= 8 and (known_size(shape) < 64 or draws * known_size(shape) <= 2**22)
+    )
+
+    def addresses(offsets: Array) -> Bits:
+        wide = bits if leading or not offsets.ndim else bits.elements((1,))
+        offsets = (
+            offsets.reshape(offsets.shape + (1,) * len(bits.shape))
+            if leading and offsets.ndim
+            else offsets
+        )
+        return wide._replace(element=wide.element * jnp.asarray(size, np.uint32) + offsets)
+
+    return _in_pairs(addresses, size, dtype, 0 if leading else -1).reshape(bits.shape + shape)
+
+
+def draw_first_normals(stream: Callable[[], Bits], shape: Shape, dtype: Any) -> Array:
+    """`draw_paired_normal(stream().first(shape))`, with one transform for each pair.
+
+    The stream is a function so that the mixing of its key falls inside the same kernel.
+    """
+    if not 1 < known_size(shape) <= (_MOST_STORED if on_cpu() else 2**32 - 2):
+        return loops.stored(lambda: draw_paired_normal(stream().first(shape), dtype))
+    return _in_pairs(lambda i: stream().at(i), math.prod(shape), dtype, 0).reshape(shape)
+
+
+def draw_paired_normal(bits: Bits, dtype: Any) -> Array:
+    """A normal at each address. Draws 2i and 2i + 1 are the two of one transform."""
+    pair = draw_normal_pair(bits._replace(draw=bits.draw & ~np.uint32(1)), dtype)
+    return jnp.where(bits.draw & 1 == 0, *pair)
+
+
+def _in_pairs(addresses: Callable[[Array], Bits], size: int, dtype: Any, axis: int) -> Array:
+    """`size` normals on a last axis, from the addresses of the even offsets along `axis`."""
+
+    def pair(offsets: Callable[[], Array]) -> Sequence[Array]:
+        return loops.stored_pair(lambda: draw_normal_pair(addresses(offsets()), dtype))
+
+    count = (size + 1) // 2
+    if 0 < known_size((count,)) <= _FEW:
+        normals = [z for i in range(count) for z in pair(functools.partial(jnp.uint32, 2 * i))]
+        return loops.stacked(normals[:size], -1)
+    first, second = (
+        jnp.moveaxis(z, axis, -1) for z in pair(lambda: 2 * lax.iota(np.uint32, count))
+    )
+    both = (
+        _packed(first, second)
+        if on_gpu() and dtype == np.float32
+        else loops.stacked([first, second], -1)
+    )
+    return lax.collapse(both, both.ndim - 2)[..., :size]
+
+
+def _packed(first: Array, second: Array) -> Array:
+    """The two on a new last axis. As one 64-bit word, a GPU writes both from a single kernel."""
+    words = [lax.bitcast_convert_type(z, np.uint32) for z in (first, second)]
+    width = jnp.full_like(words[0], 32)  # a 64-bit constant would be narrowed when it is read back
+    with jax.enable_x64():
+        low, high, width = (lax.convert_element_type(x, np.uint64) for x in (*words, width))
+        return lax.bitcast_convert_type(low | high << width, np.float32)
+
+
+def _radial_uniform(high: Array, low: Array) -> Array:
+    """A float32 from 40 bits, so that the radius reaches 7.5. The angle has the other 24."""
+    fine = (low & np.uint32(0xFF)).astype(np.int32).astype(np.float32)
+    u = high.astype(np.float32) * 2.0**-32 + (fine * 2.0**-40 + 2.0**-41)
+    return jnp.minimum(u, 1 - np.finfo(np.float32).epsneg)
+
+
+def _angle(word: Array) -> Array:
+    """A float64 in (-1, 1) from the top 52 bits."""
+    between_2_and_4 = lax.bitcast_convert_type(word >> 12 | np.uint64(2**62), np.float64)
+    return (between_2_and_4 - 3) + 2.0**-52
 
 
 def _normal(high: Array, low: Array, dtype: Any) -> Array:
-    if dtype == np.float32:  # 40 bits for the radius, which reaches 7.5, and 24 for the angle
-        fine = (low & np.uint32(0xFF)).astype(np.int32).astype(dtype)
-        u = high.astype(dtype) * 2.0**-32 + (fine * 2.0**-40 + 2.0**-41)
-        u = jnp.minimum(u, 1 - np.finfo(dtype).epsneg)
+    if dtype == np.float32:
+        u = _radial_uniform(high, low)
         angle = ((lax.bitcast_convert_type(low, np.int32) >> 7) | 1).astype(dtype) * 2.0**-24
     else:
         u = unit_interval(high, low, dtype)
-        word = (high.astype(np.uint64) << 32 | low.astype(np.uint64)) * _GOLDEN_64
-        between_2_and_4 = lax.bitcast_convert_type(word >> 12 | np.uint64(2**62), dtype)
-        angle = (between_2_and_4 - 3) + 2.0**-52
+        angle = _angle((high.astype(np.uint64) << 32 | low.astype(np.uint64)) * _GOLDEN_64)
     return jnp.sqrt(-2 * finite_log(u)) * quarter_sine(angle)
 
 

@@ -1,7 +1,7 @@
 """Samplers with the signatures and meanings of `jax.random`'s: faster, and exact in the tails.
 
 The draws for a given key differ from `jax.random`'s. Every other name of `jax.random`, such as
-`key`, `split` and `permutation`, passes through unchanged.
+`key` and `permutation`, passes through unchanged.
 """
 
 import typing as _typing
@@ -40,6 +40,7 @@ from jaxmc.random._inverted_samplers import (
     uniform,
     weibull_min,
 )
+from jaxmc.random._keys import fold_in, split
 from jaxmc.random._normal_samplers import (
     box_muller,
     double_sided_maxwell,
@@ -65,6 +66,7 @@ __all__ = [
     "double_sided_maxwell",
     "exponential",
     "f",
+    "fold_in",
     "gamma",
     "generalized_normal",
     "geometric",
@@ -81,6 +83,7 @@ __all__ = [
     "poisson",
     "randint",
     "rayleigh",
+    "split",
     "t",
     "triangular",
     "truncated_normal",

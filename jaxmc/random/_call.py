@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxmc._core import loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import (
     Constraint,
@@ -156,8 +157,11 @@ def _sample(key: Array, values: list[Array], plan: tuple[Any, ...]) -> Array:
         return draws
 
     ranks = [rank for _, rank in rules]
-    draws = draw_sharded(checked, Bits.from_key(key), shape, values, ranks, sharding)
-    if score is not None and sharding is None:
+    if sharding := sharding or _inherited(shape, values, ranks):
+        return draw_sharded(checked, Bits.from_key(key), shape, values, ranks, sharding)
+    # Left to fuse, the cipher would run again for each part of a loop's state that reads it.
+    draws = loops.stored(lambda: checked(Bits.from_key(key).first(shape), *values))
+    if score is not None:
         mark_score(score(lax.stop_gradient(draws), *values))
     return draws
 
@@ -192,16 +196,13 @@ def draw_sharded(
     shape: Shape,
     values: list[Array],
     ranks: list[int],
-    sharding: NamedSharding | None,
+    sharding: NamedSharding,
 ) -> Array:
-    """`draw(bits.first(shape), *values)`, sharded as asked, or else as the values are.
+    """`draw(bits.first(shape), *values)`, of which each device makes its own block.
 
     The last `rank` axes of a value belong to one draw, so each device gets them whole. Each
     device makes its own block, so nothing passes between them.
     """
-    sharding = sharding or _inherited(shape, values, ranks)
-    if sharding is None:
-        return draw(bits.first(shape), *values)
     mesh, spec = sharding.mesh, (*sharding.spec, *[None] * len(shape))[: len(shape)]
     counts = [math.prod(mesh.shape[name] for name in _names(entry)) for entry in spec]
     if any(length % count for length, count in zip(shape, counts, strict=True)):

@@ -24,6 +24,7 @@ from jaxmc._numerics.series import log
 from jaxmc._tracing.reading import mark_continuous
 from jaxmc._variates.inversion import (
     cauchy_quantile,
+    draw_exponential,
     exponential_quantile,
     gumbel_quantile,
     laplace_quantile,
@@ -76,7 +77,11 @@ def exponential(
     >>> print(f"{x.mean():.1f}")
     1.0
     """
-    return sample(_inverted(exponential_quantile), key, shape, as_dtype(dtype), out_sharding)
+    return sample(_exponential, key, shape, as_dtype(dtype), out_sharding)
+
+
+def _exponential(bits: Bits, dtype: Any) -> Array:
+    return draw_exponential(bits, working(dtype))
 
 
 def laplace(

@@ -17,17 +17,27 @@ from jaxmc._core.checks import (
     POSITIVE,
     PROBABILITY,
     as_floats,
+    as_key,
     as_shape,
     broadcast_shapes,
     check_option,
     poison,
 )
-from jaxmc._core.types import Numbers, ShapeLike, default_float
+from jaxmc._core.types import Numbers, Shape, ShapeLike, default_float, usual_promotion
 from jaxmc._numerics.normal import mills_ratio
 from jaxmc._tracing.reading import mark_continuous
 from jaxmc._variates.covariance import check_covariance, correlate, factorize
 from jaxmc._variates.inversion import draw_exponential
-from jaxmc._variates.normal import confined, draw_normal, draw_truncated_normal, next_float
+from jaxmc._variates.normal import (
+    confined,
+    draw_first_normals,
+    draw_normal,
+    draw_normal_pair,
+    draw_normals,
+    draw_paired_normal,
+    draw_truncated_normal,
+    next_float,
+)
 from jaxmc.random._call import (
     MODES,
     Draw,
@@ -60,14 +70,22 @@ def normal(
     1.0
     """
     check_option("mode", mode, MODES)
-    return sample(_normal, key, shape, as_dtype(dtype, float, complex), out_sharding)
+    dtype = as_dtype(dtype, float, complex)
+    if out_sharding is not None or dtype.kind == "c":
+        return sample(_normal, key, shape, dtype, out_sharding)
+    return _whole_normal(as_key(key), draws_shape(shape), dtype)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+@usual_promotion()
+def _whole_normal(key: Array, shape: Shape, dtype: Any) -> Array:
+    return draw_first_normals(lambda: Bits.from_key(key), shape, working(dtype)).astype(dtype)
 
 
 def _normal(bits: Bits, dtype: Any) -> Array:
-    z = draw_normal(bits, working(dtype))
     if dtype.kind != "c":
-        return z
-    return lax.complex(z, draw_normal(bits.fork("imaginary"), z.dtype)) * math.sqrt(0.5)
+        return draw_paired_normal(bits, working(dtype))
+    return lax.complex(*draw_normal_pair(bits, working(dtype))) * math.sqrt(0.5)
 
 
 def box_muller(u1: Numbers, u2: Numbers) -> tuple[Array, Array]:
@@ -195,7 +213,7 @@ def _common_float(first: Any, second: Any, default: np.dtype) -> np.dtype:
 @functools.cache
 def _multivariate_normal(method: str) -> Draw:
     def draw(bits: Bits, dtype: Any, mean: Array, cov: Array) -> Array:
-        z = draw_normal(bits.elements(mean.shape[-1:]), mean.dtype)
+        z = draw_normals(bits, mean.shape[-1:], mean.dtype)
         return mean + correlate(factorize(cov, method).matrix, z)
 
     return draw

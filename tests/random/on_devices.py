@@ -57,6 +57,11 @@ def check_shard_map(mesh):
     assert len(set(x.tolist())) > 4
 
 
+def path(key):
+    first, second = mc.random.split(key)
+    return mc.random.normal(first, (6,)) * mc.random.uniform(second)
+
+
 def check_current_mesh(mesh):
     """Sharded parameters give draws sharded alike, with their gradients."""
     key, scale = jax.random.key(0), np.float32([1, 2, 3, 4])
@@ -68,7 +73,10 @@ def check_current_mesh(mesh):
         slope = jax.jit(jax.grad(lambda scale: mc.random.rayleigh(key, scale, (3, 4)).sum()))(
             placed
         )
+        keys = jax.random.split(key, 4)
+        paths = assert_no_traffic(jax.vmap(path), jax.device_put(keys, jax.P("x")))
         z = mc.random.normal(key, (4, 2), out_sharding=jax.P(("x", "y")))
+    np.testing.assert_allclose(paths, jax.vmap(path)(jax.random.split(key, 4)), rtol=1e-5)
     np.testing.assert_allclose(x, expected, rtol=1e-6)
     np.testing.assert_allclose(slope, np.sum(np.asarray(expected), 0) / scale, rtol=1e-6)
     np.testing.assert_allclose(z, mc.random.normal(key, (4, 2)), rtol=1e-6)

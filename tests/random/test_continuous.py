@@ -8,9 +8,14 @@ from scipy import special, stats
 
 import jaxmc as mc
 from jaxmc._core.bits import Bits
-from jaxmc._numerics import series
+from jaxmc._numerics import normal, series
 from jaxmc._variates import inversion
-from jaxmc._variates.normal import draw_normal, draw_normal_and_uniform, draw_truncated_normal
+from jaxmc._variates.normal import (
+    draw_normal,
+    draw_normal_pair,
+    draw_normals_and_uniform,
+    draw_truncated_normal,
+)
 from tests.helpers import assert_follows, assert_frequencies, assert_mean, assert_within
 from tests.random.common import INF, NAN, PRECISIONS, cases, draw_rows, extreme_words, rounded
 
@@ -157,6 +162,8 @@ def test_normal(key, dtype):
     assert z.dtype == dtype
     assert_law(z, stats.norm)
     assert_mean(np.stack([z[1:] * z[:-1], (z[1:] ** 2 - 1) * (z[:-1] ** 2 - 1)], 1), 0)
+    counts, _ = np.histogramdd(special.ndtr(z.reshape(-1, 2)), 128, [(0, 1)] * 2)
+    assert_frequencies(counts.ravel(), np.ones(counts.size))
 
 
 @pytest.mark.parametrize("dtype", PRECISIONS, indirect=True)
@@ -165,10 +172,11 @@ def test_gamma_with_a_shared_shape(key, dtype):
         assert_law(np.asarray(mc.random.gamma(key, a, (2**19,))), stats.gamma(a))
 
 
-def test_proposal_and_height_are_independent(key):
-    bits = Bits.from_key(key).first((2**20,))
-    z, u = jax.jit(draw_normal_and_uniform, static_argnums=1)(bits, np.float32)
-    counts, _, _ = np.histogram2d(special.ndtr(z), u, 128, [(0, 1), (0, 1)])
+@pytest.mark.parametrize(("count", "cells"), [(1, 128), (2, 32)])
+def test_proposals_and_height_are_independent(key, count, cells):
+    bits = Bits.from_key(key).first((2**21,))
+    z, u = jax.jit(draw_normals_and_uniform, static_argnums=(1, 2))(bits, count, np.float32)
+    counts, _ = np.histogramdd([*special.ndtr(z), u], cells, [(0, 1)] * (count + 1))
     assert_frequencies(counts.ravel(), np.ones(counts.size))
 
 
@@ -209,10 +217,13 @@ def test_truncated_normal(dtype):
 def test_extreme_bits_give_finite_draws_far_out(dtype):
     @jax.jit
     def draws(bits):
-        names = ["exponential", "laplace", "logistic", "gumbel", "cauchy", "rayleigh", "normal"]
+        names = ["exponential", "laplace", "logistic", "gumbel", "cauchy", "rayleigh"]
         u = bits.uniforms(dtype)
         found = {name: getattr(inversion, f"{name}_quantile")(u) for name in names}
         found["box_muller"] = draw_normal(bits, dtype)
+        found["normal"] = normal.quantile(*u)
+        found["fast"] = inversion.draw_exponential(bits, dtype)
+        found["pair"] = jnp.stack(draw_normal_pair(bits, dtype))
         found["truncated"] = draw_truncated_normal(bits, jnp.array(-INF), jnp.array(INF))
         return found, u
 
@@ -222,7 +233,9 @@ def test_extreme_bits_give_finite_draws_far_out(dtype):
     np.testing.assert_allclose(found["exponential"].max(), 65 * np.log(2), rtol=1e-6)
     np.testing.assert_allclose(found["exponential"].min(), 2.0**-65, rtol=1e-6)
     np.testing.assert_allclose(found["truncated"].min(), special.ndtri(2.0**-65), rtol=1e-6)
+    np.testing.assert_allclose(found["fast"], found["exponential"], rtol=1e-6)
     assert abs(found["box_muller"]).max() > 7
+    assert np.hypot(*found["pair"]).max() > 7
 
 
 def test_elementary_functions_are_exact_to_rounding(dtype):

@@ -19,7 +19,7 @@ from tests.random.common import CALLS, cases
 
 
 def test_every_sampler_is_listed():
-    assert {*CALLS, "multinomial", "box_muller"} == set(mc.random.__all__)
+    assert {*CALLS, "multinomial", "box_muller", "split", "fold_in"} == set(mc.random.__all__)
 
 
 def test_the_rest_passes_through():
@@ -33,7 +33,7 @@ def test_nothing_else_is_shown():
     assert names == set(mc.random.__all__)
 
 
-@pytest.mark.parametrize("name", [*CALLS, "multinomial"])
+@pytest.mark.parametrize("name", [*CALLS, "multinomial", "split", "fold_in"])
 def test_signature(name):
     ours, theirs = (
         [(x.name, x.kind, x.default) for x in inspect.signature(f).parameters.values()]
@@ -100,6 +100,56 @@ def test_cipher_is_threefry():
     key, counter = np.uint32([0x13198A2E, 0x03707344]), np.uint32([0x243F6A88, 0x85A308D3])
     expected = jax.extend.random.threefry_2x32(key, counter)
     assert np.array_equal(bits.threefry(*key, *counter), expected)
+
+
+def test_derived_keys_have_the_bits_of_jax():
+    def derived(random, key, number):
+        keys = [random.split(key), random.split(key, (3, 7)), random.split(key, 0)]
+        return list(map(jax.random.key_data, [*keys, random.fold_in(key, number)]))
+
+    # So many words include those that, as floats, would be NaN or subnormal.
+    keys, numbers = jax.random.split(jax.random.key(0), 2000), jnp.arange(-1000, 1000)
+    others = jax.random.key_data(keys), jax.random.split(jax.random.key(0, impl="rbg"), 2000)
+    for batch in (keys, *others):
+        ours, theirs = (
+            jax.jit(jax.vmap(functools.partial(derived, x)))(batch, numbers)
+            for x in (mc.random, jax.random)
+        )
+        jax.tree.map(np.testing.assert_array_equal, ours, theirs)
+    with jax.threefry_partitionable(False):
+        assert (jax.jit(mc.random.split)(keys[0]) == jax.random.split(keys[0])).all()
+
+
+def test_a_normal_depends_on_its_index_alone(key, dtype):
+    flat = np.asarray(mc.random.normal(key, (100,)))
+    one_by_one = jnp.log(mc.random.lognormal(key, shape=(100,)))
+    np.testing.assert_allclose(one_by_one, flat, atol=1e-6)
+    for shape in [(), (3,), (7, 3)]:
+        found = mc.random.normal(key, shape)
+        np.testing.assert_allclose(found.ravel(), flat[: found.size], rtol=1e-5)
+    law = mc.Normal(jnp.zeros((3, 3)))
+    np.testing.assert_allclose(law.sample(key, 2), law.sample(key, (5, 4))[0, :2], rtol=1e-5)
+
+
+def test_a_gpu_draws_the_same_normals(key, monkeypatch):
+    def results():
+        def draw(key):
+            return mc.random.normal(key, (3, 7))
+
+        def moment(scale):
+            return mc.expect(
+                key, lambda x: (x**2).sum(), mc.Normal(jnp.zeros(9), scale), 2**13
+            ).value
+
+        jax.clear_caches()
+        return jax.vmap(draw)(jax.random.split(key)), jax.grad(moment)(2.0)
+
+    expected = results()
+    with monkeypatch.context() as patch:
+        patch.setattr(jax, "default_backend", lambda: "gpu")
+        found = results()
+    jax.clear_caches()
+    jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-4), found, expected)
 
 
 def test_keys_of_every_kind_and_their_relatives(key):

@@ -12,7 +12,7 @@ from jaxmc._core.types import Numbers, Shape
 from jaxmc._numerics import normal
 from jaxmc._tracing.compiling import compiled
 from jaxmc._variates.covariance import correlate
-from jaxmc._variates.normal import draw_normal
+from jaxmc._variates.normal import draw_normals
 from jaxmc.distributions._families import Tailless
 from jaxmc.distributions._parameters import on_device
 from jaxmc.distributions.named._elliptical import MultivariateNormal, principal_axes, stored_normals
@@ -106,7 +106,7 @@ class BrownianMotion(Tailless):
 
     def _draw(self, bits: Bits) -> Array:
         shape = self.batch_shape + self.event_shape
-        return self._summed(draw_normal(bits.elements(shape), self._dtype))
+        return self._summed(draw_normals(bits, shape, self._dtype))
 
     def _summed(self, z: Array) -> Array:
         if self._unit is None:

@@ -22,7 +22,7 @@ from jaxmc._tracing.compiling import compiled
 from jaxmc._variates.covariance import check_covariance, correlate, factorize
 from jaxmc._variates.gamma import draw_log_gamma
 from jaxmc._variates.inversion import log_lower
-from jaxmc._variates.normal import draw_normal
+from jaxmc._variates.normal import draw_normals
 from jaxmc.distributions._families import Tailless
 from jaxmc.distributions._parameters import Concentration
 from jaxmc.distributions.named._student import StudentT
@@ -211,7 +211,7 @@ class MultivariateNormal(Elliptical):
         return self._normals_shape
 
     def _draw(self, bits: Bits) -> Array:
-        z = draw_normal(bits.elements(self._normals_shape), self._dtype)
+        z = draw_normals(bits, self._normals_shape, self._dtype)
         return self.loc + correlate(self.factor, z)
 
     def from_uniforms(self, lower: Array, upper: Array) -> Array:
@@ -267,7 +267,7 @@ class MultivariateStudentT(Elliptical):
         return (*self.batch_shape, 1 + self.loc.shape[-1])
 
     def _draw(self, bits: Bits) -> Array:
-        a, z = self.df / 2, draw_normal(bits.elements(self._normals_shape), self._dtype)
+        a, z = self.df / 2, draw_normals(bits, self._normals_shape, self._dtype)
         log_gamma = draw_log_gamma(bits.fork("radius").elements(self.batch_shape), a)
         return self._stretched(correlate(self._factor, z), log_gamma - jnp.log(a))
 

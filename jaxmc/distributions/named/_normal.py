@@ -11,7 +11,7 @@ from jaxmc._core.types import Numbers
 from jaxmc._numerics import normal
 from jaxmc._numerics.elementwise import divide
 from jaxmc._numerics.logs import LOG_HALF, LOG_ROOT_TAU, complete_tails, log_ratio, smaller_tail
-from jaxmc._variates.normal import draw_normal
+from jaxmc._variates.normal import draw_normals
 from jaxmc.distributions._families import Continuous
 from jaxmc.distributions._parameters import Finite, Positive
 from jaxmc.distributions.named._symmetric import Symmetric
@@ -29,7 +29,7 @@ class Normal(Symmetric):
     _standard_quantile = staticmethod(lambda u: normal.quantile(*u))
 
     def _draw(self, bits: Bits) -> Array:
-        return self.loc + self.scale * draw_normal(bits.elements(self.batch_shape), self._dtype)
+        return self.loc + self.scale * draw_normals(bits, self.batch_shape, self._dtype)
 
     def _log_tail(self, z: Array) -> Array:
         return normal.log_cdf(-z)

@@ -1,0 +1,50 @@
+"""New keys from old, with the bits of `jax.random`'s."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._core import keys
+from jaxmc._core.platform import on_cpu
+
+
+def split(key: Array, num: int | Sequence[int] = 2) -> Array:
+    """The keys of `jax.random.split`, in a form that is several times faster inside a loop.
+
+    Args:
+        num: how many keys to return, or their shape.
+
+    >>> print((mc.random.split(key, 3) == jax.random.split(key, 3)).all())
+    True
+    """
+    shape = tuple(num) if isinstance(num, Sequence) else (num,)
+    ordinary = all(isinstance(n, int | np.integer) and n > 0 for n in shape)
+    if ordinary and math.prod(shape) < 2**32 and _gains(key):
+        return keys.split(key, shape)
+    return jax.random.split(key, num)  # type: ignore[arg-type]
+
+
+def fold_in(key: Array, data: Any) -> Array:
+    """The key of `jax.random.fold_in`, in a form that is several times faster inside a loop.
+
+    Args:
+        data: one 32-bit integer, such as the number of a step.
+
+    >>> print(mc.random.fold_in(key, 7) == jax.random.fold_in(key, 7))
+    True
+    """
+    if np.ndim(data) == 0 and _gains(key, data):
+        return keys.folded(key, jnp.asarray(data, np.uint32))
+    return jax.random.fold_in(key, data)
+
+
+def _gains(key: Array, data: Any = None) -> bool:
+    """JAX's own form is as fast in an eager call and on an accelerator, and can be debugged."""
+    traced = any(isinstance(x, jax.core.Tracer) for x in (key, data))
+    debugged = jax.config.jax_debug_key_reuse  # type: ignore[attr-defined]
+    return traced and keys.is_plain_key(key) and on_cpu() and not debugged
