@@ -37,6 +37,9 @@ class Code:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Code) and self._key == other._key
 
+    def with_jaxpr(self, jaxpr: Any) -> "Code":
+        return Code(jaxpr, self.structure, rules=self._rules)
+
     def resembles(self, other: "Code") -> bool:
         """Whether the two give the same values, whatever their custom derivatives."""
         return fingerprint(self.jaxpr, rules=False) == fingerprint(other.jaxpr, rules=False)

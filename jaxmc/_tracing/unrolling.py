@@ -9,12 +9,12 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from jaxmc._core.types import Tree
-from jaxmc._tracing.program import Code, Program
+from jaxmc._tracing.program import Program
+from jaxmc._tracing.rewriting import replaced
 
 _MOST_TERMS = 8
 _STEPS: dict[str, Any] = {
@@ -31,7 +31,7 @@ def unrolled(function: Callable[[Tree], Tree]) -> Callable[[Tree], Tree]:
     def call(x: Tree) -> Tree:
         program = Program(function, x)
         jaxpr = program.code.jaxpr.replace(eqns=list(map(_unrolled, program.code.jaxpr.eqns)))
-        return Program.of(Code(jaxpr, program.code.structure, rules=True), program.constants)(x)
+        return Program.of(program.code.with_jaxpr(jaxpr), program.constants)(x)
 
     return call
 
@@ -44,9 +44,4 @@ def _unrolled(equation: Any) -> Any:
     if result.shape or not 1 < given.size <= _MOST_TERMS:
         return equation
 
-    @jax.jit
-    def written_out(x: Array) -> Array:
-        return functools.reduce(step, jnp.unstack(x.ravel()))
-
-    (call,) = jax.make_jaxpr(written_out)(given).eqns
-    return call.replace(invars=equation.invars, outvars=equation.outvars)
+    return replaced(equation, lambda x: functools.reduce(step, jnp.unstack(x.ravel())))

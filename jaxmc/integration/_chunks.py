@@ -38,13 +38,19 @@ def _budget() -> _Budget:
     return _CPU if on_cpu() else _ACCELERATOR
 
 
-def fitting_chunk(n: int, largest_array: int, cost: int, *, stops_early: bool) -> int:
+def fitting_chunk(
+    n: int, largest_array: int, cost: int, *, stepped: bool, stops_early: bool
+) -> int:
     """How many draws a chunk should hold, given the largest array and the cost of one."""
     budget = _budget()
     if n <= FEW_DRAWS and n * largest_array <= _FEW_DRAWS_ELEMENTS and not stops_early:
         return 2 * power_below(n)  # as one chunk they are differentiated as ordinary code is
     draws = budget.draws_between_reviews if stops_early else budget.draws
-    return power_below(min(draws, budget.elements / largest_array, budget.operations / cost))
+    by_size, by_cost = budget.elements / largest_array, budget.operations / cost
+    if stepped and on_cpu():  # a narrow chunk does not repay the kernels that each step starts
+        by_size = max(by_size, min(16 * by_size, 2**12))
+        by_cost = max(by_cost, min(128 * by_cost, 2**15))
+    return power_below(min(draws, by_size, by_cost))
 
 
 class Chunks(NamedTuple):

@@ -19,6 +19,7 @@ from jaxmc._tracing.formula import JUMP, KINK, SMOOTH
 from jaxmc._tracing.functions import as_program, evaluate, evaluate_number
 from jaxmc._tracing.program import Program
 from jaxmc._tracing.reading import smoothness_in_arguments
+from jaxmc._tracing.simulators import streamlined
 from jaxmc.distributions import Distribution, Foreign, as_distribution
 from jaxmc.estimators import as_smoothness
 from jaxmc.integration._box import Box
@@ -44,6 +45,7 @@ class Form(NamedTuple):
     dtype: Any
     largest_array: int
     operations: int
+    stepped: bool  # whether it has a loop
     smoothness: bytes  # of each value as a function of the draw, if that was asked for
 
     @property
@@ -91,7 +93,8 @@ class Integrand(Pytree):
         x, traced = _draw_type(key, law, target), is_traced((key, law, target, args))
 
         def program(check: Any, name: str, function: Function) -> Program:
-            return as_program(check, name, function, x, args, differentiable=traced)
+            found = as_program(check, name, function, x, args, differentiable=traced)
+            return streamlined(found) if law is None else found
 
         self.key, self.law, self.structure = key, law, jax.tree.structure(x)
         self.f = program(evaluate, "simulator" if law is None else "f", f)
@@ -241,6 +244,7 @@ def _form(integrand: Integrand, *, looks_for_steps: bool) -> Form:
         dtype=Elements.of([program.result_types for program in programs]).dtype,
         largest_array=max(size, values.size + controls.size, *(n for n, _ in arrays)),
         operations=_DRAW_OPERATIONS * size + sum(n * repeats for n, repeats in arrays),
+        stepped=any(repeats > 1 for _, repeats in arrays),
         smoothness=as_smoothness(_smoothness(integrand) if looks_for_steps else SMOOTH),
     )
 

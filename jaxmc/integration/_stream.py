@@ -16,6 +16,7 @@ from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Tree
 from jaxmc._run.checkpoint import saved_setting
 from jaxmc._run.job import Carry, Devices, Job, Schedule
+from jaxmc._tracing.batching import batched
 from jaxmc._tracing.compiling import holds_code, is_traced
 from jaxmc._tracing.unrolling import unrolled
 from jaxmc.estimators import Terms
@@ -42,6 +43,9 @@ class Stream(Pytree):
 
         if self.form.simulated or (self.chunks.method == "sobol" and not self._has_several_rows):
             return draw()  # keys, and such points, cost less to make than to store
+        many = self.chunks.total > FEW_DRAWS
+        if self.form.stepped and self.chunks.method == "iid" and many and on_cpu():
+            return _stored_by_step(draw)
         return self._stored(draw, axis=0)
 
     def terms(self, index: Array) -> Terms:
@@ -59,7 +63,9 @@ class Stream(Pytree):
     def table(self, function: Callable[[Tree], Tree], draws: Tree) -> Array:
         """`[elements, draws]`, with no rows if the function returns nothing."""
         simulated, replicates = self.form.simulated, self.chunks.replicates
-        each = jax.vmap(unrolled(function) if on_cpu() and not simulated else function)
+        each = jax.vmap(function)
+        if on_cpu():
+            each = batched(function) if simulated else jax.vmap(unrolled(function))
         if simulated and self._has_several_rows:  # its sampler is inside the function
             values = loops.stored(lambda: each(draws))
         elif replicates == 1:
@@ -115,13 +121,30 @@ def as_stream(
     form = integrand.form(method)
     # A resumed run keeps its chunks, though the platform or the costs may have changed.
     chunk = saved_setting(checkpoint, "chunk") or fitting_chunk(
-        n, form.largest_array, form.operations, stops_early=stops_early
+        n, form.largest_array, form.operations, stepped=form.stepped, stops_early=stops_early
     )
     chunks = Chunks.of(method, n, chunk, stops_early=stops_early, cost=form.operations)
     stream = Stream(integrand, form, chunks)
     if (differentiable := is_traced((integrand, others))) or holds_code(integrand):
         stream = Stream(traced(integrand, form, chunks, differentiable), form, chunks)
     return stream, {"n": n, "method": method, "chunk": chunk}
+
+
+def _stored_by_step(draw: Callable[[], Tree]) -> Tree:
+    """`draw()`, stored as a batched `scan` reads it: the first rows of all draws come first."""
+
+    def has_rows(x: Any) -> bool:
+        return x.ndim > 1 and x.size > 0
+
+    draw = jax.jit(draw)
+    stored = loops.stored(
+        lambda: jax.tree.map(lambda x: loops.transposed(x, 1) if has_rows(x) else x, draw())
+    )
+    return jax.tree.map(
+        lambda x, kind: loops.untransposed(x, 1, kind.shape) if has_rows(kind) else x,
+        stored,
+        jax.eval_shape(draw),
+    )
 
 
 class Streaming(Job):
