@@ -154,3 +154,18 @@ def test_second_derivatives_next_to_zero(name):
 
 def test_the_support_of_a_truncated_count_is_whole():
     assert_array_equal(mc.Truncated(mc.Geometric(0.5), 1.5, 4.5).support, (2, 4))
+
+
+def test_limits_that_miss_every_component_of_a_mixture():
+    with pytest.raises(ValueError, match="enclose some probability"):
+        mc.Truncated(mc.Mixture([1, 1], [mc.Uniform(), mc.Uniform(0, 2)]), 5, 6)
+
+
+@pytest.mark.slow
+def test_a_jump_of_the_density_next_to_a_limit():
+    """A hundredth of the mass lies on (1, 2), and the limit is just past the step down to it."""
+    steps = scaled(mc.Mixture([99, 1], [mc.Uniform(), mc.Uniform(1, 2)]), 1.0)
+    high, p = np.float32(1.001), np.linspace(1e-6, 4e-5, 40, dtype="f")
+    x = np.asarray(jit(lambda law: mc.Truncated(law, high=high).isf(p))(steps), float)
+    beyond = 0.99 * np.maximum(1 - x, 0) + 0.01 * (high - np.maximum(x, 1))
+    assert_allclose(beyond / (0.99 + 0.01 * (high - 1)), p, atol=3 * np.finfo("f").eps)

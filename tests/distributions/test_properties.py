@@ -97,7 +97,7 @@ def case(seed):
     choose = random.Random(seed).choice
     discrete = seed % 3 == 2
     tree = nesting(choose, DISCRETE if discrete else CONTINUOUS, 2 if seed < 12 else 3)
-    marks = [] if seed < 1 else [pytest.mark.slow if seed < 3 else pytest.mark.exhaustive]
+    marks = [] if seed == 1 else [pytest.mark.slow if seed < 3 else pytest.mark.exhaustive]
     return pytest.param(tree, discrete, id=f"{seed}-{spelled(*tree)}", marks=marks)
 
 

@@ -179,4 +179,6 @@ def _distribute(law: Truncated) -> tuple[Mixture, Array]:
     shift, weights = weighted(base._shares, log_mass)
     total = shift + jnp.log(weights.sum(-1))
     lost = (log_mass == -np.inf) & (rough + jnp.log(base._shares) > total[..., None] - 16)
-    return base._with(weights=poison(weights, ~lost), components=parts), total
+    return base._with(
+        weights=poison(weights, ~lost & (total > -np.inf)[..., None]), components=parts
+    ), total

@@ -172,7 +172,14 @@ def open_window(base: Distribution, low: Array, high: Array) -> Window:
     # A rim holds the share of a tail at which the two descriptions are equally good.
     log_noise = jnp.log(eps * (1 - limit_tails))
     log_scale = limit_tails - lax.stop_gradient(log_mass)
-    log_reach = jnp.where(cuts, jnp.minimum(log_scale + log_noise / 3, LOG_HALF), -np.inf)
+    # In a valley the density changes over much less mass than the tail holds.
+    rate = lax.stop_gradient(jnp.maximum(abs(slope), jnp.sqrt(abs(curvature))))
+    log_change = lax.stop_gradient(log_density) - jnp.log(rate)
+    log_share = (log_noise + 2 * jnp.minimum(log_change - limit_tails, 0)) / 3
+    log_reach = jnp.where(cuts, jnp.minimum(log_scale + log_share, LOG_HALF), -np.inf)
+    # A jump of the density within that reach would be missed, so a much shorter one then serves.
+    fixed = lax.stop_gradient((base, points, log_density, slope, log_reach + log_mass))
+    log_reach += jnp.where(_is_smooth(*fixed), 0, jnp.minimum(log_noise / 2, 0))
     fields = log_density - log_mass, slope, log_reach, log_scale + log_noise * (2 / 3)
     lower, upper = (Rim(*(x[side] for x in fields)) for side in (0, 1))
     rims = lower, upper._replace(slope=-upper.slope)
@@ -190,6 +197,16 @@ def _expansion(base: Distribution, x: Array) -> tuple[Array, Array, Array]:
     fixed, at = lax.stop_gradient((base, x))
     curvature = jax.jvp(lambda x: with_slope(fixed, x)[1], (at,), (jnp.ones_like(at),))[1]
     return *with_slope(base, x), curvature
+
+
+def _is_smooth(
+    base: Distribution, limits: Array, log_density: Array, slope: Array, log_mass: Array
+) -> Array:
+    """Whether the density is still near its exponential, this much mass inside each limit."""
+    distance = jnp.exp(log_mass - log_density)
+    step = jnp.stack([distance[0], -distance[1]])
+    gap = base._log_prob(limits + step) - (log_density + slope * step)
+    return ~(abs(gap) > 0.1 + 32 * np.finfo(gap.dtype).eps * abs(log_density))
 
 
 def _fit_ramp(
