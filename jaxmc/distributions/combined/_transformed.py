@@ -78,7 +78,7 @@ class Transformed(Pushforward):
         lower, upper = jnp.where(rises, lower, upper), jnp.where(rises, upper, lower)
         lower = jnp.where(before, -np.inf, jnp.where(after, 0, lower))
         upper = jnp.where(before, 0, jnp.where(after, -np.inf, upper))
-        return poison((lower, upper), monotone & (y == y))
+        return poison((lower, upper), monotone & (y == y) if self.discrete else monotone)
 
     def quantile(self, lower: Array, upper: Array) -> Array:
         u = Uniforms(lower, upper)

@@ -59,16 +59,14 @@ class Window(NamedTuple):
     span: Array | float = np.inf
     """How far from its peak the ramp's lack of curvature costs less than rounding does."""
 
-    def _on_ramp(self, x: Array, log_prob: Array | None = None) -> Array:
-        """Whether the ramp serves at `x`. The base law's `log_prob` there may show it to be off."""
+    def _on_ramp(self, x: Array, log_prob: Array, by_ramp: Array) -> Array:
+        """Whether the ramp serves at `x`, given the base law's log density there and its own."""
         assert self.ramp is not None
-        ramp, x = lax.stop_gradient((self.ramp, x))
-        near = ~(abs(x - jnp.where(ramp.slope > 0, ramp.high, ramp.low)) > self.span)
-        if log_prob is not None:
-            gap = abs(ramp._log_prob(x) - (log_prob - self.log_mass))
-            noise = 32 * np.finfo(x.dtype).eps * (4 + abs(log_prob))
-            near &= ~(gap > jnp.maximum(noise, _MOST_ERROR))
-        return self.steep & near
+        ramp, x, log_prob, by_ramp = lax.stop_gradient((self.ramp, x, log_prob, by_ramp))
+        far = abs(x - jnp.where(ramp.slope > 0, ramp.high, ramp.low)) > self.span
+        noise = 32 * np.finfo(x.dtype).eps * (4 + abs(log_prob))
+        off = abs(by_ramp - (log_prob - self.log_mass)) > jnp.maximum(noise, _MOST_ERROR)
+        return self.steep & ~far & ~off
 
     def log_density(self, x: Array) -> Array:
         outside = (x < self.low) | (x > self.high)
@@ -76,7 +74,8 @@ class Window(NamedTuple):
         value = jnp.where(outside, -np.inf, inner - self.log_mass)
         if self.ramp is None:
             return value
-        return jnp.where(self._on_ramp(x, inner), self.ramp._log_prob(x), value)
+        by_ramp = self.ramp._log_prob(x)
+        return jnp.where(self._on_ramp(x, inner, by_ramp), by_ramp, value)
 
     def log_tails(self, x: Array) -> Tails:
         tails = self.base._log_tails(x)
@@ -86,7 +85,8 @@ class Window(NamedTuple):
             lower = _near_rim(self.rims[0], x - self.low, lower)
             upper = _near_rim(self.rims[1], self.high - x, upper)
         if self.ramp is not None:
-            on_ramp = self._on_ramp(x, lax.stop_gradient(self.base)._log_prob(lax.stop_gradient(x)))
+            base, ramp, at = lax.stop_gradient((self.base, self.ramp, x))
+            on_ramp = self._on_ramp(x, base._log_prob(at), ramp._log_prob(at))
             lower, upper = select(on_ramp, self.ramp._log_tails(x), (lower, upper))
         before = x < self.low if self.base._atoms else x <= self.low
         return _with_ends(lower, upper, before, x >= self.high)
@@ -94,8 +94,9 @@ class Window(NamedTuple):
     def _quantile_from_logs(self, log_lower: Array, log_upper: Array) -> Array:
         limits = self.below, self.above
         if self.ramp is not None:
-            by_ramp = self.ramp._quantile_from_logs(log_lower, log_upper)
-            on_ramp = self._on_ramp(by_ramp)
+            log_far = jnp.where(self.ramp.slope > 0, log_lower, log_upper)
+            shallow = log_far > -abs(self.ramp.slope) * self.span
+            on_ramp = self.steep & (shallow | (self.high - self.low <= self.span))
             limits = select(on_ramp, ((-np.inf, 0), (0, -np.inf)), limits)
         # Each tail of the base law is a weighted mean of that tail at the two limits.
         logs = (
@@ -110,7 +111,7 @@ class Window(NamedTuple):
             refined = _from_rim(rims[0], low, 1, lax.stop_gradient(log_lower), refined)
             refined = _from_rim(rims[1], high, -1, lax.stop_gradient(log_upper), refined)
             x = confined(x, refined, refined)  # only rounding is corrected, so x's slope stands
-            x = jnp.where(on_ramp, by_ramp, x)
+            x = jnp.where(on_ramp, self.ramp._quantile_from_logs(log_lower, log_upper), x)
         x = confined(x, self.low, self.high)
         ends = jnp.where(log_lower == -np.inf, self.low, self.high)
         return jnp.where((log_lower == -np.inf) | (log_upper == -np.inf), ends, x)

@@ -15,7 +15,7 @@ from jaxmc._variates.covariance import correlate
 from jaxmc._variates.normal import draw_normals
 from jaxmc.distributions._families import Tailless
 from jaxmc.distributions._parameters import on_device
-from jaxmc.distributions.named._elliptical import MultivariateNormal, principal_axes, stored_normals
+from jaxmc.distributions.named._elliptical import MultivariateNormal, principal_axes, whole_normals
 
 _MOST_ROTATED = 4096  # times, whose components take a matrix of that order to find and to apply
 _EXACT = lax.Precision.HIGHEST
@@ -119,7 +119,7 @@ class BrownianMotion(Tailless):
         return self._with(_components=_find_components(lax.stop_gradient(self)) if rotated else ())
 
     def from_uniforms(self, lower: Array, upper: Array) -> Array:
-        z, components = stored_normals(lower, upper), self._components
+        z, components = whole_normals(lower, upper), self._components
         if components is None:
             components = self._for_points(principal=True)._components
         if not components:

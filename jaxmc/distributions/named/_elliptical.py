@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxmc._core import loops
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import FINITE, as_floats, broadcast_shapes, check_option
 from jaxmc._core.pytree import select
@@ -112,7 +111,7 @@ class Elliptical(Tailless):
             rotation = self._for_points(principal=True)._rotation
         if isinstance(rotation, Array):
             factor = jnp.matmul(factor, rotation, precision=lax.Precision.HIGHEST)
-        return correlate(factor, stored_normals(lower, upper))
+        return correlate(factor, whole_normals(lower, upper))
 
     def _triangular(self) -> tuple[Array, Array, Array]:
         """The deviations, a triangular factor of the correlations, and whether it is singular."""
@@ -301,9 +300,13 @@ class MultivariateStudentT(Elliptical):
         return (a + half) * digamma_rise(a, half) - self._log_prob(self.loc)
 
 
-def stored_normals(lower: Array, upper: Array) -> Array:
-    """Fused with a matrix product, each coefficient of the quantile would become an array."""
-    return loops.stored(lambda: normal.quantile(lower, upper))
+def whole_normals(lower: Array, upper: Array) -> Array:
+    """Normal quantiles, for a matrix product.
+
+    On a CPU the product would take in their polynomial, and make an array of each coefficient. It
+    stops at a selection.
+    """
+    return jnp.where(lower == upper, 0, normal.quantile(lower, upper))
 
 
 def principal_axes(gram: Array) -> tuple[Array, Array]:
