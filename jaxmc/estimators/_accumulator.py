@@ -162,7 +162,8 @@ class Estimator(NamedTuple):
         """
         depth = min(2 * self.replicates, self.pools - 1)
         moments = lax.stop_gradient(moments)
-        largest = lax.top_k(moments.tail[0], depth + 1)[0]
+        # Merged with the slices that follow, `top_k` would become a whole sort on a CPU.
+        largest = lax.optimization_barrier(lax.top_k(moments.tail[0], depth + 1))[0]
         shape = jnp.nan_to_num(
             hill(moments.from_zero(largest), jnp.full(len(largest), depth)), posinf=0
         )
