@@ -85,14 +85,11 @@ def draw_normals(bits: Bits, shape: Shape, dtype: Any) -> Array:
     return _in_pairs(addresses, size, dtype, 0 if leading else -1).reshape(bits.shape + shape)
 
 
-def draw_first_normals(stream: Callable[[], Bits], shape: Shape, dtype: Any) -> Array:
-    """`draw_paired_normal(stream().first(shape))`, with one transform for each pair.
-
-    The stream is a function so that the mixing of its key falls inside the same kernel.
-    """
+def draw_first_normals(bits: Bits, shape: Shape, dtype: Any) -> Array:
+    """`draw_paired_normal(bits.first(shape))`, with one transform for each pair."""
     if not 1 < known_size(shape) <= (_MOST_STORED if on_cpu() else 2**32 - 2):
-        return loops.stored(lambda: draw_paired_normal(stream().first(shape), dtype))
-    return _in_pairs(lambda i: stream().at(i), math.prod(shape), dtype, 0).reshape(shape)
+        return loops.stored(lambda: draw_paired_normal(bits.first(shape), dtype))
+    return _in_pairs(bits.at, math.prod(shape), dtype, 0).reshape(shape)
 
 
 def draw_paired_normal(bits: Bits, dtype: Any) -> Array:

@@ -25,10 +25,11 @@ _BLOCK = 2**19
 
 @compiled
 def sample(law: "Distribution", key: Array, *, shape: Shape) -> Tree:
+    bits = Bits.from_key(key)
     if law._in_stages and _BLOCK < math.prod(shape) < 2**31 and on_cpu():
-        draws = _in_blocks(law, Bits.from_key(key), shape)
+        draws = _in_blocks(law, bits, shape)
     else:  # stored, or the cipher would run again for each reader
-        draws = loops.stored(lambda: law._draw_at(Bits.from_key(key).first(shape)))
+        draws = loops.stored(lambda: law._draw_at(bits.first(shape)))
     if (score := law._score(draws)) is not None:
         mark_score(score, discrete=law.discrete)
     return draws if law.discrete or law._wraps or score is not None else mark_continuous(draws)

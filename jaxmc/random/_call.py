@@ -157,10 +157,11 @@ def _sample(key: Array, values: list[Array], plan: tuple[Any, ...]) -> Array:
         return draws
 
     ranks = [rank for _, rank in rules]
+    bits = Bits.from_key(key)
     if sharding := sharding or _inherited(shape, values, ranks):
-        return draw_sharded(checked, Bits.from_key(key), shape, values, ranks, sharding)
+        return draw_sharded(checked, bits, shape, values, ranks, sharding)
     # Left to fuse, the cipher would run again for each part of a loop's state that reads it.
-    draws = loops.stored(lambda: checked(Bits.from_key(key).first(shape), *values))
+    draws = loops.stored(lambda: checked(bits.first(shape), *values))
     if score is not None:
         mark_score(score(lax.stop_gradient(draws), *values))
     return draws

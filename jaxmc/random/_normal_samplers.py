@@ -79,7 +79,7 @@ def normal(
 @functools.partial(jax.jit, static_argnums=(1, 2))
 @usual_promotion()
 def _whole_normal(key: Array, shape: Shape, dtype: Any) -> Array:
-    return draw_first_normals(lambda: Bits.from_key(key), shape, working(dtype)).astype(dtype)
+    return draw_first_normals(Bits.from_key(key), shape, working(dtype)).astype(dtype)
 
 
 def _normal(bits: Bits, dtype: Any) -> Array:
