@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.platform import on_cpu
-from jaxmc._core.types import Shape
+from jaxmc._core.types import Shape, known_size
 
 Carry = TypeVar("Carry")
 
@@ -134,3 +134,13 @@ def transposed(x: Array, axis: int) -> Array:
 def untransposed(x: Array, axis: int, shape: Shape) -> Array:
     """The array of this `shape` that was `transposed`."""
     return jnp.moveaxis(x.reshape(*shape[1 : axis + 1], shape[0], *shape[axis + 1 :]), axis, 0)
+
+
+def padded(shape: Shape) -> Shape:
+    """`shape`, with a long leading axis rounded up so that a CPU's threads share it equally.
+
+    A kernel whose last share is short tests each index, and is then ten times slower.
+    """
+    if not (shape and on_cpu() and 2**10 < known_size(shape[:1]) < 2**30):
+        return shape
+    return shape[0] + -shape[0] % 64, *shape[1:]

@@ -35,7 +35,11 @@ def batched(function: Callable[[Tree], Tree]) -> Callable[[Tree], Tree]:
 
     def call(keys: Array) -> Tree:
         each = jax.vmap(_applied(_with_compact_loops, function))
-        return _applied(_runs_last(len(keys)), each)(keys)
+        (runs,) = loops.padded(keys.shape)
+        if runs == len(keys):
+            return _applied(_runs_last(runs), each)(keys)
+        more = keys[jnp.arange(runs) % len(keys)]
+        return jax.tree.map(lambda x: x[: len(keys)], call(more))
 
     return call
 
@@ -77,9 +81,8 @@ def _runs_last(runs: int) -> Rule:
 
 
 def _fewer(runs: int) -> int:
-    """How many loops go on in the next stage: an even number, or 0 if a stage would not pay."""
-    few = runs // (2 * _SHRINKAGE) * 2
-    return few if few >= _FEWEST else 0
+    """How many loops go on in the next stage, or 0 if a stage would not pay."""
+    return runs // (_SHRINKAGE * _FEWEST) * _FEWEST
 
 
 def _with_compact_loops(jaxpr: Any) -> list[Any]:

@@ -1,4 +1,4 @@
-"""Normal draws by the Box-Muller transform, each from the 64 bits of one call of the cipher.
+"""Normal draws by the Box-Muller transform, one or two from the 64 bits of a call of the cipher.
 
 Where those are too few to share out, the word w names the point (w, aw, ...) mod 1 of a lattice
 that fills the unit cube evenly, so that each coordinate has the full resolution. Sloan and Joe,
@@ -30,7 +30,7 @@ _GOLDEN_64, _GOLDEN_32 = np.uint64(0x9E3779B97F4A7C15), np.uint32(0x9E3779B9)
 
 _REMOTE = 8  # nearer than this, the mass beyond any draw is a normal float32
 _FEW = 2  # pairs, which are made one by one so that a `vmap` is vectorised across its batch
-_MOST_STORED = 2**23  # beyond this, fresh memory for the pairs costs more than they save
+_MOST_STORED = 2**23  # beyond this, fresh memory for the pairs costs as much as they save
 
 
 def draw_normal(bits: Bits, dtype: Any) -> Array:
@@ -67,19 +67,15 @@ def draw_normals(bits: Bits, shape: Shape, dtype: Any) -> Array:
     size, draws = math.prod(shape), known_size(bits.shape)
     if size == 1:
         return draw_normal(bits.elements(shape), dtype)
-    # A kernel is vectorised along its last axis, so the draws go there unless it would cost a
-    # long transposition.
-    leading = (
-        on_cpu() and draws >= 8 and (known_size(shape) < 64 or draws * known_size(shape) <= 2**22)
-    )
+    # A kernel is vectorised along its last axis, so the draws go there, unless the transposition
+    # would then be far larger than the cache.
+    cached = known_size(shape) < 64 or draws * known_size(shape) <= 2**22
+    leading = on_cpu() and draws >= 8 and cached
 
     def addresses(offsets: Array) -> Bits:
-        wide = bits if leading or not offsets.ndim else bits.elements((1,))
-        offsets = (
-            offsets.reshape(offsets.shape + (1,) * len(bits.shape))
-            if leading and offsets.ndim
-            else offsets
-        )
+        wide = bits.elements((1,)) if offsets.ndim and not leading else bits
+        if offsets.ndim and leading:
+            offsets = offsets.reshape(-1, *[1] * len(bits.shape))
         return wide._replace(element=wide.element * jnp.asarray(size, np.uint32) + offsets)
 
     return _in_pairs(addresses, size, dtype, 0 if leading else -1).reshape(bits.shape + shape)
@@ -108,14 +104,8 @@ def _in_pairs(addresses: Callable[[Array], Bits], size: int, dtype: Any, axis: i
     if 0 < known_size((count,)) <= _FEW:
         normals = [z for i in range(count) for z in pair(functools.partial(jnp.uint32, 2 * i))]
         return loops.stacked(normals[:size], -1)
-    first, second = (
-        jnp.moveaxis(z, axis, -1) for z in pair(lambda: 2 * lax.iota(np.uint32, count))
-    )
-    both = (
-        _packed(first, second)
-        if on_gpu() and dtype == np.float32
-        else loops.stacked([first, second], -1)
-    )
+    pairs = [jnp.moveaxis(z, axis, -1) for z in pair(lambda: 2 * lax.iota(np.uint32, count))]
+    both = _packed(*pairs) if on_gpu() and dtype == np.float32 else loops.stacked(pairs, -1)
     return lax.collapse(both, both.ndim - 2)[..., :size]
 
 

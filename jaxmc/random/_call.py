@@ -161,7 +161,10 @@ def _sample(key: Array, values: list[Array], plan: tuple[Any, ...]) -> Array:
     if sharding := sharding or _inherited(shape, values, ranks):
         return draw_sharded(checked, bits, shape, values, ranks, sharding)
     # Left to fuse, the cipher would run again for each part of a loop's state that reads it.
-    draws = loops.stored(lambda: checked(bits.first(shape), *values))
+    shared = all(x.ndim - rank < len(shape) for x, rank in zip(values, ranks, strict=True))
+    wider = loops.padded(shape) if shared else shape
+    draws = loops.stored(lambda: checked(bits.first(wider), *values))
+    draws = draws if wider == shape else draws[: shape[0]]
     if score is not None:
         mark_score(score(lax.stop_gradient(draws), *values))
     return draws

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._core import loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import (
     FINITE,
@@ -79,7 +80,8 @@ def normal(
 @functools.partial(jax.jit, static_argnums=(1, 2))
 @usual_promotion()
 def _whole_normal(key: Array, shape: Shape, dtype: Any) -> Array:
-    return draw_first_normals(Bits.from_key(key), shape, working(dtype)).astype(dtype)
+    draws = draw_first_normals(Bits.from_key(key), loops.padded(shape), working(dtype))
+    return lax.slice(draws, [0] * len(shape), shape).astype(dtype)
 
 
 def _normal(bits: Bits, dtype: Any) -> Array:
