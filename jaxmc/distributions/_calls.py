@@ -29,7 +29,9 @@ def sample(law: "Distribution", key: Array, *, shape: Shape) -> Tree:
     if law._in_stages and _BLOCK < math.prod(shape) < 2**31 and on_cpu():
         draws = _in_blocks(law, bits, shape)
     else:  # stored, or the cipher would run again for each reader
-        draws = loops.stored(lambda: law._draw_at(bits.first(shape)))
+        draws = loops.stored(lambda: law._draw_at(bits.first(loops.padded(shape))))
+        if loops.padded(shape) != shape:
+            draws = jax.tree.map(lambda x: x[: shape[0]], draws)
     if (score := law._score(draws)) is not None:
         mark_score(score, discrete=law.discrete)
     return draws if law.discrete or law._wraps or score is not None else mark_continuous(draws)
@@ -39,7 +41,7 @@ def _in_blocks(law: "Distribution", bits: Bits, shape: Shape) -> Tree:
     """The same draws. Whole arrays between the stages would cost more to allocate than to fill."""
     count = math.prod(shape)
     blocks = -(-count // _BLOCK)
-    width = -(-count // blocks)
+    (width,) = loops.padded((-(-count // blocks),))
 
     def draw(_: None, start: Array) -> tuple[None, Tree]:
         return None, law._draw_at(bits.at(start + jnp.arange(width, dtype=np.uint32)))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._core import loops
 from jaxmc._core.bits import Bits, Uniforms, mulhi
 from jaxmc._core.platform import on_cpu
 from jaxmc.qmc import MOST_POINTS, latin_at, scramble_seeds, sobol_block, stratified_at
@@ -98,6 +99,12 @@ class Chunks(NamedTuple):
             )
         in_step = 2 * _budget().operations // (cost * chunks.draws)
         return chunks._replace(in_step=min(max(in_step, 1), _MOST_IN_STEP))
+
+    def aligned(self) -> Self:
+        """The same draws, in rows that a CPU's threads share equally. The last is less full."""
+        if self.method not in ("iid", "antithetic") or self.total <= FEW_DRAWS:
+            return self
+        return self._replace(width=loops.padded((self.width,))[0])
 
     @property
     def paired(self) -> bool:

@@ -120,14 +120,17 @@ def as_stream(
     integrand = integrand.for_method(method)
     form = integrand.form(method)
     # A resumed run keeps its chunks, though the platform or the costs may have changed.
-    chunk = saved_setting(checkpoint, "chunk") or fitting_chunk(
+    saved = saved_setting(checkpoint, "chunk")
+    chunk = saved or fitting_chunk(
         n, form.largest_array, form.operations, stepped=form.stepped, stops_early=stops_early
     )
     chunks = Chunks.of(method, n, chunk, stops_early=stops_early, cost=form.operations)
+    width = saved_setting(checkpoint, "width") if saved else chunks.aligned().width
+    chunks = chunks._replace(width=width or chunks.width)  # the first release saved no width
     stream = Stream(integrand, form, chunks)
     if (differentiable := is_traced((integrand, others))) or holds_code(integrand):
         stream = Stream(traced(integrand, form, chunks, differentiable), form, chunks)
-    return stream, {"n": n, "method": method, "chunk": chunk}
+    return stream, {"n": n, "method": method, "chunk": chunk, "width": width}
 
 
 def _stored_by_step(draw: Callable[[], Tree]) -> Tree:

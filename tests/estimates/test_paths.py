@@ -123,3 +123,17 @@ def test_heston(key):
     assert_estimates(mc.expect(key, heston_call, mc.Normal(jnp.zeros((STEPS, 2))), 4e5), 10.394)
     delta = mc.gradient(key, lambda key, spot: mc.simulate(key, path, 2**12, args=(spot,)), 100.0)
     assert_estimates(delta, 0.692)
+
+
+@pytest.mark.parametrize("n", [5001, 2**18 + 6])
+def test_padding_for_threads_adds_no_draw(key, n):
+    x = np.asarray(mc.Uniform().sample(key, n)).astype(float)
+
+    def estimate(scale):
+        return mc.expect(key, lambda x: scale * x, mc.Uniform(), n)
+
+    found = estimate(1.0)
+    assert (len(x), found.n) == (n, n)
+    np.testing.assert_allclose(found.value, x.mean(), rtol=1e-6)
+    np.testing.assert_allclose(found.stderr, x.std(ddof=1) / np.sqrt(n), rtol=1e-4)
+    np.testing.assert_allclose(jax.grad(lambda s: estimate(s).value)(1.0), x.mean(), rtol=1e-6)
