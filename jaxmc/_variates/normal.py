@@ -30,7 +30,7 @@ _GOLDEN_64, _GOLDEN_32 = np.uint64(0x9E3779B97F4A7C15), np.uint32(0x9E3779B9)
 
 _REMOTE = 8  # nearer than this, the mass beyond any draw is a normal float32
 _FEW = 2  # pairs, which are made one by one so that a `vmap` is vectorised across its batch
-_MOST_STORED = 2**23  # beyond this, fresh memory for the pairs costs as much as they save
+_MOST_STORED = 2**21  # beyond this, fresh memory for the pairs can cost more than they save
 
 
 def draw_normal(bits: Bits, dtype: Any) -> Array:

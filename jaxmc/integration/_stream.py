@@ -125,7 +125,9 @@ def as_stream(
         n, form.largest_array, form.operations, stepped=form.stepped, stops_early=stops_early
     )
     chunks = Chunks.of(method, n, chunk, stops_early=stops_early, cost=form.operations)
-    width = saved_setting(checkpoint, "width") if saved else chunks.aligned().width
+    # The gradient of the log normaliser of one chunk takes each of its places for a draw.
+    width = (chunks if form.self_normalized and chunks.length == 1 else chunks.aligned()).width
+    width = saved_setting(checkpoint, "width") if saved else width
     chunks = chunks._replace(width=width or chunks.width)  # the first release saved no width
     stream = Stream(integrand, form, chunks)
     if (differentiable := is_traced((integrand, others))) or holds_code(integrand):
