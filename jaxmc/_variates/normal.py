@@ -30,7 +30,8 @@ _GOLDEN_64, _GOLDEN_32 = np.uint64(0x9E3779B97F4A7C15), np.uint32(0x9E3779B9)
 
 _REMOTE = 8  # nearer than this, the mass beyond any draw is a normal float32
 _FEW = 2  # pairs, which are made one by one so that a `vmap` is vectorised across its batch
-_MOST_STORED = 2**21  # beyond this, fresh memory for the pairs can cost more than they save
+# Beyond these, fresh memory for the pairs can cost more than they save.
+_MOST_STORED = {"float32": 2**21, "float64": 2**23}
 
 
 def draw_normal(bits: Bits, dtype: Any) -> Array:
@@ -83,7 +84,7 @@ def draw_normals(bits: Bits, shape: Shape, dtype: Any) -> Array:
 
 def draw_first_normals(bits: Bits, shape: Shape, dtype: Any) -> Array:
     """`draw_paired_normal(bits.first(shape))`, with one transform for each pair."""
-    if not 1 < known_size(shape) <= (_MOST_STORED if on_cpu() else 2**32 - 2):
+    if not 1 < known_size(shape) <= (_MOST_STORED[np.dtype(dtype).name] if on_cpu() else 2**32 - 2):
         return loops.stored(lambda: draw_paired_normal(bits.first(shape), dtype))
     return _in_pairs(bits.at, math.prod(shape), dtype, 0).reshape(shape)
 
