@@ -244,8 +244,8 @@ def multinomial(
     `dtype` is as for `binomial`, and `unroll` has no effect.
 
     >>> x = mc.random.multinomial(key, 10**6, jnp.array([0.2, 0.0, 0.8]))
-    >>> print(x.sum(), x[1], f"{x[0] / 1e6:.2f}")
-    1000000.0 0.0 0.20
+    >>> print(int(x.sum()), x[1], f"{x[0] / 1e6:.2f}")
+    1000000 0.0 0.20
     """
     weights = Parameter("p", as_floats("p", p, default_float()), rank=1)
     check_weights("p", weights.value)
