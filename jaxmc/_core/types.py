@@ -20,6 +20,9 @@ Function: TypeAlias = Callable[..., Tree]
 Shape: TypeAlias = tuple[int, ...]
 ShapeLike: TypeAlias = int | float | Sequence[int | float]
 
+_DIRECTIONS = ("host_to_device", "device_to_device", "device_to_host")
+_GUARDS = ("jax_debug_infs", *(f"jax_transfer_guard_{direction}" for direction in _DIRECTIONS))
+
 
 def default_float() -> np.dtype:
     """float32, or float64 under `jax_enable_x64`."""
@@ -52,5 +55,8 @@ def usual_promotion() -> Iterator[None]:
 @contextlib.contextmanager
 def on_purpose() -> Iterator[None]:
     """The library sends small constants to the device, and holds infinities, on purpose."""
+    if not any(getattr(jax.config, name) for name in _GUARDS):  # entering them is slow
+        yield
+        return
     with jax.transfer_guard("allow"), jax.debug_infs(False):
         yield
