@@ -107,9 +107,8 @@ def _inside(moved: Stream, draws: Tree, inside: Array, safe: Array) -> tuple[Str
 
 def _has_few_weights(stream: Stream) -> bool:
     """Beyond one chunk, the log normaliser's bias and its slope in the proposal are negligible."""
-    return (
-        stream.form.self_normalized and stream.chunks.length == 1 and stream.chunks.method == "iid"
-    )
+    chunks = stream.chunks
+    return stream.form.self_normalized and chunks.method == "iid" and chunks.total == chunks.draws
 
 
 def _learning_signals(run: Finished, log_weights: Array) -> Array:
