@@ -12,6 +12,15 @@ from jaxmc.mcmc.kernels._metropolis import Independence, Metropolis, RandomWalk
 from jaxmc.mcmc.kernels._slice import Slice
 from jaxmc.mcmc.kernels._tempering import Tempering
 
+# isort: split
+# For the other packages of jaxmc. Only `__all__` is public.
+from jaxmc.mcmc._bounds import Bounds, as_bounds, constrain, free
+from jaxmc.mcmc._identity import outline
+from jaxmc.mcmc._positions import columns, each_chain, from_columns
+from jaxmc.mcmc.adaptation import Dial, Metric
+from jaxmc.mcmc.kernels._base import prepared
+from jaxmc.mcmc.kernels._foreign import as_kernel
+
 __all__ = [
     "HMC",
     "Chains",

@@ -84,6 +84,11 @@ class Metric(NamedTuple):
 
         return loops.cond(warmup.reaches(_WINDOW_ENDS), at_end, lambda: (metric, jnp.array(False)))
 
+    def fitted(self, position: Array, gradient: Array) -> Self:
+        """The metric of one large population that is in equilibrium."""
+        sound = jnp.isfinite(position + gradient).all(0)
+        return self._observed(Warmup(), sound, position, gradient)._refitted(jnp.ones(()))
+
     def _apply(self, matrix: Array, columns: Array) -> Array:
         return _dot(matrix, columns) if self.dense else matrix[:, None] * columns
 

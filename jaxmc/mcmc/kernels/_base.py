@@ -24,7 +24,8 @@ class Target(NamedTuple):
 
     A Gibbs block moves a part of the position. The rest is `given`, chains last, and
     `whole(part, given)` puts one chain's together. Tempering raises the density to the power
-    `coldness`. `args` serve those of a kernel's functions that do not hold them yet.
+    `coldness`, and `smc` multiplies that by exp(`reference`) to the power 1 - `coldness`. `args`
+    serve those of a kernel's functions that do not hold them yet.
     """
 
     function: Function | None
@@ -33,6 +34,7 @@ class Target(NamedTuple):
     coldness: Any = None
     given: Tree = None
     whole: Callable[[Tree, Tree], Tree] | None = None
+    reference: Function | None = None
 
     @property
     def power(self) -> Any:
@@ -56,7 +58,11 @@ class Target(NamedTuple):
     def at(self, position: Tree, given: Tree = None) -> Array:
         """The log density of one chain."""
         values, log_jacobian = self.constrained(position, given)
-        return self.power * (self.as_written(values) + log_jacobian)
+        if self.reference is None:
+            return self.power * (self.as_written(values) + log_jacobian)
+        base = self.reference(values)
+        bridge = self.power * self.as_written(values) + (1 - self.power) * base
+        return jnp.where(base == -jnp.inf, -jnp.inf, bridge) + log_jacobian
 
     def constrained(self, position: Tree, given: Tree = None) -> tuple[Tree, Any]:
         """One chain's whole position in the user's coordinates, and the log Jacobian."""
@@ -207,19 +213,25 @@ class Kernel(Extensible):
 
 
 def prepared(
-    kernel: Kernel, function: Any, position: Tree, args: tuple[Any, ...], bounds: Bounds
+    kernel: Kernel,
+    function: Any,
+    position: Tree,
+    args: tuple[Any, ...],
+    bounds: Bounds,
+    **heat: Any,
 ) -> tuple[Kernel, Target]:
     """The user's functions made data, so that a repeated call traces them and nothing else.
 
-    A model's method stays as it is, since its kernel reads the model.
+    A model's method stays as it is, since its kernel reads the model. `heat` holds further
+    fields of the `Target`.
     """
     owner = getattr(function, "__self__", None)
     if function is not None and (args or not isinstance(owner, Pytree) or is_distribution(owner)):
         check_callable("log_density", function)
         function = hoisted(_evaluated, (position,), function, args)
     with usual_promotion():
-        kernel = kernel._traced(position, position, Target(function, args, bounds))
-    return kernel, Target(function, args if holds_code(kernel) else (), bounds)
+        kernel = kernel._traced(position, position, Target(function, args, bounds, **heat))
+    return kernel, Target(function, args if holds_code(kernel) else (), bounds, **heat)
 
 
 def _evaluated(position: Tree, function: Function, args: tuple[Any, ...]) -> Array:

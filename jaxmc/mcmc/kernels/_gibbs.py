@@ -56,6 +56,9 @@ class _Conditional(Kernel):
         # The conditional is that of the cold law, so here it is only a proposal.
         old, new = (State(x, target.log_density(x)) for x in (state.position, block))
         correction = (old.log_density - new.log_density) / target.power
+        if target.reference is not None:
+            cold = target._replace(coldness=None, reference=None).log_density
+            correction = cold(old.position) - cold(new.position)
         moved, info = self.accept(stream, old, new, correction)
         return State(moved.position), None, info
 

@@ -88,6 +88,11 @@ class Slice(Kernel):
         return self.limits is None and self.solve is None and self._solve is None
 
     def _traced(self, part: Tree, position: Tree, target: Target) -> Self:
+        if self.solve is not None and target.reference is not None:
+            raise ValueError(
+                "`solve` gives the slices of `log_density`, and not those of the laws on the way "
+                "to it. In `smc`, use `Slice()` without `solve`."
+            )
         if self.solve is None or Elements.of(part).size > 1:
             return self
         inputs = jax.eval_shape(target.at, part, target.given), position
