@@ -1,0 +1,1 @@
+"""Counts of what XLA's GPU compiler makes of jaxmc. They need no GPU, and are never timings."""
