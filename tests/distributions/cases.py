@@ -139,7 +139,7 @@ def _observe_row(case, scalar, mode, row, directions, x, u):
         return {"log_prob": law.log_prob(x)}
 
     def tails(law, x):
-        return {"log_tails": jnp.stack(law._poison(law._log_tails(x)))}
+        return {"log_tails": jnp.stack([law._poison(tail) for tail in law._log_tails(x)])}
 
     def quantile(law, u):
         return {"quantile": law._poison(law._quantile(u))}

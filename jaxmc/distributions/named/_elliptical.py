@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxmc._core import loops
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import FINITE, as_floats, broadcast_shapes, check_option
 from jaxmc._core.pytree import select
@@ -148,7 +149,8 @@ class Elliptical(Tailless):
             rank, log_volume = select(singular, (flat[1], flat[2] + moved), (rank, log_volume))
             return jnp.where(singular[..., None], flat[0], z), rank, log_volume
 
-        return lax.cond(singular.any(), with_singular, lambda *parts: parts, z, rank, log_volume)
+        parts = z, rank, log_volume
+        return loops.cond(singular.any(), lambda: with_singular(*parts), lambda: parts)
 
     def log_density(self, x: Array) -> Array:
         infinite = jnp.isinf(x).any(-1)
