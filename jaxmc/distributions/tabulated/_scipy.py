@@ -49,7 +49,7 @@ def from_scipy(frozen: Any, *, pieces: int | None = None) -> Numerical:
     1.6449
     """
     quantile = getattr(frozen, "ppf", getattr(frozen, "icdf", None))
-    if quantile is None or not hasattr(frozen, "support") or isinstance(frozen, type):
+    if not (quantile and callable(getattr(frozen, "support", None))) or isinstance(frozen, type):
         raise TypeError(
             f"`frozen` must be a scalar SciPy law, such as `stats.gamma(2.5)`; got {frozen!r}."
         )
