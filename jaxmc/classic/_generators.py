@@ -66,6 +66,9 @@ class MiddleSquare(_Generator):
 
     Every seed soon falls into a short cycle, most often the single value 0.
 
+    Args:
+        digits: the number of decimal digits in each value.
+
     >>> print(mc.classic.MiddleSquare(4).sequence(7182, 3))
     [5811 7677 9363]
     """
@@ -101,6 +104,11 @@ class Congruential(_Generator):
 
     Each value is reached by jumping ahead from the seed, so a sequence is computed in
     parallel (Knuth, The Art of Computer Programming, volume 2, section 3.2.1).
+
+    Args:
+        multiplier: the whole number that multiplies the last value.
+        increment: the whole number that is then added.
+        modulus: the number of possible values.
 
     >>> print(mc.classic.Congruential(337, 43, 100).sequence(17, 4))
     [72  7  2 17]
@@ -227,6 +235,13 @@ def serial_correlation(values: Numbers, lag: int = 1) -> Array:
     The sequence wraps round, as in Knuth, The Art of Computer Programming, volume 2, section
     3.3.2. For n independent values it is about 0 ± 1/√n. A constant sequence gives NaN.
 
+    Args:
+        values: the sequence, along the leading axis.
+        lag: the distance between the values that are compared.
+
+    Returns:
+        The correlation, shaped like one value.
+
     >>> values = mc.classic.Congruential(5, 1, 2**16).uniform(0, 2**16)
     >>> print(f"{mc.classic.serial_correlation(values):.2f}")
     0.20
@@ -241,6 +256,13 @@ def table_shuffle(uniforms: Numbers, size: int = 32) -> Array:
     The first `size` values fill the table. Each output picks the slot of the next, and the
     stream refills that slot (Bays and Durham, "Improving a poor random number generator",
     1976). The result is `size + 1` values shorter than the stream.
+
+    Args:
+        uniforms: a vector of values in [0, 1).
+        size: the number of slots in the table.
+
+    Returns:
+        The shuffled values, as a vector.
 
     >>> values = mc.classic.Congruential(5, 1, 2**16).uniform(0, 2**16)
     >>> print(abs(mc.classic.serial_correlation(mc.classic.table_shuffle(values))) < 0.02)

@@ -39,6 +39,12 @@ def normal_icdf(p: Numbers) -> Array:
 
     With t = √(-2 ln p) and p ≤ ½, it is (2.30753 + 0.27061t) / (1 + 0.99229t + 0.04481t²) - t.
 
+    Args:
+        p: probabilities, between 0 and 1.
+
+    Returns:
+        The quantiles, shaped like `p`.
+
     >>> print(f"{mc.classic.normal_icdf(0.975):.2f}")
     1.96
     """
@@ -50,6 +56,14 @@ def beta_icdf(p: Numbers, a: Numbers, b: Numbers) -> Array:
 
     It is a / (a + b exp(2w)), where w is a series in the exact normal quantile of p. The error
     grows as either shape nears 1: it reaches 0.0009 for Beta(5, 5) and 0.07 for Beta(5, 1).
+
+    Args:
+        p: probabilities, between 0 and 1.
+        a: the first shape parameter.
+        b: the second shape parameter.
+
+    Returns:
+        The quantiles, in the shape that the arguments broadcast to.
 
     >>> print(f"{mc.classic.beta_icdf(0.9, 5, 5):.2f}")
     0.70
@@ -68,6 +82,14 @@ def sequential_search(
     `log_pmf(k, *args)` must be normalised; a sum above 1 cannot be detected. The search ends
     at k = 2^20. A `u` that it has not reached by then is an error, or -1 when traced.
 
+    Args:
+        u: uniforms in [0, 1).
+        log_pmf: the log probability of one whole number.
+        args: further arguments to `log_pmf`.
+
+    Returns:
+        Integers, shaped like `u`.
+
     >>> log_pmf = lambda k: jax.scipy.stats.poisson.logpmf(k, 4.0)
     >>> print(mc.classic.sequential_search(0.324, log_pmf))
     3
@@ -84,6 +106,14 @@ def gamma_sum(key: Array, a: Numbers, shape: ShapeLike = ()) -> Array:
     """Gamma(a, 1) draws as sums, of shape `shape + a.shape`. The cost grows with `a`.
 
     A whole `a` sums `a` exponentials. A half-integer halves the sum of 2a squared normals.
+
+    Args:
+        key: a JAX random key.
+        a: a positive multiple of one half, or an array of them.
+        shape: the leading axes of the result.
+
+    Returns:
+        Floats of shape `shape + a.shape`.
 
     >>> print(f"{mc.classic.gamma_sum(key, 2.5, 100_000).mean():.1f}")
     2.5

@@ -73,6 +73,13 @@ class Distribution(Parameters):
     def sample(self, key: Array, shape: ShapeLike = ()) -> Tree:
         """Independent draws, of shape `shape + batch_shape + event_shape`.
 
+        Args:
+            key: a JAX random key.
+            shape: the number of draws, or the shape to lay them out in.
+
+        Returns:
+            An array, or a dict of arrays for a `Joint` law.
+
         >>> mc.Normal([0.0, 10.0]).sample(key, (3,)).shape
         (3, 2)
         """
@@ -81,6 +88,12 @@ class Distribution(Parameters):
 
     def log_prob(self, x: Tree) -> Array:
         """The log density, or the log probability of a discrete law. -inf off the support.
+
+        Args:
+            x: one draw, or many along leading axes that broadcast against the batch.
+
+        Returns:
+            One number for each draw.
 
         >>> print(f"{mc.Normal().log_prob(0.0):.4f}")
         -0.9189

@@ -57,7 +57,14 @@ class Estimate(Result):
         return _variance(self.stderr, self._count)
 
     def interval(self, level: Numbers = 0.95) -> tuple[Tree, Tree]:
-        """The two ends of Student's confidence interval."""
+        """The two ends of Student's confidence interval.
+
+        Args:
+            level: the probability that the interval holds the true value.
+
+        Returns:
+            The lower and the upper end, each shaped like `value`.
+        """
         level = INSIDE_UNIT.checked("level", level)
         return _interval(self.value, self.stderr, self._freedom, level)
 

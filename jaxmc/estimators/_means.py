@@ -28,6 +28,12 @@ _MOST_POOLS = 2**17
 def mean(values: Tree) -> Estimate:
     """The mean of independent draws along the leading axis, with the error s / √n.
 
+    Args:
+        values: an array or a pytree of arrays, with one draw in each row.
+
+    Returns:
+        An `Estimate`, shaped like one row.
+
     >>> print(mc.estimators.mean([9.0, 10.0, 12.0, 13.0]))
     11.00 ± 0.91 (n = 4)
     """
@@ -44,6 +50,15 @@ def importance(
     neither constant, and is judged on the weights too. `smooth` replaces the largest weights by
     the quantiles of a Pareto law fitted to them, which trades a small bias for less variance
     (Vehtari et al., "Pareto smoothed importance sampling", 2024).
+
+    Args:
+        values: an array or a pytree of arrays, with one draw in each row.
+        log_weights: one log weight for each draw.
+        self_normalized: whether to divide by the sum of the weights, and not by n.
+        smooth: whether to apply Pareto smoothing to the largest weights.
+
+    Returns:
+        An `Estimate` that also has `ess`, `pareto_k` and `log_normalizer`.
 
     >>> x = mc.Normal(6.0).sample(key, 10**5)
     >>> log_weights = mc.Normal().log_prob(x) - mc.Normal(6.0).log_prob(x)
@@ -69,6 +84,15 @@ def control_variates(
     By default β is fitted by least squares for each element of `values`, and collinear controls
     are dropped. Given `coefficients` are shaped like `control_means`, and serve every element.
 
+    Args:
+        values: an array or a pytree of arrays, with one draw in each row.
+        controls: the controls g at the same draws.
+        control_means: their exact means, shaped like one row of `controls`.
+        coefficients: β, if you would rather give it than have it fitted.
+
+    Returns:
+        An `Estimate`, shaped like one row of `values`.
+
     >>> u = mc.Uniform().sample(key, 10**5)
     >>> plain = mc.estimators.mean(jnp.exp(u))
     >>> controlled = mc.estimators.control_variates(jnp.exp(u), u, 0.5)
@@ -90,6 +114,13 @@ def antithetic(values: Tree, mirrored: Tree) -> Estimate:
 
     `n` counts both halves, so `variance` compares fairly with that of a plain mean.
 
+    Args:
+        values: f(u), with one draw in each row.
+        mirrored: f(1 - u) for the same draws.
+
+    Returns:
+        An `Estimate`, shaped like one row.
+
     >>> u = mc.Uniform().sample(key, 10**5)
     >>> print(f"{mc.estimators.antithetic(jnp.exp(u), jnp.exp(1 - u)).variance:.3f}")
     0.008
@@ -108,6 +139,14 @@ def rao_blackwell(
     """E f as the mean of E[f | v] over independent `draws` of v, which never has more variance.
 
     `conditional_mean(v, *args)` takes one draw. For the draws of a chain, use `Chains.expect`.
+
+    Args:
+        conditional_mean: the function v ↦ E[f | v].
+        draws: an array or a pytree of arrays, with one draw in each row.
+        args: further arguments to `conditional_mean`.
+
+    Returns:
+        An `Estimate`, shaped like the result of `conditional_mean`.
 
     >>> v = mc.HalfNormal().sample(key, 10**6)  # P(W > V) for an exponential W
     >>> print(f"{mc.estimators.rao_blackwell(lambda v: jnp.exp(-v), v).value:.2f}")

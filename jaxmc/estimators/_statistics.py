@@ -54,6 +54,13 @@ def ratio(numerators: Tree, denominators: Tree) -> Estimate:
     It is consistent, with a bias of order 1 / n. `denominators` is one number for each draw, or
     is shaped like `numerators`.
 
+    Args:
+        numerators: an array or a pytree of arrays, with one draw in each row.
+        denominators: the denominator's value at the same draws.
+
+    Returns:
+        An `Estimate`, shaped like one row of `numerators`.
+
     >>> u = mc.Uniform().sample(key, 10**5)
     >>> print(f"{mc.estimators.ratio(jnp.exp(u), 1 / (1 + u)).value:.1f}")
     2.5
@@ -77,6 +84,13 @@ def quantile(values: Tree, q: Numbers) -> Estimate:
     (McKean and Schrader, "A comparison of methods for studentizing the sample median", 1984).
     Its derivative is the mean of those of the nearby order statistics.
 
+    Args:
+        values: an array or a pytree of arrays, with one draw in each row.
+        q: a probability, or an array of them.
+
+    Returns:
+        An `Estimate`, with the axes of `q` followed by those of one row.
+
     >>> print(f"{mc.estimators.quantile(mc.Normal().sample(key, 10**5), 0.84).value:.1f}")
     1.0
     """
@@ -96,6 +110,16 @@ def bootstrap(
 
     The statistic takes a **whole** data set, whose rows must be independent (Efron, "Bootstrap
     methods: another look at the jackknife", 1979).
+
+    Args:
+        key: a JAX random key.
+        statistic: a function of a whole data set.
+        data: an array or a pytree of arrays, with one observation in each row.
+        resamples: how many resampled data sets to draw.
+        args: further arguments to `statistic`.
+
+    Returns:
+        An `Estimate`, shaped like the statistic.
 
     >>> data = mc.Normal().sample(key, 400)
     >>> print(f"{mc.estimators.bootstrap(jax.random.key(1), jnp.mean, data).stderr:.2f}")

@@ -95,6 +95,12 @@ class Tally(Result):
         Its error is the distance to the quantiles 1.96 standard errors of the share away, over
         1.96, together with the width of its bin. It needs ten draws beyond it.
 
+        Args:
+            q: a probability, or an array of them.
+
+        Returns:
+            An `Estimate` of the quantile.
+
         >>> print(f"{mc.tally(key, lambda k: k, mc.Poisson(4), 2**16).quantile(0.9).value}")
         7.0
         """
@@ -106,6 +112,12 @@ class Tally(Result):
         Here v is the `q` quantile. An atom at v counts in part (Rockafellar and Uryasev,
         "Conditional value-at-risk for general loss distributions", 2002). It needs fifty draws
         above v, and a tail with a finite variance.
+
+        Args:
+            q: a probability, or an array of them.
+
+        Returns:
+            An `Estimate` of the expected shortfall.
 
         >>> print(f"{mc.tally(key, lambda x: x, mc.Exponential(), 2**18).shortfall(0.9).value:.1f}")
         3.3

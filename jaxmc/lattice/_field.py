@@ -91,7 +91,15 @@ class MarkovRandomField(SpinModel):
     `edges` lists pairs of site numbers. `pairwise` is one k × k table, or one for each edge.
     `unary` is one row of k energies, or one for each site; without such rows, the last site is
     the greatest in `edges`. An energy of inf forbids a state. An array of temperatures makes an
-    independent field for each. The Potts model has `pairwise = -jnp.eye(k)`:
+    independent field for each.
+
+    Args:
+        edges: the graph, of shape (edges, 2).
+        pairwise: the energy of each pair of states across an edge.
+        temperature: a positive number, or an array of them.
+        unary: the energy of each state at a site. By default it is 0.
+
+    The Potts model has `pairwise = -jnp.eye(k)`:
 
     >>> triangle = mc.lattice.MarkovRandomField([(0, 1), (1, 2), (2, 0)], -jnp.eye(3))
     >>> print(triangle.energy([2, 2, 0]))

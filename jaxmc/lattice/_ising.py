@@ -26,6 +26,13 @@ class Ising(SpinModel):
     A negative `coupling` is an antiferromagnet. `field` is a number or has a value for each site.
     `periodic` joins opposite edges. An array of temperatures makes an independent grid for each.
 
+    Args:
+        shape: the number of sites along each axis.
+        temperature: a positive number, or an array of them.
+        coupling: the strength with which neighbours align.
+        field: the external field.
+        periodic: whether opposite edges are neighbours.
+
     >>> model = mc.lattice.Ising((16, 16), temperature=[1.5, 5.0])
     >>> order = lambda spins: abs(model.magnetization(spins))
     >>> start, kernel = jnp.ones((2, 16, 16), int), mc.lattice.Sweep()

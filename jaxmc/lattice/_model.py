@@ -181,6 +181,9 @@ class Sweep(Kernel):
     it is offered a new state, which it takes with probability min(1, exp(-ΔE / temperature));
     `info.accepted` is then the share of sites that changed.
 
+    Args:
+        move: "heat-bath" or "metropolis".
+
     >>> model, kernel = mc.lattice.Ising((8, 8), 2.0), mc.lattice.Sweep(move="metropolis")
     >>> state = kernel.init(model.uniform.sample(key), model.log_density)
     >>> state, info = kernel.step(key, state, model.log_density)

@@ -32,6 +32,15 @@ def sobol(key: Array, n: int, dimension: int, *, scramble: bool = True) -> Array
     numbers reach 4,096 dimensions, and are those of Joe and Kuo, "Constructing Sobol sequences
     with better two-dimensional projections", 2008.
 
+    Args:
+        key: a JAX random key.
+        n: the number of points.
+        dimension: the number of coordinates of each.
+        scramble: whether to randomise the points, which an error bar needs.
+
+    Returns:
+        Points in the unit cube, of shape `(n, dimension)`.
+
     >>> print(mc.qmc.sobol(key, 4, 2, scramble=False).tolist())
     [[0.0, 0.0], [0.5, 0.5], [0.75, 0.25], [0.25, 0.75]]
     """

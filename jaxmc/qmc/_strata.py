@@ -22,6 +22,14 @@ def stratified(key: Array, n: int, dimension: int) -> Array:
     The boxes are a regular grid when `n` is a power `k ** dimension`, and near one otherwise.
     The gain fades beyond a few dimensions. The rows are in order, so a part of them is not even.
 
+    Args:
+        key: a JAX random key.
+        n: the number of points.
+        dimension: the number of coordinates of each.
+
+    Returns:
+        Points in the unit cube, of shape `(n, dimension)`.
+
     >>> print((2 * mc.qmc.stratified(key, 4, 2)).astype(int).tolist())
     [[0, 0], [0, 1], [1, 0], [1, 1]]
     """
@@ -33,6 +41,14 @@ def latin_hypercube(key: Array, n: int, dimension: int) -> Array:
 
     It removes the variance of the part of a function that is a sum over its inputs (McKay,
     Beckman and Conover, Technometrics, 1979; Stein, Technometrics, 1987).
+
+    Args:
+        key: a JAX random key.
+        n: the number of points.
+        dimension: the number of coordinates of each.
+
+    Returns:
+        Points in the unit cube, of shape `(n, dimension)`.
 
     >>> print((4 * mc.qmc.latin_hypercube(key, 4, 2)).astype(int).sort(0).tolist())
     [[0, 0], [1, 1], [2, 2], [3, 3]]

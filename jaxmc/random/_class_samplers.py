@@ -71,6 +71,18 @@ def categorical(
     Every `mode` has the full range. To draw often from the same classes, `mc.Categorical`
     keeps a table and is faster.
 
+    Args:
+        key: a JAX random key.
+        logits: the log weights of the classes, with no need of their constant.
+        axis: the axis of `logits` that runs over the classes.
+        shape: the shape of the result, by default that of `logits` without `axis`.
+        replace: whether a class can be drawn twice.
+        mode: accepted as in `jax.random`. The draws always have the full range.
+        out_sharding: how to lay the draws out across devices.
+
+    Returns:
+        Class numbers of that shape, counted from 0.
+
     >>> x = mc.random.categorical(key, jnp.log(jnp.array([1, 0, 4])), shape=(100_000,))
     >>> print(f"{(x == 2).mean():.1f}")
     0.8
@@ -138,6 +150,18 @@ def choice(
     """Items of `a` along `axis`, or of `range(a)` for a number, with the weights `p`.
 
     The weights need not sum to 1. Every `mode` has the full range.
+
+    Args:
+        key: a JAX random key.
+        a: the array to draw from, or a whole number.
+        shape: the shape of the sample.
+        replace: whether an item can be drawn twice.
+        p: a weight for each item. By default all are equal.
+        axis: the axis of `a` that runs over the items.
+        mode: accepted as in `jax.random`. The draws always have the full range.
+
+    Returns:
+        `a` with its `axis` replaced by `shape`.
 
     >>> x = mc.random.choice(key, jnp.array([10, 20, 30]), (2,), replace=False, p=[1, 0, 3])
     >>> print(x.sort())

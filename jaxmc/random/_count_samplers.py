@@ -71,6 +71,16 @@ def bernoulli(
 
     An invalid traced `p` gives False.
 
+    Args:
+        key: a JAX random key.
+        p: the probability of True.
+        shape: the shape of the result, by default that of the parameters.
+        mode: accepted as in `jax.random`. The draws always have the full range.
+        out_sharding: how to lay the draws out across devices.
+
+    Returns:
+        Booleans of that shape.
+
     >>> x = mc.random.bernoulli(key, 0.3, (100_000,))
     >>> print(f"{x.mean():.1f}")
     0.3
@@ -93,6 +103,17 @@ def randint(
     out_sharding: Sharding = None,
 ) -> Array:
     """Equally likely integers in [minval, maxval), a range that `dtype` must hold.
+
+    Args:
+        key: a JAX random key.
+        shape: the shape of the result.
+        minval: the least value.
+        maxval: one more than the greatest value.
+        dtype: the integer type of the draws.
+        out_sharding: how to lay the draws out across devices.
+
+    Returns:
+        Integers of that shape.
 
     >>> x = mc.random.randint(key, (1000,), 1, 7)
     >>> print(x.min(), x.max())
@@ -161,6 +182,16 @@ def geometric(
 ) -> Array:
     """The trials up to and including the first success: P(k) = p (1 - p)^(k - 1), from k = 1.
 
+    Args:
+        key: a JAX random key.
+        p: the probability of success in each trial.
+        shape: the shape of the result, by default that of the parameters.
+        dtype: the integer type of the draws.
+        out_sharding: how to lay the draws out across devices.
+
+    Returns:
+        Integers of that shape.
+
     >>> x = mc.random.geometric(key, 0.5, (100_000,))
     >>> print(f"{x.mean():.1f}")
     2.0
@@ -182,6 +213,17 @@ def poisson(
     out_sharding: Sharding = None,
 ) -> Array:
     """Counts with P(k) = exp(-lam) lamᵏ / k!, for any rate whose counts `dtype` can hold.
+
+    Args:
+        key: a JAX random key.
+        lam: the mean, which is not negative.
+        shape: the shape of the result, by default that of the parameters.
+        dtype: the integer type of the draws.
+        method: accepted as in `jax.random`. The draws are always exact.
+        out_sharding: how to lay the draws out across devices.
+
+    Returns:
+        Integers of that shape.
 
     >>> x = mc.random.poisson(key, 4, (1000,))
     >>> print(f"{x.mean():.0f}")
@@ -219,6 +261,16 @@ def binomial(
     They are floats by default, as in `jax.random`, and float32 rounds those above 2^24. An
     integer `dtype` keeps them exact.
 
+    Args:
+        key: a JAX random key.
+        n: the number of trials, a whole number.
+        p: the probability of success in each.
+        shape: the shape of the result, by default that of the parameters.
+        dtype: a float or integer type.
+
+    Returns:
+        Counts of that shape.
+
     >>> x = mc.random.binomial(key, 10, 0.3, (1000,))
     >>> print(f"{x.mean():.0f}")
     3
@@ -242,6 +294,17 @@ def multinomial(
 
     As in the installed JAX, `shape` ends with the classes in 0.10 and leaves them out in 0.12.
     `dtype` is as for `binomial`, and `unroll` has no effect.
+
+    Args:
+        key: a JAX random key.
+        n: the number of trials, a whole number.
+        p: the weights, of shape [..., classes].
+        shape: the shape of the sample, by default that of the parameters.
+        dtype: a float or integer type.
+        unroll: accepted as in `jax.random`.
+
+    Returns:
+        Counts whose last axis runs over the classes and sums to `n`.
 
     >>> x = mc.random.multinomial(key, 10**6, jnp.array([0.2, 0.0, 0.8]))
     >>> print(int(x.sum()), x[1], f"{x[0] / 1e6:.2f}")

@@ -43,6 +43,17 @@ def gamma(
 
     For `a` below 0.1 some draws underflow to 0 in float32; `loggamma` keeps them.
 
+    Args:
+        key: a JAX random key.
+        a: the shape parameter, which is positive.
+        shape: the shape of the result, by default that of the parameters.
+        dtype: the float type of the draws.
+        method: accepted as in `jax.random`. The draws are always exact.
+        out_sharding: how to lay the draws out across devices.
+
+    Returns:
+        Floats of that shape.
+
     >>> x = mc.random.gamma(key, 3, (1000,))
     >>> print(f"{x.mean():.0f}")
     3
@@ -62,6 +73,17 @@ def loggamma(
     out_sharding: Sharding = None,
 ) -> Array:
     """The logs of the draws that `gamma` gives, finite where those underflow.
+
+    Args:
+        key: a JAX random key.
+        a: the shape parameter, which is positive.
+        shape: the shape of the result, by default that of the parameters.
+        dtype: the float type of the draws.
+        method: accepted as in `jax.random`. The draws are always exact.
+        out_sharding: how to lay the draws out across devices.
+
+    Returns:
+        Floats of that shape.
 
     >>> x = mc.random.loggamma(key, 0.001, (1000,))
     >>> print(f"{x.mean() / 1000:.0f} thousand")
@@ -84,6 +106,17 @@ def chisquare(
     out_sharding: Sharding = None,
 ) -> Array:
     """Draws of 2 Gamma(df / 2): for a whole `df`, the sum of that many squared normals.
+
+    Args:
+        key: a JAX random key.
+        df: the degrees of freedom, which are positive.
+        shape: the shape of the result, by default that of the parameters.
+        dtype: the float type of the draws.
+        method: accepted as in `jax.random`. The draws are always exact.
+        out_sharding: how to lay the draws out across devices.
+
+    Returns:
+        Floats of that shape.
 
     >>> x = mc.random.chisquare(key, 3, (1000,))
     >>> print(f"{x.mean():.0f}")
@@ -110,6 +143,16 @@ def t(
 ) -> Array:
     """Student's t draws, with density proportional to (1 + x² / df)^(-(df + 1) / 2).
 
+    Args:
+        key: a JAX random key.
+        df: the degrees of freedom, which are positive.
+        shape: the shape of the result, by default that of the parameters.
+        dtype: the float type of the draws.
+        out_sharding: how to lay the draws out across devices.
+
+    Returns:
+        Floats of that shape.
+
     >>> x = mc.random.t(key, 1, (1000,))
     >>> print(f"{(abs(x) < 1).mean():.1f}")
     0.5
@@ -129,6 +172,18 @@ def beta(
     out_sharding: Sharding = None,
 ) -> Array:
     """Draws in [0, 1] with density proportional to x^(a - 1) (1 - x)^(b - 1).
+
+    Args:
+        key: a JAX random key.
+        a: the first shape parameter, which is positive.
+        b: the second shape parameter, which is positive.
+        shape: the shape of the result, by default that of the parameters.
+        dtype: the float type of the draws.
+        method: accepted as in `jax.random`. The draws are always exact.
+        out_sharding: how to lay the draws out across devices.
+
+    Returns:
+        Floats of that shape.
 
     >>> x = mc.random.beta(key, 2, 8, (1000,))
     >>> print(f"{x.mean():.1f}")
@@ -152,6 +207,16 @@ def dirichlet(
 
     A class whose `alpha` is 0 has a share of 0.
 
+    Args:
+        key: a JAX random key.
+        alpha: the concentrations, of shape [..., n].
+        shape: the leading axes of the result, by default those of the parameters.
+        dtype: the float type of the draws.
+        out_sharding: how to lay the draws out across devices.
+
+    Returns:
+        Floats of shape `shape + (n,)`.
+
     >>> x = mc.random.dirichlet(key, [1, 2, 7], (300,))
     >>> print(f"{x[:, 2].mean():.1f}")
     0.7
@@ -173,6 +238,17 @@ def f(
 ) -> Array:
     """Fisher's F draws: the ratio of two chi-squared draws, each over its degrees of freedom.
 
+    Args:
+        key: a JAX random key.
+        dfnum: the degrees of freedom of the numerator.
+        dfden: the degrees of freedom of the denominator.
+        shape: the shape of the result, by default that of the parameters.
+        dtype: the float type of the draws.
+        out_sharding: how to lay the draws out across devices.
+
+    Returns:
+        Floats of that shape.
+
     >>> x = mc.random.f(key, 5, 12, (100_000,))
     >>> print(f"{x.mean():.1f}")  # dfden / (dfden - 2)
     1.2
@@ -191,6 +267,16 @@ def generalized_normal(
     out_sharding: Sharding = None,
 ) -> Array:
     """Draws with density proportional to exp(-|x|ᵖ).
+
+    Args:
+        key: a JAX random key.
+        p: the power, which is positive.
+        shape: the shape of the result.
+        dtype: the float type of the draws.
+        out_sharding: how to lay the draws out across devices.
+
+    Returns:
+        Floats of that shape.
 
     >>> x = mc.random.generalized_normal(key, 2, (100_000,))
     >>> print(f"{x.var():.1f}")
@@ -225,6 +311,17 @@ def ball(
 
     Barthe, Guédon, Mendelson and Naor, "A probabilistic approach to the geometry of the
     ℓₚⁿ-ball" (2005).
+
+    Args:
+        key: a JAX random key.
+        d: the number of dimensions.
+        p: the power of the norm, which is positive.
+        shape: the leading axes of the result.
+        dtype: the float type of the draws.
+        out_sharding: how to lay the draws out across devices.
+
+    Returns:
+        Floats of shape `shape + (d,)`.
 
     >>> x = mc.random.ball(key, 2, shape=(100_000,))
     >>> print(f"{(x**2).sum(-1).mean():.1f}")

@@ -47,6 +47,17 @@ def uniform(
 ) -> Array:
     """Uniform draws in [minval, maxval). By default they are never 0, and are fine near it.
 
+    Args:
+        key: a JAX random key.
+        shape: the shape of the result.
+        dtype: the float type of the draws.
+        minval: the lower end.
+        maxval: the upper end, which is never drawn.
+        out_sharding: how to lay the draws out across devices.
+
+    Returns:
+        Floats of that shape.
+
     >>> x = mc.random.uniform(key, (100_000,), minval=2, maxval=4)
     >>> print(f"{x.mean():.1f}")
     3.0
@@ -73,6 +84,15 @@ def exponential(
 ) -> Array:
     """Draws with density exp(-x) on x > 0. They reach 45.
 
+    Args:
+        key: a JAX random key.
+        shape: the shape of the result.
+        dtype: the float type of the draws.
+        out_sharding: how to lay the draws out across devices.
+
+    Returns:
+        Floats of that shape.
+
     >>> x = mc.random.exponential(key, (100_000,))
     >>> print(f"{x.mean():.1f}")
     1.0
@@ -89,6 +109,15 @@ def laplace(
 ) -> Array:
     """Draws with density exp(-|x|) / 2.
 
+    Args:
+        key: a JAX random key.
+        shape: the shape of the result.
+        dtype: the float type of the draws.
+        out_sharding: how to lay the draws out across devices.
+
+    Returns:
+        Floats of that shape.
+
     >>> x = mc.random.laplace(key, (100_000,))
     >>> print(f"{abs(x).mean():.1f}")
     1.0
@@ -101,6 +130,15 @@ def cauchy(
 ) -> Array:
     """Draws with density 1 / (π (1 + x²)).
 
+    Args:
+        key: a JAX random key.
+        shape: the shape of the result.
+        dtype: the float type of the draws.
+        out_sharding: how to lay the draws out across devices.
+
+    Returns:
+        Floats of that shape.
+
     >>> x = mc.random.cauchy(key, (1_000_000,))
     >>> print(f"{(x > 1).mean():.2f}")
     0.25
@@ -112,6 +150,15 @@ def logistic(
     key: Array, shape: ShapeLike = (), dtype: Any = None, *, out_sharding: Sharding = None
 ) -> Array:
     """Draws with distribution function 1 / (1 + exp(-x)).
+
+    Args:
+        key: a JAX random key.
+        shape: the shape of the result.
+        dtype: the float type of the draws.
+        out_sharding: how to lay the draws out across devices.
+
+    Returns:
+        Floats of that shape.
 
     >>> x = mc.random.logistic(key, (100_000,))
     >>> print(f"{x.std():.1f}")
@@ -130,6 +177,16 @@ def gumbel(
 ) -> Array:
     """Draws with distribution function exp(-exp(-x)). Every `mode` has the full range.
 
+    Args:
+        key: a JAX random key.
+        shape: the shape of the result.
+        dtype: the float type of the draws.
+        mode: accepted as in `jax.random`. The draws always have the full range.
+        out_sharding: how to lay the draws out across devices.
+
+    Returns:
+        Floats of that shape.
+
     >>> x = mc.random.gumbel(key, (100_000,))
     >>> print(f"{x.mean():.1f}")
     0.6
@@ -147,6 +204,16 @@ def rayleigh(
     out_sharding: Sharding = None,
 ) -> Array:
     """Draws with P(X > x) = exp(-x² / (2 scale²)).
+
+    Args:
+        key: a JAX random key.
+        scale: the mode of the density.
+        shape: the shape of the result, by default that of the parameters.
+        dtype: the float type of the draws.
+        out_sharding: how to lay the draws out across devices.
+
+    Returns:
+        Floats of that shape.
 
     >>> x = mc.random.rayleigh(key, 0.5, (100_000,))
     >>> print(f"{(x**2).mean():.1f}")
@@ -172,6 +239,16 @@ def pareto(
 ) -> Array:
     """Draws with P(X > x) = x⁻ᵇ on x ≥ 1.
 
+    Args:
+        key: a JAX random key.
+        b: the power of the tail, which is positive.
+        shape: the shape of the result, by default that of the parameters.
+        dtype: the float type of the draws.
+        out_sharding: how to lay the draws out across devices.
+
+    Returns:
+        Floats of that shape.
+
     >>> x = mc.random.pareto(key, 6.0, (100_000,))
     >>> print(f"{x.mean():.1f}")
     1.2
@@ -188,6 +265,16 @@ def weibull_min(
     key: Array, scale: Numbers, concentration: Numbers, shape: ShapeLike = (), dtype: Any = None
 ) -> Array:
     """Draws with P(X > x) = exp(-(x / scale)^concentration), in `shape` broadcast with both.
+
+    Args:
+        key: a JAX random key.
+        scale: the width, which is positive.
+        concentration: the shape parameter, which is positive.
+        shape: the shape of the result.
+        dtype: the float type of the draws.
+
+    Returns:
+        Floats of `shape` broadcast with the parameters' shapes.
 
     >>> x = mc.random.weibull_min(key, 1.0, 2.0, (100_000,))
     >>> print(f"{x.mean():.1f}")
@@ -217,6 +304,18 @@ def triangular(
     out_sharding: Sharding = None,
 ) -> Array:
     """Draws whose density rises in a line from `left` to `mode`, and falls in one to `right`.
+
+    Args:
+        key: a JAX random key.
+        left: the least value.
+        mode: the peak of the density.
+        right: the greatest value.
+        shape: the shape of the result, by default that of the parameters.
+        dtype: the float type of the draws.
+        out_sharding: how to lay the draws out across devices.
+
+    Returns:
+        Floats of that shape.
 
     >>> x = mc.random.triangular(key, 0, 1, 5, (100_000,))
     >>> print(f"{x.mean():.1f}")

@@ -17,6 +17,7 @@ def split(key: Array, num: int | Sequence[int] = 2) -> Array:
     """The keys of `jax.random.split`, in a form that is several times faster inside a loop.
 
     Args:
+        key: a JAX random key.
         num: how many keys to return, or their shape.
 
     >>> print((mc.random.split(key, 3) == jax.random.split(key, 3)).all())
@@ -33,6 +34,7 @@ def fold_in(key: Array, data: Any) -> Array:
     """The key of `jax.random.fold_in`, in a form that is several times faster inside a loop.
 
     Args:
+        key: a JAX random key.
         data: one 32-bit integer, such as the number of a step.
 
     >>> print(mc.random.fold_in(key, 7) == jax.random.fold_in(key, 7))

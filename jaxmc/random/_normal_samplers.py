@@ -66,6 +66,16 @@ def normal(
 
     Complex draws have independent parts of variance ½. Every `mode` has the full range.
 
+    Args:
+        key: a JAX random key.
+        shape: the shape of the result.
+        dtype: a float or complex type.
+        mode: accepted as in `jax.random`. The draws always have the full range.
+        out_sharding: how to lay the draws out across devices.
+
+    Returns:
+        An array of that shape.
+
     >>> x = mc.random.normal(key, (100_000,))
     >>> print(f"{x.std():.1f}")
     1.0
@@ -95,6 +105,13 @@ def box_muller(u1: Numbers, u2: Numbers) -> tuple[Array, Array]:
 
     A `u1` of 0 counts as the least positive float, so the result is finite.
 
+    Args:
+        u1: uniforms in [0, 1], which set the radius.
+        u2: uniforms in [0, 1], which set the angle.
+
+    Returns:
+        Two arrays of normals, of the shape that `u1` and `u2` broadcast to.
+
     >>> z1, z2 = mc.random.box_muller(jnp.exp(-2.0), 1 / 12)
     >>> print(f"{z1:.3f} {z2:.3f}")
     1.732 1.000
@@ -120,6 +137,16 @@ def lognormal(
     out_sharding: Sharding = None,
 ) -> Array:
     """Draws of exp(sigma Z), for a standard normal Z.
+
+    Args:
+        key: a JAX random key.
+        sigma: the standard deviation of the logarithm.
+        shape: the shape of the result, by default that of the parameters.
+        dtype: the float type of the draws.
+        out_sharding: how to lay the draws out across devices.
+
+    Returns:
+        Floats of that shape.
 
     >>> x = mc.random.lognormal(key, 0.5, (100_000,))
     >>> print(f"{jnp.log(x).std():.1f}")
@@ -148,6 +175,18 @@ def truncated_normal(
     """Standard normal draws confined to (lower, upper), however narrow or remote that is.
 
     Either limit may be infinite. The draws are differentiable in both. `mode` has no effect.
+
+    Args:
+        key: a JAX random key.
+        lower: the lower limit.
+        upper: the upper limit.
+        shape: the shape of the result, by default that of the parameters.
+        dtype: the float type of the draws.
+        mode: accepted as in `jax.random`. The draws always have the full range.
+        out_sharding: how to lay the draws out across devices.
+
+    Returns:
+        Floats of that shape.
 
     >>> x = mc.random.truncated_normal(key, 100, jnp.inf, (100_000,))
     >>> print(f"{x.mean():.2f}")
@@ -182,6 +221,18 @@ def multivariate_normal(
 
     `method` chooses the factor of `cov`: "cholesky", or its eigenvectors for "eigh" and "svd".
     Each accepts a singular `cov`, though the derivative in it is then NaN.
+
+    Args:
+        key: a JAX random key.
+        mean: the mean vectors.
+        cov: the covariance matrices, which are symmetric and positive semi-definite.
+        shape: the leading axes of the result, by default those of the parameters.
+        dtype: the float type of the draws.
+        method: "cholesky", "eigh" or "svd".
+        out_sharding: how to lay the draws out across devices.
+
+    Returns:
+        Floats of shape `shape + (n,)`.
 
     >>> x = mc.random.multivariate_normal(key, [0, 5], [[1, 1], [1, 1]], (1000,))
     >>> print(f"{abs(x[:, 1] - x[:, 0] - 5).max():.4f}")
@@ -226,6 +277,15 @@ def maxwell(
 ) -> Array:
     """The lengths of standard normal vectors in three dimensions: density ∝ x² exp(-x² / 2).
 
+    Args:
+        key: a JAX random key.
+        shape: the shape of the result.
+        dtype: the float type of the draws.
+        out_sharding: how to lay the draws out across devices.
+
+    Returns:
+        Floats of that shape.
+
     >>> x = mc.random.maxwell(key, (100_000,))
     >>> print(f"{(x**2).mean():.0f}")
     3
@@ -243,6 +303,16 @@ def double_sided_maxwell(
     """Draws of `loc + scale * x`, where x is a `maxwell` draw with a random sign.
 
     As in JAX, the parameters' shape is appended to `shape`, which by default is theirs too.
+
+    Args:
+        key: a JAX random key.
+        loc: the centre.
+        scale: the width, which is positive.
+        shape: the leading axes of the result.
+        dtype: the float type of the draws.
+
+    Returns:
+        Floats of shape `shape` followed by that of the parameters.
 
     >>> x = mc.random.double_sided_maxwell(key, 5, 1, (100_000,))
     >>> print(f"{x.mean():.1f} {x.var():.0f}")
@@ -273,6 +343,16 @@ def wald(
 
     Michael, Schucany and Haas, "Generating random variates using transformations with multiple
     roots" (1976). The derivative in `mean` is implicit.
+
+    Args:
+        key: a JAX random key.
+        mean: the mean, which is positive.
+        shape: the shape of the result, by default that of the parameters.
+        dtype: the float type of the draws.
+        out_sharding: how to lay the draws out across devices.
+
+    Returns:
+        Floats of that shape.
 
     >>> x = mc.random.wald(key, 0.5, (100_000,))
     >>> print(f"{x.mean():.1f}")

@@ -54,6 +54,12 @@ class Draws(Result):
         """The mean of `f(draw)` with its error, and the gradient E[df] + Cov(f, d log density).
 
         That gradient leaves out any jump of `f` that moves with a parameter.
+
+        Args:
+            f: a function of one draw.
+
+        Returns:
+            An `Estimate`, shaped like the result of `f`.
         """
         one = Elements.of(self._samples, before=self._tilts.ndim)
         x = one.structure.unflatten(map(jax.ShapeDtypeStruct, one.shapes, one.dtypes))

@@ -69,6 +69,16 @@ def resample(
     remedy (Ścibior and Wood, "Differentiable particle filtering without modifying the forward
     pass", 2021).
 
+    Args:
+        key: a JAX random key.
+        log_weights: a vector of log weights, with no need of their constant.
+        n: the number of indices to draw.
+        method: "systematic", "stratified", "residual" or "multinomial".
+        replace: whether an index can be drawn twice.
+
+    Returns:
+        A vector of `n` indices into `log_weights`.
+
     >>> print(mc.resample(key, jnp.log(jnp.array([2.0, 0.0, 1.0, 1.0])), 8))
     [0 0 0 0 2 2 3 3]
     """
@@ -151,13 +161,17 @@ def sir(
     "Using the SIR algorithm to simulate posterior distributions", 1988).
 
     Args:
+        key: a JAX random key.
         log_density: log p at one draw, with no need of its constant; -inf off its support. A
             density in its place cannot be told from a target that the proposal fits badly.
+        proposal: the law q, whose tails should be at least as heavy as those of p.
+        n: the number of draws to return.
         pool: how many proposals to hold in memory. By default 10 n, or 50 n without replacement,
             and at least 2^14.
-        replace: if false, no proposal is chosen twice, and each is still included in proportion
-            to its weight (Rosén, "On sampling with probability proportional to size", 1997). That
+        replace: if false, no proposal is chosen twice, and each is still included in proportion to
+            its weight (Rosén, "On sampling with probability proportional to size", 1997). That
             takes a much larger pool, and one that is too small is reported.
+        args: further arguments to `log_density`.
 
     Returns:
         `samples`, and `expect(f)` for their mean, whose error allows for repeats; the effective

@@ -57,6 +57,11 @@ class GaussianCopula(Composite, Tailless):
     With a discrete marginal there is no `log_prob` and no "kendall", and "spearman" is the
     correlation of the mid-ranks.
 
+    Args:
+        marginals: the law of each element.
+        correlation: the correlation between the elements.
+        kind: "pearson", "spearman", "kendall" or "latent".
+
     >>> law = mc.GaussianCopula([mc.Normal(), mc.Exponential()], 0.5, kind="kendall")
     >>> print(f"{law.latent_correlation[0, 1]:.4f}")
     0.7071

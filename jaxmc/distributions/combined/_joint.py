@@ -36,6 +36,9 @@ class Joint(Tailless):
     named after earlier variables, or it has one argument of another name, which gets the dict of
     all of them. It sees one draw. A draw is a dict, and `log_prob` sums over all that is in it.
 
+    Args:
+        variables: the laws, each passed under the name of its variable.
+
     >>> law = mc.Joint({"scale": mc.Exponential(), "x": lambda scale: mc.Normal(0, scale)})
     >>> law.sample(key, (5,))["x"].shape
     (5,)

@@ -29,6 +29,10 @@ class Mixture(Composite):
     A mixture of scalar laws has their tails and quantiles too. Where discrete and continuous
     components meet, `log_prob` is a probability at an atom and a density elsewhere.
 
+    Args:
+        weights: a weight for each component, along the last axis.
+        components: the laws to choose among.
+
     >>> heights = mc.Mixture([1, 4], [mc.Normal(180, 1), mc.Normal(170, 2)])
     >>> print(f"{heights.mean:.1f} {heights.variance:.1f}")
     172.0 19.4

@@ -25,6 +25,11 @@ class Transformed(Pushforward):
     comes from autodiff, and a discrete law needs none. A monotone function of a scalar law has
     tails, quantiles and moments too.
 
+    Args:
+        base: the law of X.
+        forward: a one-to-one function of one event.
+        inverse: the function that undoes `forward`.
+
     >>> law = mc.Transformed(mc.Normal(), jnp.exp, jnp.log)
     >>> print(f"{law.log_prob(1.0):.4f}")
     -0.9189

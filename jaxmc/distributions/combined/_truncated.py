@@ -25,6 +25,11 @@ class Truncated(Composite):
     in logs, so it costs the same however little probability lies between the limits. Draws are
     differentiable in the limits and in the parameters of a continuous `base`.
 
+    Args:
+        base: the law before it is cut.
+        low: the lower limit, which may be -inf.
+        high: the upper limit, which may be inf.
+
     >>> print(f"{mc.Truncated(mc.Normal(), 100, 101).icdf(0.5):.3f}")
     100.007
     """

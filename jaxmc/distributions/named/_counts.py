@@ -47,6 +47,9 @@ def _log_poisson(k: Array, mean: Array, log_mean: Array, gap: Array) -> Array:
 class Geometric(Discrete):
     """The trials up to and including the first success: P(k) = (1 - p)ᵏ⁻¹ p for k ≥ 1.
 
+    Args:
+        p: the probability of success in each trial.
+
     >>> print(mc.Geometric(0.25).icdf(0.5))
     3
     """
@@ -83,6 +86,9 @@ class Geometric(Discrete):
 
 class Poisson(Discrete):
     """The Poisson law, with P(k) = rateᵏ exp(-rate) / k! for k ≥ 0.
+
+    Args:
+        rate: the mean, which is not negative.
 
     >>> print(mc.Poisson(4.0).icdf(0.324))
     3
@@ -216,6 +222,10 @@ class NegativeBinomial(Discrete):
     """The failures before success n: P(k) = C(k + n - 1, k) pⁿ (1 - p)ᵏ for k ≥ 0.
 
     `n` need not be whole. The mean is n (1 - p) / p, as in SciPy and NumPy.
+
+    Args:
+        n: the number of successes to wait for, which is positive.
+        p: the probability of success in each trial.
 
     >>> print(f"{mc.NegativeBinomial(3, 0.8).mean:.2f}")
     0.75

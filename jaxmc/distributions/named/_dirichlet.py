@@ -24,6 +24,9 @@ from jaxmc.distributions.named._gamma import Gamma, dirichlet_entropy
 class Dirichlet(Tailless):
     """Shares that sum to 1, with density ∝ Π xᵢ^(aᵢ - 1) for the concentrations a.
 
+    Args:
+        concentration: a positive number for each share, along the last axis.
+
     >>> print(mc.Dirichlet([1.0, 1.0, 2.0]).mean)
     [0.25 0.25 0.5 ]
     """

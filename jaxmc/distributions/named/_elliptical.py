@@ -169,6 +169,12 @@ class MultivariateNormal(Elliptical):
     A singular law has its density on the subspace that it fills, as in SciPy. Its derivative in
     `covariance` is NaN: pass `factor` to differentiate its draws.
 
+    Args:
+        loc: the mean, of shape [..., d].
+        covariance: a symmetric, positive semi-definite matrix.
+        factor: the matrix A, in place of `covariance`.
+        method: "cholesky" or "eigh".
+
     >>> law = mc.MultivariateNormal([0.0, 5.0], [[1.0, 1.0], [1.0, 1.0]])
     >>> x = law.sample(key, (1000,))
     >>> print(f"{abs(x[:, 1] - x[:, 0] - 5).max():.4f}")

@@ -69,6 +69,9 @@ class _ByHazard(Continuous):
 class Exponential(_ByHazard):
     """The exponential law, with P(X > x) = exp(-rate x) for x ≥ 0.
 
+    Args:
+        rate: one over the mean.
+
     >>> print(mc.Exponential(4.0).mean)
     0.25
     """
@@ -102,6 +105,9 @@ class Exponential(_ByHazard):
 class Rayleigh(_ByHazard):
     """The Rayleigh law, with P(X > x) = exp(-x² / (2 scale²)) for x ≥ 0.
 
+    Args:
+        scale: the mode.
+
     >>> print(f"{mc.Rayleigh(2.0).sf(2.0):.4f}")
     0.6065
     """
@@ -134,6 +140,10 @@ class Rayleigh(_ByHazard):
 
 class Weibull(_ByHazard):
     """The Weibull law, with P(X > x) = exp(-(x / scale)^concentration) for x ≥ 0.
+
+    Args:
+        scale: the width, which is positive.
+        concentration: the shape parameter, which is positive.
 
     >>> print(f"{mc.Weibull(2.0, 0.5).mean:.3f}")
     4.000
@@ -197,6 +207,10 @@ class Pareto(_ByHazard):
 
     Its mean is infinite for alpha ≤ 1, and its variance for alpha ≤ 2.
 
+    Args:
+        scale: the least value, which is positive.
+        alpha: the power of the tail, which is positive.
+
     >>> print(mc.Pareto(1.0, 3.0).mean)
     1.5
     """
@@ -234,6 +248,10 @@ class Pareto(_ByHazard):
 
 class Gumbel(_ByHazard):
     """The law of maxima, with CDF exp(-exp(-z)) at z = (x - loc) / scale.
+
+    Args:
+        loc: the mode.
+        scale: the width, which is positive.
 
     >>> print(f"{mc.Gumbel(0.0, 1.0).mean:.4f}")
     0.5772

@@ -79,6 +79,10 @@ _ABOVE_LEAST = Constraint("above the least integer", lambda k: k > np.iinfo(k.dt
 class DiscreteUniform(Discrete):
     """The integers from `low` up to but not including `high`, all equally likely.
 
+    Args:
+        low: the least value.
+        high: one more than the greatest value.
+
     >>> print(mc.DiscreteUniform(1, 7).mean)
     3.5
     """
@@ -142,6 +146,10 @@ class Categorical(Discrete):
 
     Give one of the two; the attributes of the same names hold both, normalised. An alias table
     (Walker, 1977) is built here, once, so a draw takes the same time for any number of classes.
+
+    Args:
+        probs: the weights of the classes along the last axis. They need not sum to 1.
+        logits: the logs of the weights, in place of `probs`.
 
     >>> print(mc.Categorical([1.0, 0.0, 3.0]).probs)
     [0.25 0.   0.75]

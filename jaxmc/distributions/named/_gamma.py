@@ -111,6 +111,10 @@ class Gamma(_GammaFamily):
 
     The second argument is a rate: SciPy's and NumPy's scale is 1 / rate.
 
+    Args:
+        concentration: the shape parameter, which is positive.
+        rate: one over the scale.
+
     >>> print(f"{mc.Gamma(2.5).icdf(0.95):.4f}")
     5.5352
     """
@@ -128,6 +132,9 @@ class Gamma(_GammaFamily):
 
 class ChiSquared(_GammaFamily):
     """The law of a sum of `df` squared standard normals: Gamma(df / 2, 1 / 2).
+
+    Args:
+        df: the degrees of freedom, which are positive.
 
     >>> print(f"{mc.ChiSquared(1).isf(0.05):.3f}")
     3.841
@@ -209,6 +216,10 @@ class InverseGamma(Continuous):
 
 class Beta(Continuous):
     """The beta law, with density xᵃ⁻¹ (1 - x)ᵇ⁻¹ / B(a, b) between 0 and 1.
+
+    Args:
+        a: the first shape parameter, which is positive.
+        b: the second shape parameter, which is positive.
 
     >>> print(f"{mc.Beta(2.0, 5.0).cdf(0.5):.4f}")
     0.8906

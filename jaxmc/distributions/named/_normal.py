@@ -20,6 +20,10 @@ from jaxmc.distributions.named._symmetric import Symmetric
 class Normal(Symmetric):
     """The normal law, with density exp(-z²/2) / (scale √(2π)) at z = (x - loc) / scale.
 
+    Args:
+        loc: the mean.
+        scale: the standard deviation.
+
     >>> print(mc.Normal(1.0, 2.0).variance)
     4.0
     """
@@ -40,6 +44,9 @@ class Normal(Symmetric):
 
 class HalfNormal(Continuous):
     """The law of |X| for X ~ Normal(0, scale).
+
+    Args:
+        scale: the standard deviation of X.
 
     >>> print(f"{mc.HalfNormal().mean:.4f}")
     0.7979
@@ -83,6 +90,10 @@ class HalfNormal(Continuous):
 
 class LogNormal(Continuous):
     """The law of exp(X) for X ~ Normal(loc, scale).
+
+    Args:
+        loc: the mean of the logarithm.
+        scale: the standard deviation of the logarithm.
 
     >>> print(f"{mc.LogNormal(0.0, 1.0).mean:.4f}")
     1.6487

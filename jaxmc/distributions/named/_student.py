@@ -110,6 +110,10 @@ class Cauchy(PowerTailed):
 
     It has no mean or variance: both are NaN.
 
+    Args:
+        loc: the median.
+        scale: half the distance between the quartiles.
+
     >>> print(f"{mc.Cauchy(0.0, 5.0).cdf(5.0):.2f}")
     0.75
     """
@@ -186,6 +190,11 @@ class StudentT(PowerTailed):
     """Student's law, with density ∝ (1 + z² / df)^(-(df + 1) / 2) at z = (x - loc) / scale.
 
     Its mean is NaN for df ≤ 1. Its variance is infinite for 1 < df ≤ 2, and NaN below.
+
+    Args:
+        df: the degrees of freedom, which are positive.
+        loc: the centre.
+        scale: the width, which is positive.
 
     >>> print(f"{mc.StudentT(10).icdf(0.975):.3f}")
     2.228

@@ -70,6 +70,10 @@ class Symmetric(Continuous):
 class Laplace(Symmetric):
     """The double exponential law, with density exp(-|x - loc| / scale) / (2 scale).
 
+    Args:
+        loc: the mean.
+        scale: the mean distance from `loc`.
+
     >>> print(mc.Laplace(0.0, 3.0).variance)
     18.0
     """
@@ -89,6 +93,10 @@ class Laplace(Symmetric):
 
 class Logistic(Symmetric):
     """The logistic law, with CDF 1 / (1 + exp(-z)) at z = (x - loc) / scale.
+
+    Args:
+        loc: the mean.
+        scale: the width, which is positive.
 
     >>> print(f"{mc.Logistic(0.0, 1.0).icdf(0.75):.4f}")
     1.0986

@@ -18,6 +18,10 @@ from jaxmc.distributions._parameters import Finite
 class Uniform(Continuous):
     """The uniform law, with density 1 / (high - low) between `low` and `high`.
 
+    Args:
+        low: the lower end.
+        high: the upper end.
+
     >>> print(mc.Uniform(2.0, 6.0).icdf(0.25))
     3.0
     """

@@ -53,8 +53,11 @@ def from_density(
     gradients in `args`, in what the function closes over, and in `low`, `high` and `points`.
 
     Args:
-        log_density: a function of one number. It is a logarithm, and needs no constant. On a
-            finite interval, a density passed in its place cannot be told from one.
+        log_density: a function of one number. It is a logarithm, and needs no constant. On a finite
+            interval, a density passed in its place cannot be told from one.
+        low: the lower end of the support, which may be infinite.
+        high: the upper end of the support, which may be infinite.
+        args: further arguments to the function.
         points: places to look at closely. Name a peak narrower than 1% of its distance from both
             zero and the highest mode, and any jump that moves with a parameter.
         pieces: the size of the table, by default 1,024 in float32 and 2,048 in float64. A density
@@ -180,6 +183,18 @@ def from_cdf(
 
     This is `from_density` on the derivative that JAX takes of `cdf`, with the same options, so
     the upper tail is resolved even where `cdf` rounds to 1. `u_error` is checked against `cdf`.
+
+    Args:
+        cdf: a function that gives P(X ≤ x) at one number.
+        low: the lower end of the support, which may be infinite.
+        high: the upper end of the support, which may be infinite.
+        args: further arguments to the function.
+        points: places to look at closely, such as narrow peaks and jumps of the density.
+        pieces: the size of the table. An intricate law needs more than the default.
+
+    Returns:
+        A scalar distribution that also has `u_error`, `ok` and `warnings`, like that of
+        `from_density`.
 
     >>> weibull = mc.from_cdf(lambda x: 1 - jnp.exp(-x**2), low=0)
     >>> print(f"{weibull.isf(jnp.exp(-25.0)):.3f}")

@@ -39,6 +39,16 @@ def from_grid(
     around it. With `interpolate=True` the density is linear between the points. Both converge to
     the true law as the grid is refined, and `u_error` covers the rounding alone.
 
+    Args:
+        grid: a vector of increasing points.
+        log_density: a vector like `grid`, or a function of one point. It needs no constant.
+        interpolate: whether draws may fall between the points.
+        args: further arguments to `log_density`, if it is a function.
+
+    Returns:
+        A scalar distribution that also has `u_error`, `ok` and `warnings`, like that of
+        `from_density`.
+
     >>> grid = jnp.linspace(0, 1, 5)
     >>> print(mc.from_grid(grid, jnp.log(grid)).icdf(0.25))
     0.5

@@ -40,6 +40,14 @@ def from_icdf(
     1 / icdf′. Floats near 1 are coarse, so the upper tail ends at 6e-8 in float32, unless
     `isf(p)`, which equals `icdf(1 - p)`, is given too.
 
+    Args:
+        icdf: the quantile function, of one probability.
+        isf: the upper quantile function, if you have it.
+        args: further arguments to both functions.
+
+    Returns:
+        A scalar distribution.
+
     >>> pareto = mc.from_icdf(lambda u: (1 - u) ** (-1 / 3))
     >>> print(f"{pareto.cdf(2.0):.3f} {pareto.mean:.3f}")
     0.875 1.500

@@ -177,7 +177,14 @@ def from_pmf(
     Args:
         log_pmf: a function of one whole number, which needs no constant. It gets a float, so that
             `k**2` cannot overflow, unless it needs an integer, as an index does.
+        low: the lower end of the support, which may be infinite.
+        high: the upper end of the support, which may be infinite.
+        args: further arguments to the function.
         pieces: about how many runs to use: by default 2^14 in float32 and 2^18 in float64.
+
+    Returns:
+        A scalar distribution that also has `u_error`, `ok` and `warnings`, like that of
+        `from_density`.
 
     >>> zipf = mc.from_pmf(lambda k: -2 * jnp.log(k), low=1)
     >>> print(f"{jnp.exp(zipf.log_normalizer):.4f}", zipf.mean, zipf.icdf(0.99))  # π²/6

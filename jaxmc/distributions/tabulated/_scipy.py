@@ -44,6 +44,14 @@ def from_scipy(frozen: Any, *, pieces: int | None = None) -> Numerical:
     tails hold 1e-30 and then inverted as in `from_density`, or its probabilities are tabulated as
     in `from_pmf`, with the same `pieces`. The law's parameters cannot be traced.
 
+    Args:
+        frozen: a SciPy law with its parameters set, such as `scipy.stats.skewnorm(4)`.
+        pieces: the size of the table. An intricate law needs more than the default.
+
+    Returns:
+        A scalar distribution that also has `u_error`, `ok` and `warnings`, like that of
+        `from_density`.
+
     >>> from scipy import stats
     >>> print(f"{mc.from_scipy(stats.skewnorm(4)).icdf(0.9):.4f}")
     1.6449
