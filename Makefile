@@ -1,9 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -q -n auto --dist loadfile
+WORKERS ?= auto
+PYTEST := $(BIN)/python -m pytest -q -n $(WORKERS) --dist loadfile
+COMPILER := .venv-gpu-compiler
+CUDA ?= cuda13
 
-.PHONY: demo test test-all lint bench docs
+.PHONY: demo test test-all lint bench docs gpu-report on-gpu
 
 demo: $(VENV)/.library
 	$(BIN)/python examples/quickstart.py
@@ -24,6 +27,26 @@ bench: $(VENV)/.tools
 
 docs: $(VENV)/.tools
 	$(BIN)/python docs/build.py
+
+# Counts from XLA's GPU compiler, which needs no GPU.
+gpu-report: $(COMPILER)/.ready
+	$(COMPILER)/bin/python -m benchmarks.gpu $(OPTIONS)
+
+# The tests and the benchmarks on a real GPU. A failed test does not stop the benchmarks.
+on-gpu: RUN = JAX_PLATFORMS=cuda,cpu XLA_PYTHON_CLIENT_PREALLOCATE=false $(MAKE) -s VENV=.venv-gpu
+on-gpu: SHELL = bash -o pipefail
+on-gpu:
+	$(MAKE) .venv-gpu/.tools VENV=.venv-gpu
+	.venv-gpu/bin/python -m pip install -q "jax[$(CUDA)]"
+	.venv-gpu/bin/python -c 'import jax; print(jax.devices("gpu"))'
+	-$(RUN) test WORKERS=4 OPTIONS="--xla-defaults --tb=line" | tee gpu-tests.txt
+	$(RUN) bench ONLY="--table=gpu-timings.md $(ONLY)"
+	@echo "Please send us gpu-timings.md and gpu-tests.txt."
+
+$(COMPILER)/.ready: pyproject.toml benchmarks/gpu/requirements.txt
+	$(PYTHON) -m venv $(COMPILER)
+	$(COMPILER)/bin/python -m pip install -q -e . -r benchmarks/gpu/requirements.txt
+	touch $@
 
 $(VENV)/.library: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 
 Work = Callable[[], Any]
+TABLE_HEAD = "| Work | jaxmc, ns | Peer | Peer, ns | Speed-up |\n|---|---|---|---|---|\n"
 
 
 @dataclass
@@ -27,8 +28,8 @@ def seconds(work: Work) -> float:
     return time.perf_counter() - start
 
 
-def measure(case: Case, *, rounds: int = 9, patience: float = 1.0) -> None:
-    """Print the best time of each contender, and its compile time (first call less best).
+def measure(case: Case, *, rounds: int = 9, patience: float = 1.0) -> dict[str, float]:
+    """Return the best time of each contender. Print it, with the compile time (first less best).
 
     A contender that has used `patience` seconds, and run twice, sits out the other rounds.
     """
@@ -47,6 +48,15 @@ def measure(case: Case, *, rounds: int = 9, patience: float = 1.0) -> None:
         if name != "jaxmc":
             line += "  " + verdict(best / min(times["jaxmc"]), case.targets.get(name))
         print(line, flush=True)
+    return {name: min(times[name]) for name in contenders}
+
+
+def table_rows(case: Case, best: dict[str, float]) -> str:
+    """A row of Markdown for each peer, under `TABLE_HEAD`."""
+    each = {name: time / case.items * 1e9 for name, time in best.items()}
+    ours = each.pop("jaxmc")
+    cells = [f"{name} | {time:.4g} | {time / ours:.2f}" for name, time in each.items()] or ["| |"]
+    return "".join(f"| {case.name} | {ours:.4g} | {peer} |\n" for peer in cells)
 
 
 def verdict(ratio: float, target: float | None) -> str:

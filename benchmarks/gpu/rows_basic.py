@@ -38,6 +38,11 @@ def half_normal(x: jax.Array) -> jax.Array:
     return jnp.where(x > 0, -(x**2) / 2, -jnp.inf)
 
 
+def rejection(key: jax.Array) -> Any:
+    found = mc.rejection_sample(key, half_normal, mc.Exponential(), SLOTS, log_bound=0.5)
+    return found.samples, found.ok
+
+
 def plain_rejection(key: jax.Array) -> jax.Array:
     """One batch that is known to be large enough, with no checks."""
     first, second = jax.random.split(key)
@@ -68,6 +73,13 @@ def ising(key: jax.Array, spins: jax.Array) -> jax.Array:
 
 def quartic(x: jax.Array) -> jax.Array:
     return -(x**4)
+
+
+def plain_table(key: jax.Array, _: Any) -> jax.Array:
+    """Linear interpolation in a table of 1,024 points, which is far less accurate."""
+    grid = np.linspace(-2.5, 2.5, 1024)
+    cdf = np.cumsum(np.exp(quartic(grid)))
+    return jnp.interp(jax.random.uniform(key, (N,)), cdf / cdf[-1], grid)
 
 
 def rows() -> list[Row]:
@@ -119,24 +131,11 @@ def rows() -> list[Row]:
             lambda key, p: jax.random.binomial(key, 1000, p, (N,)),
             lambda: (0.3,),
         ),
+        Row("rejection_sample", rejection, plain_rejection),
         Row(
-            "rejection_sample",
-            lambda key: (
-                (
-                    x := mc.rejection_sample(
-                        key, half_normal, mc.Exponential(), SLOTS, log_bound=0.5
-                    )
-                ).samples,
-                x.ok,
-            ),
-            plain_rejection,
-        ),
-        Row(
-            "from_density",
+            "from_density, draws",
             lambda key, law: law.sample(key, (N,)),
-            lambda key, law: jnp.interp(
-                jax.random.uniform(key, (N,)), *[np.linspace(0, 1, 1024) ** k for k in (2, 1)]
-            ),
+            plain_table,
             lambda: (mc.from_density(quartic),),
         ),
         Row(
