@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import pytest
 
 import jaxmc as mc
+from jaxmc._core.platform import compiling_for
 
 
 def pytest_addoption(parser):
     parser.addoption("--xla-defaults", action="store_true", help="compile as users do")
+    parser.addoption("--branches", choices=["cpu", "gpu", "tpu"], help="take that platform's code")
 
 
 def pytest_configure(config):
@@ -27,6 +29,7 @@ def pytest_configure(config):
     for name, value in cache.items():
         jax.config.update(name, value)
         os.environ[name.upper()] = str(value)
+    compiling_for.set_global(config.option.branches)
     if not config.option.xla_defaults:
         flags = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
         if version("jaxlib").startswith("0.10."):
@@ -57,6 +60,12 @@ def _example_names(doctest_namespace):
 def _ctrl_c():
     """Some tests press Ctrl-C, which a shell makes its background jobs ignore."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _children_on_cpu():
+    """The processes that tests start make their meshes of CPU devices, even beside a GPU."""
+    os.environ["JAX_PLATFORMS"] = "cpu"
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """Masked accept and compact: find the marked slots of an array, and work on those alone."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -11,6 +12,7 @@ from jax import Array, lax
 
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits
+from jaxmc._core.platform import on_cpu
 from jaxmc._core.types import known_size
 
 _WORD = 32
@@ -18,6 +20,8 @@ _MOST_ROUNDS = 128  # at an acceptance rate of 1/2, a slot outlasts them once in
 _RETRY = 0x5EED0000  # keeps the rounds' streams apart from a caller's numbered forks
 _LONG_LANES_FROM = 2**16  # lanes of several words share the work more evenly
 _COMPACT_FROM = 1024  # below this many slots, whole-array rounds cost less
+_BUFFER_FROM = 2**16  # the same on an accelerator
+_BUFFERED_SHARE = 1 / 8
 
 
 def _packed(flags: Array, axis: int) -> Array:
@@ -49,7 +53,8 @@ class Marks(NamedTuple):
 
     def slots(self, ranks: Array) -> Array:
         """The position of each `rank`-th marked slot; past the end if there are too few."""
-        row = jnp.searchsorted(self.ends, ranks, side="right").astype(np.int32)
+        method = "scan" if on_cpu() or jnp.ndim(ranks) else "compare_all"
+        row = jnp.searchsorted(self.ends, ranks, side="right", method=method).astype(np.int32)
         word = self.words.at[row].get(mode="clip")
         marks_above = (self.ends.at[row].get(mode="clip") - ranks).astype(np.uint32)
         bit = jnp.zeros_like(word)
@@ -92,14 +97,15 @@ def repair(values: Array, mask: Array, compute: Callable[[Any], Array], inputs: 
 
 
 def retry_rejected(
-    attempt: Callable[..., tuple[Array, Array]], bits: Bits, *parameters: Array
+    attempt: Callable[..., tuple[Array, Array]], bits: Bits, *parameters: Array, rejected: float
 ) -> Array:
     """For each address, the first value that `attempt(bits, *parameters)` accepts.
 
     `attempt` is elementwise and returns `(value, accepted)`. Each round reads its own fork of
-    `bits`, so the draws are those of whole-array rounds, whatever the array's size. It must
-    accept at least half the time, and at once for invalid parameters; a slot that outlasts
-    the rounds is NaN or -1. There is no derivative: give the caller a `custom_jvp`.
+    `bits`, so the draws are those of whole-array rounds, whatever the array's size. Its chance to
+    reject must never be above `rejected`, which is at most 1/2, and must be 0 for invalid
+    parameters. A slot that outlasts the rounds is NaN or -1. There is no derivative: give the
+    caller a `custom_jvp`.
     """
     shape = bits.shape
     inputs: tuple[Any, ...] = (bits, *lax.stop_gradient(parameters))
@@ -108,23 +114,69 @@ def retry_rejected(
     @jax.jit
     def try_round(index: Array, bits: Bits, *parameters: Array) -> Array:
         value, accepted = attempt(bits.fork(index + _RETRY), *parameters)
-        failed = np.array(-1 if value.dtype.kind == "i" else np.nan, value.dtype)
-        rejected = jnp.where(index < _MOST_ROUNDS - 1, _marker(value.dtype), failed)
-        return jnp.where(accepted, value, rejected)
-
-    def whole_round(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        index, values = state
-        return index + 1, jnp.where(_pending(values), try_round(index, *inputs), values)
+        instead = jnp.where(index < _MOST_ROUNDS - 1, _marker(value.dtype), _failure(value.dtype))
+        return jnp.where(accepted, value, instead)
 
     def inputs_at(slots: Array) -> Any:
         return jax.tree.map(lambda x: _take(x, shape, slots), inputs)
 
     zero = jnp.int32(0)
-    if _COMPACT_FROM <= known_size(shape) <= 2**30:
-        values = try_round(zero, *inputs).ravel()
-        return _retry_in_lanes(values, try_round, inputs_at).reshape(shape)
-    values = jnp.full(shape, _marker(try_round.eval_shape(zero, *inputs).dtype))
-    return loops.while_loop(lambda state: _pending(state[1]).any(), whole_round, (zero, values))[1]
+    if not (_COMPACT_FROM if on_cpu() else _BUFFER_FROM) <= known_size(shape) <= 2**30:
+        values = jnp.full(shape, _marker(try_round.eval_shape(zero, *inputs).dtype))
+        return _retry_whole(values, try_round, inputs, first=0)
+    values = try_round(zero, *inputs)
+    if on_cpu():
+        return _retry_in_lanes(values.ravel(), try_round, inputs_at).reshape(shape)
+    rounds = math.ceil(math.log(_BUFFERED_SHARE, rejected))
+    for index in np.arange(1, rounds, dtype=np.int32):
+        values = jnp.where(_pending(values), try_round(index, *inputs), values)
+    return _retry_in_buffer(values.ravel(), try_round, inputs_at, rounds, rejected**rounds).reshape(
+        shape
+    )
+
+
+def _retry_whole(values: Array, try_round: Callable[..., Array], inputs: Any, first: int) -> Array:
+    """Rounds over all the slots, until none is pending."""
+
+    def whole_round(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        index, values = state
+        return index + 1, jnp.where(_pending(values), try_round(index, *inputs), values)
+
+    start = jnp.int32(first), values
+    return loops.while_loop(lambda state: _pending(state[1]).any(), whole_round, start)[1]
+
+
+def _retry_in_buffer(
+    values: Array,
+    try_round: Callable[..., Array],
+    inputs_at: Callable[[Array], Any],
+    first: int,
+    share: float,
+) -> Array:
+    """Move the pending slots to a buffer. It takes few turns, and each makes an accelerator wait.
+
+    Each slot is pending with a chance of at most `share`. By Hoeffding's inequality the buffer then
+    overflows less than once in e^98 calls, and the slots that it leaves out are NaN or -1.
+    """
+    size = values.size
+    room = math.ceil(share * size + 7 * math.sqrt(size))
+    # The barriers keep XLA from storing flags, which cost less to compute again.
+    values, marks = lax.optimization_barrier((values, Marks.from_mask(_pending(values))))
+    ranks = lax.optimization_barrier(marks).ranks(jnp.int32(0), room)[:size]
+    slots = (
+        jnp.zeros(room, np.int32)
+        .at[ranks]
+        .set(lax.iota(np.int32, size), mode="drop", wrap_negative_indices=False)
+    )
+    buffer = jnp.where(lax.iota(np.int32, room) < marks.total, _marker(values.dtype), 0)
+    buffer = _retry_whole(buffer, try_round, inputs_at(slots), first)
+    ranks = marks.ranks(jnp.int32(0), room)[:size]
+    found = (
+        jnp.append(buffer, _failure(values.dtype))
+        .at[ranks]
+        .get(mode="clip", wrap_negative_indices=False)
+    )
+    return jnp.where(_pending(values), found, values)
 
 
 def _retry_in_lanes(
@@ -170,6 +222,10 @@ def _retry_in_lanes(
 
 def _marker(dtype: np.dtype) -> np.ndarray:
     return np.array(np.iinfo(dtype).min if dtype.kind == "i" else -np.inf, dtype)
+
+
+def _failure(dtype: np.dtype) -> np.ndarray:
+    return np.array(-1 if dtype.kind == "i" else np.nan, dtype)
 
 
 def _pending(values: Array) -> Array:

@@ -1,6 +1,7 @@
 """Unsigned numbers of two words, for sums and products that must be exact."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -9,7 +10,10 @@ from jax import Array
 
 from jaxmc._core import loops
 from jaxmc._core.bits import mulhi
-from jaxmc._core.types import is_symbolic, known_size
+from jaxmc._core.platform import on_cpu
+from jaxmc._core.types import Shape, is_symbolic, known_size
+
+_STEP_BITS = 5  # of an index, that one step of a search finds on an accelerator
 
 
 class Wide(NamedTuple):
@@ -56,16 +60,38 @@ class Wide(NamedTuple):
 
     def first_above(self, points: Self) -> Array:
         """Where each point is first exceeded along the sorted last axis, or else the last index."""
-        length = self.high.shape[-1]
-        steps = 31 if is_symbolic(length) else (length - 1).bit_length()
+        return search(lambda i: points.below(self.take(i)), self.high.shape[-1], points.high.shape)
 
-        def step(turn: Array, index: Array) -> Array:
-            further = jnp.minimum(index + (np.int32(1 << steps >> 1) >> turn), length - 1)
-            return jnp.where(points.below(self.take(jnp.maximum(further - 1, 0))), index, further)
 
-        # A loop, since XLA would repeat the early steps of an unrolled search in each later one.
-        start = jnp.zeros(points.high.shape, np.int32)
-        return loops.fori_loop(np.int32(0), np.int32(steps), step, start)
+def search(reached: Callable[[Array], Array], length: int, shape: Shape) -> Array:
+    """For each element of `shape`, the first index in a table that is `reached`, or the last."""
+    if not (on_cpu() or is_symbolic(length)):
+        return _by_wide_steps(reached, length, shape)
+    steps = 31 if is_symbolic(length) else (length - 1).bit_length()
+
+    def step(turn: Array, index: Array) -> Array:
+        further = jnp.minimum(index + (np.int32(1 << steps >> 1) >> turn), length - 1)
+        return jnp.where(reached(jnp.maximum(further - 1, 0)), index, further)
+
+    # A loop, since XLA would repeat the early steps of an unrolled search in each later one.
+    return loops.fori_loop(np.int32(0), np.int32(steps), step, jnp.zeros(shape, np.int32))
+
+
+def _by_wide_steps(reached: Callable[[Array], Array], length: int, shape: Shape) -> Array:
+    """Each step is a kernel that reads all the points. So it picks among many parts, not two."""
+    steps = max(math.ceil(math.log2(length) / _STEP_BITS), 1)
+    parts = math.ceil(length ** (1 / steps))
+    stride = parts ** (steps - 1)
+    # The first step reads the same entries for all, so it fuses with what makes the points.
+    ends = np.arange(stride - 1, length - 1, stride, dtype=np.int32)
+    passed = sum((~reached(end) for end in ends), jnp.zeros(shape, np.uint8))
+    index = passed.astype(np.int32) * stride
+    for _ in range(steps - 1):
+        stride //= parts
+        offsets = stride * np.arange(1, parts, dtype=np.int32).reshape(-1, *[1] * len(shape)) - 1
+        passed = ~reached(jnp.minimum(index + offsets, length - 1))
+        index += stride * passed.sum(0, np.int32)
+    return jnp.minimum(index, length - 1)
 
 
 def take(table: Array, index: Array) -> Array:

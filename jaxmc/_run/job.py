@@ -94,7 +94,10 @@ class Job(Pytree):
         raise NotImplementedError
 
     def stride(self, index: Array, devices: Devices) -> Any:
-        """How many steps `step` takes at once from `index`. A job with records takes one."""
+        """How many steps `step` takes at once from `index`. A job with records takes one.
+
+        The last stride may reach past the end of the schedule.
+        """
         return 1
 
     def finished(self, carry: Carry) -> Any:

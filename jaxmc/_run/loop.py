@@ -18,6 +18,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxmc._core import loops
+from jaxmc._core.placement import placed
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.status import reported
 from jaxmc._core.types import on_purpose, usual_promotion
@@ -34,6 +35,7 @@ _MOST_GROWTH = 8  # from one segment to the next, since steps may grow costlier
 
 
 @on_purpose()
+@placed
 def launch(
     job: Job,
     identity: Callable[[], Identity],
@@ -57,7 +59,7 @@ def launch(
             saves = None if checkpoint is None else Checkpoint(checkpoint, identity())
             with contextlib.closing(bar), saves or contextlib.nullcontext():
                 outcome = _run_in_segments(job, segment, outcome, Hosts(mesh), bar, saves)
-            return reported(job.conclude(_untyped(outcome, mesh)))
+            return reported(job.conclude(outcome))
     if checkpoint is not None:
         raise ValueError(
             "`checkpoint` needs an eager call, since a traced one cannot write files. Call it "
@@ -69,7 +71,7 @@ def launch(
 def run_whole(job: Job, mesh: Mesh | None) -> Outcome:
     """All the steps as one loop, for a caller that is being traced."""
     limits = job.schedule.until(job.schedule.steps)
-    return _untyped(_Segment(job, mesh)(_begin(job, mesh=mesh), limits), mesh)
+    return _Segment(job, mesh)(_begin(job, mesh=mesh), limits)
 
 
 def sum_over_devices(
@@ -86,13 +88,6 @@ def sum_over_devices(
         out_specs=PartitionSpec(),
         check_vma=False,
     )(arrays)
-
-
-def _untyped(outcome: Outcome, mesh: Mesh | None) -> Outcome:
-    """Under explicit axes, whole on each device: each use of a split array needs annotations."""
-    if mesh is None or not mesh.explicit_axes:
-        return outcome
-    return jax.sharding.reshard(outcome, PartitionSpec())
 
 
 def as_mesh(mesh: Any) -> Mesh | None:
@@ -218,7 +213,8 @@ def _advance(devices: Devices, inputs: tuple[Job, Array], outcome: Outcome) -> O
     def unfinished(outcome: Outcome) -> Array:
         return (outcome.steps < stop) & jnp.logical_not(job.finished(outcome.carry))
 
-    return loops.while_loop(unfinished, step, outcome)
+    outcome = loops.while_loop(unfinished, step, outcome)
+    return outcome._replace(steps=jnp.minimum(outcome.steps, job.schedule.steps))
 
 
 def _spread(

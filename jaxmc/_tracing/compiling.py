@@ -13,7 +13,8 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 import jax
 import numpy as np
 
-from jaxmc._core.platform import on_cpu
+from jaxmc._core.placement import placed
+from jaxmc._core.platform import on_cpu, on_platform_of
 from jaxmc._core.pytree import Aside, Opaque, Pytree, Static
 from jaxmc._core.types import Tree, on_purpose, usual_promotion
 from jaxmc._tracing.costs import operations
@@ -74,12 +75,13 @@ def compiled(
 
     The arrays and numbers in positional arguments are traced; their other leaves, such as
     functions, are static. Keyword arguments are static and must be hashable. With `donate`,
-    the first argument holds arrays only and its memory is reused for the output.
+    the first argument holds arrays only and its memory is reused for the output. The function
+    is `placed`.
     """
 
     def call(donated: Tree, arrays: list[Any], skeleton: Any, options: Any) -> R:
         with usual_promotion():
-            return function(*donated, *combine(arrays, skeleton), **dict(options))
+            return placed(function)(*donated, *combine(arrays, skeleton), **dict(options))
 
     call.__name__ = function.__name__
     usual = jax.jit(call, static_argnums=(2, 3), donate_argnums=0 if donate else ())
@@ -89,8 +91,11 @@ def compiled(
     @on_purpose()
     def wrapper(*args: P.args, **options: P.kwargs) -> R:
         arrays, skeleton = partition(args[donate:])
-        traced, static = (args[:donate], arrays), (skeleton, tuple(options.items()))
-        if _holds_code(skeleton) or not _is_inert(static[1]):
+        with on_platform_of(arrays):
+            return run((args[:donate], arrays), (skeleton, tuple(options.items())))
+
+    def run(traced: tuple[Tree, list[Any]], static: tuple[Skeleton, Any]) -> R:
+        if _holds_code(static[0]) or not _is_inert(static[1]):
 
             def afresh(donated: Tree, arrays: list[Any]) -> R:
                 return call(donated, arrays, *static)
@@ -99,7 +104,7 @@ def compiled(
                 return jax.jit(afresh)(*traced)
             program = Program(afresh, *traced, differentiable=holds_tracers(traced))
             return (_run_hastily if hastily else _run)(program, *traced)
-        runs_now = hastily and on_cpu() and not is_traced(arrays)
+        runs_now = hastily and on_cpu() and not is_traced(traced[1])
         if runs_now and operations(usual.trace(*traced, *static).jaxpr) <= _BRIEF:
             return hasty(*traced, *static)
         return usual(*traced, *static)

@@ -14,6 +14,8 @@ _TURNS = 16  # a guess, for a loop whose length is not known
 
 def _array_costs(equation: Any, repeats: int = 1) -> Iterator[tuple[int, int]]:
     """The size of each array that `equation` computes, and how often it does."""
+    if equation.primitive.name == "iota":  # such as the numbers of a loop's steps, which all share
+        return
     yield from ((math.prod(getattr(x.aval, "shape", ())), repeats) for x in equation.outvars)
     turns = {"scan": equation.params.get("length"), "while": _TURNS}.get(equation.primitive.name, 1)
     for jaxpr in jaxprs_in_params(equation.params):

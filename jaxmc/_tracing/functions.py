@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._core.placement import in_either_mode
 from jaxmc._core.types import Function, Tree
 from jaxmc._tracing.compiling import combine, partition
 from jaxmc._tracing.program import Program
@@ -35,7 +36,7 @@ def call(
         return values
     before = _host_generators(function)
     try:
-        values = function(*inputs.values(), *args)
+        values = in_either_mode(function, *inputs.values(), *args)
     except _TRACING_ERRORS as error:
         raise TypeError(
             f"`{name}` is traced by JAX, so it cannot use NumPy, SciPy, pandas, `math`, `float()`, "

@@ -13,6 +13,7 @@ import jax
 from jax import Array, lax
 
 from jaxmc._core.loops import varying
+from jaxmc._core.placement import as_traced
 from jaxmc._core.pytree import Pytree, Static, replace
 from jaxmc._core.types import Tree
 from jaxmc._tracing.fingerprint import fingerprint
@@ -79,7 +80,11 @@ class Program(Pytree):
         if jax.sharding.get_abstract_mesh().manual_axes:
             axes = (x.aval.manual_axis_type.varying for x in self.code.jaxpr.invars)
             inputs = list(map(varying, inputs, axes))
-        return self.code.structure.unflatten(jax.core.eval_jaxpr(self.code.jaxpr, (), *inputs))
+        jaxpr = self.code.jaxpr
+        evaluate = functools.partial(jax.core.eval_jaxpr, jaxpr, ())
+        return self.code.structure.unflatten(
+            as_traced(evaluate, inputs, [x.aval for x in jaxpr.invars])
+        )
 
     @property
     def argument_types(self) -> list[Any]:

@@ -17,7 +17,7 @@ from jaxmc._tracing.formula import BEND, JUMP, KINK, OPERATIONS, SMOOTH, Node, s
 from jaxmc._tracing.program import Program
 
 CALLS = ("jit", "pjit", "closed_call", "core_call", "checkpoint", "remat", "remat2")
-_IDENTITIES = ("convert_element_type", "copy", "copy_p", "pvary", "name")
+_IDENTITIES = ("convert_element_type", "copy", "copy_p", "pvary", "name", "reshard")
 _RESHAPES = ("broadcast_in_dim", "reshape", "squeeze")
 _EXTREMES = (
     "reduce_max", "reduce_min", "cummax", "cummin", "sort", "top_k", "reduce_window_max",

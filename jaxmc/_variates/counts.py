@@ -30,6 +30,7 @@ from jaxmc._variates.weighted import rescaled, valid_weights
 
 OVERSHOOT = 1e-5  # by which rounding may take a computed probability past 0 or 1
 _LEAST_FOR_REJECTION = 10
+_REJECTED = 0.32  # the most, which is for a binomial count with the least mean
 _MOST_INVERTED = 50  # with a mean below 10, a larger count has probability below 2^-64
 
 
@@ -81,7 +82,9 @@ def draw_poisson(bits: Bits, rate: Array) -> Array:
     large = fits & (rate >= _LEAST_FOR_REJECTION)
     counts = _either(
         large,
-        lambda: retry_rejected(_attempt_poisson, bits, jnp.where(large, rate, np.nan)),
+        lambda: retry_rejected(
+            _attempt_poisson, bits, jnp.where(large, rate, np.nan), rejected=_REJECTED
+        ),
         lambda: _invert(bits, jnp.exp(-rate), lambda k: rate * (1 / k)),
     )
     return jnp.where(fits, counts, -1)
@@ -98,7 +101,7 @@ def draw_binomial(bits: Bits, n: Array, p: Array) -> Array:
         lambda: (
             jnp.floor(trials * rare).astype(kind)
             + retry_rejected(
-                _attempt_binomial, bits, trials, jnp.where(large, rare, np.nan)
+                _attempt_binomial, bits, trials, jnp.where(large, rare, np.nan), rejected=_REJECTED
             ).astype(kind)
         ),
         lambda: _invert(

@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import Constraint
 from jaxmc._core.compact import retry_rejected
+from jaxmc._core.platform import on_cpu
 from jaxmc._core.types import known_size
 from jaxmc._numerics.gamma import log_quantile_slope
 from jaxmc._numerics.logs import scaled_exp
@@ -29,6 +30,7 @@ from jaxmc._variates.normal import draw_normal, draw_normals_and_uniform
 _LEAST_SHAPE = 1e-36  # below this, even the log of a draw overflows float32
 SHAPE = Constraint("finite and at least 1e-36", lambda a: (a >= _LEAST_SHAPE) & (a < np.inf))
 
+_REJECTED = 0.05  # the most, which is at a shape of 1
 _WORTH_A_BRANCH = 2**16  # for fewer draws, compiling it costs more than it is likely to save
 
 
@@ -57,7 +59,7 @@ def _propose(z: Array, a: Array) -> tuple[Array, Array, Array]:
 @jax.custom_jvp
 def _cores(bits: Bits, *shapes: Array) -> list[Array]:
     """A gamma draw is `core * exp(exponent)`. The core is far from underflow."""
-    found = retry_rejected(_attempt, bits, *shapes)
+    found = retry_rejected(_attempt, bits, *shapes, rejected=_REJECTED * len(shapes))
     return [found] if len(shapes) == 1 else [found.real, found.imag]
 
 
@@ -78,7 +80,7 @@ def _exponents(bits: Bits, shapes: Sequence[Array]) -> list[Array]:
 def _exponent(bits: Bits, a: Array) -> Array:
     """Gamma(a) is Gamma(a + 1) U^(1/a), which serves for shapes below 1."""
     a = lax.stop_gradient(a)
-    return -draw_exponential(bits, a.dtype) * jnp.where(a < 1, 1 / a, 0)
+    return jnp.where(a < 1, -draw_exponential(bits, a.dtype) * (1 / a), 0)
 
 
 def _combined(combine: Callable[..., Array], bits: Bits, *shapes: Array) -> Array:
@@ -97,10 +99,12 @@ def _combined(combine: Callable[..., Array], bits: Bits, *shapes: Array) -> Arra
         return finish([both.real, both.imag]), accepted
 
     def at_once() -> Array:  # the same draws, with the two cores never stored
-        found = retry_rejected(attempt, bits, *shapes)
+        found = retry_rejected(attempt, bits, *shapes, rejected=2 * _REJECTED)
         return with_derivatives(found, finish(_cores(bits, *shapes)))
 
-    if known_size(bits.shape) < _WORTH_A_BRANCH or any(a.size != 1 for a in shapes):
+    # On an accelerator a branch waits for the host, and its result cannot be fused.
+    few = known_size(bits.shape) < _WORTH_A_BRANCH
+    if few or any(a.size != 1 for a in shapes) or not on_cpu():
         return in_full(_cores(bits, *shapes))
     small = functools.reduce(jnp.logical_or, [a.reshape(()) < 1 for a in shapes])
     if len(shapes) == 2:

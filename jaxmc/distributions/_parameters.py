@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.checks import FINITE, POSITIVE, Constraint, as_floats, broadcast_shapes, require
+from jaxmc._core.placement import call_placed
 from jaxmc._core.pytree import Extensible, Static, overridable, replace
 from jaxmc._core.types import Numbers, Shape, on_purpose, usual_promotion
 from jaxmc._variates.gamma import SHAPE
@@ -149,9 +150,13 @@ def _lenient(init: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(init)
     def wrapper(law: Any, /, *args: Any, **kwargs: Any) -> None:
+        def fields(*args: Any, **kwargs: Any) -> dict[str, Any]:
+            init(law, *args, **kwargs)
+            return vars(law)
+
         try:
             with usual_promotion(), on_purpose():
-                init(law, *args, **kwargs)
+                vars(law).update(call_placed(fields, args, kwargs))
         except TypeError:
             check_keywords(type(law).__name__, init, kwargs)
             raise

@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxmc._core import loops
 from jaxmc._core.checks import concrete
+from jaxmc._core.platform import on_cpu
 from jaxmc._core.pytree import saved_as
 from jaxmc._numerics.wide import Wide
 
@@ -142,7 +143,8 @@ def summarize(
     terms, shift = weigh(values, log_weights)
     pools = layout.pools or _SUMMING_POOLS
     headroom = 2.0 ** (terms.shape[1] // pools + 1).bit_length()  # so that no sum overflows
-    sums, hits, sizes = _fold(pools, terms / headroom, (terms != 0).astype(dtype), jnp.abs(terms))
+    parts = terms / headroom, (terms != 0).astype(dtype), jnp.abs(terms)
+    sums, hits, sizes = _fold(pools, *parts) if on_cpu() else _fold_runs(pools, *parts)
     exponent = _exponent(lax.stop_gradient(sizes).max(-1))
     unit = power_of_two(-exponent)[:, None]
     terms = terms * unit
@@ -180,9 +182,12 @@ def summarize(
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _fold(pools: int, first: Array, second: Array, sizes: Array) -> tuple[Array, Array, Array]:
     """Two sums and a maximum in each of at most `pools` pools, from one pass over the draws."""
+    first, second, sizes = (_in_pools(x, pools, 0) for x in (first, second, sizes))
+    if not on_cpu():
+        return _reduced(1, first, second, sizes)
     zero = np.zeros((), first.dtype)
     return lax.reduce(
-        tuple(_in_pools(x, pools, 0) for x in (first, second, sizes)),
+        (first, second, sizes),
         (zero, zero, zero),
         lambda a, b: (a[0] + b[0], a[1] + b[1], jnp.maximum(a[2], b[2])),
         (1,),
@@ -194,6 +199,21 @@ def _fold_jvp(pools: int, primals: Any, tangents: Any) -> Any:
     totals = _fold(pools, *primals)
     first, second = (_in_pools(x, pools, 0).sum(1) for x in tangents[:2])
     return totals, (first, second, jnp.zeros_like(totals[2]))
+
+
+def _fold_runs(pools: int, *parts: Array) -> tuple[Array, Array, Array]:
+    """`_fold` with adjacent draws in each pool, so that a GPU needs only one kernel."""
+    tables = (_in_pools(x, pools, 0) for x in parts)
+    return _reduced(2, *(x.reshape(len(x), x.shape[2], x.shape[1]) for x in tables))
+
+
+def _reduced(axis: int, first: Array, second: Array, sizes: Array) -> tuple[Array, Array, Array]:
+    """For a GPU, XLA stores the inputs of a joint reduction, and joins separate ones.
+
+    The barrier stops it from first merging each with the reduction that follows.
+    """
+    largest = lax.stop_gradient(sizes).max(axis)
+    return lax.optimization_barrier((first.sum(axis), second.sum(axis), largest))
 
 
 def _in_pools(x: Array, pools: int, filler: float) -> Array:

@@ -19,6 +19,7 @@ from jaxmc._core.checks import (
     check_option,
     concrete,
 )
+from jaxmc._core.placement import placed
 from jaxmc._core.types import Function, Numbers, Tree
 from jaxmc._run.identity import Identity
 from jaxmc._run.loop import launch
@@ -30,6 +31,7 @@ from jaxmc.integration._job import Averaging, Tolerance
 from jaxmc.integration._stream import as_stream
 
 
+@placed
 def expect(
     key: Array,
     f: Function,
@@ -94,6 +96,7 @@ def expect(
     return launch(job, this_call, mesh=mesh, progress=progress, checkpoint=checkpoint)
 
 
+@placed
 def integrate(
     key: Array,
     f: Function,

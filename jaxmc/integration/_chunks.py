@@ -32,7 +32,7 @@ class _Budget(NamedTuple):
 
 
 # A CPU's chunk stays in its cache. An accelerator's must keep all its cores busy.
-_CPU, _ACCELERATOR = _Budget(2**18, 2**14, 2**18, 2**26), _Budget(2**22, 2**20, 2**25, 2**34)
+_CPU, _ACCELERATOR = _Budget(2**18, 2**14, 2**18, 2**26), _Budget(2**22, 2**20, 2**25, 2**37)
 
 
 def _budget() -> _Budget:
@@ -66,6 +66,7 @@ class Chunks(NamedTuple):
     size: int
     width: int
     in_step: int = 1  # how many a device takes between two looks at the others
+    stops_early: bool = False
 
     @classmethod
     def of(
@@ -98,7 +99,7 @@ class Chunks(NamedTuple):
                 f"got {n}. Average several runs with different keys."
             )
         in_step = 2 * _budget().operations // (cost * chunks.draws)
-        return chunks._replace(in_step=min(max(in_step, 1), _MOST_IN_STEP))
+        return chunks._replace(in_step=min(max(in_step, 1), _MOST_IN_STEP), stops_early=stops_early)
 
     def aligned(self) -> Self:
         """The same draws, in rows that a CPU's threads share equally. The last is less full."""
@@ -126,6 +127,16 @@ class Chunks(NamedTuple):
     @property
     def total(self) -> int:
         return self.replicates * self.designs * self.size
+
+    def fixed_turns(self, devices: int) -> int | None:
+        """The chunks that each device takes in every step, or None if the run decides as it goes.
+
+        An accelerator waits for the host at each turn of a loop whose length is not known. So it
+        takes equal steps, and the last may reach past the end.
+        """
+        if self.stops_early or on_cpu():
+            return None
+        return _balanced(-(-self.length // devices), self.in_step)
 
     def live(self, index: Array) -> Array | None:
         """Which points of the chunk count. None if all points of all chunks do."""

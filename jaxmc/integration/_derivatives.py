@@ -173,6 +173,8 @@ def _over_chunks(devices: Devices, given: Any, *, pathwise: bool) -> Array:
 
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def branch(first: Array) -> Array:
+            if stream.chunks.fixed_turns(devices.size):  # a branch would wait for the host
+                return below(level - 1, first)
             wanted = (first >= 0) & (first < -(-end // devices.size))
             return loops.cond(wanted, lambda: below(level - 1, first), lambda: zeros)
 

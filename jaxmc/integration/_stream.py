@@ -12,7 +12,7 @@ from jaxmc._core import loops
 from jaxmc._core.checks import as_count, check_option
 from jaxmc._core.elements import as_columns
 from jaxmc._core.platform import on_cpu
-from jaxmc._core.pytree import Pytree
+from jaxmc._core.pytree import Pytree, select
 from jaxmc._core.types import Tree
 from jaxmc._run.checkpoint import saved_setting
 from jaxmc._run.job import Carry, Devices, Job, Schedule
@@ -168,18 +168,27 @@ class Streaming(Job):
         """The chunk before which a step from `index` must end."""
         raise NotImplementedError
 
-    def stride(self, index: Array, devices: Devices) -> Array:
+    def stride(self, index: Array, devices: Devices) -> Any:
+        if turns := self.stream.chunks.fixed_turns(devices.size):
+            return turns * devices.size
         return jnp.minimum(self.limit(index) - index, self.stream.chunks.in_step * devices.size)
 
-    def finished(self, carry: Carry) -> Array:
-        return carry.shared["done"]
+    def finished(self, carry: Carry) -> Any:
+        return self.stream.chunks.stops_early and carry.shared["done"]
 
     def fold(
         self, update: Callable[[Array, Tree], Tree], total: Tree, index: Array, devices: Devices
     ) -> Tree:
         """`total` updated by each of this device's chunks in the step from `index`."""
+        chunks, first = self.stream.chunks, index + devices.rank
+        turns = chunks.fixed_turns(devices.size)
+
+        def take(turn: Array, total: Tree) -> Tree:
+            chunk = first + turn * devices.size
+            if turns is None:
+                return update(chunk, total)
+            last = chunks.length - 1
+            return select(chunk <= last, update(jnp.minimum(chunk, last), total), total)
+
         own = (self.stride(index, devices) - devices.rank + devices.size - 1) // devices.size
-        first = index + devices.rank
-        return loops.fori_loop(
-            np.int32(0), own, lambda turn, total: update(first + turn * devices.size, total), total
-        )
+        return loops.fori_loop(np.int32(0), own if turns is None else np.int32(turns), take, total)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._core.checks import as_args, as_floats, poison, require
+from jaxmc._core.placement import placed
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check, in_turn
 from jaxmc._core.types import Function, Numbers
@@ -42,6 +43,7 @@ _FEW_WEIGHTS = (
 )
 
 
+@placed
 def tally(
     key: Array,
     f: Function,

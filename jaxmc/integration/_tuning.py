@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxmc._core import loops
 from jaxmc._core.checks import as_count, as_float_arrays, check_callable, concrete, poison
 from jaxmc._core.elements import Elements, as_columns
+from jaxmc._core.placement import placed
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import warn
 from jaxmc._core.types import Tree
@@ -32,6 +33,7 @@ _NO_SIGNAL = (
 )
 
 
+@placed
 def tune_proposal(
     key: Array,
     f: Callable[..., Tree],

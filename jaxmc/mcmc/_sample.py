@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 
 from jaxmc._core.checks import as_args, as_count, as_key, check_callable
 from jaxmc._core.elements import Elements
+from jaxmc._core.placement import placed
 from jaxmc._core.types import Function
 from jaxmc._run.loop import as_mesh, launch
 from jaxmc._tracing.compiling import is_traced
@@ -27,6 +28,7 @@ from jaxmc.mcmc.kernels._hmc import HMC
 _WARMUP = 1000
 
 
+@placed
 def sample(
     key: Array,
     log_density: Function | None,

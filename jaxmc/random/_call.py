@@ -22,6 +22,8 @@ from jaxmc._core.checks import (
     poison,
     require,
 )
+from jaxmc._core.placement import placed
+from jaxmc._core.platform import on_platform_of
 from jaxmc._core.types import Numbers, Shape, ShapeLike, on_purpose, usual_promotion
 from jaxmc._tracing.scores import mark_score
 
@@ -138,7 +140,7 @@ def sample(
     shape = draws_shape(shape, *parameters)
     rules = tuple((x.constraint, x.rank) for x in parameters)
     values = [x.value for x in parameters]
-    with on_purpose():
+    with on_purpose(), on_platform_of([key, *values]):
         return _sample(key, values, (draw, score, rules, shape, dtype, as_sharding(out_sharding)))
 
 
@@ -156,18 +158,21 @@ def _sample(key: Array, values: list[Array], plan: tuple[Any, ...]) -> Array:
                 draws = poison(draws, valid.reshape(valid.shape + event))
         return draws
 
+    @placed
+    def whole(key: Array, values: list[Array]) -> Array:
+        # Left to fuse, the cipher would run again for each part of a loop's state that reads it.
+        shared = all(x.ndim - rank < len(shape) for x, rank in zip(values, ranks, strict=True))
+        bits, wider = Bits.from_key(key), loops.padded(shape) if shared else shape
+        draws = loops.stored(lambda: checked(bits.first(wider), *values))
+        draws = draws if wider == shape else draws[: shape[0]]
+        if score is not None:
+            mark_score(score(lax.stop_gradient(draws), *values))
+        return draws
+
     ranks = [rank for _, rank in rules]
-    bits = Bits.from_key(key)
     if sharding := sharding or _inherited(shape, values, ranks):
-        return draw_sharded(checked, bits, shape, values, ranks, sharding)
-    # Left to fuse, the cipher would run again for each part of a loop's state that reads it.
-    shared = all(x.ndim - rank < len(shape) for x, rank in zip(values, ranks, strict=True))
-    wider = loops.padded(shape) if shared else shape
-    draws = loops.stored(lambda: checked(bits.first(wider), *values))
-    draws = draws if wider == shape else draws[: shape[0]]
-    if score is not None:
-        mark_score(score(lax.stop_gradient(draws), *values))
-    return draws
+        return draw_sharded(checked, Bits.from_key(key), shape, values, ranks, sharding)
+    return whole(key, values)
 
 
 def as_sharding(sharding: Sharding) -> NamedSharding | None:
@@ -186,7 +191,7 @@ def as_sharding(sharding: Sharding) -> NamedSharding | None:
     return NamedSharding(mesh, sharding)
 
 
-def placed(x: Array, sharding: NamedSharding | None) -> Array:
+def laid_out(x: Array, sharding: NamedSharding | None) -> Array:
     if sharding is None:
         return x
     if sharding.mesh.explicit_axes:
@@ -229,7 +234,7 @@ def draw_sharded(
         return PartitionSpec(*(None if length == 1 else entry for length, entry in entries))
 
     specs = list(map(spec_of, values, ranks))
-    values = [placed(x, NamedSharding(mesh, s)) for x, s in zip(values, specs, strict=True)]
+    values = [laid_out(x, NamedSharding(mesh, s)) for x, s in zip(values, specs, strict=True)]
     blocks = jax.shard_map(
         draw_block,
         mesh=mesh,
@@ -237,7 +242,7 @@ def draw_sharded(
         out_specs=PartitionSpec(*spec),
         axis_names=set(mesh.axis_names) - set(mesh.manual_axes),
     )
-    return placed(blocks(bits, *values), sharding)
+    return laid_out(blocks(bits, *values), sharding)
 
 
 def _names(entry: Any) -> tuple[Any, ...]:

@@ -20,6 +20,8 @@ from jaxmc._core.checks import (
     concrete,
     poison,
 )
+from jaxmc._core.placement import placed
+from jaxmc._core.platform import on_platform_of
 from jaxmc._core.types import (
     Numbers,
     Shape,
@@ -48,7 +50,7 @@ from jaxmc.random._call import (
     Sharding,
     as_sharding,
     draws_shape,
-    placed,
+    laid_out,
     sample,
 )
 from jaxmc.random._scores import categorical_score, choice_score
@@ -135,7 +137,7 @@ def _distinct_categorical(n: int) -> Draw:
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _draws_first(draws: Array, shape: Shape, sharding: Any) -> Array:
-    return placed(jnp.moveaxis(draws, -1, 0).reshape(shape), sharding)
+    return laid_out(jnp.moveaxis(draws, -1, 0).reshape(shape), sharding)
 
 
 def choice(
@@ -190,12 +192,13 @@ def choice(
         check_weights("p", weights)
     if not replace:
         _check_enough(n, population, "a" if weights is None else "p", weights, 0)
-    with on_purpose():
+    with on_purpose(), on_platform_of([key, items, weights]):
         return _choice(key, items, weights, shape, population, bool(replace), axis)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
 @usual_promotion()
+@placed
 def _choice(
     key: Array,
     items: Array | None,

@@ -24,6 +24,8 @@ from jaxmc._core.checks import (
     check_option,
     poison,
 )
+from jaxmc._core.placement import placed
+from jaxmc._core.platform import on_platform_of
 from jaxmc._core.types import Numbers, Shape, ShapeLike, default_float, usual_promotion
 from jaxmc._numerics.normal import mills_ratio
 from jaxmc._tracing.reading import mark_continuous
@@ -84,11 +86,13 @@ def normal(
     dtype = as_dtype(dtype, float, complex)
     if out_sharding is not None or dtype.kind == "c":
         return sample(_normal, key, shape, dtype, out_sharding)
-    return _whole_normal(as_key(key), draws_shape(shape), dtype)
+    with on_platform_of([key]):
+        return _whole_normal(as_key(key), draws_shape(shape), dtype)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 @usual_promotion()
+@placed
 def _whole_normal(key: Array, shape: Shape, dtype: Any) -> Array:
     draws = draw_first_normals(Bits.from_key(key), loops.padded(shape), working(dtype))
     return lax.slice(draws, [0] * len(shape), shape).astype(dtype)

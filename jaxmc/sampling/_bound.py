@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxmc._core import loops
 from jaxmc._core.checks import as_float_arrays, check_callable, poison
+from jaxmc._core.placement import placed
 from jaxmc._core.status import Check, all_passed, refuse
 from jaxmc._core.types import Function, Tree
 from jaxmc._numerics.minimize import minimize
@@ -36,6 +37,7 @@ _UNBOUNDED = (
 )
 
 
+@placed
 def find_bound(log_density: Function, proposal: Any, *, args: tuple[Any, ...] = ()) -> Array:
     """The supremum of `log_density - proposal.log_prob`, plus a margin of 0.2% in the ratio.
 
@@ -70,6 +72,7 @@ def _check_dimension(envelope: Envelope) -> None:
         )
 
 
+@placed
 def tune_envelope(
     log_density: Function,
     family: Callable[[Tree], Any],

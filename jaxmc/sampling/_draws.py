@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxmc._core.checks import poison
 from jaxmc._core.elements import Elements, leading
+from jaxmc._core.placement import placed
 from jaxmc._core.platform import check_memory
 from jaxmc._core.status import Result, reported
 from jaxmc._core.types import Tree
@@ -50,6 +51,7 @@ class Draws(Result):
         """The draws, along the leading axis. Under `jax.grad`, use `expect` instead."""
         return guarded(self._samples, (self._tilts, self._support), _RAW)
 
+    @placed
     def expect(self, f: Callable[[Tree], Tree]) -> Estimate:
         """The mean of `f(draw)` with its error, and the gradient E[df] + Cov(f, d log density).
 

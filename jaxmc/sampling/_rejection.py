@@ -11,6 +11,8 @@ from jaxmc._core import loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import FINITE, as_count, as_floats, as_key, poison
 from jaxmc._core.compact import Marks, overwrite
+from jaxmc._core.placement import placed
+from jaxmc._core.platform import on_cpu
 from jaxmc._core.status import Check, all_passed, reported, resolution_check
 from jaxmc._core.types import Function, Numbers, Tree
 from jaxmc._tracing.compiling import compiled
@@ -27,7 +29,7 @@ from jaxmc.sampling._target import (
     ratio_of,
 )
 
-_BATCH_ELEMENTS = 2**15
+_CPU_ELEMENTS, _ACCELERATOR_ELEMENTS = 2**15, 2**25  # in one batch of proposals
 _AUDITED = 32  # first proposals on which a squeeze is checked, whether or not it accepts them
 _ROUNDINGS = 64  # by which a ratio may pass its bound
 
@@ -63,6 +65,7 @@ class Accepted(Draws):
         return self._evaluations.value
 
 
+@placed
 def rejection_sample(
     key: Array,
     log_density: Function,
@@ -165,6 +168,18 @@ def _sample(
     )
 
 
+def _batch_size(n: int, elements: int, budget: int | None) -> int:
+    """A power of two, so that no batch straddles a multiple of 2^32. No draw depends on it.
+
+    A CPU's batch stays in its cache. An accelerator waits for the host after each, so takes few.
+    """
+    wanted, room = (
+        (n // 4, _CPU_ELEMENTS) if on_cpu() else (max(n - 1, 2**12), _ACCELERATOR_ELEMENTS)
+    )
+    size = max(min(wanted, room // elements, budget or n * 64), 64)
+    return 1 << (size.bit_length() - 1)
+
+
 def _run(
     bits: Bits,
     envelope: Envelope,
@@ -174,11 +189,7 @@ def _run(
     n: int,
     budget: int | None,
 ) -> _Filling:
-    one = draw_type(envelope.proposal)
-    size = min(
-        max(n // 4, 64), max(_BATCH_ELEMENTS // envelope.size, 64), max(budget or n * 64, 64)
-    )
-    size = 1 << (size.bit_length() - 1)  # so that no batch straddles a multiple of 2^32
+    one, size = draw_type(envelope.proposal), _batch_size(n, envelope.size, budget)
     order = jnp.arange(size, dtype=np.int32)
 
     def unfinished(state: _Filling) -> Array:
@@ -204,7 +215,7 @@ def _run(
         above = ratio.value > log_bound + ratio.rounding(_ROUNDINGS)
 
         marks = Marks.from_mask((level < ratio.value) & (order < allowed))
-        places = jnp.minimum(marks.ranks(state.filled, n)[:size], n - 1)
+        places = marks.ranks(state.filled, n)[:size]
         filled = jnp.minimum(state.filled + marks.total, n)
         used = jnp.minimum(marks.slots(n - 1 - state.filled) + 1, allowed)
         evaluated = used if needed is None else jnp.sum(needed & (order < used))
@@ -215,20 +226,23 @@ def _run(
             return jnp.append(state.faults[:3] + kinds.sum(1, dtype=highest.dtype), highest)
 
         def pack(samples: Array, draws: Array) -> Array:
+            if not on_cpu():
+                return samples.at[places].set(draws, mode="drop", wrap_negative_indices=False)
             # To drop a draw takes a branch that cannot be predicted, so the last slot gets them.
             last = blank(draws[used - 1], filled == n)
-            packed = samples.at[places].set(
+            packed = samples.at[jnp.minimum(places, n - 1)].set(
                 draws, mode="promise_in_bounds", wrap_negative_indices=False
             )
             return packed.at[-1].set(last)
 
+        faulty = jnp.any(above | under | jnp.isnan(ratio.value))
         return _Filling(
             start.plus(Count.of(size)),
             jax.tree.map(pack, state.samples, draws),
             filled,
             state.proposals.plus(Count.of(used)),
             state.evaluations.plus(Count.of(evaluated)),
-            overwrite(state.faults, jnp.any(above | under | jnp.isnan(ratio.value)), count_faults),
+            overwrite(state.faults, faulty, count_faults) if on_cpu() else count_faults(),
         )
 
     empty = jax.tree.map(lambda x: jnp.zeros((n, *x.shape), x.dtype), one)

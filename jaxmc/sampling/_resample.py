@@ -15,6 +15,7 @@ from jaxmc._core.checks import (
     concrete,
     poison,
 )
+from jaxmc._core.placement import placed
 from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Function, Numbers
 from jaxmc._numerics.wide import Wide
@@ -145,6 +146,7 @@ class Resampled(Draws):
     pareto_k: Array
 
 
+@placed
 def sir(
     key: Array,
     log_density: Function,

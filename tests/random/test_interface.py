@@ -183,7 +183,9 @@ def test_retries_give_the_first_acceptance_of_each_slot(key, shape):
     def both(rate):
         addresses = bits.Bits.from_key(key).first(shape)
         rounds = jax.vmap(lambda i: addresses.fork(compact._RETRY + i).uniform(np.float32))
-        return compact.retry_rejected(attempt, addresses, rate), rounds(jnp.arange(40))
+        return compact.retry_rejected(attempt, addresses, rate, rejected=0.5), rounds(
+            jnp.arange(40)
+        )
 
     rate = np.float32([0.5, 0.9, 0])
     found, rounds = jax.device_get(both(rate))

@@ -132,7 +132,7 @@ def _attempt(bits: Bits, kappa: Array) -> tuple[Array, Array]:
 @jax.custom_jvp
 def _deviation(bits: Bits, kappa: Array) -> Array:
     """An angle from the mode."""
-    return retry_rejected(_attempt, bits, kappa)
+    return retry_rejected(_attempt, bits, kappa, rejected=0.35)
 
 
 @_deviation.defjvp

@@ -11,6 +11,8 @@ from jaxmc._core import loops
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import FINITE, as_count, as_floats, concrete, poison, require
 from jaxmc._core.compact import repair
+from jaxmc._core.placement import placed
+from jaxmc._core.platform import on_cpu
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Numbers, default_float
 from jaxmc._numerics.roots import least_float
@@ -37,6 +39,7 @@ _NOT_A_CDF = (
 _MOST_PIECES = 2**18  # the set-up takes time in proportion to their square
 
 
+@placed
 def from_density(
     log_density: Function,
     low: Numbers = -np.inf,
@@ -143,6 +146,8 @@ class Inverted(Numerical):
 
     def _look_up(self, source: Any, uniforms: Any) -> Array:
         """The quantiles at `uniforms(source)`. Reading bits twice is cheaper than storing them."""
+        if not on_cpu():  # where a repair would wait for the host
+            return self._table.quantile(uniforms(source))
         law, fixed = lax.stop_gradient((self, source))
 
         def by_shortcut() -> Array:
@@ -170,6 +175,7 @@ class Inverted(Numerical):
         return self._table.quadrature()
 
 
+@placed
 def from_cdf(
     cdf: Function,
     low: Numbers = -np.inf,

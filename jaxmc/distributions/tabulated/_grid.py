@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxmc._core.bits import Uniforms
 from jaxmc._core.checks import FINITE, as_floats, concrete, poison, require
+from jaxmc._core.placement import placed
 from jaxmc._core.status import Check, resolution_check
 from jaxmc._core.types import Function, Numbers, default_float
 from jaxmc._numerics.wide import take
@@ -25,6 +26,7 @@ from jaxmc.distributions.tabulated._numerical import (
 from jaxmc.distributions.tabulated._pmf import Atoms, Blocks
 
 
+@placed
 def from_grid(
     grid: Numbers,
     log_density: Numbers | Function,

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.checks import poison
+from jaxmc._core.placement import placed
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, default_float
 from jaxmc._numerics.roots import find_root
@@ -31,6 +32,7 @@ _NOT_INCREASING = (
 )
 
 
+@placed
 def from_icdf(
     icdf: Function, *, isf: Function | None = None, args: tuple[Any, ...] = ()
 ) -> "Quantiles":

@@ -16,8 +16,7 @@ from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check, Result, all_passed, in_turn, refuse, reported
 from jaxmc._core.types import Shape, Tree
 from jaxmc._numerics.logs import in_order, smaller_tail
-from jaxmc._numerics.roots import least_integer
-from jaxmc._numerics.wide import take
+from jaxmc._numerics.wide import search, take
 from jaxmc._tracing.derivatives import with_derivatives
 from jaxmc.distributions._families import Unguarded
 
@@ -73,8 +72,8 @@ class Cells(NamedTuple):
         tail = jnp.where(is_upper, u.upper, u.lower)
         ends, level = lax.stop_gradient((jnp.concatenate([self.below[1:], -self.above[1:]]), tail))
         level = jnp.where(is_upper, -level, jnp.maximum(level, np.finfo(level.dtype).tiny))
-        first, last = jnp.where(is_upper, np.int32(len(self.mass)), 0), np.int32(len(self.mass) - 1)
-        cell = least_integer(lambda i: take(ends, first + i) >= level, np.int32(0), last)
+        first = jnp.where(is_upper, np.int32(len(self.mass)), 0)
+        cell = search(lambda i: take(ends, first + i) >= level, len(self.mass), level.shape)
         outer = jnp.where(is_upper, take(self.above, cell + 1), take(self.below, cell))
         share = (tail - outer) * take(reciprocal(self.mass), cell)
         return cell, with_derivatives(jnp.clip(share, 0, 1), share), is_upper

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import as_array, as_count, concrete, poison, require
+from jaxmc._core.placement import placed
 from jaxmc._core.status import Check, resolution_check
 from jaxmc._core.types import Function, Numbers, default_int
 from jaxmc._numerics.wide import take
@@ -160,6 +161,7 @@ class Atoms(Numerical):
         return Quadrature(first, (count - 1) / 2 + spread, weights, tail)
 
 
+@placed
 def from_pmf(
     log_pmf: Function,
     low: Numbers = 0,

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import as_key, check_callable, is_distribution
+from jaxmc._core.placement import placed
 from jaxmc._core.pytree import Extensible, Pytree, saved_as, select
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Tree, usual_promotion
@@ -131,11 +132,13 @@ class Kernel(Extensible):
     # Whether the position is all of the Markov state, so that `init_batch` may come between steps.
     _restarts: ClassVar[bool] = True
 
+    @placed
     def init(self, position: Tree, log_density: Function | None) -> State:
         """The state of one chain at `position`, for use with `step`."""
         position = as_position("position", position)
         return _init_one(*prepared(self, log_density, position, (), {}), position)
 
+    @placed
     def step(self, key: Array, state: State, log_density: Function | None) -> tuple[State, Info]:
         """One move of one chain, with no tuning: `state.position` and `info.accepted` tell of it.
 
