@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer.util import log_density
 
 import jaxmc as mc
 
@@ -24,17 +23,7 @@ def model(kilohours, failures):
         numpyro.sample("failures", dist.Poisson(rate * kilohours), obs=failures)
 
 
-def log_posterior(position, *data):
-    return log_density(model, data, {}, position)[0]
-
-
-chains = mc.mcmc.sample(
-    jax.random.key(0),
-    log_posterior,
-    {"alpha": 1.0, "beta": 1.0, "rate": jnp.ones(10)},
-    args=(KILOHOURS, FAILURES),
-    bounds=(0, jnp.inf),  # every parameter is positive
-)
+chains = mc.mcmc.sample_numpyro(jax.random.key(0), model, args=(KILOHOURS, FAILURES))
 means = chains.expect()
 print(chains)
 print(f"{'pump':>4} {'observed rate':>14} {'posterior mean':>15}")

@@ -17,6 +17,9 @@ from jaxmc._run.storage import Saved, Storage, named_arrays, unnamed_arrays
 from jaxmc._tracing.compiling import compiled
 
 _CHAINS = "lanes"  # as the files spell it
+_SHORT_ROWS = "short_rows"  # the count and the size of those that format 1 wrote
+# These end the spelling of a part that format 1 lacks, which then begins afresh or is unknown.
+_AFRESH, _UNKNOWN = "@2", "@2?"
 _SAVE_SECONDS = 5.0
 _COST_SHARE = 0.02  # of the run's time, at most, goes to saving
 _BLOCK_BYTES = 2**23  # of draws leave the device at a time
@@ -59,6 +62,8 @@ class Checkpoint:
             self.save(fresh, schedule, hosts)
             return fresh
         self._manifest, self._rows_saved = saved.manifest, schedule.rows_done(steps)
+        if saved.manifest["format"] == 1:
+            self._manifest[_SHORT_ROWS] = [self._rows_saved, len(saved.draws)]
         self._probes = {k: v for k, v in saved.arrays.items() if k.startswith(("points", "values"))}
         return self._restore(saved, fresh, hosts)
 
@@ -113,9 +118,17 @@ class Checkpoint:
         leaves, structure = jax.tree.flatten(like)
         shapes = [(*x.shape[1:-1], self._manifest[_CHAINS]) for x in leaves]
         sizes = [math.prod(s) * x.dtype.itemsize for s, x in zip(shapes, leaves, strict=True)]
-        if len(draws) != self._rows_saved * sum(sizes):
+        short, length = self._manifest.get(_SHORT_ROWS, (0, 0))
+        width = length // max(short, 1)
+        if len(draws) - length != (self._rows_saved - short) * sum(sizes) or (
+            short and width not in np.cumsum([0, *sizes])
+        ):
             raise self._another_run("the stored draws have another shape or type")
-        table = np.frombuffer(draws, np.uint8).reshape(self._rows_saved, sum(sizes))
+        # The leaves that a short row lacks are all ones, which as floats are NaN.
+        table = np.full((self._rows_saved, sum(sizes)), 255, np.uint8)
+        data = np.frombuffer(draws, np.uint8)
+        table[:short, :width] = data[:length].reshape(short, width)
+        table[short:] = data[length:].reshape(table[short:].shape)
         records = [np.zeros(x.shape, x.dtype) for x in leaves]
         parts = np.hsplit(table, np.cumsum(sizes, dtype=int))
         for record, shape, part in zip(records, shapes, parts, strict=False):
@@ -125,13 +138,15 @@ class Checkpoint:
 
     def _restore(self, saved: Saved, fresh: Outcome, hosts: Hosts) -> Outcome:
         # Chains are padded to a multiple of the device count, so their number may have changed.
-        arrays = dict(saved.arrays)
-        for name, chains in named_arrays(_CHAINS, hosts.fetch(fresh.carry.chains)).items():
+        arrays, first = dict(saved.arrays), hosts.fetch(fresh.carry)
+        if saved.manifest["format"] == 1:
+            arrays = _lacking_in_format_1(first) | arrays
+        for name, chains in named_arrays(_CHAINS, first.chains).items():
             if name in arrays:
                 width = chains.shape[-1]
-                parts = (arrays[name][..., :width], chains[..., arrays[name].shape[-1] :])
-                if parts[0].shape[:-1] == chains.shape[:-1]:
-                    arrays[name] = np.concatenate(parts, axis=-1)
+                kept = (arrays[name][..., :width], chains[..., arrays[name].shape[-1] :])
+                if kept[0].shape[:-1] == chains.shape[:-1]:
+                    arrays[name] = np.concatenate(kept, axis=-1)
         carry = Carry(
             unnamed_arrays("shared", arrays, fresh.carry.shared),
             unnamed_arrays(_CHAINS, arrays, fresh.carry.chains),
@@ -141,6 +156,15 @@ class Checkpoint:
         records = self._decode(saved.draws, fresh.records)
         outcome = Outcome(carry, records, np.array(saved.manifest["steps"], np.int32))  # type: ignore[arg-type]
         return jax.tree.map(_placed_like, outcome, fresh)
+
+
+def _lacking_in_format_1(first: Carry) -> dict[str, np.ndarray]:
+    parts = named_arrays("shared", first.shared) | named_arrays(_CHAINS, first.chains)
+    return {
+        name: np.full_like(x, np.nan) if _UNKNOWN in name else x
+        for name, x in parts.items()
+        if _AFRESH in name
+    }
 
 
 def saved_setting(path: Any, name: str) -> Any:

@@ -1,6 +1,6 @@
 """What the run loop asks of an estimate or a set of chains."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -102,6 +102,20 @@ class Job(Pytree):
 
     def finished(self, carry: Carry) -> Any:
         """Whether to stop early, judged from `carry.shared` alone."""
+        return False
+
+    @property
+    def stages(self) -> list[tuple[Self, int]]:
+        """Forms of this job that each run as a loop of their own, and the steps where they end."""
+        return [(self, self.schedule.steps)]
+
+    @property
+    def looks(self) -> tuple[int, ...]:
+        """The steps after which an eager run asks whether it has `enough`."""
+        return ()
+
+    def enough(self, outcome: Outcome) -> bool:
+        """Whether to stop early, judged on the host from all that the run has made."""
         return False
 
     def describe(self, carry: Carry) -> str:

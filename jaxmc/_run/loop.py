@@ -51,14 +51,11 @@ def launch(
     bar = Progress(progress, steps)
     if not is_traced(job) and (steps > 1 or checkpoint is not None):
         outcome = _begin(job, mesh=mesh)
-        segment: Callable[..., Outcome] = _Segment(job, mesh)
-        if holds_code(job):  # traced once for all segments, which also shows any hidden tracer
-            inputs = outcome, job.schedule.until(0)
-            segment = partial_program(lambda x, run: run(*x), inputs, segment, differentiable=False)
-        if not is_traced((outcome, segment)):
+        segments = [(_segment(stage, mesh, outcome), end) for stage, end in job.stages]
+        if not is_traced((outcome, segments)):
             saves = None if checkpoint is None else Checkpoint(checkpoint, identity())
             with contextlib.closing(bar), saves or contextlib.nullcontext():
-                outcome = _run_in_segments(job, segment, outcome, Hosts(mesh), bar, saves)
+                outcome = _run_in_segments(job, segments, outcome, mesh, bar, saves)
             return reported(job.conclude(outcome))
     if checkpoint is not None:
         raise ValueError(
@@ -69,9 +66,14 @@ def launch(
 
 
 def run_whole(job: Job, mesh: Mesh | None) -> Outcome:
-    """All the steps as one loop, for a caller that is being traced."""
-    limits = job.schedule.until(job.schedule.steps)
-    return _Segment(job, mesh)(_begin(job, mesh=mesh), limits)
+    """All the steps as one loop for each stage, for a caller that is being traced."""
+    *earlier, (last, steps) = job.stages
+    outcome = _begin(job, mesh=mesh)
+    for stage, end in earlier:
+        # A loop that starts from a constant has a known length, and a GPU need not wait on it.
+        outcome = _Segment(stage, mesh)(outcome, job.schedule.until(end))
+        outcome = outcome._replace(steps=jnp.int32(end))
+    return _Segment(last, mesh)(outcome, job.schedule.until(steps))
 
 
 def sum_over_devices(
@@ -110,26 +112,42 @@ def as_mesh(mesh: Any) -> Mesh | None:
     return mesh
 
 
+def _segment(job: Job, mesh: Mesh | None, outcome: Outcome) -> Callable[..., Outcome]:
+    """A user's code is traced once for all segments, which also shows any hidden tracer."""
+    segment, inputs = _Segment(job, mesh), (outcome, job.schedule.until(0))
+    if not holds_code(job):
+        return segment
+    return partial_program(lambda x, run: run(*x), inputs, segment, differentiable=False)
+
+
 def _run_in_segments(
     job: Job,
-    segment: Callable[[Outcome, Any], Outcome],
+    segments: list[tuple[Callable[..., Outcome], int]],
     outcome: Outcome,
-    hosts: Hosts,
+    mesh: Mesh | None,
     bar: Progress,
     checkpoint: Checkpoint | None,
 ) -> Outcome:
-    schedule = job.schedule
+    schedule, hosts = job.schedule, Hosts(mesh)
+
+    def has_enough() -> bool:
+        return done in job.looks and job.enough(_untyped(outcome, mesh))
+
     if checkpoint is not None:
         outcome = checkpoint.resume(outcome, schedule, hosts)
     done, length = int(outcome.steps), 1
+    if has_enough():
+        return outcome
     with _deferred_interrupt(checkpoint is not None or hosts.several) as interrupt:
         while True:
-            stop, began = min(done + length, schedule.steps), time.perf_counter()
+            segment, end = next((x for x in segments if done < x[1]), segments[-1])
+            stop = min(done + length, end, *(x for x in job.looks if x > done))
+            taken, began = stop - done, time.perf_counter()
             outcome = _continue(outcome, segment, schedule.until(stop))
-            done = int(outcome.steps)
-            over = done < stop or done == schedule.steps
+            done, seconds = int(outcome.steps), time.perf_counter() - began
+            over = done < stop or done == schedule.steps or has_enough()
             seconds, interrupted, due = hosts.greatest(
-                time.perf_counter() - began, interrupt.is_set(), checkpoint and checkpoint.is_due
+                seconds, interrupt.is_set(), checkpoint and checkpoint.is_due
             )
             if checkpoint is not None and (over or interrupted or due):
                 checkpoint.save(outcome, schedule, hosts)
@@ -139,7 +157,7 @@ def _run_in_segments(
                 bar.show(done, functools.partial(job.describe, outcome.carry))
             if over:
                 return outcome
-            length = max(1, int(length * min(_MOST_GROWTH, _SEGMENT_SECONDS / seconds)))
+            length = max(1, int(taken * min(_MOST_GROWTH, _SEGMENT_SECONDS / seconds)))
 
 
 @contextlib.contextmanager

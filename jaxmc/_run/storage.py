@@ -1,4 +1,4 @@
-"""The files of a checkpoint, format 1. `docs/scale.md` specifies them.
+"""The files of a checkpoint, format 2. `docs/scale.md` specifies them.
 
 A save appends new rows to `draws.bin`, then replaces `state.npz`, which says how many bytes
 of `draws.bin` count. So a crash at any moment leaves the last complete save readable.
@@ -19,7 +19,7 @@ import numpy as np
 
 from jaxmc._core.types import Tree
 
-FORMAT = 1
+FORMAT = 2
 _STATE, _PENDING, _DRAWS, _LOCK = "state.npz", "state.npz.partial", "draws.bin", "jaxmc.lock"
 _MAGIC = "jaxmc checkpoint"
 

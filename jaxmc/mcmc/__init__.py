@@ -1,6 +1,7 @@
 """Markov chains: from a log density to checked draws in one call."""
 
 from jaxmc.mcmc._chains import Chains
+from jaxmc.mcmc._numpyro import sample_numpyro
 from jaxmc.mcmc._sample import sample
 from jaxmc.mcmc.adaptation import Warmup
 from jaxmc.mcmc.diagnostics._statistics import autocorrelation, ess, mcse, nested_rhat, rhat
@@ -40,6 +41,7 @@ __all__ = [
     "nested_rhat",
     "rhat",
     "sample",
+    "sample_numpyro",
 ]
 
 

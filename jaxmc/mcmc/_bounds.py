@@ -8,28 +8,37 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core.checks import as_floats, concrete, require
-from jaxmc._core.pytree import Pytree, saved_as
+from jaxmc._core.checks import as_floats, check_option, concrete, require
+from jaxmc._core.pytree import Pytree, replace, saved_as
 from jaxmc._core.types import Tree, on_purpose, usual_promotion
-from jaxmc.mcmc._positions import entry_name, named_entries
+from jaxmc.mcmc._positions import entry_name, is_float, named_entries
+from jaxmc.mcmc._structures import STRUCTURES, Structure, crowding
 
 
 @saved_as("low", "high")
 class Interval(Pytree):
     """The limits of one entry. If it is `freed`, kernels see a log or a logit in its place.
 
-    `sides` says whether each limit is finite; None where that varies or is traced.
+    `sides` says whether each limit is finite; None where that varies or is traced. An interval
+    around 0 is `anchored`: its log or logit is shifted to vanish at 0, where floats are finest.
     """
 
     low: Array
     high: Array
     freed: bool
     sides: tuple[bool | None, ...]
-    _static = ("freed", "sides")
+    anchored: bool
+    _static = ("freed", "sides", "anchored")
 
     def __init__(self, low: Any, high: Any, freed: bool) -> None:
         self.low, self.high, self.freed = low, high, freed
         self.sides = (_is_finite(low), _is_finite(high))
+        around = concrete((low < 0) & (high > 0))
+        self.anchored = freed and (around is None or bool(around.any()))
+
+    @property
+    def expected(self) -> str:
+        return f"between {self.low} and {self.high}"
 
     def holds(self, x: Any) -> Any:
         if self.freed:
@@ -41,19 +50,48 @@ class Interval(Pytree):
         if not self.freed:
             return z, jnp.where(self.holds(z), 0, -jnp.inf).sum()
         low, high, choose = self._cases()
-        step = jnp.exp(choose(0, z, z, 0))
+        around, shift, below, above = self._anchor()
+        w = z + shift
+        step = jnp.exp(choose(0, w, w, 0))
         # Measured from the nearer limit, so that both ends keep their precision.
-        gap = (high - low) * jax.nn.sigmoid(jnp.where(z < 0, z, -z))
-        x = choose(jnp.where(z < 0, low + gap, high - gap), low + step, high - step, z)
-        slope = jnp.log(high - low) + jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z)
-        return x, jnp.sum(choose(slope, z, z, 0))
+        gap = (high - low) * jax.nn.sigmoid(jnp.where(w < 0, w, -w))
+        x = choose(jnp.where(w < 0, low + gap, high - gap), low + step, high - step, z)
+        slope = jnp.log(high - low) + jax.nn.log_sigmoid(w) + jax.nn.log_sigmoid(-w)
+        if self.anchored:
+            near = around & (abs(z) < 0.5)
+            rise = jnp.expm1(jnp.where(near, z, 0))
+            scale = choose(1 / (1 / below + (1 + rise) / above), below, -above, 0)
+            x = jnp.where(near, rise * scale, x)
+        return x, jnp.sum(choose(slope, w, w, 0))
 
     def free(self, x: Array) -> Array:
         if not self.freed:
             return x
         low, high, choose = self._cases()
-        above, below = jnp.log(x - low), jnp.log(high - x)
-        return choose(above - below, above, below, x)
+        around, _, below, above = self._anchor()
+        up, down = jnp.log(x - low), jnp.log(high - x)
+        if self.anchored:
+            up = jnp.where(around, jnp.log1p(x / below), up)
+            down = jnp.where(around, jnp.log1p(-x / above), down)
+        return choose(up - down, up, down, x)
+
+    def crowding(self, x: Array) -> Array | None:
+        """Each element's `crowding` of the limits."""
+        return crowding(x, self.low) + crowding(x, self.high) if self.freed else None
+
+    def _anchor(self) -> tuple[Any, Any, Any, Any]:
+        """Which elements are anchored, their shift, and their limits' distances from 0."""
+        if not self.anchored:
+            return False, 0, 1, 1
+        low, high, choose = self._cases()
+        around = (low < 0) & (high > 0) & choose(True, True, True, False)
+        below, above = jnp.where(around, -low, 1), jnp.where(around, high, 1)
+        up, down = jnp.log(below), jnp.log(above)
+        return around, choose(up - down, up, down, 0), below, above
+
+    @classmethod
+    def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        return {"anchored": False} | fields
 
     def _cases(self) -> tuple[Array, Array, Any]:
         """Finite stand-ins for the limits, and a choice by (both, low only, high only, neither)."""
@@ -79,8 +117,26 @@ def _is_finite(limit: Any) -> bool | None:
     return flags.pop() if len(flags) == 1 else None
 
 
-Bounds = dict[str, Interval]
-"""The intervals of the bounded entries, by name."""
+Bounds = dict[str, Interval | Structure]
+"""The sets to which the bounded entries keep, by name."""
+
+
+def is_anchored(bounds: Bounds) -> bool:
+    return any(isinstance(x, Interval) and x.anchored for x in bounds.values())
+
+
+def unanchored(bounds: Bounds) -> Bounds:
+    """In the coordinates of a run that an earlier release began."""
+    return {
+        k: replace(x, anchored=False) if isinstance(x, Interval) else x for k, x in bounds.items()
+    }
+
+
+def crowded(bounds: Bounds, values: Tree) -> dict[str, Array]:
+    """The `crowding` of each entry of one position that can round onto a bound."""
+    entries = named_entries(values)
+    found = {name: bound.crowding(entries[name]) for name, bound in bounds.items()}
+    return {name: x for name, x in found.items() if x is not None}
 
 
 def constrain(bounds: Bounds, position: Tree) -> tuple[Tree, Any]:
@@ -114,7 +170,8 @@ def as_bounds(bounds: Any, position: Tree, freed: Tree) -> Bounds:
                 f"The entries are {', '.join(entries)}."
             )
         for name in names:
-            result[name] = _as_interval(name, pair, entries[name], freed[name])
+            convert = _as_structure if isinstance(pair, str) else _as_interval
+            result[name] = convert(name, pair, entries[name], freed[name])
     return result
 
 
@@ -122,13 +179,16 @@ def _pairs(bounds: Any, path: tuple[Any, ...]) -> Iterator[tuple[tuple[Any, ...]
     if isinstance(bounds, Mapping):
         for name, inner in bounds.items():
             yield from _pairs(inner, (*path, jax.tree_util.DictKey(name)))
-    elif isinstance(bounds, tuple | list) and len(bounds) == 2 and not _lists_pairs(bounds):
+    elif isinstance(bounds, str) or (
+        isinstance(bounds, tuple | list) and len(bounds) == 2 and not _lists_pairs(bounds)
+    ):
         yield path, bounds
     elif bounds is not None:
         raise TypeError(
-            "`bounds` must map entries to (low, high), as in `{'scale': (0, jnp.inf)}`, or be one "
-            f"such pair for the whole position; got {bounds!r}. For limits that differ by "
-            "coordinate, write `(jnp.array(lows), jnp.array(highs))`."
+            "`bounds` must map entries to (low, high) or to the name of a set, as in `{'scale': "
+            "(0, jnp.inf), 'shares': 'simplex'}`, or be one of these for the whole position; got "
+            f"{bounds!r}. For limits that differ by coordinate, write `(jnp.array(lows), "
+            "jnp.array(highs))`."
         )
 
 
@@ -136,6 +196,19 @@ def _lists_pairs(bounds: Any) -> bool:
     """Whether this may be SciPy's `[(low, high), (low, high)]`, which would be misread."""
     kinds = tuple | list if isinstance(bounds, list) else tuple
     return all(isinstance(x, kinds) and len(x) == 2 for x in bounds)
+
+
+def _as_structure(name: str, option: str, entry: Any, freed: bool) -> Structure:
+    check_option(f"bounds[{name!r}]", option, tuple(STRUCTURES))
+    kind = STRUCTURES[option]
+    last = entry.shape[max(entry.ndim - kind.axes, 0) :]
+    if len(last) < kind.axes or len(set(last)) > 1 or min(last, default=2) < 2:
+        shape = "a vector of at least 2" if kind.axes == 1 else "a square matrix of at least 2 × 2"
+        raise ValueError(
+            f"`bounds` makes {name} {option!r}, so it must be {shape} numbers, or an array of "
+            f"those on its last axes; got the shape {entry.shape}."
+        )
+    return kind(freed and is_float(entry))
 
 
 @on_purpose()

@@ -3,15 +3,14 @@
 import dataclasses
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core.checks import check_callable, concrete, poison
-from jaxmc._core.elements import Elements, ravel
+from jaxmc._core.checks import check_callable, concrete
 from jaxmc._core.platform import check_memory, size_in_bytes
 from jaxmc._core.status import Check, Result, reported
 from jaxmc._core.types import Tree, on_purpose, usual_promotion
@@ -21,16 +20,22 @@ from jaxmc._tracing.functions import hoisted
 from jaxmc.estimators import Estimate
 from jaxmc.mcmc._bounds import Bounds
 from jaxmc.mcmc._expect import running_mean, stored_mean
-from jaxmc.mcmc._positions import from_first, named_entries, position_from, unused
-from jaxmc.mcmc._start import Snapshot, is_usable
+from jaxmc.mcmc._positions import named_entries, position_from, unused
+from jaxmc.mcmc._start import Snapshot
 from jaxmc.mcmc.diagnostics import _statistics, _summary
-from jaxmc.mcmc.diagnostics._batches import Batches, is_batches, joined
-from jaxmc.mcmc.diagnostics._verdict import kernel_checks, mixing_checks
+from jaxmc.mcmc.diagnostics._batches import Batches, is_batches
 
+# The names of `Chains.stats`, in the order of their rows, and what ArviZ calls them.
+_STATS = {
+    "log_density": "lp",
+    "acceptance": "acceptance_rate",
+    "divergence": "diverging",
+    "energy": "energy",
+}
 _RAW_DRAWS = (
-    "The `draws` of a chain have no derivative, since an accept test is a jump. Differentiate "
-    "`chains.expect(f).value`. To treat the draws as constants, pass the parameters to `sample` "
-    "through `jax.lax.stop_gradient`."
+    "The `draws` of a chain have no derivative, and nor have its `stats`, since an accept test is "
+    "a jump. Differentiate `chains.expect(f).value`. To treat the draws as constants, pass the "
+    "parameters to `sample` through `jax.lax.stop_gradient`."
 )
 _NO_DERIVATIVE = (
     "`Chains.expect` has no derivative with respect to `bounds`, nor any in a run with "
@@ -57,12 +62,17 @@ class Chains(Result):
     Attributes:
         draws: shaped [chain, draw, ...], like the position or what `keep` made of it.
         acceptance_rate: the share of proposals accepted, in all chains after warm-up.
-        divergences, nan_proposals: how many of those steps diverged, or proposed a NaN density.
-        rhat, ess: diagnostics of each scalar, computed when they are read.
-        ok, warnings: whether every check passed, and what to try if not.
+        divergences: how many of those steps diverged.
+        nan_proposals: how many of them proposed a point whose density was NaN.
+        rhat: each scalar's R-hat, computed when it is read.
+        ess: each scalar's effective sample size, computed when it is read.
+        stats: the log density, acceptance, divergence and energy of each stored draw.
+        tuning: what warm-up learned, and how many gradients the run evaluated.
+        ok: whether every check passed.
+        warnings: what went wrong, and what to try.
 
-    >>> kernel = mc.mcmc.RandomWalk(2.4)
-    >>> chains = mc.mcmc.sample(key, lambda p: -(p["mu"] - 3)**2 / 2, {"mu": 0.0}, kernel=kernel)
+    >>> log_density, kernel = lambda p: -(p["mu"] - 3)**2 / 2, mc.mcmc.RandomWalk(2.4)
+    >>> chains = mc.mcmc.sample(key, log_density, {"mu": 0.0}, kernel=kernel)
     >>> chains
     Chains(16 chains × 2,000 draws, acceptance rate 0.44, 0 divergent, ok)
     >>> print(f"{chains.expect(lambda p: p['mu'] > 3).value:.1f}")
@@ -80,12 +90,39 @@ class Chains(Result):
     _bounds: Bounds
     _kernel: str
     _steps: int
+    _stats: Array | None
+    _tuning: dict[str, Any]
     _static = ("_kernel", "_steps")
 
     @property
     def draws(self) -> Tree:
         """The stored draws, or None after `store=False`."""
         return guarded(self._draws, self._sensitivity.inputs, _RAW_DRAWS)
+
+    @property
+    def stats(self) -> dict[str, Array] | None:
+        """Floats shaped [chain, draw] about the step that made each draw; None without draws.
+
+        They are the value of `"log_density"` as it was written, the chance of `"acceptance"`, 1
+        for a `"divergence"` and otherwise 0, and the `"energy"` of HMC. What a kernel does not
+        report, or an earlier release did not save, is NaN.
+        """
+        if self._draws is None:
+            return None
+        if self._stats is None:
+            return dict.fromkeys(_STATS, jnp.full_like(self._sensitivity.log_densities, jnp.nan))
+        stats = guarded(self._stats, self._sensitivity.inputs, _RAW_DRAWS)
+        return dict(zip(_STATS, jnp.unstack(stats, axis=-3), strict=True))
+
+    @property
+    def tuning(self) -> dict[str, Any]:
+        """What warm-up learned, by name, and the `"gradients"` that all steps of all chains took.
+
+        `HMC` gives its `"step_size"`, the most leapfrog `"steps"` of a trajectory, the
+        `"acceptance"` that it aimed at, and its `"metric"`: the inverse of the mass matrix, or a
+        vector for a diagonal one. All are in the kernel's coordinates.
+        """
+        return dict(self._tuning)
 
     @property
     def rhat(self) -> Tree:
@@ -106,6 +143,12 @@ class Chains(Result):
 
         `jax.grad` of the value estimates d E[f] = E[df] + Cov(f, d log_density), with any kernel.
         That needs a support that does not move with the parameter, which `log_density` can hide.
+
+        Args:
+            f: a function of one draw, which returns an array or a pytree.
+
+        Returns:
+            An `Estimate` shaped like `f`, whose error allows for autocorrelation.
         """
         values, steps, root = self._draws, None, "x" if f is None else "f"
         if self._draws is None:
@@ -123,7 +166,11 @@ class Chains(Result):
         return reported(_mean(values, self._sensitivity, self._checks, steps=steps, root=root))
 
     def summary(self) -> str:
-        """A table of each scalar's mean, spread, quantiles and diagnostics, and any warnings."""
+        """A table of each scalar's mean, spread, quantiles and diagnostics, and any warnings.
+
+        Returns:
+            The table as text, which a prompt or a notebook shows as `print` would.
+        """
         self._require_one_run("summary")
         if self._draws is None:
             shapes, columns = _summary.of_batches(self._batches, self._steps)
@@ -132,14 +179,20 @@ class Chains(Result):
         return _summary.written(shapes, columns, [repr(self), *self.warnings])
 
     def to_arviz(self) -> Any:
-        """The draws as the `posterior` group of ArviZ's `InferenceData`, or `DataTree` from 1.0.
+        """The draws as the `posterior` group for ArviZ, and `stats` as its `sample_stats`.
 
         A name that ArviZ gives to an axis gains an underscore, so "draw" becomes "draw_". In a
         `DataTree`, which reads a slash as a path, "mlp/w" becomes "mlp.w".
+
+        Returns:
+            An `InferenceData`, or from ArviZ 1.0 a `DataTree`.
         """
         self._require_one_run("to_arviz")
         if self._draws is None:
-            raise ValueError("A run with `store=False` has no draws to give to ArviZ.")
+            raise ValueError(
+                "A run with `store=False` has no draws to give to ArviZ. Run it again with "
+                "`store=True`, and use `keep` or `thin` if the draws take too much memory."
+            )
         try:
             import arviz
         except ImportError as error:
@@ -150,9 +203,16 @@ class Chains(Result):
             label = name if old else name.replace("/", ".")
             label += "_" * bool(re.fullmatch(r"chain|draw|.*_dim_\d+", label))
             posterior[unused(label, {*entries, *posterior} - {name})] = np.asarray(x)
-        if old:
-            return arviz.from_dict(posterior=posterior)
-        return arviz.from_dict({"posterior": posterior})
+        stats = {_STATS[name]: np.asarray(x) for name, x in (self.stats or {}).items()}
+        stats = {name: x for name, x in stats.items() if not np.isnan(x).all()}
+        if "diverging" in stats:
+            stats["diverging"] = stats["diverging"] == 1
+        groups: Any = {"posterior": posterior} | ({"sample_stats": stats} if stats else {})
+        return arviz.from_dict(**groups) if old else arviz.from_dict(groups)
+
+    @classmethod
+    def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        return {"_stats": None, "_tuning": {}} | fields
 
     def __repr__(self) -> str:
         rate = self.acceptance_rate
@@ -173,11 +233,15 @@ class Chains(Result):
     def _require_one_run(self, method: str, *, known: bool = True) -> None:
         if self.acceptance_rate.ndim:
             raise ValueError(
-                f"`{method}` needs one run; got {self.acceptance_rate.shape} from `vmap`. Pick one "
-                "with `jax.tree.map(lambda x: x[0], chains)`."
+                f"`{method}` needs the result of one run, but this is a batch of results from "
+                f"`vmap`, with the shape {self.acceptance_rate.shape}. Pick one of them with "
+                "`jax.tree.map(lambda x: x[0], chains)`."
             )
         if known and concrete(self.acceptance_rate) is None:
-            raise TypeError(f"`{method}` needs concrete draws. Call it outside `jit` and `vmap`.")
+            raise TypeError(
+                f"`{method}` reads the values of the draws, which are not known while JAX traces "
+                "a function. Return the result from `jit` or `vmap`, and call it afterwards."
+            )
 
     def _each_run(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function` of one run, mapped over the axes that a `vmap` of `sample` added."""
@@ -223,41 +287,3 @@ def _mean(
     for _ in range(sensitivity.inputs.ndim):
         of_one = jax.vmap(of_one)
     return of_one(values, sensitivity, checks)
-
-
-@compiled_hastily
-def judged(records: Tree, totals: Any, first: Tree, density: Array, *, steps: int) -> Chains:
-    """What a run found, with its verdict. The caller adds what is needed to go on."""
-    accepted, events, running = totals
-    accepted, (invalid, divergent, failed) = accepted.total / steps, events / steps
-    # A kernel with an invalid parameter proposes nothing but NaN.
-    valid = is_usable(*first).all() & ((invalid < 1) | (accepted > 0)).any()
-    draws = None
-    if records is not None:
-        draws = poison(jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), records), valid)
-        floats = jax.tree.map(lambda x: from_first(x, x[:1, ..., :1]), records)
-        table = ravel(floats, before=1, after=1)
-        batches, length = Batches.of_ranks(table)
-        rows, finite = len(table), jnp.isfinite(table).all((0, 2))
-        elements = Elements.of(records, before=1, after=1)
-    else:
-        running = jax.tree.map(lambda x: x.batches(steps), running, is_leaf=is_batches)
-        running = poison(running, valid)
-        elements, batches = joined(running)
-        batches = Batches(*(x[:, None] for x in batches))
-        rows, length = 0, steps // len(batches.mean)
-        finite = jnp.isfinite(batches.variance).all((0, 1, 3))
-    checks = (
-        Check(
-            valid,
-            "The log density or its gradient is not finite at `initial`, or at any proposal. Check "
-            "the start, `bounds`, the kernel's parameters, and the data in `args`.",
-        ),
-        *kernel_checks(accepted, divergent, failed, density),
-        *mixing_checks(elements, batches, length, finite),
-    )
-    nans, divergences, _ = events.sum(-1)
-    zero = jnp.float32(0)
-    sensitivity = Sensitivity(jnp.zeros((len(density), rows), density.dtype), zero, zero)
-    rate, last = accepted.mean(), cast(Snapshot, None)
-    return Chains(checks, draws, rate, divergences, nans, running, sensitivity, last, {}, "", steps)

@@ -18,7 +18,7 @@ _FEWEST_VISITS = 10
 _STRETCHES = 64
 _FEWEST_STRETCHES = 8.0  # that share the variance; a Cauchy law's falls in about two, seldom six
 
-_NOT_FINITE = "{name} is NaN or infinite at some draws. Evaluate `f` on `draws`."
+_NOT_FINITE = "{name} is NaN or infinite at some draws. Apply `f` to `draws` to see where."
 _RARE = (
     "The chains met a rare event of {name} only about {:.0f} times, too few for an error bar. Ask "
     "for more `draws`, or use `mc.expect` with a `proposal` that makes it common."

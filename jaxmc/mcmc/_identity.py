@@ -12,9 +12,10 @@ from jaxmc._core.types import Tree
 from jaxmc._run.checkpoint import saved_setting
 from jaxmc._run.identity import Identity, parameters
 from jaxmc._tracing.compiling import compiled
+from jaxmc.mcmc._bounds import is_anchored
 from jaxmc.mcmc._job import Sampling
 from jaxmc.mcmc._positions import each_chain
-from jaxmc.mcmc._start import Drawn
+from jaxmc.mcmc._start import Drawn, Given
 from jaxmc.mcmc.adaptation import Warmup
 from jaxmc.mcmc.kernels._base import Kernel
 
@@ -73,9 +74,15 @@ def identity(
         return found | {"kernel": (found["kernel"], parameters(arrays))}
 
     counts = {"chains": sizes.chains, "warmup": job.warmup or 0, "draws": sizes.draws}
+    # Format 1 knew none of these, and a setting that is missing reads as None.
+    options = {
+        "ess": job.ess,
+        "per_chain": isinstance(initial, Given) or None,
+        "anchored": is_anchored(job.target.bounds) or None,
+    }
     initial = initial if drawn is None else None
     return Identity(
-        settings=counts | {"thin": sizes.thin, "store": sizes.store, "kernel": name},
+        settings=counts | {"thin": sizes.thin, "store": sizes.store, "kernel": name} | options,
         data={"key": key, "args": args, "bounds": job.target.bounds, "initial": initial},
         points=lambda: jax.tree.map(lambda x: x[..., :_POINTS], job.origin.snapshot.state.position),
         values=values,

@@ -8,31 +8,36 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jaxmc._core import loops
 from jaxmc._core.checks import as_count
 from jaxmc._core.elements import Elements
 from jaxmc._core.platform import check_memory, on_cpu, size_in_bytes
 from jaxmc._core.pytree import replace, saved_as
-from jaxmc._core.types import Function, Tree
+from jaxmc._core.types import Function, Tree, default_float
 from jaxmc._numerics.exact import Sum
 from jaxmc._run.job import Carry, Devices, Job, Outcome, Schedule
 from jaxmc._run.loop import run_whole
 from jaxmc._tracing.compiling import compiled
 from jaxmc._tracing.derivatives import depending_on, with_derivatives
 from jaxmc._tracing.program import held_fixed
-from jaxmc.mcmc._chains import Chains, Sensitivity, judged
+from jaxmc.mcmc._bounds import crowded
+from jaxmc.mcmc._chains import Chains, Sensitivity
+from jaxmc.mcmc._conclusion import Totals, concluded
 from jaxmc.mcmc._positions import each_chain, is_float
 from jaxmc.mcmc._start import Drawn, Snapshot, begin
 from jaxmc.mcmc.adaptation import Warmup
 from jaxmc.mcmc.adaptation._modes import rescued
 from jaxmc.mcmc.diagnostics._batches import Running, batches_per_chain, is_batches
-from jaxmc.mcmc.kernels._base import Kernel, State, Target, per_chain
+from jaxmc.mcmc.kernels._base import Info, Kernel, State, Target, events, gradients_taken, per_chain
 
 _FEWEST_CHAINS = 16  # enough to pool a metric, and to fill a CPU's vector registers
 _MOST_CHAINS = 512
 _ACCELERATOR_VALUES = 2**17  # in all positions together
+_FIRST_LOOK = 128  # draws of each chain, at least, before a run may stop at its `ess`
 
 
 class Sizes(NamedTuple):
@@ -50,7 +55,7 @@ class Sizes(NamedTuple):
 
 
 def chain_count(chains: Any, position: Tree, running: int | None) -> int:
-    """`running` counts the chains of a run that goes on.
+    """`running` counts the starts in `initial`, if it has one for each chain.
 
     A CPU pays for every chain, while an accelerator runs hundreds for the price of one.
     """
@@ -59,36 +64,43 @@ def chain_count(chains: Any, position: Tree, running: int | None) -> int:
         return running or max(_FEWEST_CHAINS, 0 if on_cpu() else min(_MOST_CHAINS, room))
     count = as_count("chains", chains)
     if running and count != running:
-        raise ValueError(f"`chains` must be {running}, as in the run that goes on; got {chains}.")
+        raise ValueError(
+            f"`chains` must be {running}, because `initial` holds the starts of {running} chains; "
+            f"got {chains}. Leave `chains` out."
+        )
     return count
 
 
 def check_draws(sizes: Sizes, record: Tree, mesh: Mesh | None) -> None:
     """Refuse a run whose draws, each shaped like `record`, cannot be held."""
-    check_memory(
-        f"{sizes.chains:,} chains × {sizes.draws:,} `draws`",
-        sizes.store * sizes.chains * sizes.draws * size_in_bytes(record),
+    remedy = (
         "Store fewer `draws` with a larger `thin`, store less of each with `keep`, or pass "
-        "`store=False` for a running mean.",
-        mesh,
+        "`store=False` for a running mean."
     )
+    what, count = f"{sizes.chains:,} chains × {sizes.draws:,} `draws`", sizes.chains * sizes.draws
+    draw, stats = size_in_bytes(record), 4 * default_float().itemsize
+    for name, size in {what: draw, f"{what} with their `stats`": draw + stats}.items():
+        check_memory(name, sizes.store * count * size, remedy, mesh)
 
 
-@saved_as("state", "accepted", "events", "running")
+@saved_as("state", "accepted", "events", "running", "gradients@2?", "crowding@2")
 class PerChain(NamedTuple):
-    """Each chain's state, and its totals since warm-up. `events` counts the rest of `Info`."""
+    """Each chain's state, and then its `Totals`."""
 
     state: State
     accepted: Sum
     events: Array
     running: Tree
+    gradients: Sum
+    crowding: dict[str, Array]
 
 
 class Sampling(Job):
     """A call of `sample`. `warmup` is data, so that a new length compiles nothing.
 
     `outline` names the kernel. `origin` is where the chains start, once that has been found.
-    `retains` records each position beside what `keep` makes of it.
+    `fixed` says which entries of a draw may have constant elements. `retains` records each
+    position beside what `keep` makes of it. A job that is `tuned` takes no step of warm-up.
     """
 
     key: Array
@@ -99,15 +111,37 @@ class Sampling(Job):
     warmup: int | None
     sizes: Sizes
     outline: str
+    ess: int | None
+    fixed: tuple[bool, ...]
     origin: Any
     retains: bool
-    _static = ("sizes", "outline", "retains")
+    tuned: bool
+    _static = ("sizes", "outline", "fixed", "retains", "tuned")
 
     @property
     def schedule(self) -> Schedule:
         _, draws, thin, store = self.sizes
         warmup = 0 if self.warmup is None else self.warmup
         return Schedule(warmup + draws * thin, draws * store, thin)
+
+    @property
+    def stages(self) -> list[tuple[Self, int]]:
+        """A branch makes an accelerator wait, and a second loop makes a CPU compile for longer."""
+        if self.warmup is None or on_cpu():
+            return super().stages
+        return [(self, self.warmup), (replace(self, tuned=True), self.schedule.steps)]
+
+    @property
+    def looks(self) -> tuple[int, ...]:
+        """At powers of two, since each length of the draws compiles a verdict of its own."""
+        if self.ess is None:
+            return ()
+        least = max(_FIRST_LOOK, self.ess / self.sizes.chains)
+        rows = (2**power for power in range(31) if least <= 2**power < self.sizes.draws)
+        return tuple(self.schedule.first_kept + count * self.sizes.thin for count in rows)
+
+    def enough(self, outcome: Outcome) -> bool:
+        return bool(self.conclude(outcome).ok)
 
     def begun(self) -> Self:
         """With its `origin`, in place of the key and `initial`."""
@@ -118,7 +152,7 @@ class Sampling(Job):
 
     def record(self, position: Tree) -> Tree:
         """What is stored of a batch of positions in the kernel's coordinates."""
-        values = each_chain(lambda x: self.target.constrained(x)[0])(position)
+        values, _ = each_chain(self.target.constrained)(position)
         kept = values if self.keep is None else each_chain(self.keep)(values)
         return (kept, values) if self.retains else kept
 
@@ -130,8 +164,9 @@ class Sampling(Job):
             count = batches_per_chain(self.sizes.chains, self.sizes.steps)
             record = jax.eval_shape(self.record, state.position)
             running = jax.tree.map(lambda x: Running.zeros(count, x), record)
-        accepted = Sum.zeros(numbers.shape, jnp.float32)
-        chains = PerChain(state, accepted, jnp.zeros((3, *numbers.shape), jnp.int32), running)
+        zero, counts = Sum.zeros(numbers.shape, jnp.float32), jnp.zeros((3, len(numbers)), np.int32)
+        crowding = jax.tree.map(jnp.zeros_like, jax.eval_shape(self._crowding, state.position))
+        chains = PerChain(state, zero, counts, running, zero, crowding)
         return Carry({"tuning": tuning, "steps": jnp.int32(0)}, chains)
 
     def step(self, carry: Carry, index: Array, devices: Devices) -> tuple[Carry, Tree]:
@@ -147,23 +182,34 @@ class Sampling(Job):
 
     def conclude(self, outcome: Outcome) -> Chains:
         chains, records, origin = outcome.carry.chains, outcome.records, self.origin
-        if chains.events.shape[-1] > self.sizes.chains:
-            chains, records = _unpadded((chains, records), chains=self.sizes.chains)
-        state, tuning = chains.state, outcome.carry.shared["tuning"]
-        density = origin.log_density if state.log_density is None else state.log_density
-        first = origin.log_density, list(origin.flaws.values())
-        # Nothing here depends on the user's functions, so one program serves all runs of a shape.
-        result = judged(records, chains[1:], first, density, steps=self.sizes.steps)
-        return replace(
-            result,
-            _checks=self.kernel._checks(tuning) + result._checks,
-            _last=Snapshot(state, tuning, origin.snapshot.steps + outcome.steps),
-            _bounds=self.target.bounds,
-            _kernel=self.outline,
+        rows = self.sizes.draws
+        if self.ess is not None:
+            rows = self.schedule.rows_done(int(outcome.steps))
+        if chains.events.shape[-1] > self.sizes.chains or rows < self.sizes.draws:
+            chains, records = _trimmed(chains, records, chains=self.sizes.chains, rows=rows)
+        last = Snapshot(
+            chains.state, outcome.carry.shared["tuning"], origin.snapshot.steps + outcome.steps
         )
+        if records and last.state.log_density is None and self.target.function and not self.keep:
+            records = records[0], _with_densities(self.target, *records)
+        result = concluded(
+            self.kernel,
+            origin,
+            last,
+            records,
+            Totals(*chains[1:]),
+            ess=self.ess or 0,
+            steps=rows * self.sizes.thin,
+            fixed=self.fixed,
+        )
+        return replace(result, _bounds=self.target.bounds, _kernel=self.outline)
 
     def at_once(self, mesh: Mesh | None) -> Chains:
         return _at_once(self, mesh=mesh, warmup=self.warmup)
+
+    def _crowding(self, position: Tree) -> dict[str, Array]:
+        target = self.target
+        return each_chain(lambda x: crowded(target.bounds, target.constrained(x)[0]))(position)
 
     def _numbers(self, devices: Devices) -> Array:
         """The chains on this device. Numbers past the last are padding."""
@@ -173,27 +219,56 @@ class Sampling(Job):
 
 @compiled
 def _step(job: Sampling, carry: Carry, index: Array, *, devices: Devices) -> tuple[Carry, Tree]:
-    (state, accepted, events, running), numbers = carry.chains, job._numbers(devices)
+    chains, numbers = carry.chains, job._numbers(devices)
     stream = job.origin.stream.fork(job.origin.snapshot.steps + index).at(numbers)
-    length = None if job.warmup is None else jnp.int32(job.warmup)
+    length = None if job.warmup is None or job.tuned else jnp.int32(job.warmup)
     warmup = Warmup(index, length, numbers < job.sizes.chains, job.sizes.chains, devices)
-    tuning, counted = carry.shared["tuning"], index if length is None else index - length
-    state, tuning, info = job.kernel.step_batch(stream, state, tuning, job.target, warmup)
-    state, info = rescued(state, warmup), per_chain(info, stream)
-    accepted = accepted.plus(jnp.where(counted >= 0, jnp.float32(info.accepted), 0))
-    events += (counted >= 0) & jnp.stack(info[1:])
-    record, steps = job.record(state.position), job.sizes.steps
+    tuning, counted = carry.shared["tuning"], index if job.warmup is None else index - job.warmup
+    state, tuning, info = job.kernel.step_batch(stream, chains.state, tuning, job.target, warmup)
+    state, info = rescued(state, warmup, job.kernel._log_width), per_chain(info, stream)
+
+    record, running, counts = job.record(state.position), chains.running, counted >= 0
     if not job.sizes.store:
         running = jax.tree.map(
-            lambda sums, x: sums.added(x, counted, steps), running, record, is_leaf=is_batches
+            lambda sums, x: sums.added(x, counted, job.sizes.steps),
+            running,
+            record,
+            is_leaf=is_batches,
         )
-    chains = PerChain(state, accepted, events, running)
-    return Carry({"tuning": tuning, "steps": index + 1}, chains), record
+    taken = gradients_taken(job.kernel, info)
+    chains = PerChain(
+        state,
+        chains.accepted.plus(jnp.where(counts, jnp.float32(info.accepted), 0)),
+        chains.events + (counts & loops.stacked(events(info), 0)),
+        running,
+        chains.gradients if taken is None else chains.gradients.plus(taken),
+        jax.tree.map(lambda a, b: a + counts * b, chains.crowding, job._crowding(state.position)),
+    )
+    return Carry({"tuning": tuning, "steps": index + 1}, chains), (record, _stats(job, state, info))
+
+
+def _stats(job: Sampling, state: State, info: Info) -> Array:
+    """A row for each of `Chains.stats`."""
+    density, dtype = state.log_density, job.origin.log_density.dtype
+    if density is not None and job.target.bounds:
+        density -= each_chain(job.target.constrained)(state.position)[1]
+    acceptance = info.accepted if info.probability is None else info.probability
+    rows = (density, acceptance, info.divergent, info.energy)
+    unknown = jnp.full(info.accepted.shape, jnp.nan, dtype)
+    return loops.stacked([unknown if x is None else x.astype(dtype) for x in rows], 0)
 
 
 @compiled
-def _unpadded(tree: Tree, *, chains: int) -> Tree:
-    return jax.tree.map(lambda x: x[..., :chains], tree)
+def _with_densities(target: Target, draws: Tree, stats: Array) -> Array:
+    """For a kernel that does not track the log density: once for each draw, and not each step."""
+    return stats.at[:, 0].set(_each_draw(target.as_written, draws).T.astype(stats.dtype))
+
+
+@compiled
+def _trimmed(each: Tree, records: Tree, *, chains: int, rows: int) -> Tree:
+    """Without the chains that are padding, or the rows that the run did not reach."""
+    records = jax.tree.map(lambda x: x[:rows], records)
+    return jax.tree.map(lambda x: x[..., :chains], (each, records))
 
 
 @compiled
@@ -207,9 +282,12 @@ def _at_once(job: Sampling, *, mesh: Mesh | None, warmup: int | None) -> Chains:
     def run() -> tuple[Chains, Tree]:
         begun = replace(job, warmup=warmup, retains=retains).begun()
         outcome = run_whole(begun, mesh)
-        records, positions = outcome.records if retains else (outcome.records,) * 2
+        records, positions = outcome.records, None
+        if records is not None:
+            kept, positions = records[0] if retains else (records[0],) * 2
+            records = kept, records[1]
         chains = begun.conclude(outcome._replace(records=records))
-        return chains, _unpadded(positions, chains=job.sizes.chains)
+        return chains, jax.tree.map(lambda x: x[..., : job.sizes.chains], positions)
 
     (chains, positions), inputs = held_fixed(run)
     log_densities, draws = chains._sensitivity.log_densities, chains._draws

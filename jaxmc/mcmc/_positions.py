@@ -110,8 +110,8 @@ def conform(source: str, value: Any, like: Tree) -> Tree:
     if Elements.of(value)[:2] != Elements.of(like)[:2]:
         found, wanted = (jax.tree.map(np.shape, tree) for tree in (value, like))
         raise ValueError(
-            f"`{source}` must return the structure and shapes of the value that it replaces, "
-            f"{wanted}; got {found}."
+            f"`{source}` must return a value with the same structure and shapes as the one that "
+            f"it replaces. Those are {wanted}, but it returned {found}."
         )
 
     def cast(new: Any, old: Array) -> Array:

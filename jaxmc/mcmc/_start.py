@@ -20,7 +20,7 @@ from jaxmc._tracing.compiling import compiled, compiled_hastily
 from jaxmc._tracing.functions import hoisted
 from jaxmc.distributions import as_distribution
 from jaxmc.mcmc import _positions
-from jaxmc.mcmc._bounds import Bounds, free
+from jaxmc.mcmc._bounds import Bounds, constrain, free
 from jaxmc.mcmc._positions import as_position, columns, each_chain, is_float, named_entries
 from jaxmc.mcmc.kernels._base import Kernel, State, Target
 
@@ -52,11 +52,41 @@ class Drawn(NamedTuple):
     draw: Function
 
 
+class Given(NamedTuple):
+    """A start for each chain, on the leading axis."""
+
+    positions: Tree
+
+
+def as_starts(initial: Any) -> tuple[Given, Tree]:
+    """The starts of `per_chain=True`, and the types of one."""
+    is_module = callable(initial) and _may_be_module(initial)
+    if (callable(initial) and not is_module) or is_distribution(initial) or is_scipy_law(initial):
+        raise TypeError(
+            f"With `per_chain=True`, `initial` must hold the starts themselves; got {initial!r}. "
+            "A distribution or a function gives each chain its own start without `per_chain`."
+        )
+    positions = as_position("initial", initial)
+    shapes = {name: x.shape for name, x in named_entries(positions).items()}
+    if len({shape[:1] for shape in shapes.values()}) > 1 or () in shapes.values():
+        raise ValueError(
+            "With `per_chain=True`, every entry of `initial` needs a leading axis with one place "
+            f"for each chain; got the shapes {shapes}."
+        )
+    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), positions)
+    return Given(positions), one
+
+
+def last_position(snapshot: Snapshot, bounds: Bounds) -> Tree:
+    """The types of one position of a run that has ended, in the user's coordinates."""
+    one = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), snapshot.state.position
+    )
+    return jax.eval_shape(lambda x: constrain(bounds, x)[0], one)
+
+
 def as_initial(initial: Any) -> tuple[Any, Tree]:
-    """A position, a `Snapshot` or `Drawn` starts; and one position, or its types."""
-    if isinstance(initial, Snapshot):
-        batch = initial.state.position
-        return initial, jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), batch)
+    """A position or `Drawn` starts; and one position, or its types."""
     if is_distribution(initial) or is_scipy_law(initial):
         initial = as_distribution("initial", initial).sample
     if callable(initial):
@@ -77,8 +107,9 @@ def _check_module(module: Any) -> None:
         is_array = hasattr(x, "dtype") and not jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
         if not (is_array or callable(x)):
             raise TypeError(
-                f"`initial` is a module whose {name} is no parameter, but a setting or a key. Pass "
-                "the parameters alone, from `eqx.partition(model, eqx.is_inexact_array)` or "
+                f"`initial` is a module whose {name} is a setting or a random key. That is not a "
+                "parameter, so it cannot be sampled. Pass the parameters alone, from "
+                "`eqx.partition(model, eqx.is_inexact_array)` or "
                 "`nnx.split(model, nnx.Param, ...)`, and rebuild the model in `log_density`."
             )
 
@@ -96,14 +127,17 @@ def _may_be_module(function: Any) -> bool:
 @usual_promotion()
 def check_position(position: Tree, bounds: Bounds) -> None:
     for name, x in named_entries(position).items():
-        interval, known = bounds.get(name), concrete(x)
+        bound, known = bounds.get(name), concrete(x)
         if known is not None and not np.isfinite(known).all():
-            raise ValueError(f"`initial` must be finite; got {name} = {known}.")
-        inside = None if interval is None else concrete(interval.holds(x))
-        if interval is not None and inside is not None and not inside.all():
             raise ValueError(
-                f"`initial` must lie inside `bounds`, and not on them; got {name} = {known}, with "
-                f"bounds ({interval.low}, {interval.high})."
+                f"`initial` must be finite; got {name} = {known}. Start from a position at which "
+                "the density is positive."
+            )
+        inside = None if bound is None else concrete(bound.holds(x))
+        if bound is not None and inside is not None and not inside.all():
+            raise ValueError(
+                f"`initial` must lie inside `bounds`, and not on them; got {name} = {known}, which "
+                f"must be {bound.expected}."
             )
 
 
@@ -114,6 +148,8 @@ def check_start(start: Start, initial: Any) -> None:
         where = f"at `initial` = {initial}"
         if isinstance(initial, Snapshot):
             where = "where the run in `initial` ended"
+        elif isinstance(initial, Given):
+            where = f"at the start of chain {np.argmin(np.isfinite(density))} in `initial`"
         elif isinstance(initial, Drawn):
             where = f"at each of {_ATTEMPTS} positions drawn from `initial`"
         raise ValueError(
@@ -136,7 +172,9 @@ def begin(key: Array, kernel: Kernel, target: Target, initial: Any, *, chains: i
         return Start(initial._replace(state=state), stream.fork("steps"), *findings)
     bits = stream.fork("start").first((chains,))
     centre = None
-    if not isinstance(initial, Drawn):
+    if isinstance(initial, Given):
+        centre = jax.vmap(lambda x: free(target.bounds, x), out_axes=-1)(initial.positions)
+    elif not isinstance(initial, Drawn):
         centre = _batch_of(free(target.bounds, initial), chains)
 
     def candidates(attempt: Array) -> Tree:
@@ -158,7 +196,7 @@ def begin(key: Array, kernel: Kernel, target: Target, initial: Any, *, chains: i
 
     zero = jnp.int32(0)
     first = candidates(zero) if centre is None else centre
-    if target.function is None:
+    if target.function is None or isinstance(initial, Given):
         best = _placed(kernel, target, first)
     else:
         best = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: _placed(kernel, target, first)))

@@ -71,7 +71,7 @@ def test_going_on_continues_the_same_chains(key, chains):
     thinned = run(key, thin=2)
     both = np.concatenate([chains.draws["x"], later.draws["x"]], axis=1)
     np.testing.assert_allclose(both[:, 1::2], thinned.draws["x"], atol=1e-4)
-    with pytest.raises(ValueError, match=r"that of the run that goes on, RandomWalk\(\)"):
+    with pytest.raises(ValueError, match=r"made with the kernel RandomWalk\(\), but"):
         run(key, chains, kernel=RandomWalk(1.0))
     with pytest.raises(ValueError, match="`chains` must be 16"):
         run(key, chains, chains=4)

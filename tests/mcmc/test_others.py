@@ -148,7 +148,7 @@ def test_a_network_with_settings_among_its_leaves_gets_a_remedy(key):
         return mc.mcmc.sample(key, lambda p: -(rebuilt(p)(ONE)[0] ** 2), parameters).draws
 
     for network in (first, second):
-        with pytest.raises(TypeError, match=r"whose layers\.1.*no parameter"):
+        with pytest.raises(TypeError, match=r"whose layers\.1.*not a parameter"):
             run(network)
     parameters, rest = eqx.partition(first, eqx.is_inexact_array)
     draws = jax.eval_shape(lambda: run(parameters, lambda p: eqx.combine(p, rest)))

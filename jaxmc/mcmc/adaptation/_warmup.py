@@ -44,6 +44,19 @@ class Warmup(NamedTuple):
     def mean(self, x: Array) -> Array:
         return self.sum(x) / self.chains
 
+    def greatest(self, x: Array) -> Array:
+        """The greatest finite value of all chains."""
+        return self.devices.gather(jnp.where(self.real & jnp.isfinite(x), x, -jnp.inf).max()).max()
+
+    def deviations(self, counts: Array, x: Array, count: Array, mean: Array) -> tuple[Array, ...]:
+        """Welford's update with each chain that `counts`: the new count and mean, and the
+        deviations of `x` from the old mean and from the new.
+        """
+        before = jnp.where(counts, x - mean[..., None], 0)
+        count += self.sum(counts)
+        shift = self.sum(before) / jnp.maximum(count, 1)
+        return count, mean + shift, before, jnp.where(counts, before - shift[..., None], 0)
+
     def learn(self, tuning: Tree, update: Callable[[], Tree], *, unless: Any = False) -> Tree:
         """`update()` during warm-up, and `tuning` as it stands afterwards."""
         if self.length is None:

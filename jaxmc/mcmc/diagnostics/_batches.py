@@ -27,6 +27,17 @@ def batches_per_chain(chains: int, draws: int) -> int:
     return 2 * max(1, min(-(-_BATCHES // (2 * chains)), draws // 4))
 
 
+def thinned(draws: Array) -> Array:
+    """As many rows of [draw, ..., chain] as are needed to judge a run."""
+    return draws[:: max(1, len(draws) // max(_LEAST_JUDGED, _MOST_JUDGED // draws.shape[-1]))]
+
+
+def scattered(draws: Array, count: int) -> Array:
+    """So many draws, shaped [draw, scalar], from all over [draw, scalar, chain]."""
+    places = np.arange(count)
+    return draws[places * len(draws) // count, :, places * 1021 % draws.shape[-1]]
+
+
 class Batches(NamedTuple):
     """The mean and the mean squared deviation of each batch, shaped [batch, ..., chain]."""
 
@@ -35,24 +46,23 @@ class Batches(NamedTuple):
 
     @classmethod
     def of_ranks(cls, draws: Array) -> tuple[Self, int]:
-        """The batches of coarse ranks and of their distance from the middle, and their length.
+        """The batches of four statistics of [draw, scalar, chain], and their length.
 
-        `draws` is [draw, scalar, chain], and the moments are [batch, 2, scalar, chain].
+        They are a coarse rank, its distance from the middle, and whether a draw is in each tail.
+        The moments are shaped [batch, statistic, scalar, chain].
         """
-        chains = draws.shape[-1]
-        draws = draws[:: max(1, len(draws) // max(_LEAST_JUDGED, _MOST_JUDGED // chains))]
-        count = batches_per_chain(chains, len(draws))
-        length = max(len(draws) // count, 1)
-        places = np.arange(_LEVELS**2)
-        pilot = draws[places * len(draws) // _LEVELS**2, :, places * 1021 % chains]
+        draws = thinned(draws)
+        count = batches_per_chain(draws.shape[-1], len(draws))
+        length, pilot = max(len(draws) // count, 1), scattered(draws, _LEVELS**2)
         cuts = jnp.sort(pilot, axis=0, stable=False)[_LEVELS::_LEVELS, :, None]
         draws = jnp.broadcast_to(draws[-count * length :], (count * length, *draws.shape[1:]))
         draws = draws.reshape(count, length, *draws.shape[1:])
         # Bytes take little memory, and whole sums leave a constant with no variance at all.
         ranks = sum((draws > cut).astype(np.int8) - (draws < cut).astype(np.int8) for cut in cuts)
-        both = jnp.stack([ranks, jnp.abs(ranks)], axis=2)
-        sums = both.sum(1, dtype=np.int32)
-        squares = jnp.square(jnp.asarray(ranks, np.int16)).sum(1, dtype=np.int32)[:, None]
+        statistics = ranks, jnp.abs(ranks), draws <= cuts[0], draws > cuts[-1]
+        sums = jnp.stack([jnp.sum(x, 1, np.int32) for x in statistics], 1)
+        square = jnp.square(jnp.asarray(ranks, np.int16)).sum(1, dtype=np.int32)
+        squares = jnp.stack([square, square, sums[:, 2], sums[:, 3]], 1)
         moments = (sums - sums[:1, ..., :1]) / length, (length * squares - sums**2) / length**2
         return cls(*moments), length
 

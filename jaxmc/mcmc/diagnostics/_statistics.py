@@ -28,6 +28,13 @@ def rhat(draws: Tree) -> Tree:
     """Rank-normalised split R-hat: the greater of that of the draws and of their spread.
 
     It is near 1 for chains that agree. It is NaN for a stuck chain or a non-finite draw.
+    See Vehtari et al. (2021).
+
+    Args:
+        draws: an array or a pytree shaped [chain, draw, ...], with at least four draws.
+
+    Returns:
+        The R-hat of each scalar, shaped like one draw.
 
     >>> draws = jax.random.normal(key, (4, 1000))
     >>> print(f"{mc.mcmc.rhat(draws):.1f}", mc.mcmc.rhat(draws.at[0].add(2)) > 1.2)
@@ -41,6 +48,13 @@ def nested_rhat(draws: Tree, superchains: int) -> Tree:
 
     Start the chains of a group from one point. Ranks are normalised, and chains of four draws
     or more are split. See Margossian et al., "Nested R-hat" (2024).
+
+    Args:
+        draws: an array or a pytree shaped [chain, draw, ...]. One draw of each chain will do.
+        superchains: the number of groups, which must divide the number of chains.
+
+    Returns:
+        The nested R-hat of each scalar, shaped like one draw.
 
     >>> print(f"{mc.mcmc.nested_rhat(jax.random.normal(key, (1024, 1)), 8):.1f}")
     1.0
@@ -59,8 +73,15 @@ def nested_rhat(draws: Tree, superchains: int) -> Tree:
 def ess(draws: Tree, *, kind: str = "bulk") -> Tree:
     """The effective sample size of all the chains together, by Geyer's initial monotone sequence.
 
-    `kind` is "bulk" (of the normalised ranks), "tail" (the smaller for the 5% and the 95%
-    quantile) or "mean" (of the values). It is NaN for a stuck chain or a non-finite draw.
+    It is NaN for a stuck chain or a non-finite draw.
+
+    Args:
+        draws: an array or a pytree shaped [chain, draw, ...], with at least four draws.
+        kind: "bulk" for that of the normalised ranks, "tail" for the smaller of those of the 5%
+            and the 95% quantile, or "mean" for that of the values.
+
+    Returns:
+        The effective sample size of each scalar, shaped like one draw.
 
     >>> repeated = jnp.repeat(jax.random.normal(key, (4, 2500)), 10, axis=1)
     >>> print(f"{mc.mcmc.ess(repeated) / repeated.size:.1f}")
@@ -73,6 +94,12 @@ def ess(draws: Tree, *, kind: str = "bulk") -> Tree:
 def mcse(draws: Tree) -> Tree:
     """The Monte Carlo standard error of the mean: sd / √ess(draws, kind="mean").
 
+    Args:
+        draws: an array or a pytree shaped [chain, draw, ...], with at least four draws.
+
+    Returns:
+        The standard error of each scalar's mean, shaped like one draw.
+
     >>> print(f"{mc.mcmc.mcse(jax.random.normal(key, (4, 2500))):.2f}")
     0.01
     """
@@ -80,7 +107,13 @@ def mcse(draws: Tree) -> Tree:
 
 
 def autocorrelation(draws: Tree) -> Tree:
-    """Each chain's autocorrelation at every lag, shaped [chain, lag, ...].
+    """Each chain's autocorrelation at every lag, by the fast Fourier transform.
+
+    Args:
+        draws: an array or a pytree shaped [chain, draw, ...], with at least four draws.
+
+    Returns:
+        The autocorrelations, shaped [chain, lag, ...]. Those of a constant chain are NaN.
 
     >>> repeated = jnp.repeat(jax.random.normal(key, (4, 5000)), 2, axis=1)
     >>> print(f"{mc.mcmc.autocorrelation(repeated)[:, 1].mean():.1f}")
@@ -100,7 +133,10 @@ def _as_draws(draws: Any, least: int = LEAST_DRAWS) -> Tree:
                 f"{x.shape}. For a single chain, pass `draws[None]`."
             )
     if len(sizes := {x.shape[:2] for x in jax.tree.leaves(draws)}) > 1:
-        raise ValueError(f"The entries of `draws` must share [chain, draw]; got {sorted(sizes)}.")
+        raise ValueError(
+            "Every entry of `draws` must have the same numbers of chains and of draws on its first "
+            f"two axes; got {sorted(sizes)}."
+        )
     return draws
 
 
@@ -237,6 +273,12 @@ def standard_error(x: Array) -> Array:
 def overview(x: Array) -> Array:
     """The standard error, bulk ESS, tail ESS and R-hat."""
     return jnp.stack([standard_error(x), _ESS["bulk"](x), _tail_size(x), _rhat(x)])
+
+
+def convergence(x: Array) -> Array:
+    """R-hat and the lesser of the bulk and the tail ESS, which are NaN if a chain is stuck."""
+    figures = jnp.stack([_rhat(x), jnp.minimum(_ESS["bulk"](x), _tail_size(x))])
+    return jnp.where(_has_stuck(x), jnp.nan, figures)
 
 
 _ESS: dict[str, Callable[[Array], Array]] = {

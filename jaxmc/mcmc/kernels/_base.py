@@ -15,7 +15,7 @@ from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Tree, usual_promotion
 from jaxmc._tracing.compiling import compiled, holds_code
 from jaxmc._tracing.functions import evaluate_number, hoisted
-from jaxmc.mcmc._bounds import Bounds, constrain
+from jaxmc.mcmc._bounds import Bounds, constrain, free
 from jaxmc.mcmc._positions import as_position, each_chain, require_floats
 from jaxmc.mcmc.adaptation import Warmup
 
@@ -81,7 +81,12 @@ class Target(NamedTuple):
 
 @saved_as("position", "log_density", "memory")
 class State(NamedTuple):
-    """Where chains are, their log density if the kernel tracks it, and what else it carries.
+    """Where chains are, and what else their kernel carries from step to step.
+
+    Attributes:
+        position: an array or a pytree. In a hook, the chains lie along each last axis.
+        log_density: the target's log density there, or None if the kernel does not track it.
+        memory: any other arrays, such as the gradient.
 
     >>> print(mc.mcmc.RandomWalk().init(2.0, lambda x: -x**2).log_density)
     -4.0
@@ -93,10 +98,16 @@ class State(NamedTuple):
 
 
 class Info(NamedTuple):
-    """What happened in one step. A kernel that makes several moves gives the share `accepted`.
+    """What happened in one step. In a hook, each field has one value for each chain or for all.
 
-    `invalid` marks a proposal whose density was NaN, `divergent` a trajectory that blew up, and
-    `failed` a search that reached its cap.
+    Attributes:
+        accepted: whether the proposal was accepted. A kernel that makes several gives the share.
+        invalid: whether the proposal's density was NaN.
+        divergent: whether a trajectory blew up.
+        failed: whether a search reached its cap.
+        probability: the chance that the proposal had of being accepted, if it is known.
+        energy: the Hamiltonian after the step, for a kernel that has one.
+        gradients: how many gradients of the density the step evaluated, if it is known.
 
     >>> mc.mcmc.Info(accepted=True).divergent
     False
@@ -106,6 +117,14 @@ class Info(NamedTuple):
     invalid: Any = False
     divergent: Any = False
     failed: Any = False
+    probability: Any = None
+    energy: Any = None
+    gradients: Any = None
+
+
+def events(info: Info) -> tuple[Any, Any, Any]:
+    """The flags that a run counts."""
+    return info.invalid, info.divergent, info.failed
 
 
 class Kernel(Extensible):
@@ -134,13 +153,29 @@ class Kernel(Extensible):
 
     @placed
     def init(self, position: Tree, log_density: Function | None) -> State:
-        """The state of one chain at `position`, for use with `step`."""
+        """The state of one chain at `position`, for use with `step`.
+
+        Args:
+            position: where the chain starts: an array or a pytree.
+            log_density: the log of the density at one position, up to a constant.
+
+        Returns:
+            The chain's `State`.
+        """
         position = as_position("position", position)
         return _init_one(*prepared(self, log_density, position, (), {}), position)
 
     @placed
     def step(self, key: Array, state: State, log_density: Function | None) -> tuple[State, Info]:
         """One move of one chain, with no tuning: `state.position` and `info.accepted` tell of it.
+
+        Args:
+            key: a JAX random key.
+            state: what `init` or the last step returned.
+            log_density: the function that `init` was given.
+
+        Returns:
+            The next `State`, and the step's `Info`.
 
         >>> kernel, log_density = mc.mcmc.RandomWalk(1.0), lambda x: -x**2 / 2
         >>> state, info = kernel.step(key, kernel.init(0.0, log_density), log_density)
@@ -155,13 +190,27 @@ class Kernel(Extensible):
 
         `Gibbs` and `Tempering` call it before each step, so `memory` suits what can be computed
         again, such as a gradient.
+
+        Args:
+            position: the positions of all chains, which lie along each last axis.
+            target: the law to sample, as in `step_batch`.
+
+        Returns:
+            The chains' `State`.
         """
         if self.continuous:
             require_floats(self, position)
         return State(position, target.log_density(position))
 
     def init_tuning(self, position: Tree) -> Tree:
-        """Hook: the arrays that all chains share, before warm-up. Read only shapes and types."""
+        """Hook: the arrays that all chains share, before warm-up.
+
+        Args:
+            position: the positions of all chains. Read only their shapes and types.
+
+        Returns:
+            A pytree of arrays, or None if the kernel learns nothing.
+        """
         return None
 
     def step_batch(
@@ -172,7 +221,8 @@ class Kernel(Extensible):
         Args:
             stream: `stream.keys()` is a JAX key for each chain, and `stream.fork(name)` an
                 independent stream.
-            state, tuning: what the last step returned.
+            state: the `State` that the last step returned.
+            tuning: the tuning that the last step returned.
             target: `target.log_density(position)` and `target.value_and_grad(position)` work on
                 all chains, and allow for bounds, other Gibbs blocks and tempering.
             warmup: `warmup.learn(tuning, update)` is `update()` during warm-up and `tuning`
@@ -188,11 +238,20 @@ class Kernel(Extensible):
     def accept(stream: Bits, old: State, new: State, correction: Any = 0) -> tuple[State, Info]:
         """Move each chain to `new` or not, by the rule of Metropolis and Hastings. NaN is rejected.
 
-        `correction` is log q(old | new) - log q(new | old). The test draws from its own fork of
-        `stream`, so fork that for a second test in one step.
+        Args:
+            stream: the step's stream. The test draws from its own fork of it, so fork it for a
+                second test in one step.
+            old: the chains' `State`.
+            new: the `State` that is proposed.
+            correction: log q(old | new) - log q(new | old), for each chain.
+
+        Returns:
+            The `State` after the test, and its `Info`.
         """
-        info = accept_test(stream, new.log_density - old.log_density + correction)
-        return select(info.accepted, new, old), info
+        log_ratio = new.log_density - old.log_density + correction
+        info = accept_test(stream, log_ratio)
+        chance = jnp.where(info.invalid, 0, jnp.exp(jnp.minimum(log_ratio, 0)))
+        return select(info.accepted, new, old), info._replace(probability=chance)
 
     def _traced(self, part: Tree, position: Tree, target: Target) -> Self:
         """Ready to move this `part` of one `position`, with the user's functions as programs."""
@@ -209,6 +268,14 @@ class Kernel(Extensible):
     def _checks(self, tuning: Tree) -> tuple[Check, ...]:
         """What warm-up found out about whether this kernel suits the target."""
         return ()
+
+    def _described(self, tuning: Tree) -> dict[str, Any]:
+        """What warm-up learned, for `Chains.tuning`."""
+        return {} if tuning is None else {"learned": tuning}
+
+    def _log_width(self, state: State) -> Array | None:
+        """Roughly the log volume of the peak that each chain is on, if the kernel can tell."""
+        return None
 
     @classmethod
     def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
@@ -233,12 +300,20 @@ def prepared(
         check_callable("log_density", function)
         function = hoisted(_evaluated, (position,), function, args)
     with usual_promotion():
-        kernel = kernel._traced(position, position, Target(function, args, bounds, **heat))
+        part = jax.eval_shape(lambda x: free(bounds, x), position) if bounds else position
+        kernel = kernel._traced(part, position, Target(function, args, bounds, **heat))
     return kernel, Target(function, args if holds_code(kernel) else (), bounds, **heat)
 
 
 def _evaluated(position: Tree, function: Function, args: tuple[Any, ...]) -> Array:
     return evaluate_number("log_density", function, position, args)
+
+
+def gradients_taken(kernel: Kernel, info: Info) -> Array | None:
+    """In one step: None if it needs none, and NaN if a kernel from outside does not say."""
+    if info.gradients is None:
+        return None if kernel._is_ours else jnp.float32(jnp.nan)
+    return jnp.float32(info.gradients)
 
 
 def accept_test(stream: Bits, log_ratio: Array) -> Info:
@@ -250,7 +325,7 @@ def accept_test(stream: Bits, log_ratio: Array) -> Info:
 
 def per_chain(info: Info, stream: Bits) -> Info:
     """`info` with every field spread to one value for each chain."""
-    return Info(*(jnp.broadcast_to(x, stream.shape) for x in info))
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, stream.shape), info)
 
 
 def _as_batch(tree: Tree) -> Tree:

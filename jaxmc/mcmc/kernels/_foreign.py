@@ -63,8 +63,11 @@ def _step(
 ) -> tuple[State, Info]:
     heated = target._replace(coldness=coldness)
     inner, info = outer.kernel.step(key, _KeyWords.unpack(inner), lambda x: heated.at(x, given))
-    fields = (getattr(info, name, False) for name in Info._fields[1:])
-    return State(inner.position, memory=_KeyWords.pack(inner)), Info(info.accepted, *fields)
+    fields = (getattr(info, name, False) for name in ("invalid", "divergent", "failed"))
+    info = info if isinstance(info, Info) else Info(info.accepted, *fields)
+    if info.gradients is None:
+        info = info._replace(gradients=jnp.nan)
+    return State(inner.position, memory=_KeyWords.pack(inner)), info
 
 
 @saved_as("words")
@@ -148,14 +151,27 @@ class _BlackJAX(Pytree):
         else:
             state, info = algorithm.step(key, state)
         accepted = getattr(info, "is_accepted", getattr(info, "acceptance_rate", True))
-        return state, Info(jnp.asarray(accepted), divergent=getattr(info, "is_divergent", False))
+        return state, Info(
+            jnp.asarray(accepted),
+            divergent=getattr(info, "is_divergent", False),
+            probability=getattr(info, "acceptance_rate", None),
+            energy=getattr(info, "energy", None),
+            gradients=getattr(info, "num_integration_steps", None),
+        )
 
 
 def from_blackjax(algorithm: Callable[..., Any], **parameters: Any) -> Kernel:
     """The kernel `algorithm(log_density, **parameters)` of BlackJAX, for `sample` or a block.
 
-    The parameters are used as given, since warm-up does not tune them. Divergences are counted.
-    An algorithm with no accept test, such as `mclmc`, keeps the bias of its step size.
+    Divergences are counted. An algorithm with no accept test, such as `mclmc`, keeps the bias of
+    its step size.
+
+    Args:
+        algorithm: a sampler of BlackJAX, such as `blackjax.nuts`.
+        **parameters: its settings. They are used as given, since warm-up does not tune them.
+
+    Returns:
+        A `Kernel`.
 
     >>> import blackjax
     >>> kernel = mc.mcmc.from_blackjax(blackjax.mala, step_size=0.5)

@@ -17,7 +17,7 @@ from jaxmc._core.types import Function, Tree
 from jaxmc._tracing.functions import call, hoisted
 from jaxmc.mcmc._positions import conform, each_chain, key_type
 from jaxmc.mcmc.adaptation import Warmup
-from jaxmc.mcmc.kernels._base import Info, Kernel, State, Target, per_chain
+from jaxmc.mcmc.kernels._base import Info, Kernel, State, Target, events, gradients_taken, per_chain
 from jaxmc.mcmc.kernels._foreign import as_kernel, is_kernel
 
 Name = str | tuple[str, ...]
@@ -66,13 +66,12 @@ class _Conditional(Kernel):
 class Gibbs(Kernel):
     """Update each block of a dict position in turn, given the others (Geman and Geman, 1984).
 
-    `blocks` maps the name of an entry, or a tuple of names that move together, to one of:
-
-    - a function `(key, position, *args)` that draws the block's new value from its exact
-      conditional law (a dict of values for a tuple of names);
-    - a kernel, which sees the log density as a function of the block alone.
-
-    `order` is "fixed" (as typed) or "random" (shuffled at each sweep).
+    Args:
+        blocks: maps the name of an entry, or a tuple of names that move together, to a kernel or
+            a function. A kernel sees the log density as a function of the block alone. A function
+            `(key, position, *args)` draws the block's new value from its exact conditional law,
+            as a dict for a tuple of names.
+        order: "fixed" to update the blocks as typed, or "random" to shuffle them at each sweep.
 
     >>> def given(other):  # a normal pair with correlation 0.6
     ...     return lambda key, p: 0.6 * p[other] + 0.8 * jax.random.normal(key)
@@ -132,6 +131,15 @@ class Gibbs(Kernel):
             for check in kernel._checks(learned)
         )
 
+    def _described(self, tuning: Tree) -> dict[str, Any]:
+        blocks = zip(self.names, self.kernels, tuning, strict=True)
+        return {
+            "blocks": {
+                name if isinstance(name, str) else ", ".join(name): kernel._described(learned)
+                for name, kernel, learned in blocks
+            }
+        }
+
     def step_batch(
         self, stream: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup
     ) -> tuple[State, Tree, Info]:
@@ -143,12 +151,20 @@ class Gibbs(Kernel):
                 stream.fork(i), block, tuning[i], conditional, warmup
             )
             accepted = total.accepted + jnp.float32(info.accepted)
-            total = Info(accepted, *map(jnp.logical_or, total[1:], info[1:]))
+            gradients = total.gradients
+            if (taken := gradients_taken(kernel, info)) is not None:
+                gradients += taken + (taken > 0)  # and one more to enter the block
+            flags = map(jnp.logical_or, events(total), events(info))
+            total = Info(accepted, *flags)._replace(gradients=gradients)
             tuning = (*tuning[:i], learned, *tuning[i + 1 :])
             return _merged(name, block.position, position), tuning, total
 
         updates = [functools.partial(update, i) for i in range(len(self.names))]
-        carry = (state.position, tuning, per_chain(Info(jnp.float32(0)), stream))
+        carry = (
+            state.position,
+            tuning,
+            per_chain(Info(jnp.float32(0), gradients=jnp.float32(0)), stream),
+        )
         if self.order == "fixed":
             for move in updates:
                 carry = move(carry)
@@ -166,7 +182,7 @@ class Gibbs(Kernel):
     def _parts(self, position: Tree) -> list[tuple[Kernel, Tree]]:
         named = {x for name in self.names for x in (name if isinstance(name, tuple) else (name,))}
         if not isinstance(position, dict) or set(position) != named:
-            found = list(position) if isinstance(position, dict) else "no dict"
+            found = list(position) if isinstance(position, dict) else "a value that is not a dict"
             raise ValueError(
                 f"`Gibbs` needs a dict position with exactly the entries that its blocks name, "
                 f"{sorted(named)}; got {found}. Pass values that stay fixed in `args`."
@@ -201,8 +217,8 @@ def _as_block(label: str, value: Any) -> Kernel:
     kernel = as_kernel(label, value)
     if not kernel._restarts:
         raise ValueError(
-            f"`{label}` cannot be a {type(kernel).__name__} kernel, whose hidden replicas the "
-            "other blocks would not respect. Put it around the `Gibbs` kernel instead."
+            f"`{label}` cannot be a {type(kernel).__name__} kernel, because the other blocks "
+            "would not update its hot replicas. Put it around the whole `Gibbs` kernel instead."
         )
     return kernel
 

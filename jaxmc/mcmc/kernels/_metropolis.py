@@ -35,10 +35,14 @@ class Metropolis(Kernel):
 
         with probability min(1, p(new) q(old | new) / (p(old) q(new | old))).
 
-    Give the proposal's log density as `log_proposal(new, old)`, whose terms are summed, or
-    declare with `symmetric=True` that q(new | old) = q(old | new). Neither can be checked, and
-    a wrong one gives draws from another law. The position may be continuous or discrete. It is
-    not transformed: a proposal outside `bounds` is rejected.
+    The position may be continuous or discrete. It is not transformed: a proposal outside `bounds`
+    is rejected. Give either `log_proposal` or `symmetric=True`. Neither can be checked, and a
+    wrong one gives draws from another law.
+
+    Args:
+        propose: a function `(key, position)` that draws the proposed position.
+        log_proposal: a function `(new, old)` that gives log q(new | old). Its terms are summed.
+        symmetric: True declares that q(new | old) = q(old | new).
 
     >>> hop = lambda key, n: n + jax.random.choice(key, jnp.array([-1, 1]))
     >>> kernel = mc.mcmc.Metropolis(hop, symmetric=True)
@@ -93,9 +97,12 @@ class Metropolis(Kernel):
 class Independence(Kernel):
     """Propose from one distribution q, and accept with probability min(1, w(new) / w(old)).
 
-    Here w = p / q (Tierney, 1994). A draw of `proposal` has the structure of the position. Its
-    tails must be at least as heavy as the target's. Warm-up looks for places where the target
-    has mass and the proposal has none, and finding one makes the result not ok.
+    Here w = p / q (Tierney, 1994). Warm-up looks for places where the target has mass and the
+    proposal has none, and finding one makes the result not ok.
+
+    Args:
+        proposal: a distribution whose draws have the structure of the position. Its tails must be
+            at least as heavy as the target's.
 
     >>> kernel = mc.mcmc.Independence(mc.Cauchy(3.0))
     >>> chains = mc.mcmc.sample(key, lambda x: -(x - 3)**2 / 2, 0.0, kernel=kernel)
@@ -120,6 +127,9 @@ class Independence(Kernel):
     def _flaws(self, state: State, target: Target) -> dict[str, Array]:
         message = "`proposal` has no density at or around `initial`. Start inside its support."
         return {message: ~jnp.isfinite(state.memory)}
+
+    def _described(self, tuning: Tree) -> dict[str, Any]:
+        return {}
 
     def _checks(self, tuning: Tree) -> tuple[Check, ...]:
         message = (
@@ -168,10 +178,11 @@ class Stride(NamedTuple):
 class RandomWalk(Kernel):
     """Metropolis with the proposal x + scale × N(0, I). It needs no gradient.
 
-    `scale` is a number, or a pytree like the position. Without it, warm-up learns the target's
-    covariance and a scale that accepts from 44% of proposals in one dimension to 23% in many
-    (Roberts, Gelman and Gilks, 1997). For an entry with `bounds`, it is the scale of the log or
-    logit.
+    Args:
+        scale: a number, or a pytree like the position. For an entry with `bounds`, it is the scale
+            of the log or logit. Without it, warm-up learns the target's covariance and a scale
+            that accepts from 44% of proposals in one dimension to 23% in many (Roberts, Gelman
+            and Gilks, 1997).
 
     >>> chains = mc.mcmc.sample(key, lambda x: -abs(x - 3), 0.0, kernel=mc.mcmc.RandomWalk())
     >>> print(f"{chains.draws.mean():.0f}")
@@ -188,6 +199,11 @@ class RandomWalk(Kernel):
     def init_tuning(self, position: Tree) -> Stride | None:
         x = columns(position)
         return Stride(_best_for_normal(x), Metric.unit(x)) if self.scale is None else None
+
+    def _described(self, tuning: Tree) -> dict[str, Any]:
+        if self.scale is not None:
+            return {"step_size": self.scale}
+        return {"step_size": tuning.scale.value, **tuning.metric.described()}
 
     def step_batch(
         self, stream: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup

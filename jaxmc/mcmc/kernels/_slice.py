@@ -43,16 +43,19 @@ class Slice(Kernel):
     """Slice sampling (Neal, 2003), which needs no gradient and rejects no move.
 
     Draw a level uniformly beneath the density, then a point uniformly from the *slice* where the
-    density is above that level. One step does so along each axis in turn. To find the slice:
+    density is above that level. One step does so along each axis in turn.
 
-    - By default, an interval steps out until it spans the slice, and then shrinks. Warm-up
-      learns the target's principal axes and their widths, unless `width` (a number, or a pytree
-      like the position) fixes the widths of the coordinates.
-    - With `limits=(low, high)`, points are drawn between these finite limits until one is in the
-      slice. The target is restricted to them.
-    - With `solve(level, position, *args) -> (low, high)`, you give the interval of a scalar on
-      which `log_density` is at least `level`. In a Gibbs block, `position` holds every block.
-      A wider interval also serves; a narrower one gives the wrong law and may go unnoticed.
+    By default, an interval steps out until it spans the slice, and then shrinks, while warm-up
+    learns the target's principal axes and their widths. Give at most one of the options.
+
+    Args:
+        width: a number, or a pytree like the position, that fixes the widths of the coordinates.
+        limits: finite `(low, high)`, between which points are drawn until one is in the slice.
+            The target is restricted to them.
+        solve: a function `(level, position, *args)` that gives the `(low, high)` of a scalar
+            between which `log_density` is at least `level`. In a Gibbs block, `position` holds
+            every block. A wider interval also serves; a narrower one gives the wrong law and may
+            go unnoticed.
 
     >>> def solve(level, x):
     ...     return -jnp.sqrt(-2 * level), jnp.sqrt(-2 * level)
@@ -77,7 +80,10 @@ class Slice(Kernel):
         solve: Function | None = None,
     ) -> None:
         if sum(option is not None for option in (width, limits, solve)) > 1:
-            raise TypeError("`Slice` takes at most one of `width`, `limits` and `solve`.")
+            raise TypeError(
+                "`Slice` takes at most one of `width`, `limits` and `solve`, because each is a "
+                "different way to find the slice. Keep one of them."
+            )
         if solve is not None:
             check_callable("solve", solve)
         self.width, self.solve, self._solve = as_scales("width", width), solve, None
@@ -109,13 +115,17 @@ class Slice(Kernel):
     def init_tuning(self, position: Tree) -> Metric | None:
         return Metric.unit(columns(position)) if self._steps_out and self.width is None else None
 
+    def _described(self, tuning: Tree) -> dict[str, Any]:
+        return {} if tuning is None else tuning.described()
+
     def _flaws(self, state: State, target: Target) -> dict[str, Array]:
         if self.limits is None:
             return {}
         x = columns(state.position)
         low, high = (spread("limits", end, state.position) for end in self.limits)
         outside = ((x < low) | (x > high)).any(0)
-        return {"`initial` must lie inside the `limits` of `Slice`.": outside}
+        message = "`initial` must lie inside the `limits` of `Slice`. Move it, or widen the limits."
+        return {message: outside}
 
     def step_batch(
         self, stream: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup
@@ -123,8 +133,8 @@ class Slice(Kernel):
         size = len(columns(state.position))
         if self.solve is not None and size > 1:
             raise ValueError(
-                f"`solve` serves a position of one number; got {size}. Give each number a `Slice` "
-                "of its own in `mc.mcmc.Gibbs`."
+                f"`solve` works only for a position of one number, but this one has {size}. Give "
+                "each number a `Slice` of its own in `mc.mcmc.Gibbs`."
             )
 
         def along(axis: Array, carry: tuple[State, Info]) -> tuple[State, Info]:

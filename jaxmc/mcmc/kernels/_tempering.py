@@ -15,7 +15,7 @@ from jaxmc._core.status import Check
 from jaxmc._core.types import Tree
 from jaxmc.mcmc._positions import columns
 from jaxmc.mcmc.adaptation import Dial, Warmup
-from jaxmc.mcmc.kernels._base import Info, Kernel, State, Target, accept_test, per_chain
+from jaxmc.mcmc.kernels._base import Info, Kernel, State, Target, accept_test, gradients_taken, per_chain
 from jaxmc.mcmc.kernels._foreign import as_kernel
 
 _SWAP_RATE = 0.5
@@ -39,8 +39,10 @@ class Tempering(Kernel):
     draws are the result. Even and odd pairs swap in turn. Warm-up tunes `kernel` on every rung,
     and spaces the rungs so that half of the swaps succeed (Miasojedow, Moulines and Vihola, 2013).
 
-    A step costs `replicas` steps of `kernel`. More replicas reach a hotter top rung, and so cross
-    deeper valleys. The default is 2 + 5√d in d dimensions, and at most 32.
+    Args:
+        kernel: what moves each replica. A step costs `replicas` steps of it.
+        replicas: the number of rungs. More reach a hotter top rung, and so cross deeper valleys.
+            The default is 2 + 5√d in d dimensions, and at most 32.
 
     >>> far_modes = lambda x: jnp.logaddexp(-x**2 / 2, -(x - 30)**2 / 2)
     >>> kernel = mc.mcmc.Tempering(mc.mcmc.RandomWalk())
@@ -58,7 +60,10 @@ class Tempering(Kernel):
     def __init__(self, kernel: Any, *, replicas: int | None = None) -> None:
         self.kernel = as_kernel("kernel", kernel)
         if not self.kernel._restarts:
-            raise ValueError("`kernel` is tempered already. Raise its `replicas` instead.")
+            raise ValueError(
+                "`kernel` is tempered already, and one `Tempering` cannot hold another. To reach "
+                "hotter rungs, give the one that you have more `replicas`."
+            )
         self.replicas = (
             None if replicas is None else as_count("replicas", replicas, least=2, most=2**16)
         )
@@ -91,12 +96,16 @@ class Tempering(Kernel):
     def _checks(self, tuning: Tree) -> tuple[Check, ...]:
         return self.kernel._checks(jax.tree.map(lambda x: x[0], tuning.replicas))
 
+    def _described(self, tuning: Tree) -> dict[str, Any]:
+        coldest = self.kernel._described(jax.tree.map(lambda x: x[0], tuning.replicas))
+        return coldest | {"powers": _powers(tuning.gaps.value)}
+
     def step_batch(
         self, stream: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup
     ) -> tuple[State, Tree, Info]:
-        dtype, gaps = state.log_density.dtype, tuning.gaps.value
-        powers = jnp.exp(-jnp.cumulative_sum(gaps, include_initial=True)).astype(dtype)
-        powers, rungs = jnp.maximum(powers, _LEAST_POWER), jnp.arange(len(powers))
+        dtype = state.log_density.dtype
+        powers = _powers(tuning.gaps.value).astype(dtype)
+        rungs = jnp.arange(len(powers))
 
         def move(rung: Array, power: Array, position: Tree, tuning: Tree) -> Tree:
             # Rungs differ by address, so they share what chains share, such as an order of blocks.
@@ -122,9 +131,17 @@ class Tempering(Kernel):
             chances = jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratios, 0)))
             return tuning.gaps.turned((warmup.mean(chances) - _SWAP_RATE) / 2, most=_WIDEST_GAP)
 
+        gradients = gradients_taken(self.kernel, info)
+        if gradients is not None and gradients.ndim:
+            gradients = jnp.sum(gradients + (gradients > 0), 0)  # and one more to enter each rung
         (cold, density), info = jax.tree.map(lambda x: x[0], (ladder, info))
+        info = info._replace(gradients=gradients)
         hot = jax.tree.map(lambda x: x[1:], ladder[0])
         return State(cold, density, hot), Ladder(warmup.learn(tuning.gaps, spaced), learned), info
+
+
+def _powers(gaps: Array) -> Array:
+    return jnp.maximum(jnp.exp(-jnp.cumulative_sum(gaps, include_initial=True)), _LEAST_POWER)
 
 
 def _log_ratios(powers: Array, log_densities: Array) -> Array:
