@@ -69,9 +69,19 @@ class Uniforms(NamedTuple):
     def from_words(cls, high: Array, low: Array, dtype: Any) -> Self:
         return cls(unit_interval(high, low, dtype), unit_interval(~high, ~low, dtype))
 
+    @classmethod
+    def from_signed(cls, tail: Array) -> Self:
+        """The inverse of `signed`. The tail may also be the larger of the two."""
+        size = jnp.clip(abs(tail), np.finfo(tail.dtype).tiny, 1 - np.finfo(tail.dtype).epsneg)
+        return cls(jnp.where(tail < 0, 1 - size, size), jnp.where(tail < 0, size, 1 - size))
+
     def mirrored(self) -> Self:
         """The antithetic points 1 - u."""
         return type(self)(self.upper, self.lower)
+
+    def signed(self) -> Array:
+        """Both in one array: the smaller, which is negated if it is `upper`."""
+        return jnp.where(self.upper < self.lower, -self.upper, self.lower)
 
 
 def unit_interval(high: Array, low: Array, dtype: Any) -> Array:

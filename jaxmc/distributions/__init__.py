@@ -21,6 +21,7 @@ from jaxmc.distributions.named._student import Cauchy, HalfCauchy, StudentT
 from jaxmc.distributions.named._symmetric import Laplace, Logistic
 from jaxmc.distributions.named._uniform import Uniform
 from jaxmc.distributions.tabulated._density import from_cdf, from_density
+from jaxmc.distributions.tabulated._envelope import find_envelope
 from jaxmc.distributions.tabulated._grid import from_grid
 from jaxmc.distributions.tabulated._icdf import from_icdf
 from jaxmc.distributions.tabulated._pmf import from_pmf
@@ -31,6 +32,7 @@ from jaxmc.distributions.tabulated._scipy import from_scipy
 from jaxmc.distributions._families import Unguarded
 from jaxmc.distributions._foreign import Foreign, total_log_prob
 from jaxmc.distributions._overridden import as_distribution
+from jaxmc.distributions.tabulated._hat import Hat
 
 __all__ = [
     "Bernoulli",
@@ -70,6 +72,7 @@ __all__ = [
     "Uniform",
     "VonMises",
     "Weibull",
+    "find_envelope",
     "from_cdf",
     "from_density",
     "from_grid",

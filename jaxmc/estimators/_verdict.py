@@ -58,11 +58,10 @@ _LOW_ESS = (
 
 
 def conclude(
-    estimator: Estimator, accumulator: Accumulator, known: Array, *, bounds_suffice: Any = False
+    estimator: Estimator, accumulator: Accumulator, fit: Fit, *, bounds_suffice: Any = False
 ) -> Estimate:
     """The estimate. With `bounds_suffice`, a probability need not have been hit."""
-    elements = estimator.values
-    fit, terms = estimator.fit(accumulator, known), accumulator.terms
+    elements, terms = estimator.values, accumulator.terms
     checks = _term_checks(estimator, *lax.stop_gradient((terms, fit)), bounds_suffice)
     count = terms.count.plus(terms.count) if estimator.paired else terms.count
     ess = pareto_k = log_normalizer = None

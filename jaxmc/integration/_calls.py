@@ -24,11 +24,13 @@ from jaxmc._core.types import Function, Numbers, Tree
 from jaxmc._run.identity import Identity
 from jaxmc._run.loop import launch
 from jaxmc.estimators import Estimate
+from jaxmc.integration._adaptive import adapted, is_adaptive
 from jaxmc.integration._box import Box
 from jaxmc.integration._identity import identity
 from jaxmc.integration._integrand import KEYS, Integrand
-from jaxmc.integration._job import Averaging, Tolerance
-from jaxmc.integration._stream import as_stream
+from jaxmc.integration._job import Averaging
+from jaxmc.integration._stream import as_evaluations, as_stream
+from jaxmc.integration._verdict import Tolerance
 
 
 @placed
@@ -52,6 +54,7 @@ def expect(
     """E f(X) for X drawn from `dist`, with its error, in memory that does not grow with `n`.
 
     Args:
+        key: a JAX random key.
         f: `f(x, *args)` takes **one** draw, and returns an array or a pytree. So a `sum` or a
             `mean` inside it is over the elements of that draw.
         dist: a distribution. With `proposal` it may be a function, `dist(x, *args)`: the **log**
@@ -60,16 +63,22 @@ def expect(
             default. A method may round it down; `Estimate.n` is the count used.
         args: extra inputs, which are traced, so new data does not compile again.
         proposal: a distribution to draw from instead, with importance weights. It should be
-            close to abs(f) × density, with tails at least as heavy.
+            close to abs(f) × density, with tails at least as heavy. Or "adaptive", which spends
+            up to a quarter of `n` on learning one, as VEGAS does (Lepage, 1978).
         controls: `(g, known_mean)`, for a function `g(x, *args)` whose mean under `dist` is
             known. It may return several controls. Their coefficients are fitted.
         method: "iid", "antithetic", "stratified", "lhs" or "sobol".
-        rtol, atol: stop once each 95% half-width is within `atol + rtol * abs(value)`.
+        rtol: stop once each 95% half-width is within `atol + rtol * abs(value)`.
+        atol: the absolute part of that tolerance, which a value near zero needs.
         gradient: how JAX differentiates `value`. "pathwise" moves the draws, "score" reweights
             them, and "auto" picks one that is valid. `stderr` is held constant.
         mesh: devices to share the draws. The estimate is the same to rounding.
         progress: whether to show a bar. By default a long eager call shows one in a terminal.
         checkpoint: a folder in which an eager call saves its work, and from which it resumes.
+
+    Returns:
+        An `Estimate`, whose `value` and `stderr` are shaped like the result of `f`. Its `ok` says
+        whether that error can be believed.
 
     >>> estimate = mc.expect(key, lambda x: x**2, mc.Normal(), 2**16)
     >>> print(f"{estimate.value:.1f}", estimate.ok)
@@ -77,22 +86,21 @@ def expect(
     """
     check_option("gradient", gradient, ("auto", "pathwise", "score"))
     (control, known), tolerance = _as_controls(controls), _as_tolerance(rtol, atol)
-    integrand = Integrand(key, f, dist, args, proposal, control)
+    adaptive, stops_early = is_adaptive(proposal, dist), tolerance is not None
+    integrand = Integrand(key, f, dist, args, None if adaptive else proposal, control)
+    n = as_evaluations(n, method, stops_early=stops_early)
+    drawn, left, pilot = adapted(integrand, n, stops_early) if adaptive else (integrand, n, None)
     stream, settings = as_stream(
-        integrand,
-        n,
-        method,
-        checkpoint,
-        stops_early=tolerance is not None,
-        others=(known, tolerance),
+        drawn, left, method, checkpoint, stops_early=stops_early, others=(known, tolerance)
     )
+    settings |= {"n": n, "proposal": proposal} if adaptive else {}
 
     def this_call() -> Identity:
         rtol, atol = (None, None) if tolerance is None else map(float, tolerance)
         data = {"args": as_args(args), "controls": known}
         return identity(integrand, settings | {"rtol": rtol, "atol": atol}, data)
 
-    job = Averaging(stream, known, tolerance, gradient)
+    job = Averaging(stream, known, tolerance, pilot, gradient)
     return launch(job, this_call, mesh=mesh, progress=progress, checkpoint=checkpoint)
 
 
@@ -115,11 +123,37 @@ def integrate(
     progress: bool | None = None,
     checkpoint: str | PathLike[str] | None = None,
 ) -> Estimate:
-    """The integral of `f` over the box from `low` to `high`, with the options of `expect`.
+    """The integral of `f` over the box from `low` to `high`, with its error.
 
-    `f` takes one point, shaped like the limits, and the known mean of a control is its integral.
-    Limits may be infinite. The points then have unit scale, about the finite limit or about 0:
-    for mass that lies far from there, pass a `proposal`.
+    It is the mean of f(x) times the volume of the box, at uniform points. Towards an infinite
+    limit the points have unit scale, about the finite limit or about 0. For a sharp peak, or for
+    mass that lies far from there, pass a `proposal`.
+
+    Args:
+        key: a JAX random key.
+        f: `f(x, *args)` takes **one** point, shaped like the limits, and returns an array or a
+            pytree.
+        low: the lower limit of each coordinate, which may be `-jnp.inf`.
+        high: the upper limit of each coordinate, which may be `jnp.inf`.
+        n: the number of evaluations, 2^20 by default. With a tolerance it is the cap, 2^32 by
+            default. A method may round it down; `Estimate.n` is the count used.
+        args: extra inputs, which are traced, so new data does not compile again.
+        proposal: a distribution to draw the points from, which should be close to abs(f). Or
+            "adaptive", which spends up to a quarter of `n` on learning one, as VEGAS does
+            (Lepage, 1978).
+        controls: `(g, known_integral)`, for a function `g(x, *args)` whose integral over the box
+            is known. It may return several controls. Their coefficients are fitted.
+        method: "iid", "antithetic", "stratified", "lhs" or "sobol".
+        rtol: stop once each 95% half-width is within `atol + rtol * abs(value)`.
+        atol: the absolute part of that tolerance, which a value near zero needs.
+        gradient: how JAX differentiates `value`. "pathwise" moves the points with the limits,
+            "score" holds them still, and "auto" picks one that is valid.
+        mesh: devices to share the work. The estimate is the same to rounding.
+        progress: whether to show a bar. By default a long eager call shows one in a terminal.
+        checkpoint: a folder in which an eager call saves its work, and from which it resumes.
+
+    Returns:
+        An `Estimate`, whose `value` and `stderr` are shaped like the result of `f`.
 
     >>> print(f"{mc.integrate(key, jnp.sin, 0, jnp.pi, 2**12, method='sobol').value:.3f}")
     2.000
@@ -161,11 +195,28 @@ def simulate(
     progress: bool | None = None,
     checkpoint: str | PathLike[str] | None = None,
 ) -> Estimate:
-    """The mean of `simulator(key, *args)` over independent keys, with the options of `expect`.
+    """The mean of `simulator(key, *args)` over independent keys, with its error.
 
-    The simulator makes **one** run. A control gets the same key, so it can repeat part of that
-    run. There is no law to replace or to spread evenly, so `proposal` and `method` must keep
-    their defaults.
+    Args:
+        key: a JAX random key, from which each run gets its own.
+        simulator: `simulator(key, *args)` makes **one** run, and returns an array or a pytree.
+        n: the number of runs, 2^20 by default. With a tolerance it is the cap, 2^32 by default.
+        args: extra inputs, which are traced, so new data does not compile again.
+        proposal: must be None, since a simulator has no law to replace. For importance sampling,
+            call `expect` on the noise.
+        controls: `(g, known_mean)`, for a function `g(key, *args)` whose mean is known. It gets
+            the same key as the simulator, so it can repeat part of that run.
+        method: must be "iid". For evenly spread points, call `expect` on the noise.
+        rtol: stop once each 95% half-width is within `atol + rtol * abs(value)`.
+        atol: the absolute part of that tolerance, which a value near zero needs.
+        gradient: how JAX differentiates `value`. "auto" moves the continuous draws, and reweights
+            the discrete ones of `mc.random`. "pathwise" takes the derivative of each run alone.
+        mesh: devices to share the work. The estimate is the same to rounding.
+        progress: whether to show a bar. By default a long eager call shows one in a terminal.
+        checkpoint: a folder in which an eager call saves its work, and from which it resumes.
+
+    Returns:
+        An `Estimate`, whose `value` and `stderr` are shaped like the result of one run.
 
     >>> def two_sixes(key):
     ...     return jnp.all(mc.random.randint(key, (2,), 1, 7) == 6)

@@ -158,6 +158,9 @@ class Chunks(NamedTuple):
 
     def uniforms(self, bits: Bits, index: Array, dimension: int, dtype: Any) -> Uniforms:
         """`[replicates, width, dimension]`, or `[2, width, dimension]` for mirrored halves."""
+        if self.method == "iid":
+            addresses = self.addresses(bits, index).elements((dimension,))
+            return Uniforms(*(u[None] for u in addresses.uniforms(dtype)))
         if self.paired:
             words = self.addresses(bits, index).elements((dimension,)).words()
             flips = -lax.iota(np.uint32, 2)[:, None, None]  # a `stack` would not be vectorised

@@ -58,10 +58,22 @@ def compare(
 ) -> Comparison:
     """Run `expect` plainly and with each named set of its options, to see what each gains.
 
-    Print the result for a table of the estimate, variance, time and efficiency. It is also a dict
-    of `(estimate, seconds, efficiency)`. Efficiency is 1 / (seconds × stderr²) as a multiple of
-    the row "plain", with errors summed over elements and compilation left out. A pair
-    `(low, high)` for `dist` compares integrals. For a log density, give a "plain" set-up yourself.
+    Efficiency is 1 / (seconds × stderr²), as a multiple of that of the row "plain". The squared
+    errors are summed over the elements of `f`, and the times leave out compilation. The call
+    times its runs, so it cannot be traced.
+
+    Args:
+        key: a JAX random key, which every set-up uses.
+        f: `f(x, *args)` takes **one** draw, and returns an array or a pytree.
+        dist: a distribution, or a pair `(low, high)` to compare integrals over that box. It may
+            be a log density if `setups` has a "plain" entry with a `proposal`.
+        n: the number of evaluations of each set-up, 2^20 by default.
+        setups: a dict from each name to a dict of the keyword arguments of `expect`.
+        args: extra inputs, which are traced, so new data does not compile again.
+
+    Returns:
+        A dict from each name, "plain" first, to a named tuple `(estimate, seconds, efficiency)`.
+        It prints as a table.
 
     >>> rows = mc.compare(key, jnp.sin, (0, jnp.pi), 2**12, setups={"even": {"method": "sobol"}})
     >>> list(rows), rows["even"].estimate.variance < rows["plain"].estimate.variance / 100

@@ -32,8 +32,18 @@ def gradient(
     """The gradient of `estimator(key, parameters, *args).value` in `parameters`, as an `Estimate`.
 
     It is the mean of `replicates` gradients from independent keys, and its error comes from their
-    spread. So it costs that many runs, and serves any function that returns an `Estimate`. A
-    value that is not a scalar gets its Jacobian. It is not ok if any run was not.
+    spread. So it costs that many runs, and serves any function that returns an `Estimate`.
+
+    Args:
+        key: a JAX random key, from which each run gets its own.
+        estimator: `estimator(key, parameters, *args)` returns an `Estimate`.
+        parameters: the point at which to differentiate, as a pytree of floats.
+        args: extra inputs, which are traced and are not differentiated.
+        replicates: the number of independent runs, which is at least 2.
+
+    Returns:
+        An `Estimate` whose `value` is shaped like `parameters`, or is the Jacobian if the
+        estimator's value is not a scalar. It is not ok if any run was not.
 
     >>> def second_moment(key, scale):
     ...     return mc.expect(key, jnp.square, mc.Normal(0, scale), 2**14)

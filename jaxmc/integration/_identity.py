@@ -34,7 +34,7 @@ def identity(integrand: Integrand, settings: dict[str, Any], data: dict[str, Tre
         return found | {name: (found[name], parameters(law)) for name, law in laws.items()}
 
     return Identity(
-        settings=settings | {"proposal": form.weighted, "controls": integrand.control is not None},
+        settings={"proposal": form.weighted, "controls": integrand.control is not None} | settings,
         data=data | {"key": integrand.key},
         points=jax.jit(points),
         values=jax.jit(with_parameters),

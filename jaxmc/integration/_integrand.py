@@ -149,6 +149,10 @@ class Integrand(Pytree):
         score = None if self.law is None else self.law._score(x)
         return None if score is None else jnp.sum(score)
 
+    def baseline_share(self, x: Tree) -> Array | None:
+        """What multiplies the baseline of the score function, if the draws are not the law's."""
+        return None
+
     def support(self) -> dict[str, list[Tree]]:
         """What moves if the target's support does: its ends, or a base's and their images."""
         law = self.law if self.target is None else self.target
@@ -186,19 +190,23 @@ def _draw(key: Array, law: Any, index: Any, *, chunks: Chunks | None) -> Tree:
     bits = Bits.from_key(key)
     if chunks is None or chunks.method == "iid":
         return draw_at(law, bits if chunks is None else chunks.addresses(bits, index))
-    _check_method(law, chunks.method)
+    check_method(law, chunks.method)
     draws = law._draw_from(chunks.uniforms(bits, index, law._dimension, law._dtype))
     return jax.tree.map(lambda x: lax.collapse(x, 0, 2), draws)
 
 
-def _check_method(law: Distribution | None, method: str) -> None:
+def check_uniforms(law: Distribution | None, option: str, remedy: str) -> None:
     if law is None or law._dimension is None:
         source = "a simulator" if law is None else f"this {type(law).__name__} law"
         raise ValueError(
-            f"`method` {method!r} needs draws that are a function of uniforms, and those of "
-            f'{source} are not. Use `method="iid"`, or call `expect` on the noise itself, such as '
+            f"{option} needs draws that are a function of uniforms, and those of {source} are "
+            f"not. {remedy}, or call `expect` on the noise itself, such as "
             "`mc.Normal(jnp.zeros(d))`."
         )
+
+
+def check_method(law: Any, method: str) -> None:
+    check_uniforms(law, f"`method` {method!r}", 'Use `method="iid"`')
     if method == "sobol" and law._dimension > MOST_DIMENSIONS:
         raise ValueError(
             f"`method` 'sobol' reaches {MOST_DIMENSIONS} dimensions; got {law._dimension}. "

@@ -1,6 +1,6 @@
 """An estimate as a job of the run loop: summarise chunks, merge them, and stop in time."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,57 +8,27 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core import loops
-from jaxmc._core.checks import poison
-from jaxmc._core.elements import ravel
-from jaxmc._core.pytree import replace
-from jaxmc._core.status import Check
 from jaxmc._core.types import Tree
 from jaxmc._run.job import Carry, Devices, Outcome
 from jaxmc._run.loop import run_whole
-from jaxmc._tracing.compiling import compiled, is_traced
-from jaxmc.estimators import (
-    FEWEST_HITS,
-    Accumulator,
-    Estimate,
-    Estimator,
-    Fit,
-    Terms,
-    conclude,
-    half_width,
-    ravel_like,
-    write,
-)
+from jaxmc._tracing.compiling import compiled, compiled_hastily, is_traced
+from jaxmc.estimators import Accumulator, Estimate, Estimator, Terms, ravel_like, write
+from jaxmc.integration._adaptive import Pilot
 from jaxmc.integration._chunks import power_below
 from jaxmc.integration._derivatives import differentiable, with_gradient_check
 from jaxmc.integration._stream import Streaming
 from jaxmc.integration._surrogate import Finished
+from jaxmc.integration._verdict import Judge, Tolerance, judged
 
-_FEWEST_TO_STOP = 1000  # draws, for the error to be known well enough
-_MISSED_ERRORS = 0.3  # a bias below this many standard errors leaves the interval sound
-_LARGEST_SHARE, _ROOM = 0.15, 1 / 8  # one draw's share of the variance; of the tolerance
 _POOLS, _FEWEST_POOLS = 2**14, 2**7  # of the accumulator's tail
 _TAIL_ELEMENTS = 2**18  # not tuned to a platform, since a checkpoint holds the tail
-
-_CAPPED = (
-    "The run reached its cap `n` with an interval {:.3g} times too wide for the tolerance. Raise "
-    "`n`, loosen `rtol` or `atol`, or try another `method`. A value near zero needs `atol`."
-)
-_MISSED = (
-    "The proposal misses part of the target, which biases the estimate. Use a proposal that "
-    "reaches wherever abs(f) × density is not zero. A log density must be -inf off its support."
-)
-
-
-class Tolerance(NamedTuple):
-    rtol: Array
-    atol: Array
-
 
 class Averaging(Streaming):
     """It carries the accumulator, and whether the tolerance has been met."""
 
     known: Tree  # the means of the controls
     tolerance: Tolerance | None
+    pilot: Pilot | None  # of an adaptive proposal
     gradient: str
     _static = ("gradient",)
 
@@ -119,101 +89,46 @@ class Averaging(Streaming):
             total, _ = loops.scan(lambda total, part: (total.merge(part), None), total, parts)
         if self.tolerance is not None:
             reviewed = index + self.stride(index, devices) == self.limit(index)
-            done = reviewed & self._may_stop(total)
+            done = reviewed & _judge(self).may_stop(total)
         return Carry({"accumulator": total, "done": done}), None
 
     def describe(self, carry: Carry) -> str:
-        fit = jax.device_get(_fit(self, carry.shared["accumulator"]))
+        fit = jax.device_get(judged(_judge(self), carry.shared["accumulator"])[1])
         return write(fit.value[0], fit.stderr[0])
 
     def conclude(self, outcome: Outcome) -> Estimate:
-        return with_gradient_check(_judged(self, outcome.carry.shared["accumulator"]), np.True_)
+        estimate, _ = judged(_judge(self), outcome.carry.shared["accumulator"])
+        return with_gradient_check(estimate, np.True_)
 
     def at_once(self, mesh: Any) -> Estimate:
         if is_traced(self):
             return differentiable(self, mesh)
-        return _eagerly(self, mesh=mesh)
+        return with_gradient_check(self.run(mesh)[0], np.True_)
 
     def run(self, mesh: Any) -> tuple[Estimate, Finished]:
-        """The whole run as one call, with no derivative rule."""
-        return _run(self, mesh=mesh)
+        """The whole run at once, with no derivative rule."""
+        return _finish(*_run(self, mesh=mesh))
 
     def run_on(self, terms: Terms) -> tuple[Estimate, Finished]:
         """The same for a run of one chunk, whose terms are given."""
-        return _finish(self, self.summarize(jnp.int32(0), terms), jnp.int32(1))
+        return _finish(_judge(self), self.summarize(jnp.int32(0), terms), jnp.int32(1))
 
-    @property
-    def valid(self) -> Array:
-        valid = self.stream.integrand.valid()
-        if self.tolerance is None:
-            return valid
-        rtol, atol = self.tolerance
-        return valid & (rtol >= 0) & (atol >= 0) & (rtol + atol > 0) & jnp.isfinite(rtol + atol)
 
-    def _excess(self, fit: Fit) -> Array:
-        """The ratio of each interval's half-width to its tolerance."""
-        assert self.tolerance is not None
-        rtol, atol = self.tolerance
-        width = half_width(fit.value, fit.stderr, fit.freedom)
-        return jnp.where(width == 0, 0, width / (atol + rtol * jnp.abs(fit.value)))
-
-    @property
-    def _has_atol(self) -> Any:
-        return self.tolerance is not None and self.tolerance.atol > 0
-
-    def _may_stop(self, total: Accumulator) -> Array:
-        moments, estimator = total.terms, self.estimator
-        excess, hits = self._excess(estimator.fit(total, self.means)), estimator.rare_hits(moments)
-        bounded = (hits < FEWEST_HITS) & self._has_atol & estimator.is_probability
-        # An error that rests on a few draws is not believed until it has room to spare.
-        squares = moments.squares[len(moments.factor) :]
-        few = moments.tail[0].max(-1) ** 2 > _LARGEST_SHARE * squares
-        met = (hits >= FEWEST_HITS) & (excess <= jnp.where(few, _ROOM, 1))
-        met = jnp.all(met | (bounded & (excess <= 1)))
-        enough = moments.count.to_float(float) >= _FEWEST_TO_STOP
-        return (enough & met) | ~jnp.isfinite(moments.centre).all() | ~self.valid
-
-    def _coverage_check(self, fit: Fit) -> Check:
-        anywhere, missed = self.stream.integrand.missed()
-        if self.estimator.self_normalized:
-            return Check(~anywhere, _MISSED)
-        rounding = np.finfo(fit.value.dtype).eps * jnp.abs(fit.value)
-        biased = ravel(missed) > _MISSED_ERRORS * fit.stderr + rounding
-        return Check.of_each(self.estimator.values, "value", ~biased, _MISSED)
+@compiled_hastily
+def _judge(job: Averaging) -> Judge:
+    integrand = job.stream.integrand
+    valid = integrand.valid() & (job.tolerance is None or job.tolerance.valid)
+    return Judge(job.estimator, job.means, job.tolerance, valid, integrand.missed(), job.pilot)
 
 
 @compiled
-def _run(job: Averaging, *, mesh: Any) -> tuple[Estimate, Finished]:
+def _run(job: Averaging, *, mesh: Any) -> tuple[Judge, Accumulator, Array]:
     if job.stream.chunks.length == 1:
-        return job.run_on(job.stream.terms(jnp.int32(0)))
+        return _judge(job), job.summarize(jnp.int32(0)), jnp.int32(1)
     outcome = run_whole(job, mesh)
-    return _finish(job, outcome.carry.shared["accumulator"], outcome.steps)
+    return _judge(job), outcome.carry.shared["accumulator"], outcome.steps
 
 
-@compiled
-def _eagerly(job: Averaging, *, mesh: Any) -> Estimate:
-    return with_gradient_check(job.run(mesh)[0], np.True_)
-
-
-def _finish(job: Averaging, total: Accumulator, chunks: Array) -> tuple[Estimate, Finished]:
-    return _judged(job, total), Finished(total, _fit(job, total), chunks, job.means, job.valid)
-
-
-@compiled
-def _judged(job: Averaging, total: Accumulator) -> Estimate:
-    # A function such as `x > 0` would turn the NaN of an invalid law into a plausible value.
-    centre, squares = poison((total.terms.centre, total.terms.squares), job.valid)
-    total = total._replace(terms=total.terms._replace(centre=centre, squares=squares))
-    estimate = conclude(job.estimator, total, job.means, bounds_suffice=job._has_atol)
-    checks, fit = estimate._checks, _fit(job, total)
-    if job.tolerance is not None:
-        excess = job._excess(fit)
-        checks += (Check.of_each(job.estimator.values, "value", ~(excess > 1), _CAPPED, excess),)
-    if job.estimator.weighted:
-        checks += (job._coverage_check(fit),)
-    return replace(estimate, _checks=checks)
-
-
-@compiled
-def _fit(job: Averaging, total: Accumulator) -> Fit:
-    return job.estimator.fit(total, job.means)
+def _finish(judge: Judge, total: Accumulator, chunks: Array) -> tuple[Estimate, Finished]:
+    estimate, fit = judged(judge, total)
+    return estimate, Finished(total, fit, chunks, judge.means, judge.valid)

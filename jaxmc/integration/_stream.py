@@ -101,6 +101,12 @@ class Stream(Pytree):
         return jax.tree.map(joined, loops.stored(lambda: jax.tree.map(split, compute())))
 
 
+def as_evaluations(n: Any, method: str, *, stops_early: bool) -> int:
+    check_option("method", method, METHODS)
+    default = _DEFAULT_CAP if stops_early else _DEFAULT_N
+    return as_count("n", default if n is None else n, least=1 + (method == "antithetic"))
+
+
 def as_stream(
     integrand: Integrand,
     n: Any,
@@ -114,9 +120,7 @@ def as_stream(
 
     `others` are the call's other arrays, which may be traced.
     """
-    check_option("method", method, METHODS)
-    default = _DEFAULT_CAP if stops_early else _DEFAULT_N
-    n = as_count("n", default if n is None else n, least=1 + (method == "antithetic"))
+    n = as_evaluations(n, method, stops_early=stops_early)
     integrand = integrand.for_method(method)
     form = integrand.form(method)
     # A resumed run keeps its chunks, though the platform or the costs may have changed.

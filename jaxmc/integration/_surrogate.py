@@ -1,7 +1,7 @@
 """A chunk's share of an estimate, in a form whose derivatives of every order are unbiased."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,13 @@ class Finished(NamedTuple):
         return self.valid & jnp.isfinite(moments.centre[len(moments.factor) :]).all()
 
 
+class Scores(NamedTuple):
+    """The log density of the part of each draw that does not move, and its baseline's factor."""
+
+    logs: Array
+    baseline_shares: Any = 1
+
+
 def surrogate(
     stream: Stream, run: Finished, pathwise: bool, index: Array, inputs: list[Array]
 ) -> Array:
@@ -40,8 +47,8 @@ def surrogate(
 
 def evaluated(
     stream: Stream, pathwise: bool, index: Array, inputs: list[Array]
-) -> tuple[Terms, Array | None]:
-    """A chunk's terms, and the log density of the part of each draw that does not move."""
+) -> tuple[Terms, Scores | None]:
+    """A chunk's terms, and its scores if there are any."""
     held, moved = lax.stop_gradient(stream), _at(stream, inputs)
     form, draws = stream.form, (moved if pathwise else held).draws(index)
     fixed, log_weights = lax.stop_gradient(draws), None
@@ -49,7 +56,7 @@ def evaluated(
     if form.simulated:
         table = held.table(with_score(moved.integrand.values, wanted=not pathwise), draws)
         values, rest = jnp.split(table, [form.values.size])
-        return Terms(values, controls, None), rest if len(rest) else None
+        return Terms(values, controls, None), Scores(rest) if len(rest) else None
     density = moved.integrand.score if pathwise else moved.integrand.log_law
     wanted = pathwise or not form.weighted or _has_few_weights(stream)
     scores = held.table(density, draws) if wanted and density.result_types is not None else None
@@ -61,11 +68,15 @@ def evaluated(
         log_weights = jnp.where(logs == -jnp.inf, logs, log_weights)
         if not pathwise and scores is not None:  # which cancels against the score's factor
             log_weights -= (scores - lax.stop_gradient(scores))[0]
-    return Terms(held.table(moved.integrand.values, draws), controls, log_weights), scores
+    terms = Terms(held.table(moved.integrand.values, draws), controls, log_weights)
+    if scores is None:
+        return terms, None
+    shares = held.table(held.integrand.baseline_share, fixed)
+    return terms, Scores(scores, shares if len(shares) else 1)
 
 
 def share_of_mean(
-    stream: Stream, run: Finished, index: Array, terms: Terms, scores: Array | None
+    stream: Stream, run: Finished, index: Array, terms: Terms, scores: Scores | None
 ) -> Array:
     """A row for each value. Self-normalised ones are centred, and the weight follows."""
     form, (values, _, log_weights) = stream.form, terms
@@ -78,9 +89,10 @@ def share_of_mean(
     if scores is not None:
         # This factor is 1, and its derivatives of every order are those of the density
         # (Foerster et al., "DiCE", 2018).
-        factor = jnp.exp(scores - lax.stop_gradient(scores))
+        factor = jnp.exp(scores.logs - lax.stop_gradient(scores.logs))
         if not form.weighted:
-            values -= _baseline(stream.chunks, run, lax.stop_gradient(values))
+            baseline = _baseline(stream.chunks, run, lax.stop_gradient(values))
+            values -= baseline * scores.baseline_shares
         values *= factor
         if log_weights is not None and _has_few_weights(stream):
             signals = _learning_signals(run, lax.stop_gradient(log_weights))

@@ -89,6 +89,12 @@ def tally(
             "`proposal` needs a law to replace, and a simulator draws for itself. Pass the noise "
             "as `dist` instead."
         )
+    if isinstance(proposal, str):
+        raise ValueError(
+            f"`proposal` of a tally must be a distribution; got {proposal!r}. An adaptive proposal "
+            "is fitted to one mean, and a tally is of a whole law. For the chance of one event, "
+            'call `mc.expect` with `proposal="adaptive"`.'
+        )
     integrand = Integrand(key, f, KEYS if dist is None else dist, args, proposal)
     edges = None if edges is None else _as_edges(edges)
     stream, settings = as_stream(integrand, n, method, checkpoint, others=edges)

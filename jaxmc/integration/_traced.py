@@ -30,6 +30,7 @@ class TracedIntegrand(Pytree):
     ) -> None:
         arrays, skeleton = partition(integrand)
         x, inputs, parts = integrand.draw_type, list(arrays), []
+        kind = type(integrand)
 
         def trace(name: str, method: Any, *examples: Tree) -> None:
             def call(arrays: list[Array], *arguments: Tree) -> Tree:
@@ -43,16 +44,17 @@ class TracedIntegrand(Pytree):
 
         self.form = form
         trace("draw", lambda integrand, index: integrand.draw(chunks, index), np.int32(0))
-        trace("valid", Integrand.valid)
-        trace("missed", Integrand.missed)
+        trace("valid", kind.valid)
+        trace("missed", kind.missed)
         for name in ("values", "controls", "log_target"):
-            trace(name, getattr(Integrand, name), x)
+            trace(name, getattr(kind, name), x)
         if differentiable or self.form.weighted:
-            trace("log_law", Integrand.log_law, x)
+            trace("log_law", kind.log_law, x)
         if differentiable:
-            trace("one_draw", Integrand.draw)
-            trace("score", Integrand.score, x)
-            trace("support", Integrand.support)
+            trace("one_draw", kind.draw)
+            trace("score", kind.score, x)
+            trace("baseline_share", kind.baseline_share, x)
+            trace("support", kind.support)
         self.inputs, self.parts = inputs, tuple(parts)
 
     def __getattr__(self, name: str) -> Program:

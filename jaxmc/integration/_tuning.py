@@ -48,8 +48,22 @@ def tune_proposal(
 
     Each of four rounds shares `n` draws among the proposals so far, and minimises the variance
     that those draws predict, summed over the elements of `f` (Rubinstein, "Optimization of
-    computer simulation models with rare events", 1997). The parameters must not move the
-    support. If no draw finds the integrand, the result is NaN. Use a new key for the estimate.
+    computer simulation models with rare events", 1997).
+
+    Args:
+        key: a JAX random key. Use another for the estimate itself.
+        f: `f(x, *args)` takes **one** draw, and returns an array or a pytree.
+        dist: a distribution, or a function `dist(x, *args)` that gives a log density with no
+            constant.
+        family: a function from the parameters to a proposal. They must not move its support.
+        initial: the parameters to start from, as a pytree of up to 4,096 floats. That proposal
+            must reach the region where abs(f) × density is large.
+        n: the number of draws in each round.
+        args: extra inputs, which are traced, so new data does not compile again.
+
+    Returns:
+        The best parameters, shaped like `initial`, as constants to `jax.grad`. They are NaN, with
+        a warning, if no draw found the integrand.
 
     >>> shift = mc.tune_proposal(key, lambda x: x > 4, mc.Normal(), mc.Normal, 2.0)
     >>> print(f"{shift:.1f}")

@@ -11,10 +11,17 @@ _MOST_TRACES = 8
 
 
 def trace(draws: Numbers, *, ax: Axes | None = None) -> Axes:
-    """One scalar along each chain, from `draws` of shape [chain, draw].
+    """One scalar along each chain.
 
     Chains that have mixed lie over one another. Of more than eight, eight are drawn, spread
     evenly from the least mean to the greatest, so that a stray chain is never left out.
+
+    Args:
+        draws: an array `[chain, draw]`, or `[draw]` for one chain.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
 
     >>> len(mc.plot.trace(mc.random.normal(key, (64, 200))).lines)
     8
@@ -31,7 +38,13 @@ def trace(draws: Numbers, *, ax: Axes | None = None) -> Axes:
 def autocorrelation(draws: Numbers, *, max_lag: int = 50, ax: Axes | None = None) -> Axes:
     """The autocorrelation of one scalar at each lag: the chains' mean, and their range.
 
-    `draws` has shape [chain, draw].
+    Args:
+        draws: an array `[chain, draw]`, or `[draw]` for one chain.
+        max_lag: the greatest lag to show.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
 
     >>> mc.plot.autocorrelation(mc.random.normal(key, (4, 200))).get_xlabel()
     'lag'
@@ -50,6 +63,13 @@ def autocorrelation(draws: Numbers, *, max_lag: int = 50, ax: Axes | None = None
 
 def lattice(states: Numbers, *, ax: Axes | None = None) -> Axes:
     """One configuration of a lattice: spins of ±1 in black and white, other states in colours.
+
+    Args:
+        states: an array `[row, column]`, or `[site]` for a line of sites.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
 
     >>> mc.plot.lattice(2 * mc.random.bernoulli(key, 0.5, (32, 32)) - 1).images[0].get_size()
     (32, 32)

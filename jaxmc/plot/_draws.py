@@ -12,7 +12,7 @@ from jax import Array
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import FINITE, as_args, as_count, as_key, check_callable, require
 from jaxmc._core.types import Numbers, default_float
-from jaxmc.distributions import as_distribution
+from jaxmc.distributions import Hat, as_distribution
 from jaxmc.estimators import Tally
 from jaxmc.plot._canvas import Axes, axes_or_new, finite_values
 from jaxmc.sampling import find_bound
@@ -24,8 +24,16 @@ _MOST_BARS = 80
 def histogram(draws: Any, dist: Any = None, *, ax: Axes | None = None) -> Axes:
     """A histogram of scalar `draws`, under the density or the probabilities of `dist`.
 
-    Far outliers are left out of the picture, but count towards the bars' heights. For `draws`
-    you may also pass what `mc.tally` returned for some `edges`, and each bar gets its 95% band.
+    Far outliers are left out of the picture, but count towards the bars' heights.
+
+    Args:
+        draws: an array `[draw]` or `[chain, draw]`. It may also be what `mc.tally` returned for
+            some `edges`, and each bar then gets its 95% band.
+        dist: a distribution whose density or probabilities are drawn over the bars.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
 
     >>> law = mc.Gamma(2.5)
     >>> mc.plot.histogram(law.sample(key, (10_000,)), law).get_ylabel()
@@ -83,14 +91,30 @@ def envelope(
     n: int = 1000,
     *,
     log_bound: float | None = None,
+    log_squeeze: Callable[..., Array] | None = None,
     args: tuple[Any, ...] = (),
     ax: Axes | None = None,
 ) -> Axes:
     """Accept-reject in one dimension: the target, its envelope, and `n` proposals.
 
     The envelope is exp(log_bound) times the proposal's density. Each proposal is a point at
-    a uniform height under it, and is accepted if it also lies under the target. The
-    arguments are those of `mc.rejection_sample`.
+    a uniform height under it, and is accepted if it also lies under the target. One that lies
+    under the squeeze is accepted without evaluating the target.
+
+    Args:
+        key: a JAX random key.
+        log_density: `log_density(x, *args)` is the log of the target at one number.
+        proposal: a scalar distribution. One from `mc.find_envelope` brings its own bound and
+            squeeze.
+        n: the number of proposals to show.
+        log_bound: at least the supremum of `log_density - proposal.log_prob`. By default
+            `mc.find_bound` searches for it.
+        log_squeeze: a lower bound on `log_density`, which is drawn as a third curve.
+        args: further arguments to both functions.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
 
     >>> ax = mc.plot.envelope(key, lambda x: -x**2 / 2, mc.Laplace(0, 1), log_bound=1.2)
     >>> [line.get_label() for line in ax.lines]
@@ -100,6 +124,8 @@ def envelope(
     law, args = as_distribution("proposal", proposal), as_args(args)
     bits = Bits.from_key(as_key(key)).first((as_count("n", n, least=2),))
     x = finite_values("proposal", law._draw_at(bits.fork("proposal")), ("draw",))
+    if isinstance(law, Hat) and log_bound is None:
+        log_bound, log_squeeze = law.log_bound, log_squeeze or law.log_squeeze
     bound = find_bound(log_density, proposal, args=args) if log_bound is None else log_bound
     FINITE.check("log_bound", bound)
 
@@ -116,6 +142,10 @@ def envelope(
         ax.scatter(x[chosen], height[chosen], s=6, linewidths=0, color=color, label=label)
     for curve, name, style in zip(curves(grid), ("target", "envelope"), ("-", "--"), strict=True):
         ax.plot(grid, curve, style, color="black", label=name)
+    if log_squeeze is not None:
+        check_callable("log_squeeze", log_squeeze)
+        floor = np.exp(jax.vmap(lambda x: log_squeeze(x, *args))(grid))
+        ax.plot(grid, floor, ":", color="C1", linewidth=2, label="squeeze")
     ax.set(xlabel="x", ylabel="density", xlim=(low, high), ylim=(0, None))
     ax.legend(frameon=False, markerscale=2)
     return ax
@@ -127,6 +157,15 @@ def running_mean(
     """The mean of the first n independent `values` against n, with its confidence band.
 
     A band that keeps jumping wider is the mark of an infinite variance.
+
+    Args:
+        values: a row of independent draws.
+        exact: the true mean, which is drawn as a dashed line.
+        level: the confidence level of the band.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
 
     >>> mc.plot.running_mean(mc.random.exponential(key, (10_000,)), exact=1.0).get_xscale()
     'log'
@@ -154,6 +193,14 @@ def lag(values: Numbers, lag: int = 1, *, ax: Axes | None = None) -> Axes:
 
     A good generator fills the square. A congruential one falls on a few lines (Marsaglia,
     "Random numbers fall mainly in the planes", 1968).
+
+    Args:
+        values: a row of a generator's outputs, in the order in which they were made.
+        lag: how many steps apart the two values of each point are.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
 
     >>> mc.plot.lag(mc.random.uniform(key, (1000,))).get_ylabel()
     'x[i + 1]'

@@ -45,6 +45,15 @@ def find_bound(log_density: Function, proposal: Any, *, args: tuple[Any, ...] = 
     further out, and climbs from the best, so it can miss a peak narrower than their spacing.
     `rejection_sample` reports any draw that it finds above the bound.
 
+    Args:
+        log_density: `log_density(x, *args)` is the log of the target at one draw, with no need of
+            its constant, and is -inf off its support.
+        proposal: the distribution that is to cover the target.
+        args: extra inputs, which are traced, so new values do not compile again.
+
+    Returns:
+        The logarithm of the bound, to pass to `rejection_sample` as `log_bound`.
+
     Raises:
         ValueError: if the ratio is unbounded, or the proposal misses part of the target. When
             traced, the result is NaN instead.
@@ -82,9 +91,22 @@ def tune_envelope(
 ) -> Tree:
     """The parameters for which `family(parameters)` has the least bound, so accepts most often.
 
-    `family` builds a proposal from a pytree of floats. The search is local: it starts from
-    `initial`, which must itself have a bound, and it avoids invalid parameters. The result is a
-    constant to `jax.grad`.
+    The search is local, and it avoids invalid parameters. For a density of one number,
+    `find_envelope` needs no family.
+
+    Args:
+        log_density: `log_density(x, *args)` is the log of the target at one draw, with no need of
+            its constant, and is -inf off its support.
+        family: a function from the parameters to a proposal.
+        initial: the parameters to start from, as a pytree of floats. That proposal must itself
+            have a bound.
+        args: extra inputs, which are traced, so new values do not compile again.
+
+    Returns:
+        The best parameters, shaped like `initial`, as constants to `jax.grad`.
+
+    Raises:
+        ValueError: if `family(initial)` has no bound. When traced, the result is NaN instead.
 
     >>> rate = mc.tune_envelope(mc.HalfNormal().log_prob, mc.Exponential, 3.0)
     >>> print(f"{rate:.2f}")

@@ -13,9 +13,10 @@ from jaxmc._core.checks import FINITE, as_count, as_floats, as_key, poison
 from jaxmc._core.compact import Marks, overwrite
 from jaxmc._core.placement import placed
 from jaxmc._core.platform import on_cpu
-from jaxmc._core.status import Check, all_passed, reported, resolution_check
+from jaxmc._core.status import Check, all_passed, in_turn, reported, resolution_check
 from jaxmc._core.types import Function, Numbers, Tree
 from jaxmc._tracing.compiling import compiled
+from jaxmc.distributions import Hat
 from jaxmc.estimators import Count
 from jaxmc.sampling._bound import searched
 from jaxmc.sampling._draws import NAN_DENSITY, Draws, blank, check_size, derivatives
@@ -32,6 +33,7 @@ from jaxmc.sampling._target import (
 _CPU_ELEMENTS, _ACCELERATOR_ELEMENTS = 2**15, 2**25  # in one batch of proposals
 _AUDITED = 32  # first proposals on which a squeeze is checked, whether or not it accepts them
 _ROUNDINGS = 64  # by which a ratio may pass its bound
+_OWN: Any = "own"  # in place of a hat's squeeze, which comes with its draws
 
 _SHORT = (
     "The budget ran out with slots unfilled, at an acceptance rate of {:.2g}. Use `mask`, and "
@@ -81,9 +83,11 @@ def rejection_sample(
 
     Args:
         log_density: log p at one draw, with no need of its constant; -inf off its support.
-        proposal: the law q. Its draws may be arrays or pytrees, continuous or discrete.
+        proposal: the law q. Its draws may be arrays or pytrees, continuous or discrete. In one
+            dimension, `find_envelope` builds one from `log_density`.
         log_bound: at least the supremum of `log_density - proposal.log_prob`: a logarithm, like
-            them. By default `find_bound` searches for it.
+            them. By default `find_bound` searches for it, unless the proposal is from
+            `find_envelope`, which brings its own bound and squeeze.
         budget: the most proposals to make. By default the run gives up only when its acceptance
             rate proves hopeless: below n / 2^33, held between 1e-6 and 1e-3.
         log_squeeze: a cheap lower bound on `log_density`. A proposal that it accepts is never
@@ -104,7 +108,11 @@ def rejection_sample(
     envelope, n = Envelope.checked(log_density, proposal, args), as_count("n", n)
     check_size("n", n, envelope.size + 1, "Split the key, and call again.")
     budget = None if budget is None else as_count("budget", budget)
-    if log_squeeze is not None:
+    if isinstance(proposal, Hat) and not proposal.batch_shape and log_bound is None:
+        log_bound, log_squeeze = proposal.log_bound, log_squeeze or proposal.log_squeeze
+    if isinstance(proposal, Hat) and log_squeeze == proposal.log_squeeze:
+        log_squeeze = _OWN
+    elif log_squeeze is not None:
         log_squeeze = of_one_draw("log_squeeze", log_squeeze, draw_type(envelope.proposal), args)
     checks = None
     if log_bound is None:
@@ -143,6 +151,8 @@ def _sample(
         valid = FINITE.holds(log_bound) & jnp.all(envelope.proposal._valid)
         message = "`log_bound` or a parameter of the proposal is invalid."
         checks = (Check(valid, message), coverage_check(*envelope))
+        if isinstance(envelope.proposal, Hat):  # whose own limits cut the target
+            checks = in_turn(envelope.proposal._checks, checks[0])
     else:
         valid = all_passed(checks)
     log_bound = lax.stop_gradient(log_bound)
@@ -205,13 +215,13 @@ def _run(
             in_last = ~start.below(Count.of(budget - budget % size))
             allowed = jnp.where(in_last, budget % size, allowed)
         addresses = bits.at(start.low + order.astype(np.uint32), start.high)
-        draws = lax.stop_gradient(envelope.proposal._draw_at(addresses.fork("proposal")))
+        draws, squeeze = _proposed(envelope, log_squeeze, addresses.fork("proposal"))
         level = log_bound + jnp.log(addresses.fork("accept").uniform(log_bound.dtype))
-        if log_squeeze is None:
+        if squeeze is None:
             ratio, under, needed = envelope.ratio(draws), jnp.zeros(size, bool), None
         else:
             audited = (order < _AUDITED) & (start.high == 0) & (start.low == 0)
-            ratio, under, needed = _squeezed(envelope, log_squeeze, draws, level, audited)
+            ratio, under, needed = _squeezed(envelope, squeeze, draws, level, audited)
         above = ratio.value > log_bound + ratio.rounding(_ROUNDINGS)
 
         marks = Marks.from_mask((level < ratio.value) & (order < allowed))
@@ -252,26 +262,35 @@ def _run(
     return loops.while_loop(unfinished, advance, start)
 
 
+def _proposed(
+    envelope: Envelope, log_squeeze: Function | None, bits: Bits
+) -> tuple[Tree, Array | None]:
+    """The draws, and at each the log of the squeeze over the proposal."""
+    law: Any = envelope.proposal
+    if log_squeeze is _OWN:
+        return lax.stop_gradient(law._draw_squeezed(bits))
+    draws = lax.stop_gradient(law._draw_at(bits))
+    if log_squeeze is None:
+        return draws, None
+    return draws, ratio_of(jax.vmap(log_squeeze)(draws), envelope.log_proposal(draws)).value
+
+
 def _squeezed(
-    envelope: Envelope, log_squeeze: Function, draws: Tree, level: Array, audited: Array
+    envelope: Envelope, squeeze: Array, draws: Tree, level: Array, audited: Array
 ) -> tuple[Ratio, Array, Array]:
     """The ratio, with the squeeze in the place of the target wherever that settles the test.
 
     Also which draws were under their squeeze, and which needed the target.
     """
-    log_proposal = envelope.log_proposal(draws)
-    floor = jax.vmap(log_squeeze)(draws)
-    squeeze = ratio_of(floor, log_proposal)
-    needed = ~(level < squeeze.value) | audited
+    needed = ~(level < squeeze) | audited
     marks, capacity = Marks.from_mask(needed), max(len(level) // 32, 8)
 
-    def evaluate_batch(batch: Array, log_density: Array) -> Array:
+    def evaluate_batch(batch: Array, ratio: Ratio) -> Ratio:
         slots = marks.slots(batch * capacity + jnp.arange(capacity, dtype=np.int32))
-        found = lax.stop_gradient(envelope.log_density(draws_at(draws, slots)))
-        return log_density.at[slots].set(found, mode="drop")
+        found = envelope.ratio(draws_at(draws, slots))
+        return jax.tree.map(lambda all, some: all.at[slots].set(some, mode="drop"), ratio, found)
 
-    dtype = jax.eval_shape(envelope.log_density, draws).dtype
-    known = lax.stop_gradient(floor).astype(dtype)
-    log_density = loops.fori_loop(np.int32(0), -(-marks.total // capacity), evaluate_batch, known)
-    ratio = ratio_of(log_density, log_proposal)
-    return ratio, squeeze.value > ratio.value + ratio.rounding(_ROUNDINGS), needed
+    squeeze = squeeze.astype(jax.eval_shape(envelope.ratio, draws).value.dtype)
+    known = Ratio(squeeze, 1 + jnp.abs(squeeze))
+    ratio = loops.fori_loop(np.int32(0), -(-marks.total // capacity), evaluate_batch, known)
+    return ratio, squeeze > ratio.value + ratio.rounding(_ROUNDINGS), needed

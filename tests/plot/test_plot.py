@@ -92,3 +92,17 @@ def test_lattice_of_aligned_spins_keeps_its_colour_scale(ax):
 def test_bad_input_is_named(draw, message, ax):
     with pytest.raises((TypeError, ValueError), match=message):
         draw(ax)
+
+
+@pytest.mark.slow
+def test_envelope_shows_a_hat_above_the_target_and_a_squeeze_below(key, ax):
+    def log_density(x, shape):
+        return (shape - 1) * jnp.log(x) - x
+
+    hat = mc.find_envelope(log_density, 0, args=(5,))
+    mc.plot.envelope(key, log_density, hat, args=(5,), ax=ax)
+    assert [line.get_label() for line in ax.lines] == ["target", "envelope", "squeeze"]
+    (x, target), (_, ceiling), (_, floor) = (line.get_data() for line in ax.lines)
+    np.testing.assert_allclose(target, 24 * stats.gamma(5).pdf(x), rtol=1e-4)
+    assert np.all((floor <= target) & (target <= ceiling))
+    assert floor.sum() > 0.99 * ceiling.sum()

@@ -185,18 +185,23 @@ def _normal_scores(x: Array) -> Array:
     return jnp.zeros_like(scores).at[origins].set(scores, unique_indices=True).reshape(x.shape)
 
 
-def _bulk_or_spread(ratio: Callable[[Array], Array], x: Array) -> Array:
-    both = jnp.stack([x, jnp.abs(x - jnp.median(x))])
-    bulk, spread = jax.vmap(lambda y: ratio(_normal_scores(y)))(both)
+def _bulk_and_spread(x: Array) -> Array:
+    """The normal scores of the draws, and of their distances from the median."""
+    return jax.vmap(_normal_scores)(jnp.stack([x, jnp.abs(x - jnp.median(x))]))
+
+
+def _greater_root(ratio: Callable[[Array], Array], scores: Array) -> Array:
+    bulk, spread = jax.vmap(ratio)(scores)
     return jnp.sqrt(jnp.fmax(bulk, spread))  # two equally likely values have no spread of spread
 
 
-def _rhat(x: Array) -> Array:
-    def ratio(z: Array) -> Array:
-        draws = z.shape[1]
-        return (draws - 1) / draws + z.mean(1).var(ddof=1) / z.var(1, ddof=1).mean()
+def _variance_ratio(z: Array) -> Array:
+    draws = z.shape[1]
+    return (draws - 1) / draws + z.mean(1).var(ddof=1) / z.var(1, ddof=1).mean()
 
-    return _bulk_or_spread(ratio, _split(x))
+
+def _rhat(x: Array) -> Array:
+    return _greater_root(_variance_ratio, _bulk_and_spread(_split(x)))
 
 
 def _nested_rhat(x: Array, groups: int) -> Array:
@@ -208,7 +213,7 @@ def _nested_rhat(x: Array, groups: int) -> Array:
         within = spread(z.mean(2)) + spread(z).mean(1)
         return 1 + spread(z.mean((1, 2))) / within.mean()
 
-    return _bulk_or_spread(ratio, _split(x) if x.shape[1] >= LEAST_DRAWS else x)
+    return _greater_root(ratio, _bulk_and_spread(_split(x) if x.shape[1] >= LEAST_DRAWS else x))
 
 
 def _standardised(x: Array) -> tuple[Array, Array]:
@@ -254,11 +259,17 @@ def _effective_size(x: Array) -> Array:
     return x.size / jnp.maximum(time, 1 / math.log10(x.size))
 
 
-def _tail_size(x: Array) -> Array:
+def _tail_size_beside(x: Array, *others: Array) -> tuple[Array, Array]:
+    """The tail ESS, and the ESS of `others` that are split. One loop compiles once for all."""
     quantiles = jnp.quantile(x, jnp.array([0.05, 0.95], x.dtype))
-    sizes = lax.map(lambda q: _effective_size(_split(x <= q).astype(x.dtype)), quantiles)
+    below = [_split(x <= q).astype(x.dtype) for q in quantiles]
+    sizes = lax.map(_effective_size, jnp.stack([*below, *others]))
     # A discrete quantile may be the greatest value, and is then known exactly.
-    return jnp.min(jnp.where(quantiles < x.max(), sizes, _split(x).size))
+    return jnp.min(jnp.where(quantiles < x.max(), sizes[:2], below[0].size)), sizes[2:]
+
+
+def _tail_size(x: Array) -> Array:
+    return _tail_size_beside(x)[0]
 
 
 def _mean_size(x: Array) -> Array:
@@ -272,7 +283,10 @@ def standard_error(x: Array) -> Array:
 
 def overview(x: Array) -> Array:
     """The standard error, bulk ESS, tail ESS and R-hat."""
-    return jnp.stack([standard_error(x), _ESS["bulk"](x), _tail_size(x), _rhat(x)])
+    (y, scale), scores = _standardised(x), _bulk_and_spread(_split(x))
+    tail, (mean, bulk) = _tail_size_beside(x, _split(y), scores[0])
+    error = scale * jnp.sqrt(y.var(ddof=1) / mean)
+    return jnp.stack([error, bulk, tail, _greater_root(_variance_ratio, scores)])
 
 
 def convergence(x: Array) -> Array:

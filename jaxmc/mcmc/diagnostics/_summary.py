@@ -8,14 +8,14 @@ from jax import Array
 
 from jaxmc._core.elements import Elements, ravel
 from jaxmc._core.types import Tree
-from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.compiling import compiled, compiled_hastily
 from jaxmc.mcmc._positions import named_entries
 from jaxmc.mcmc.diagnostics import _statistics
 from jaxmc.mcmc.diagnostics._batches import is_batches
 
 _MOST_ROWS = 20  # of one entry
 _FORMATS = {"mcse": ".2g", "ess": ".0f", "tail ess": ".0f", "rhat": ".3f"}
-_ravel = compiled(ravel)
+_ravel, _each_scalar = compiled_hastily(ravel), compiled_hastily(_statistics.each_scalar)
 
 Shapes = dict[str, tuple[int, ...]]
 Columns = dict[str, np.ndarray]
@@ -37,7 +37,7 @@ def of_draws(draws: Tree) -> tuple[Shapes, Columns]:
         quantiles = np.quantile(values, [0.05, 0.5, 0.95], axis=0)
     columns |= dict(zip(("5%", "50%", "95%"), quantiles, strict=True))
     if table.shape[1] >= _statistics.LEAST_DRAWS:
-        figures = np.asarray(_statistics.each_scalar(table, statistic=_statistics.overview))
+        figures = np.asarray(_each_scalar(table, statistic=_statistics.overview))
         columns |= dict(zip(_FORMATS, figures, strict=True))
     return {name: x.shape[2:] for name, x in entries.items()}, columns
 
