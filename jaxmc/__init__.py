@@ -8,6 +8,7 @@ from jaxmc import (
     integration,
     lattice,
     mcmc,
+    particles,
     plot,
     qmc,
     random,
@@ -17,6 +18,7 @@ from jaxmc._core.status import ReliabilityWarning
 from jaxmc.distributions import *  # noqa: F403
 from jaxmc.estimators import Estimate
 from jaxmc.integration import *  # noqa: F403
+from jaxmc.particles import *  # noqa: F403
 from jaxmc.sampling import *  # noqa: F403
 
 __version__ = "0.2.0"
@@ -34,6 +36,7 @@ __all__ = [
 ]
 __all__ += distributions.__all__
 __all__ += integration.__all__
+__all__ += particles.__all__
 __all__ += sampling.__all__
 
 _pickles.install()

@@ -25,6 +25,7 @@ LAYERS = [
     {"mcmc"},
     {"integration"},
     {"plot", "lattice", "classic", "_pickles"},
+    {"particles"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 

@@ -30,6 +30,7 @@ class Estimate(Result):
         ok, warnings: whether every check passed, and what to do if not.
         ess, pareto_k, log_normalizer: with importance weights w, their effective sample size
             (Σw)² / Σw², the shape of their tail, and the log of their mean. Otherwise None.
+        log_normalizer_stderr: the standard error of `log_normalizer`, or None without one.
 
     >>> estimate = mc.estimators.mean(jnp.array([9.0, 10.0, 12.0, 13.0]))
     >>> print(estimate)
@@ -43,6 +44,7 @@ class Estimate(Result):
     ess: Array | None
     pareto_k: Array | None
     log_normalizer: Array | None
+    log_normalizer_stderr: Array | None
     _count: Count
     _freedom: Array
 
@@ -68,6 +70,10 @@ class Estimate(Result):
         level = INSIDE_UNIT.checked("level", level)
         return _interval(self.value, self.stderr, self._freedom, level)
 
+    @classmethod
+    def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        return {"log_normalizer_stderr": None} | fields
+
     def __repr__(self) -> str:
         leaves = jax.tree.leaves((self.value, self.stderr, self._count, self._checks))
         if not all(
@@ -90,11 +96,13 @@ def build_estimate(
     ess: Array | None = None,
     pareto_k: Array | None = None,
     log_normalizer: Array | None = None,
+    log_normalizer_stderr: Array | None = None,
 ) -> Estimate:
     """An `Estimate` whose standard error has `freedom` degrees of freedom."""
     count = count if isinstance(count, Count) else Count.of(count)
     freedom = jax.lax.stop_gradient(jnp.asarray(freedom, np.float32))
-    return Estimate(checks, value, stderr, ess, pareto_k, log_normalizer, count, freedom)
+    normalizer = log_normalizer, log_normalizer_stderr
+    return Estimate(checks, value, stderr, ess, pareto_k, *normalizer, count, freedom)
 
 
 def half_width(value: Array, stderr: Array, freedom: Array, level: Any = 0.95) -> Array:

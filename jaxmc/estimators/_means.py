@@ -190,7 +190,7 @@ def average(
     if smooth and terms.log_weights is not None:  # the diagnostics stay those of the raw tail
         terms = terms._replace(log_weights=smoothed(terms.log_weights))
         accumulator = estimator.summarize(terms, means)._replace(heaviest=accumulator.heaviest)
-    return conclude(estimator, accumulator, means)
+    return conclude(estimator, accumulator, estimator.fit(accumulator, means))
 
 
 def _estimator(values: Elements, n: int, **choices: Any) -> Estimator:
@@ -223,7 +223,7 @@ def _subtract(values: Tree, controls: Tree, known: Tree, coefficients: Tree) -> 
         hits=before.hits, tail=jnp.concatenate([after.tail, tail.astype(after.tail.dtype)])
     )
     total = Accumulator(moments, None, None)
-    return conclude(estimator, total, none[:, 0])
+    return conclude(estimator, total, estimator.fit(total, none[:, 0]))
 
 
 @compiled

@@ -64,9 +64,10 @@ def conclude(
     elements, terms = estimator.values, accumulator.terms
     checks = _term_checks(estimator, *lax.stop_gradient((terms, fit)), bounds_suffice)
     count = terms.count.plus(terms.count) if estimator.paired else terms.count
-    ess = pareto_k = log_normalizer = None
+    ess = pareto_k = log_normalizer = log_normalizer_stderr = None
     if (weights := accumulator.weights) is not None:
         log_normalizer = weights.log_mean[0]
+        log_normalizer_stderr = _normalizer_stderr(estimator, lax.stop_gradient(accumulator))
         ess, pareto_k, weight_checks = judge_weights(estimator, accumulator)
         checks += weight_checks if estimator.self_normalized else ()
     return build_estimate(
@@ -78,7 +79,26 @@ def conclude(
         ess=ess,
         pareto_k=pareto_k,
         log_normalizer=log_normalizer,
+        log_normalizer_stderr=log_normalizer_stderr,
     )
+
+
+def _normalizer_stderr(estimator: Estimator, accumulator: Accumulator) -> Array:
+    """The relative error of the mean weight.
+
+    The terms hold the weight, with its pairs and replicates, only if it normalises. Otherwise the
+    draws count as independent, and a pair as one of them, which errs on the safe side.
+    """
+    moments, row = accumulator.weights, 0
+    assert moments is not None
+    squares = moments.squares[0] * (1 + estimator.paired)
+    if estimator.self_normalized:
+        moments, row = accumulator.terms, len(accumulator.terms.factor) - 1
+        squares = jnp.sum(moments.factor[:, row] ** 2)
+    n, offsets = moments.count.to_float(squares.dtype), moments.offsets[row]
+    variance = offsets.var(ddof=1) / len(offsets) if len(offsets) > 1 else squares / n / (n - 1)
+    rounding = np.finfo(squares.dtype).eps * (1 + jnp.abs(moments.log_mean[row]))
+    return jnp.hypot(jnp.sqrt(variance) / moments.mean[row], rounding)
 
 
 def judge_weights(

@@ -6,6 +6,6 @@ from jaxmc.sampling._resample import resample, sir
 
 # isort: split
 # For the other packages of jaxmc. Only `__all__` is public.
-from jaxmc.sampling._target import coverage_check, missed
+from jaxmc.sampling._target import coverage_check, draw_type, missed
 
 __all__ = ["find_bound", "rejection_sample", "resample", "sir", "tune_envelope"]
