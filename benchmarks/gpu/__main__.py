@@ -50,7 +50,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="only the rows whose name holds one of these")
     parser.add_argument("--card", choices=CARDS, help="only this card")
-    parser.add_argument("--ci", action="store_true", help="only the main rows")
     parser.add_argument("--probe", action="store_true", help="only see if the compiler works")
     options = parser.parse_args()
     jax.config.update("jax_platforms", "cpu")
@@ -63,7 +62,7 @@ def main() -> None:
     rows = [
         row
         for row in all_rows()
-        if any(name in row.name for name in options.names or [""]) and row.in_ci >= options.ci
+        if any(name in row.name for name in options.names or [""])
     ]
     if not rows:
         parser.error(f"no row matches; the rows are {[row.name for row in all_rows()]}")

@@ -70,6 +70,12 @@ def mesh_of(card: str, count: int) -> Mesh:
     return Mesh(devices_of(card, count), (AXIS,), axis_types=(AxisType.Explicit,))
 
 
+def mesh_in_use(x: jax.Array) -> Mesh:
+    """The mesh of an input that `compile_for` has split."""
+    mesh = jax.typeof(x).sharding.mesh
+    return mesh_of(mesh.abstract_device.device_kind.removeprefix("NVIDIA "), mesh.size)
+
+
 def compile_for(card: str, function: Callable[..., Any], *inputs: Any, devices: int = 1) -> Module:
     """`function(key, *inputs)`. Only the inputs' types count. Several devices share their rows."""
 

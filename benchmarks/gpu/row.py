@@ -22,7 +22,6 @@ class Row:
     limits: dict[str, float] = dataclasses.field(default_factory=dict)  # the most, outright
     part: Callable[[Module], Counts] = Module.whole  # what to count of each program
     devices: int = 1  # with several, the inputs are split along their rows
-    in_ci: bool = True
 
     def overruns(self, ours: Counts, plain: Counts) -> list[str]:
         most = {name: ratio * getattr(plain, name) for name, ratio in self.ratios.items()}

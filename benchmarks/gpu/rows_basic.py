@@ -22,16 +22,28 @@ def mean_and_sd(values: jax.Array) -> Any:
     return values.mean(), values.std()
 
 
-def variance_path(random: Any, key: jax.Array, shape: tuple[int, ...] = ()) -> jax.Array:
-    """The last log price under a stochastic variance, from the samplers of `random`."""
+def heston(random: Any, key: jax.Array, shape: tuple[int, ...] = (), asian: bool = False) -> Any:
+    """The last log price under a stochastic variance, or the mean price along the path."""
 
     def step(state: Any, key: jax.Array) -> Any:
-        (price, variance), noise = state, random.normal(key, (2, *shape))
-        shocks = jnp.sqrt(jnp.abs(variance) / STEPS) * noise
-        return (price + shocks[0], variance + (0.04 - variance) / STEPS + 0.3 * shocks[1]), None
+        (price, variance, *total), z = state, random.normal(key, (2, *shape))
+        spread = jnp.sqrt(jnp.abs(variance) / STEPS)
+        price += spread * (0.6 * z[1] - 0.8 * z[0])
+        variance += (0.04 - variance) / STEPS + 0.3 * spread * z[0]
+        return (price, variance, *(x + jnp.exp(price) / STEPS for x in total)), None
 
-    start = jnp.zeros(shape), jnp.full(shape, 0.04)
-    return lax.scan(step, start, random.split(key, STEPS))[0][0]
+    start = jnp.zeros(shape), jnp.full(shape, 0.04), *[jnp.zeros(shape)] * asian
+    return lax.scan(step, start, random.split(key, STEPS))[0][2 * asian]
+
+
+def path_row(name: str, asian: bool, **budget: Any) -> Row:
+    return Row(
+        name,
+        lambda key: judged(mc.simulate(key, lambda k: heston(mc.random, k, (), asian), PATHS)),
+        lambda key: heston(jax.random, key, (PATHS,), asian).mean(),
+        limits={"waits": 0},
+        **budget,
+    )
 
 
 def half_normal(x: jax.Array) -> jax.Array:
@@ -98,13 +110,8 @@ def rows() -> list[Row]:
             ratios={"bytes": 2, "ciphers": 1},
             limits=none,
         ),
-        Row(
-            "simulate",
-            lambda key: judged(mc.simulate(key, lambda k: variance_path(mc.random, k), PATHS)),
-            lambda key: variance_path(jax.random, key, (PATHS,)).mean(),
-            ratios={"bytes": 1.5, "kernels": 1.5},
-            limits=none,
-        ),
+        path_row("simulate, two numbers", False, ratios={"bytes": 1.5, "kernels": 1.5}),
+        path_row("simulate, three numbers", True, ratios={"bytes": 3, "kernels": 1.5}),
         Row(
             "gamma",
             lambda key, a: mc.random.gamma(key, a, (N,)),
@@ -124,30 +131,37 @@ def rows() -> list[Row]:
             lambda key, rate: mc.random.poisson(key, rate, (N,)),
             lambda key, rate: jax.random.poisson(key, rate, (N,)),
             lambda: (100.0,),
+            ratios={"bytes": 0.5, "waits": 1},
         ),
         Row(
             "binomial",
             lambda key, p: mc.random.binomial(key, 1000, p, (N,)),
             lambda key, p: jax.random.binomial(key, 1000, p, (N,)),
             lambda: (0.3,),
+            ratios={"bytes": 0.5, "waits": 1},
         ),
-        Row("rejection_sample", rejection, plain_rejection),
+        Row("rejection_sample", rejection, plain_rejection, limits={"waits": 1}),
         Row(
             "from_density, draws",
             lambda key, law: law.sample(key, (N,)),
             plain_table,
             lambda: (mc.from_density(quartic),),
+            limits={"bytes": 14 * output} | none,
         ),
         Row(
             "tally",
             lambda key: judged(mc.tally(key, jnp.exp, mc.Normal(), N).quantile(0.99)),
             lambda key: jnp.quantile(jnp.exp(jax.random.normal(key, (N,))), 0.99),
+            ratios={"bytes": 1},
+            limits=none,
         ),
         Row(
             "gradient",
             jax.value_and_grad(lambda key, s: mc.expect(key, jnp.exp, mc.Normal(0, s), N).value, 1),
             jax.value_and_grad(lambda key, s: jnp.exp(s * jax.random.normal(key, (N,))).mean(), 1),
             lambda: (0.5,),
+            ratios={"bytes": 2},
+            limits=none,
         ),
-        Row("ising", ising, plain_ising, lambda: (jnp.ones((4096, 4096), np.int8),)),
+        Row("ising", ising, plain_ising, lambda: (jnp.ones((4096, 4096), np.int8),), {"bytes": 1.5}, none),
     ]

@@ -5,6 +5,7 @@ There `jax.random` runs the cipher's rounds as a loop over whole arrays.
 
 import functools
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +39,11 @@ def folded(key: Array, data: Array) -> Array:
         words = threefry(*jax.random.key_data(key), np.uint32(0), data)
         return tuple(lax.bitcast_convert_type(x, np.float32) for x in words)
 
-    words = [lax.bitcast_convert_type(x, np.uint32) for x in loops.stored_pair(as_floats)]
+    return from_words([lax.bitcast_convert_type(x, np.uint32) for x in loops.stored_pair(as_floats)])
+
+
+def from_words(words: Sequence[Array]) -> Array:
+    """The keys that have these first and second words."""
     return jax.random.wrap_key_data(loops.stacked(words, -1), impl=_IMPLEMENTATION)
 
 

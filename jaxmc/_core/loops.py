@@ -112,6 +112,8 @@ def stored_pair(compute: Callable[[], Sequence[Array]]) -> Sequence[Array]:
 
 def stacked(parts: Sequence[Array], axis: int) -> Array:
     """`jnp.stack` of a few arrays. XLA's CPU backend writes that out, where this fuses."""
+    if not on_cpu():
+        return jnp.stack(parts, axis)
     parts = [jnp.expand_dims(x, axis) for x in parts]
     shape = [1] * parts[0].ndim
     shape[axis] = len(parts)

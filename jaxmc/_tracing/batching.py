@@ -21,8 +21,7 @@ from jaxmc._core import loops
 from jaxmc._core.compact import Marks
 from jaxmc._core.pytree import select
 from jaxmc._core.types import Tree
-from jaxmc._tracing.program import Program
-from jaxmc._tracing.rewriting import Rule, replaced, rewritten
+from jaxmc._tracing.rewriting import Rule, applied, replaced
 
 _SHRINKAGE = 8
 _STAGES = 3  # each of which compiles the body again
@@ -34,20 +33,12 @@ def batched(function: Callable[[Tree], Tree]) -> Callable[[Tree], Tree]:
     """`jax.vmap(function)`."""
 
     def call(keys: Array) -> Tree:
-        each = jax.vmap(_applied(_with_compact_loops, function))
+        each = jax.vmap(applied(_with_compact_loops, function))
         (runs,) = loops.padded(keys.shape)
         if runs == len(keys):
-            return _applied(_runs_last(runs), each)(keys)
+            return applied(_runs_last(runs), each)(keys)
         more = keys[jnp.arange(runs) % len(keys)]
         return jax.tree.map(lambda x: x[: len(keys)], call(more))
-
-    return call
-
-
-def _applied(rule: Rule, function: Callable[[Tree], Tree]) -> Callable[[Tree], Tree]:
-    def call(x: Tree) -> Tree:
-        program = Program(function, x)
-        return Program.of(rewritten(program.code, rule), program.constants)(x)
 
     return call
 

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 from jax.extend.core import ClosedJaxpr
 
-from jaxmc._tracing.program import Code
+from jaxmc._core.types import Tree
+from jaxmc._tracing.program import Code, Program
 
 Rule = Callable[[Any], list[Any]]
 """From a jaxpr to its new equations."""
@@ -18,6 +19,16 @@ _BODIES = {"jit": "jaxpr", "scan": "jaxpr", "while": "body_jaxpr", "cond": "bran
 def rewritten(code: Code, rule: Rule) -> Code:
     """`code` with `rule` applied inside its calls, loops and branches, and then to itself."""
     return code.with_jaxpr(_of_jaxpr(code.jaxpr, rule))
+
+
+def applied(rule: Rule, function: Callable[[Tree], Tree]) -> Callable[[Tree], Tree]:
+    """`function`, rewritten each time that it is called."""
+
+    def call(x: Tree) -> Tree:
+        program = Program(function, x)
+        return Program.of(rewritten(program.code, rule), program.constants)(x)
+
+    return call
 
 
 def replaced(equation: Any, function: Callable[..., Any], inputs: Any = None) -> Any:

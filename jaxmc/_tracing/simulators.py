@@ -6,6 +6,7 @@ by one that is vectorised.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from jaxmc._core import keys
+from jaxmc._core.bits import threefry
 from jaxmc._core.platform import on_cpu
 from jaxmc._core.types import known_size
 from jaxmc._tracing.program import Code, Program
@@ -63,9 +65,10 @@ def _folding(scan: Any, splits: dict[Any, Any]) -> Any:
         return scan
 
     def folding(*inputs: Array) -> list[Array]:
+        folds = {i: _fold_of(x) for i, x in enumerate(inputs[start:]) if found[i]}
+
         def step(carry: list[Array], slices: list[Array]) -> tuple[list[Array], list[Array]]:
-            pairs = zip(found, inputs[start:], slices, strict=True)
-            slices = [jax.random.fold_in(key, x) if is_key else x for is_key, key, x in pairs]
+            slices = [folds[i](x) if found[i] else x for i, x in enumerate(slices)]
             body = options["jaxpr"]
             outputs = jax.core.eval_jaxpr(body.jaxpr, body.consts, *inputs[:fixed], *carry, *slices)
             return outputs[:carried], outputs[carried:]
@@ -81,6 +84,14 @@ def _folding(scan: Any, splits: dict[Any, Any]) -> Any:
         for is_key, x in zip(found, scan.invars[start:], strict=True)
     )
     return replaced(scan, folding, [*scan.invars[:start], *rows])
+
+
+def _fold_of(key: Array) -> Callable[[Array], Array]:
+    """`fold_in` for one key. A GPU fuses it with its step only if the key's words lie apart."""
+    if on_cpu():
+        return functools.partial(jax.random.fold_in, key)
+    words = lax.optimization_barrier(tuple(jax.random.key_data(key)))
+    return lambda step: keys.from_words(threefry(*words, np.uint32(0), step))
 
 
 def _vectorised(equation: Any) -> Any:

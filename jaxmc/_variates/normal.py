@@ -101,12 +101,12 @@ def _in_pairs(addresses: Callable[[Array], Bits], size: int, dtype: Any, axis: i
     def pair(offsets: Callable[[], Array]) -> Sequence[Array]:
         return loops.stored_pair(lambda: draw_normal_pair(addresses(offsets()), dtype))
 
-    count, packs = (size + 1) // 2, on_gpu() and dtype == np.float32
-    if 0 < known_size((count,)) <= _FEW and not packs:
+    count = (size + 1) // 2
+    if 0 < known_size((count,)) <= _FEW:
         normals = [z for i in range(count) for z in pair(functools.partial(jnp.uint32, 2 * i))]
         return loops.stacked(normals[:size], -1)
     pairs = [jnp.moveaxis(z, axis, -1) for z in pair(lambda: 2 * lax.iota(np.uint32, count))]
-    both = _packed(*pairs) if packs else loops.stacked(pairs, -1)
+    both = _packed(*pairs) if on_gpu() and dtype == np.float32 else loops.stacked(pairs, -1)
     return lax.collapse(both, both.ndim - 2)[..., :size]
 
 

@@ -24,6 +24,7 @@ from jaxmc._numerics.wide import Wide
 _COLLINEAR = 32  # roundings, below which what is left of a regressor is noise
 _MOST_LOG_WEIGHT = 60.0
 _SUMMING_POOLS = 2**14
+_SHORT_COLUMN = 16  # a GPU reduces three tables in one pass only if their columns are short
 
 
 @saved_as("high", "low")
@@ -182,6 +183,8 @@ def summarize(
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _fold(pools: int, first: Array, second: Array, sizes: Array) -> tuple[Array, Array, Array]:
     """Two sums and a maximum in each of at most `pools` pools, from one pass over the draws."""
+    if not on_cpu() and first.shape[-1] >= 2 * _SHORT_COLUMN * pools:
+        return _fold(pools, *_fold(-(-first.shape[-1] // _SHORT_COLUMN), first, second, sizes))
     first, second, sizes = (_in_pools(x, pools, 0) for x in (first, second, sizes))
     if not on_cpu():
         return _reduced(1, first, second, sizes)

@@ -11,13 +11,14 @@ from jax import Array, lax
 from jaxmc._core import loops
 from jaxmc._core.checks import as_count, check_option
 from jaxmc._core.elements import as_columns
-from jaxmc._core.platform import on_cpu
+from jaxmc._core.platform import on_cpu, on_gpu
 from jaxmc._core.pytree import Pytree, select
 from jaxmc._core.types import Tree
 from jaxmc._run.checkpoint import saved_setting
 from jaxmc._run.job import Carry, Devices, Job, Schedule
 from jaxmc._tracing.batching import batched
 from jaxmc._tracing.compiling import holds_code, is_traced
+from jaxmc._tracing.fusing import fused
 from jaxmc._tracing.unrolling import unrolled
 from jaxmc.estimators import Terms
 from jaxmc.integration._chunks import FEW_DRAWS, METHODS, Chunks, fitting_chunk
@@ -63,7 +64,7 @@ class Stream(Pytree):
     def table(self, function: Callable[[Tree], Tree], draws: Tree) -> Array:
         """`[elements, draws]`, with no rows if the function returns nothing."""
         simulated, replicates = self.form.simulated, self.chunks.replicates
-        each = jax.vmap(function)
+        each = jax.vmap(fused(function) if self.form.stepped and on_gpu() else function)
         if on_cpu():
             each = batched(function) if simulated else jax.vmap(unrolled(function))
         if simulated and self._has_several_rows:  # its sampler is inside the function
