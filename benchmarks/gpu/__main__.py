@@ -59,11 +59,7 @@ def main() -> None:
         sys.exit(f"XLA's GPU compiler does not work here. `make gpu-report` installs it. {error}")
     if options.probe:
         return
-    rows = [
-        row
-        for row in all_rows()
-        if any(name in row.name for name in options.names or [""])
-    ]
+    rows = [row for row in all_rows() if any(name in row.name for name in options.names or [""])]
     if not rows:
         parser.error(f"no row matches; the rows are {[row.name for row in all_rows()]}")
     met = [report(card, rows) for card in ([options.card] if options.card else CARDS)]

@@ -163,5 +163,12 @@ def rows() -> list[Row]:
             ratios={"bytes": 2},
             limits=none,
         ),
-        Row("ising", ising, plain_ising, lambda: (jnp.ones((4096, 4096), np.int8),), {"bytes": 1.5}, none),
+        Row(
+            "ising",
+            ising,
+            plain_ising,
+            lambda: (jnp.ones((4096, 4096), np.int8),),
+            {"bytes": 1.5},
+            none,
+        ),
     ]

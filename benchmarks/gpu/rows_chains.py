@@ -40,7 +40,9 @@ def plain(propose: Callable[..., Any]) -> Callable[..., Any]:
         def step(state: Any, key: jax.Array) -> Any:
             first, second = jax.random.split(key)
             new, correction = propose(state, jax.random.normal(first, (CHAINS, SIZE)), factor)
-            accepted = jnp.log(jax.random.uniform(second, (CHAINS,))) < new[1] - state[1] + correction
+            accepted = (
+                jnp.log(jax.random.uniform(second, (CHAINS,))) < new[1] - state[1] + correction
+            )
             state = jax.tree.map(lambda a, b: jnp.where(accepted, a.T, b.T).T, new, state)
             return state, (*state[:2], accepted)
 

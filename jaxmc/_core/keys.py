@@ -39,7 +39,9 @@ def folded(key: Array, data: Array) -> Array:
         words = threefry(*jax.random.key_data(key), np.uint32(0), data)
         return tuple(lax.bitcast_convert_type(x, np.float32) for x in words)
 
-    return from_words([lax.bitcast_convert_type(x, np.uint32) for x in loops.stored_pair(as_floats)])
+    return from_words(
+        [lax.bitcast_convert_type(x, np.uint32) for x in loops.stored_pair(as_floats)]
+    )
 
 
 def from_words(words: Sequence[Array]) -> Array:

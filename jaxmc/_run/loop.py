@@ -131,7 +131,7 @@ def _run_in_segments(
     schedule, hosts = job.schedule, Hosts(mesh)
 
     def has_enough() -> bool:
-        return done in job.looks and job.enough(_untyped(outcome, mesh))
+        return done in job.looks and job.enough(outcome)
 
     if checkpoint is not None:
         outcome = checkpoint.resume(outcome, schedule, hosts)

@@ -132,7 +132,8 @@ def _rounds(integrand: Integrand, n: int, stops_early: bool) -> Rounds:
             f'`n` must be at least {_LEAST_N:,} for `proposal="adaptive"` to learn from; got {n}.'
         )
     form = integrand.form()
-    width = max(integrand.law._dimension, form.values.size + form.controls.size)  # type: ignore[union-attr]
+    law: Any = integrand.law
+    width = max(law._dimension, form.values.size + form.controls.size)
     wanted = _USUAL_POINTS / 2 if stops_early else np.clip(n / 256, _USUAL_POINTS, _MOST_POINTS)
     points = max(power_below(min(n / 32, wanted, _ROUND_ELEMENTS / width)), _FEWEST_POINTS)
     return Rounds(min(_MOST_ROUNDS, n // (4 * points)), points)

@@ -23,6 +23,7 @@ from jaxmc.integration._verdict import Judge, Tolerance, judged
 _POOLS, _FEWEST_POOLS = 2**14, 2**7  # of the accumulator's tail
 _TAIL_ELEMENTS = 2**18  # not tuned to a platform, since a checkpoint holds the tail
 
+
 class Averaging(Streaming):
     """It carries the accumulator, and whether the tolerance has been met."""
 

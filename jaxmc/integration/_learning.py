@@ -114,7 +114,9 @@ def learn(
         jnp.full((size, outputs), -np.inf, dtype),
         jnp.zeros(size, dtype),
     )
-    start = _Lesson(Warp.identity(dimension, bins, dtype), jnp.zeros((), dtype), none, np.True_)
+    start = _Lesson(
+        Warp.identity(dimension, bins, dtype), jnp.zeros((), dtype), none, jnp.array(True)
+    )
     end, _ = loops.scan(study, start, np.arange(rounds.length, dtype=np.int32))
     return end.warp, end.landmarks, end.finite
 
@@ -142,11 +144,13 @@ def _tempered(sizes: Array, log_squares: Array, least: Array) -> tuple[Array, Ar
 
 
 def _blurs(bins: int, dtype: Any) -> Array:
-    """`[blur, bin, bin]`: Gaussian means, from the widest to the narrowest, reflected at the ends."""
+    """`[blur, bin, bin]`: Gaussian means, from widest to narrowest, reflected at the ends."""
     place = jnp.arange(bins, dtype=dtype) + 0.5
     gap, past = place - place[:, None], place + place[:, None]
     widths = np.array(_BLURS, dtype)[:, None, None] * bins
-    kernels = sum(jnp.exp(-((x / widths) ** 2) / 2) for x in (gap, past, 2 * bins - past))
+    kernels = jnp.exp(-((jnp.stack([gap, past, 2 * bins - past])[:, None] / widths) ** 2) / 2).sum(
+        0
+    )
     return kernels / kernels.sum(-1, keepdims=True)
 
 

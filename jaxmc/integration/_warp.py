@@ -16,7 +16,6 @@ from jaxmc._core.bits import Uniforms
 from jaxmc._numerics.wide import take
 
 _FLOOR, _ALL_FLOORS = 0.02, 0.1  # the least density on one axis; summed over the axes
-_GRADING = 1.0
 
 
 class Warp(NamedTuple):
@@ -86,7 +85,7 @@ class Warp(NamedTuple):
         dimension, bins = self.widths.shape
         logs = jnp.log(jnp.maximum(self.widths, np.finfo(masses.dtype).tiny))
         padded = jnp.pad(logs, ((0, 0), (1, 1)), "edge")
-        steep = jnp.minimum(logs - jnp.minimum(padded[:, :-2], padded[:, 2:]), 8) * _GRADING / bins
+        steep = jnp.minimum(logs - jnp.minimum(padded[:, :-2], padded[:, 2:]), 8) / bins
         floor = jnp.maximum(min(_FLOOR, _ALL_FLOORS / dimension) * self.widths, steep)
         masses = jnp.maximum(masses / masses.sum(1, keepdims=True), floor)
         sums = jnp.cumsum(masses, 1)

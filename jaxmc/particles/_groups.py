@@ -55,7 +55,9 @@ def log_densities_of(log_density: Function, particles: Tree, fixed: Any, message
     first = jax.tree.map(lambda x: x[0, :1], particles)
     remedy = "Change variables so that the jump stays in place."
     values += jump_guard(jax.vmap(log_density), first, remedy)
-    return with_derivatives(jnp.zeros_like(values), values) + guarded(jnp.float32(0), fixed, message)
+    return with_derivatives(jnp.zeros_like(values), values) + guarded(
+        jnp.float32(0), fixed, message
+    )
 
 
 def log_growth(shares: Array, log_densities: Array) -> Array:

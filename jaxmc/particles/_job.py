@@ -96,7 +96,7 @@ class Migration(Job):
     last_level: Any
     census: Census
     warmup: int
-    _static = ("census", "warmup")
+    _static: ClassVar[tuple[str, ...]] = ("census", "warmup")
 
     first_level: ClassVar[float]
     counts_nan_proposals: ClassVar[bool] = False
@@ -167,7 +167,7 @@ class Migration(Job):
         """What the kernel may find wrong with the particles that it is given."""
         return list(jax.eval_shape(lambda: self._entered(position, level)[1]))
 
-    def placed(self, groups: Particles) -> Tree:
+    def values(self, groups: Particles) -> Tree:
         """The user's values of the particles, shaped [group, particle, ...]."""
         values = jax.vmap(lambda x: self.target.constrained(x)[0], -1)(groups.position)
         count, size = self.census
@@ -234,7 +234,9 @@ class Migration(Job):
             )
             scores = self._scores(state.position)[0]
             features = self.features(state.position, scores)
-            mixing = select(moves < 0, Mixing.starting_at(features), mixing.after(moves + 1, features))
+            mixing = select(
+                moves < 0, Mixing.starting_at(features), mixing.after(moves + 1, features)
+            )
             return moves + 1, state, tuning, scores, mixing
 
         def unfinished(carry: Any) -> Array:
@@ -278,4 +280,6 @@ def _in_blocks(work: Callable[[Array], Tree], count: int) -> Tree:
     def joined(x: Array) -> Array:
         return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], blocks * width)[..., :count]
 
-    return jax.tree.map(joined, loops.scan(block, None, width * np.arange(blocks, dtype=np.int32))[1])
+    return jax.tree.map(
+        joined, loops.scan(block, None, width * np.arange(blocks, dtype=np.int32))[1]
+    )

@@ -87,7 +87,9 @@ class SplitHMC(Kernel):
         self, stream: Bits, state: State, tuning: Ellipses, target: Target, warmup: Warmup
     ) -> tuple[State, Tree, Info]:
         x = columns(state.position)
-        tuning = warmup.learn(tuning, lambda: tuning.fitted(x, state.memory), unless=warmup.step > 0)
+        tuning = warmup.learn(
+            tuning, lambda: tuning.fitted(x, state.memory), unless=warmup.step > 0
+        )
         y, share = tuning.metric.whiten(x - tuning.centre), tuning.angle.value / _QUARTER_TURN
         before, u = tuning.careful_chance(y), stream.fork("angle").uniform(x.dtype)
         careful = u < before

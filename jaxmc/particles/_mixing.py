@@ -36,7 +36,9 @@ class Mixing(NamedTuple):
         doubled = moves & (moves - 1) == 0
         level = doubled & (distance <= _LEAST_GROWTH * self.halfway) & (moves * distance >= 1.5)
         settled = (distance >= _ENOUGH) | level | (moves >= _MOST_MOVES)
-        return type(self)(self.origin, distance, jnp.where(doubled, distance, self.halfway), settled)
+        return type(self)(
+            self.origin, distance, jnp.where(doubled, distance, self.halfway), settled
+        )
 
 
 def _order(features: Array) -> Array:

@@ -26,8 +26,8 @@ _RAW = (
 )
 _NOT_FINITE = "{name} is NaN or infinite at some particles. Evaluate `f` on `samples`."
 _DOMINATED = (
-    "A few groups of particles make most of the variance of {name}, as with a rare event or a heavy "
-    "tail, so the error bar means little. Raise `n`, or estimate a bounded function."
+    "A few groups of particles make most of the variance of {name}, as with a rare event or a "
+    "heavy tail, so the error bar means little. Raise `n`, or estimate a bounded function."
 )
 _LOW_ESS = "The effective sample size of {name} is only about {:.0f}. Raise `n`."
 
@@ -92,10 +92,10 @@ class Population(Result):
             for x in figures
         ):
             return super().__repr__()
+        value, stderr = (np.asarray(concrete(x))[()] for x in figures)
         return (
             f"Population({len(jax.tree.leaves(self._samples)[0]):,} particles, "
-            f"{self.temperatures} temperatures, log normaliser "
-            f"{write(*(np.asarray(concrete(x))[()] for x in figures))}, "
+            f"{self.temperatures} temperatures, log normaliser {write(value, stderr)}, "
             f"{'ok' if self.ok else 'not ok'})"
         )
 

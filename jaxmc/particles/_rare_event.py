@@ -8,12 +8,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits, mulhi
 from jaxmc._core.checks import FINITE, POSITIVE, as_args, as_count, as_key, check_callable, poison
+from jaxmc._core.placement import placed
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check, in_turn
 from jaxmc._core.types import Function, Tree
@@ -41,11 +42,12 @@ _INVALID = "`threshold`, `rtol` or a parameter of `dist` was invalid, or `f` is 
 _NAN = "`f` was NaN at {:.0f} particles, which were taken not to be in the event. Make it a number."
 _UNREACHED = (
     "The event was not reached: `f` stopped rising at {:.6g}. It may be impossible, too rare for "
-    "the float type, or beyond a plateau. Write `f` so that it rises towards the event, or raise `n`."
+    "the float type, or beyond a plateau. Write `f` so that it rises towards the event, or raise "
+    "`n`."
 )
 _DISAGREE = (
-    "The groups of particles disagree on the chance, typically by a factor of {:.1f} or more. Raise "
-    "`n`, or write `f` so that it rises smoothly towards the event."
+    "The groups of particles disagree on the chance, typically by a factor of {:.1f} or more. "
+    "Raise `n`, or write `f` so that it rises smoothly towards the event."
 )
 _CAPPED = "The run reached its cap with an error {:.2g} times `rtol`. Raise `n`, or `rtol`."
 _NO_DERIVATIVE = (
@@ -55,6 +57,7 @@ _NO_DERIVATIVE = (
 )
 
 
+@placed
 def rare_event(
     key: Array,
     f: Function,
@@ -196,7 +199,9 @@ class Splitting(Migration):
         shared, chains = super().step(carry, index, devices)[0]
         pilot, groups = shared["pilot"], chains["groups"]
         arrived = self.arrived(pilot)
-        total = jnp.logaddexp(chains["log_total"], jnp.where(arrived, groups.log_normalizer, -jnp.inf))
+        total = jnp.logaddexp(
+            chains["log_total"], jnp.where(arrived, groups.log_normalizer, -jnp.inf)
+        )
         rounds = shared["rounds"] + arrived
         done = (rounds == self.rounds) | ~self.valid | (pilot.cut_short & (rounds == 1))
         if self.rtol is not None:
@@ -210,7 +215,7 @@ class Splitting(Migration):
     def excess(self, pooled: Pooled) -> Array:
         """The ratio of the interval's half-width to the tolerance."""
         one, freedom = jnp.ones_like(pooled.stderr), jnp.float32(self.census.groups - 1)
-        return half_width(one, pooled.stderr, freedom) / self.rtol
+        return half_width(one, pooled.stderr, freedom) / jnp.asarray(self.rtol)
 
     def finished(self, carry: Carry) -> Array:
         return carry.shared["done"]
@@ -239,7 +244,7 @@ class Splitting(Migration):
 def _as_number(name: str, value: Any) -> Any:
     if value.shape:
         raise ValueError(
-            f"`{name}` must be one number; got shape {value.shape}. Map over several with `jax.vmap`."
+            f"`{name}` must be one number; got shape {value.shape}. For several, use `jax.vmap`."
         )
     return value
 
@@ -300,12 +305,9 @@ def _concluded(job: Splitting, carry: Carry) -> Estimate:
     if job.rtol is not None:
         checks.append(Check(job.excess(pooled) <= 1, _CAPPED, job.excess(pooled)))
     sweeps, width = shared["sweeps"].astype(np.uint32), np.uint32(count * size + job.census.pilot)
-    return build_estimate(
-        *poison((value, value * pooled.stderr), valid),
-        Count(mulhi(sweeps, width), sweeps * width),
-        in_turn(*checks),
-        freedom=count - 1,
-    )
+    value, stderr = poison((value, value * pooled.stderr), valid)
+    evaluations = Count(mulhi(sweeps, width), sweeps * width)
+    return build_estimate(value, stderr, evaluations, in_turn(*checks), freedom=count - 1)
 
 
 @compiled
@@ -316,7 +318,7 @@ def _at_once(job: Splitting, *, mesh: Mesh | None) -> Estimate:
         outcome = run_whole(job, mesh)
         groups = outcome.carry.chains["groups"]
         last = Pooled.of(groups.log_normalizer[: job.census.groups])
-        draws = jax.vmap(jax.vmap(job.place))(last.living(job.placed(groups)))
+        draws = jax.vmap(jax.vmap(job.place))(last.living(job.values(groups)))
         return job.conclude(outcome), draws, last.shares
 
     (estimate, draws, shares), inputs = held_fixed(run)

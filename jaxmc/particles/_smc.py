@@ -14,6 +14,7 @@ from jaxmc._core import loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import as_args, as_count, as_key, check_callable, poison
 from jaxmc._core.elements import Elements, ravel
+from jaxmc._core.placement import placed
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check, in_turn, resolution_check
 from jaxmc._core.types import Function, Tree, default_float
@@ -69,6 +70,7 @@ _MOVING_SUPPORT = (
 )
 
 
+@placed
 def smc(
     key: Array,
     log_density: Function,
@@ -148,9 +150,14 @@ class Annealing(Migration):
     def schedule(self) -> Schedule:
         return Schedule(MOST_STAGES)
 
+    @property
+    def reference(self) -> Function:
+        assert self.target.reference is not None
+        return self.target.reference
+
     def score(self, position: Tree) -> Array:
         values, log_jacobian = self.target.constrained(position)
-        log_density, base = self.target.as_written(values), self.target.reference(values)
+        log_density, base = self.target.as_written(values), self.reference(values)
         inside = jnp.isfinite(log_jacobian + base) & (log_density != -jnp.inf)
         return jnp.where(inside, log_density - base, -jnp.inf)
 
@@ -223,7 +230,7 @@ def _concluded(job: Annealing, carry: Carry) -> Population:
     pilot, groups, (count, size) = carry.shared["pilot"], carry.chains["groups"], job.census
     pooled, nans = Pooled.of(groups.log_normalizer[:count]), groups.nans[:count].sum()
     valid = job.valid & jnp.isfinite(pooled.log_mean)
-    particles = poison(pooled.living(job.placed(groups)), valid)
+    particles = poison(pooled.living(job.values(groups)), valid)
     elements = Elements.of(particles, before=2)
     ess = weighted_mean(ravel(particles, elements.dtype, before=2), pooled.shares)[2]
     best = jax.tree.map(lambda x: x[jnp.argmax(pooled.shares), 0], particles)
@@ -252,7 +259,7 @@ def _concluded(job: Annealing, carry: Carry) -> Population:
 
 
 def _is_uniform(job: Annealing) -> Array:
-    densities = jax.vmap(job.target.reference, -1)(job.probes())
+    densities = jax.vmap(job.reference, -1)(job.probes())
     return jnp.ptp(densities) <= 16 * np.finfo(densities.dtype).eps * jnp.abs(densities[0])
 
 

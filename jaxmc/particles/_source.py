@@ -106,11 +106,11 @@ def _as_pairs(low: Tree, high: Tree, freed: Tree) -> Any:
         return {name: _as_pairs(low[name], high[name], freed[name]) for name in freed}
     if freed is not True:
         return None
-    ends = [concrete(x) for x in (low, high)]
-    if all(x is not None for x in ends):
-        finite = any((abs(x) < float("inf")).any() for x in ends)
-        return (low, high) if finite and (ends[0] < ends[1]).all() else None
-    return low, high
+    least, greatest = concrete(low), concrete(high)
+    if least is None or greatest is None:
+        return low, high
+    finite = (np.isfinite(least) | np.isfinite(greatest)).any()
+    return (low, high) if finite and (least < greatest).all() else None
 
 
 def is_inside(bounds: Bounds, values: Tree) -> Array:

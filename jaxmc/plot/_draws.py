@@ -125,7 +125,7 @@ def envelope(
     bits = Bits.from_key(as_key(key)).first((as_count("n", n, least=2),))
     x = finite_values("proposal", law._draw_at(bits.fork("proposal")), ("draw",))
     if isinstance(law, Hat) and log_bound is None:
-        log_bound, log_squeeze = law.log_bound, log_squeeze or law.log_squeeze
+        log_bound, log_squeeze = float(law.log_bound), log_squeeze or law.log_squeeze
     bound = find_bound(log_density, proposal, args=args) if log_bound is None else log_bound
     FINITE.check("log_bound", bound)
 

@@ -204,7 +204,9 @@ def test_the_derivatives_of_a_free_energy(key):
         (lambda key, t: mc.smc(key, bell, mc.Uniform(0, t)).log_normalizer, "support of `init"),
         (lambda key, t: mc.smc(key, bell, WIDE, bounds=(t, 9)).log_normalizer, "to `bounds`"),
         (
-            lambda key, t: mc.smc(key, lambda x: jnp.where(x > t, -x, -np.inf), WIDE).log_normalizer,
+            lambda key, t: (
+                mc.smc(key, lambda x: jnp.where(x > t, -x, -np.inf), WIDE).log_normalizer
+            ),
             "jumps at a place that moves",
         ),
     ],

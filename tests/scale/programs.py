@@ -8,6 +8,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from scipy import stats
 
 import jaxmc as mc
@@ -112,6 +113,10 @@ def stepped(key, x):
     return kernel.step(key, kernel.init(jnp.zeros(2), target), target)[0].position
 
 
+def positive(rate):
+    numpyro.sample("x", numpyro.distributions.Exponential(rate))
+
+
 def shifted(loc):
     return mc.Cauchy(loc, 1)
 
@@ -148,6 +153,15 @@ CALLS = {
     "from_pmf": lambda key, x: mc.from_pmf(lambda k: -x * k, 0).sample(key, N),
     "from_grid": lambda key, x: mc.from_grid(np.arange(9.0), x * np.ones(9)).sample(key, N),
     "rejection_sample": lambda key, x: mc.rejection_sample(key, log_density, mc.Cauchy(x, 1), 64),
+    "find_envelope": lambda key, x: mc.rejection_sample(
+        key, log_density, mc.find_envelope(log_density, args=(x,)), 64, args=(x,)
+    ),
+    "adaptive": lambda key, x: mc.integrate(key, jnp.cos, 0, x, 2048, proposal="adaptive"),
+    "smc": lambda key, x: mc.smc(key, log_density, mc.Normal(x, 2), 64).expect(),
+    "rare_event": lambda key, x: mc.rare_event(key, jnp.sum, mc.Normal(x), 2, 64),
+    "sample_numpyro": lambda key, x: (
+        mc.mcmc.sample_numpyro(key, positive, args=(x,), kernel=mc.mcmc.RandomWalk(), **SHORT).draws
+    ),
     "sir": lambda key, x: mc.sir(key, log_density, mc.Cauchy(x, 1), 64),
     "resample": lambda key, x: [
         mc.resample(key, normals(key), 64, method=method)

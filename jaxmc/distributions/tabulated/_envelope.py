@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core import loops
+from jaxmc._core.placement import placed
 from jaxmc._core.pytree import select
 from jaxmc._core.status import Check, resolution_check
 from jaxmc._core.types import Function, Numbers
@@ -49,6 +50,7 @@ _NOT_CONCAVE = (
 )
 
 
+@placed
 def find_envelope(
     log_density: Function,
     low: Numbers = -np.inf,
@@ -146,7 +148,7 @@ def _find_envelope(curve: Curve, low: Array, high: Array) -> Hat:
 
     # The density over a tangent is least at an edge of its arc, and greatest where it touches.
     offsets, heights, _ = peak.at(edges)
-    arc, sides = np.arange(ARCS, dtype=np.int32), np.arange(ARCS) + np.array([[0], [1]])
+    arc, sides = jnp.arange(ARCS, dtype=np.int32), np.arange(ARCS) + np.array([[0], [1]])
     y = (offsets[sides] - arcs.inner(arc)) / arcs.scale
     ratios = heights[sides] - (log_area + arcs.log_density(arc, y))
     ratios = jnp.where(heights[sides] > -np.inf, ratios, -np.inf)

@@ -15,7 +15,15 @@ from jaxmc._core.status import Check
 from jaxmc._core.types import Tree
 from jaxmc.mcmc._positions import columns
 from jaxmc.mcmc.adaptation import Dial, Warmup
-from jaxmc.mcmc.kernels._base import Info, Kernel, State, Target, accept_test, gradients_taken, per_chain
+from jaxmc.mcmc.kernels._base import (
+    Info,
+    Kernel,
+    State,
+    Target,
+    accept_test,
+    gradients_taken,
+    per_chain,
+)
 from jaxmc.mcmc.kernels._foreign import as_kernel
 
 _SWAP_RATE = 0.5
