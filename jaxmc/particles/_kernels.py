@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits
-from jaxmc._core.pytree import saved_as
+from jaxmc._core.pytree import saved_as, select
 from jaxmc._core.types import Tree
 from jaxmc._variates.normal import draw_normal_pair
 from jaxmc.mcmc import (
@@ -27,8 +27,12 @@ from jaxmc.mcmc import (
 _QUARTER_TURN = math.pi / 2  # which takes a normal draw to an independent one
 _MOST_STEPS = 64
 _SPLIT_ACCEPTANCE, _CRANK_ACCEPTANCE = 0.8, 0.35
-_CAREFUL_SHARE, _CAREFUL_STEPS = 0.8, 8
+_CAREFUL_MOVES, _CAREFUL_STEPS = 4, 5
 _LEAST_CAREFUL, _CAREFUL_RANGE = 0.08, 7.0  # of the usual angle; the greatest over the least
+_EDGE_SPREADS, _EDGE_MARGIN = (
+    6,
+    3,
+)  # mean deviations of the log ratio, and a margin if it is constant
 
 _Point = tuple[State, Array, Array]  # with the position and the velocity in the fitted law's units
 
@@ -37,7 +41,7 @@ _Point = tuple[State, Array, Array]  # with the position and the velocity in the
 class Ellipses(NamedTuple):
     """A normal law fitted to the population, and the angle of one step around its centre.
 
-    `edge` is a squared radius, in the law's own units, that its draws hardly ever pass.
+    `edge` is a log ratio of the target's density to this law's that the population hardly passes.
     """
 
     centre: Array
@@ -45,17 +49,28 @@ class Ellipses(NamedTuple):
     edge: Array
     angle: Dial
 
-    def fitted(self, x: Array, gradient: Array) -> Self:
+    def fitted(self, state: State) -> Self:
         """With the gradients, the fit to a normal target has no sampling error."""
+        x, gradient = columns(state.position), state.memory
         metric, sound = self.metric.fitted(x, gradient), jnp.isfinite(x + gradient).all(0)
         mean, slope = (jnp.mean(y, -1, where=sound, keepdims=True) for y in (x, gradient))
-        centre, size = mean + metric.colour(metric.pull(slope)), len(x)
-        width = jnp.fmax(jnp.mean(metric.whiten(x - centre) ** 2, where=sound), 1)
-        edge = width * (size + 5 * math.sqrt(2 * size) + 14)
-        return type(self)(centre, metric, edge, Dial.at(self.angle.value, x.dtype))
+        centre, angle = mean + metric.colour(metric.pull(slope)), Dial.at(self.angle.value, x.dtype)
+        law = type(self)(centre, metric, self.edge, angle)
+        ratios = law.log_ratio(state)
+        sound &= jnp.isfinite(ratios)
+        middle = jnp.mean(ratios, where=sound)
+        spread = jnp.mean(jnp.abs(ratios - middle), where=sound)
+        return law._replace(edge=middle + _EDGE_SPREADS * spread + _EDGE_MARGIN)
 
-    def careful_chance(self, y: Array) -> Array:
-        return _CAREFUL_SHARE * (jnp.sum(y**2, 0) > self.edge).astype(y.dtype)
+    def whitened(self, state: State) -> Array:
+        return self.metric.whiten(columns(state.position) - self.centre)
+
+    def log_ratio(self, state: State) -> Array:
+        y = self.whitened(state)
+        return state.log_density.astype(y.dtype) + jnp.sum(y**2, 0) / 2
+
+    def misses(self, state: State) -> Array:
+        return self.log_ratio(state) > self.edge
 
 
 class SplitHMC(Kernel):
@@ -65,9 +80,9 @@ class SplitHMC(Kernel):
     Hamiltonian Monte Carlo", 2014). A nearly normal target then takes one gradient for each
     independent draw. For any other the angle shrinks, and this becomes the leapfrog.
 
-    A particle far outside the fit may be in a mode that the pilot lacks, where the tuned angle
-    would leave it stuck to die out. So it mostly takes a careful trajectory of small angles, and
-    the accept test allows for that choice.
+    A particle that the fit misses may be in a mode that the pilot lacks, where the tuned angle
+    would leave it stuck to die out. Such particles take further, careful moves of small angles.
+    These are rejected if they end where the fit is good, and so they leave the target unchanged.
     """
 
     _spelling = "SplitHMC"
@@ -86,23 +101,29 @@ class SplitHMC(Kernel):
     def step_batch(
         self, stream: Bits, state: State, tuning: Ellipses, target: Target, warmup: Warmup
     ) -> tuple[State, Tree, Info]:
-        x = columns(state.position)
-        tuning = warmup.learn(
-            tuning, lambda: tuning.fitted(x, state.memory), unless=warmup.step > 0
-        )
-        y, share = tuning.metric.whiten(x - tuning.centre), tuning.angle.value / _QUARTER_TURN
-        before, u = tuning.careful_chance(y), stream.fork("angle").uniform(x.dtype)
-        careful = u < before
-        # The worse the fit, the more the particles' angles vary, so that narrow regions move too.
-        usual = share ** (1 + ((u - before) / (1 - before)) ** 4)
-        small = share * _LEAST_CAREFUL * _CAREFUL_RANGE ** (u / _CAREFUL_SHARE)
-        steps = jnp.maximum(jnp.round(1 / share).astype(np.int32), careful * _CAREFUL_STEPS)
-        angle, first = _QUARTER_TURN * jnp.where(careful, small, usual), _normals(stream, x)
-        end, y, last = self._trajectory((state, y, first), angle, steps, tuning, target)
-        after = tuning.careful_chance(y)
-        odds = jnp.where(careful, after, 1 - after) / jnp.where(careful, before, 1 - before)
-        correction = jnp.sum(first**2 - last**2, 0) / 2 + jnp.log(odds)
-        state, info = self.accept(stream, state, end, correction)
+        tuning = warmup.learn(tuning, lambda: tuning.fitted(state), unless=warmup.step > 0)
+        share = tuning.angle.value / _QUARTER_TURN
+
+        def move(carry: tuple[Array, State, Info]) -> tuple[Array, State, Info]:
+            turn, state, info = carry
+            bits, careful, y = stream.fork(turn), turn > 0, tuning.whitened(state)
+            u, first = bits.fork("angle").uniform(y.dtype), _normals(bits, y)
+            # The worse the fit, the more the angles vary, so that narrow regions move too.
+            usual, small = share ** (1 + u**4), share * _LEAST_CAREFUL * _CAREFUL_RANGE**u
+            angle = _QUARTER_TURN * jnp.where(careful, small, usual)
+            steps = jnp.where(careful, _CAREFUL_STEPS, jnp.round(1 / share).astype(np.int32))
+            end, _, last = self._trajectory((state, y, first), angle, steps, tuning, target)
+            barred = careful & ~(tuning.misses(state) & tuning.misses(end))
+            correction = jnp.where(barred, -jnp.inf, jnp.sum(first**2 - last**2, 0) / 2)
+            state, latest = self.accept(bits, state, end, correction)
+            return turn + 1, state, select(careful, info, latest)
+
+        def wanted(carry: tuple[Array, State, Info]) -> Array:
+            turn, state, _ = carry
+            return (turn == 0) | ((turn <= _CAREFUL_MOVES) & tuning.misses(state).any())
+
+        start = jnp.int32(0), state, self.accept(stream, state, state)[1]
+        _, state, info = loops.while_loop(wanted, move, start)
 
         def update() -> Ellipses:
             error = warmup.mean(info.accepted) - _SPLIT_ACCEPTANCE
@@ -114,20 +135,19 @@ class SplitHMC(Kernel):
     def _trajectory(
         self, start: _Point, angle: Array, steps: Array, tuning: Ellipses, target: Target
     ) -> _Point:
-        """Each particle's end, after its own number of steps of its own angle."""
+        """Each particle's end, after `steps` turns by its own angle."""
         cos, sin = loops.stored_pair(lambda: (jnp.cos(angle), jnp.sin(angle)))
+        pace = sin / (1 + cos)
 
         def turn(i: Array, point: _Point) -> _Point:
             old, y, velocity = point
-            along, across = jnp.where(i < steps, cos, 1), jnp.where(i < steps, sin, 0)
-            pace = across / (1 + along)
             velocity += pace * (tuning.metric.pull(old.memory) + y)
-            y, velocity = along * y + across * velocity, along * velocity - across * y
+            y, velocity = cos * y + sin * velocity, cos * velocity - sin * y
             x = tuning.centre + tuning.metric.colour(y)
             new = self.init_batch(from_columns(x, old.position), target)
             return new, y, velocity + pace * (tuning.metric.pull(new.memory) + y)
 
-        return loops.fori_loop(np.int32(0), steps.max(), turn, start)
+        return loops.fori_loop(np.int32(0), steps, turn, start)
 
 
 class CrankNicolson(Kernel):

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -92,10 +93,10 @@ class Population(Result):
             for x in figures
         ):
             return super().__repr__()
-        value, stderr = (np.asarray(concrete(x))[()] for x in figures)
+        numbers: list[Any] = [np.asarray(concrete(x))[()] for x in figures]
         return (
             f"Population({len(jax.tree.leaves(self._samples)[0]):,} particles, "
-            f"{self.temperatures} temperatures, log normaliser {write(value, stderr)}, "
+            f"{self.temperatures} temperatures, log normaliser {write(*numbers)}, "
             f"{'ok' if self.ok else 'not ok'})"
         )
 

@@ -139,7 +139,7 @@ def test_a_spike_that_floats_resolve_is_not(key, a, b):
 
 def narrow(key, centre, low, high):
     def log_density(x, centre):
-        return -(((x - centre) / 0.1) ** 2) / 2
+        return -jnp.sum(((x - centre) / 0.1) ** 2) / 2
 
     limits = np.array(low, np.float32), np.array(high, np.float32)
     return mc.mcmc.sample(key, log_density, np.full(3, centre), args=(centre,), bounds=limits)

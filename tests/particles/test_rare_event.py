@@ -19,7 +19,8 @@ def test_both_regions_of_failure_are_kept(key, dtype):
     assert_estimates(estimate, 5.733e-7)
     assert estimate.stderr < 0.07 * 5.733e-7
     assert estimate.value.dtype == dtype
-    assert 100 * 2**15 < estimate.n < 1000 * 2**15
+    # 0.3^12 is the chance, and each level takes at least two evaluations of each particle.
+    assert 24 * 2**15 < estimate.n < 1000 * 2**15
 
 
 HIERARCHY = mc.Joint({"v": mc.InverseGamma(4, 4), "x": lambda v: mc.Normal(0, jnp.sqrt(v))})
@@ -76,6 +77,12 @@ def test_a_tolerance_is_met_or_the_cap_is_reported(key):
     assert_estimates(capped, stats.norm.sf(4))
 
 
+@slow
+def test_too_few_particles_for_a_far_event_are_flagged(key):
+    with pytest.warns(mc.ReliabilityWarning, match="disagree"):
+        assert not mc.rare_event(key, lambda x: x, mc.Normal(), 11, 512).ok
+
+
 def test_new_data_compiles_nothing_and_faults_in_it_are_flagged(key):
     def run(threshold, step=1e-6, top=np.inf, nan_above=np.inf):
         def f(x, step, top, nan_above):
@@ -91,7 +98,6 @@ def test_new_data_compiles_nothing_and_faults_in_it_are_flagged(key):
         (5.0, {"top": 4.0}, "stopped rising at 4[.]"),
         (5.0, {"step": 6.0}, "not reached"),
         (20.0, {}, "not reached"),
-        (11.0, {}, "disagree"),
         (3.0, {"nan_above": 3.5}, "was NaN at"),
         (3.0, {"top": np.nan}, "NaN at every draw"),
     ]:
@@ -123,7 +129,11 @@ def test_the_gradient_in_the_law_and_invalid_traced_arguments(key):
         pytest.param(lambda t: (lambda x: x - t, mc.Normal(), 3), marks=slow),
         pytest.param(lambda t: (jnp.sum, mc.Uniform(0, t), 0.99), marks=slow),
         pytest.param(
-            lambda t: (jnp.sum, mc.Transformed(normals(2), lambda x: t * x[0] * x[1]), 9),
+            lambda t: (
+                jnp.sum,
+                mc.Transformed(mc.Uniform(), lambda x: t * x, lambda y: y / t),
+                0.9,
+            ),
             marks=slow,
         ),
     ],

@@ -78,7 +78,10 @@ def test_the_evidence_of_a_conjugate_regression(key, dtype):
 
 @slow
 def test_two_far_unequal_modes_in_ten_dimensions(key):
-    result = mc.smc(key, two_modes, mc.Normal(np.zeros(10), 6))
+    # On the way, the narrow mode's share falls to 1 in 400, so each group needs many particles.
+    with pytest.warns(mc.ReliabilityWarning, match="Raise `n`"):
+        assert not mc.smc(key, two_modes, mc.Normal(np.zeros(10), 6)).ok
+    result = mc.smc(key, two_modes, mc.Normal(np.zeros(10), 6), 2**18)
     assert_normalizer(result, 0)
     weight = result.expect(lambda x: x[0] > 0)
     assert_estimates(weight, 0.2)
