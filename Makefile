@@ -6,7 +6,7 @@ PYTEST := $(BIN)/python -m pytest -q -n $(WORKERS) --dist loadfile
 COMPILER := .venv-gpu-compiler
 CUDA ?= cuda13
 
-.PHONY: demo test test-all lint bench docs gpu-report on-gpu
+.PHONY: demo test test-all lint bench docs outputs gpu-report on-gpu
 
 demo: $(VENV)/.library
 	$(BIN)/python examples/quickstart.py
@@ -25,8 +25,11 @@ lint: $(VENV)/.tools
 bench: $(VENV)/.tools
 	$(BIN)/python -m benchmarks $(ONLY)
 
-docs: $(VENV)/.tools
-	$(BIN)/python docs/build.py
+docs: $(VENV)/.docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
+outputs: $(VENV)/.tools
+	MPLBACKEND=agg $(BIN)/python -m tests.pages $(ONLY)
 
 # Counts from XLA's GPU compiler, which needs no GPU.
 gpu-report: $(COMPILER)/.ready
@@ -55,4 +58,8 @@ $(VENV)/.library: pyproject.toml
 
 $(VENV)/.tools: $(VENV)/.library
 	$(BIN)/python -m pip install -q -e ".[test,lint]"
+	touch $@
+
+$(VENV)/.docs: $(VENV)/.library
+	$(BIN)/python -m pip install -q -e ".[docs]"
 	touch $@

@@ -1,5 +1,6 @@
 """Shared by the tests and the docstring examples."""
 
+import gc
 import os
 import signal
 from importlib.metadata import version
@@ -29,6 +30,7 @@ def pytest_configure(config):
     for name, value in cache.items():
         jax.config.update(name, value)
         os.environ[name.upper()] = str(value)
+    gc.set_threshold(200_000, 50, 100)  # tracing makes many objects, and few cycles
     compiling_for.set_global(config.option.branches)
     if not config.option.xla_defaults:
         flags = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"

@@ -75,6 +75,8 @@ nav:
       - estimates.md
       - simulations.md
       - tallies.md
+      - adaptive.md
+      - particles.md
       - gradients.md
   - Markov chains:
       - chains.md
@@ -82,6 +84,7 @@ nav:
   - In practice:
       - warnings.md
       - scale.md
+      - gpu.md
       - accuracy.md
       - performance.md
       - examples.md
@@ -90,6 +93,7 @@ nav:
       - reference/distributions.md
       - reference/sampling.md
       - reference/mcmc.md
+      - reference/particles.md
       - reference/random.md
       - reference/estimators.md
       - reference/lattice.md

@@ -3,6 +3,7 @@
 import ast
 import collections
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -96,3 +97,24 @@ def public_objects(module):
 @pytest.mark.parametrize("value", list(public_objects(mc)))
 def test_every_public_name_has_an_example(value):
     assert ">>>" in value.__doc__
+
+
+@pytest.mark.parametrize("value", list(public_objects(mc)))
+def test_every_public_name_documents_its_arguments_and_its_result(value):
+    if value in (
+        mc.Estimate,
+        mc.mcmc.Chains,
+        mc.mcmc.Kernel,
+        mc.Distribution,
+        mc.ReliabilityWarning,
+    ):
+        assert len(value.__doc__.splitlines()) > 3  # users do not call these
+        return
+    for name in inspect.signature(value).parameters:
+        assert re.search(rf"^ +(\w+, )*\**{name}(, \w+)*:", value.__doc__, re.MULTILINE), name
+    assert inspect.isclass(value) or "Returns:" in value.__doc__
+
+
+def test_every_public_name_is_in_the_reference():
+    text = "".join(page.read_text() for page in ROOT.parent.glob("docs/reference/*.md"))
+    assert [x.id for x in public_objects(mc) if f"::: {x.id}\n" not in text] == []

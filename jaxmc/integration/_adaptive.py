@@ -105,7 +105,7 @@ def _draw(key: Array, law: Any, warp: Warp, index: Any, *, chunks: Chunks) -> Tr
     return jax.tree.map(lambda x: lax.collapse(x, 0, 2), (draws, weights))
 
 
-class Pilot(NamedTuple):
+class Sightings(NamedTuple):
     """What the learning leaves for the verdict. Each array is `[landmarks, outputs]`."""
 
     terms: Array  # the size that each landmark's term would have in the run
@@ -139,7 +139,7 @@ def _rounds(integrand: Integrand, n: int, stops_early: bool) -> Rounds:
     return Rounds(min(_MOST_ROUNDS, n // (4 * points)), points)
 
 
-def adapted(integrand: Integrand, n: int, stops_early: bool) -> tuple[Integrand, int, Pilot]:
+def adapted(integrand: Integrand, n: int, stops_early: bool) -> tuple[Integrand, int, Sightings]:
     """The integrand with its map, what is left of `n`, and what the verdict needs."""
     rounds = _rounds(integrand, n, stops_early)
     integrand = integrand.for_method("sobol")  # with the axes that matter most kept apart
@@ -150,7 +150,7 @@ def adapted(integrand: Integrand, n: int, stops_early: bool) -> tuple[Integrand,
 
 
 @compiled
-def _learned(integrand: Integrand, *, form: Form, rounds: Rounds) -> tuple[Warp, Array, Pilot]:
+def _learned(integrand: Integrand, *, form: Form, rounds: Rounds) -> tuple[Warp, Array, Sightings]:
     integrand = lax.stop_gradient(integrand)
     law: Any = integrand.law
     costs = form.largest_array, form.operations
@@ -173,7 +173,7 @@ def _learned(integrand: Integrand, *, form: Form, rounds: Rounds) -> tuple[Warp,
     return warp, finite, _pilot(warp, landmarks, rounds, form)
 
 
-def _pilot(warp: Warp, landmarks: Landmarks, rounds: Rounds, form: Form) -> Pilot:
+def _pilot(warp: Warp, landmarks: Landmarks, rounds: Rounds, form: Form) -> Sightings:
     logs, now = landmarks.logs[:, : form.values.size], landmarks.log_weights_under(warp)[0]
     terms, then = (jnp.exp(logs + x[:, None]) for x in (now, landmarks.log_weights))
-    return Pilot(terms, then / rounds.points, Count.of(rounds.evaluations))
+    return Sightings(terms, then / rounds.points, Count.of(rounds.evaluations))

@@ -13,7 +13,7 @@ from jaxmc._run.job import Carry, Devices, Outcome
 from jaxmc._run.loop import run_whole
 from jaxmc._tracing.compiling import compiled, compiled_hastily, is_traced
 from jaxmc.estimators import Accumulator, Estimate, Estimator, Terms, ravel_like, write
-from jaxmc.integration._adaptive import Pilot
+from jaxmc.integration._adaptive import Sightings
 from jaxmc.integration._chunks import power_below
 from jaxmc.integration._derivatives import differentiable, with_gradient_check
 from jaxmc.integration._stream import Streaming
@@ -29,7 +29,7 @@ class Averaging(Streaming):
 
     known: Tree  # the means of the controls
     tolerance: Tolerance | None
-    pilot: Pilot | None  # of an adaptive proposal
+    pilot: Sightings | None  # of an adaptive proposal
     gradient: str
     _static = ("gradient",)
 

@@ -25,7 +25,7 @@ from jaxmc.estimators import (
     conclude,
     half_width,
 )
-from jaxmc.integration._adaptive import Pilot
+from jaxmc.integration._adaptive import Sightings
 
 _FEWEST_TO_STOP = 1000  # draws, for the error to be known well enough
 _MISSED_ERRORS = 0.3  # a bias below this many standard errors leaves the interval sound
@@ -64,7 +64,7 @@ class Judge(Pytree):
     tolerance: Tolerance | None
     valid: Array
     missed: Tree  # from `Integrand.missed`
-    pilot: Pilot | None
+    pilot: Sightings | None
     _static = ("estimator",)
 
     @property

@@ -24,7 +24,7 @@ from jaxmc._core.types import Function, Tree
 from jaxmc._run.job import Carry, Devices, Job
 from jaxmc._tracing.compiling import compiled
 from jaxmc.mcmc import Kernel, State, Target, Warmup, each_chain
-from jaxmc.particles._mixing import Mixing
+from jaxmc.particles._forgetting import Forgetting
 from jaxmc.sampling import resample
 
 MOST_STAGES = 2000
@@ -235,14 +235,14 @@ class Migration(Job):
             scores = self._scores(state.position)[0]
             features = self.features(state.position, scores)
             mixing = select(
-                moves < 0, Mixing.starting_at(features), mixing.after(moves + 1, features)
+                moves < 0, Forgetting.starting_at(features), mixing.after(moves + 1, features)
             )
             return moves + 1, state, tuning, scores, mixing
 
         def unfinished(carry: Any) -> Array:
             return jnp.isfinite(gain) & ((carry[0] < self.least_moves(gain)) | ~carry[-1].settled)
 
-        mixing = Mixing.starting_at(self.features(position, scores))
+        mixing = Forgetting.starting_at(self.features(position, scores))
         start = jnp.int32(-self.warmup), state, pilot.tuning, scores, mixing
         moves, state, tuning, scores, _ = loops.while_loop(unfinished, move, start)
         # One particle that cannot move does no harm.

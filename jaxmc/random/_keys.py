@@ -20,6 +20,9 @@ def split(key: Array, num: int | Sequence[int] = 2) -> Array:
         key: a JAX random key.
         num: how many keys to return, or their shape.
 
+    Returns:
+        An array of new keys, of that shape.
+
     >>> print((mc.random.split(key, 3) == jax.random.split(key, 3)).all())
     True
     """
@@ -36,6 +39,9 @@ def fold_in(key: Array, data: Any) -> Array:
     Args:
         key: a JAX random key.
         data: one 32-bit integer, such as the number of a step.
+
+    Returns:
+        A new key.
 
     >>> print(mc.random.fold_in(key, 7) == jax.random.fold_in(key, 7))
     True

@@ -82,9 +82,11 @@ def rejection_sample(
     """Exact, independent draws: the first `n` proposals x with u · bound · q(x) < p(x).
 
     Args:
+        key: a JAX random key.
         log_density: log p at one draw, with no need of its constant; -inf off its support.
         proposal: the law q. Its draws may be arrays or pytrees, continuous or discrete. In one
             dimension, `find_envelope` builds one from `log_density`.
+        n: the number of draws to return.
         log_bound: at least the supremum of `log_density - proposal.log_prob`: a logarithm, like
             them. By default `find_bound` searches for it, unless the proposal is from
             `find_envelope`, which brings its own bound and squeeze.

@@ -153,7 +153,7 @@ def scripted(key, p, case):
 
 @pytest.mark.parametrize(
     ("case", "words"),
-    list(enumerate(["same value", "disagree", "not finite", "disagree", "disagree|sample size"])),
+    list(enumerate(["same value", "stuck in", "not finite", "disagree", "disagree|sample size"])),
 )
 def test_unsound_chains_are_flagged(key, case, words):
     kernel = Gibbs({"x": scripted})

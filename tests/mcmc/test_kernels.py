@@ -165,7 +165,7 @@ def test_gibbs_keeps_the_order_typed(key):
         (lambda: Slice(limits=(1, 0)), ValueError, "low < high"),
         (lambda: Slice(width=1, limits=(0, 1)), TypeError, "at most one"),
         (lambda: Gibbs({"a": RandomWalk}), TypeError, r"as in `RandomWalk\(\)`"),
-        (lambda: Gibbs({"a": Tempering(HMC())}), ValueError, "around the `Gibbs`"),
+        (lambda: Gibbs({"a": Tempering(HMC())}), ValueError, "around the whole `Gibbs`"),
         (lambda: Gibbs({"a": exact_b}, order="any"), ValueError, "`order`"),
         (lambda: Tempering(HMC(), replicas=1), ValueError, "`replicas`"),
         (lambda: Tempering(blackjax.mala(log_density, 0.1)), TypeError, "from_blackjax"),

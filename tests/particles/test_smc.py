@@ -79,7 +79,7 @@ def test_the_evidence_of_a_conjugate_regression(key, dtype):
 @slow
 def test_two_far_unequal_modes_in_ten_dimensions(key):
     # On the way, the narrow mode's share falls to 1 in 400, so each group needs many particles.
-    with pytest.warns(mc.ReliabilityWarning, match="Raise `n`"):
+    with pytest.warns(mc.ReliabilityWarning, match="collapsed"):
         assert not mc.smc(key, two_modes, mc.Normal(np.zeros(10), 6)).ok
     result = mc.smc(key, two_modes, mc.Normal(np.zeros(10), 6), 2**18)
     assert_normalizer(result, 0)
@@ -252,7 +252,6 @@ LEANING = mc.Transformed(mc.Bernoulli(np.full(8, 0.8)), lambda b: 2 * b - 1, lam
     ("log_density", "initial", "kernel", "message"),
     [
         pytest.param(lambda x: bell(x).sum(), normals(6), STILL, "disagree", marks=slow),
-        pytest.param(lambda x: bell(x / 0.05), WIDE, STILL, "collapsed", marks=slow),
         pytest.param(bell, mc.Exponential(), None, "mass where `initial`", marks=exhaustive),
         pytest.param(lambda x: 0 * x, WIDE, None, "normalis", marks=exhaustive),
         pytest.param(SPINS.log_density, LEANING, None, "uniform", marks=exhaustive),

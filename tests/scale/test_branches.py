@@ -12,6 +12,7 @@ from scipy import stats
 import jaxmc as mc
 from jaxmc._core.platform import compiling_for
 from jaxmc.integration import _chunks
+from jaxmc.sampling._rejection import _batch_size
 from tests.helpers import assert_estimates, assert_follows
 
 N = 2**16 + 3
@@ -108,3 +109,26 @@ def test_eager_runs_and_a_checkpoint_from_the_other_platform(key, many_chunks, t
     assert saved.n == many_chunks > early.n
     assert_estimates(saved, np.exp(0.5))
     assert run(checkpoint=tmp_path).value == saved.value
+
+
+def test_accept_reject_takes_few_turns():
+    """Each turn is a wait for the host. A rate of 40% is taken to be a good one."""
+    with compiling_for("gpu"):
+        assert 8 * 0.4 * _batch_size(2**22, 1, None) >= 2**22
+
+
+@pytest.mark.slow
+def test_a_fused_path_and_its_gradient(key):
+    def path(key, rate):
+        def step(state, key):
+            (x, y, total, count), z = state, mc.random.normal(key, (2,))
+            return (rate * x + z[0], y + x * z[1] / 8, total + x**2, count + 1), x
+
+        end, xs = jax.lax.scan(step, (0.0, 1.0, 0.0, 0), mc.random.split(key, 7))
+        return jnp.cos(end[1]) + end[2] / end[3] + xs[2]
+
+    def value(key, rate):
+        return mc.simulate(key, path, 2**12, args=(rate,)).value
+
+    for found, expected in on_both(lambda key: jax.value_and_grad(value, 1)(key, 0.5), key):
+        np.testing.assert_allclose(found, expected, rtol=1e-4)

@@ -11,7 +11,7 @@ _LEAST_GROWTH = 1.1  # as the moves double; a diffusion gives √2
 _LEAST_UNTIED = 0.05
 
 
-class Mixing(NamedTuple):
+class Forgetting(NamedTuple):
     """One less Kendall's tau, between the particles' features now and before they moved.
 
     Ranks serve heavy tails and integers alike. `distance` is that of the slowest feature: 0 at
