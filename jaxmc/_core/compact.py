@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits
+from jaxmc._core.placement import may_be_split
 from jaxmc._core.platform import on_cpu
 from jaxmc._core.types import known_size
 
@@ -77,13 +78,18 @@ def overwrite(values: Array, mask: Array, compute: Callable[[], Array]) -> Array
     )[1]
 
 
+def _worth_compacting(shape: tuple[int, ...], least: int) -> bool:
+    """Slots that are spread over devices stay where they are."""
+    return least <= known_size(shape) <= 2**30 and not may_be_split()
+
+
 def repair(values: Array, mask: Array, compute: Callable[[Any], Array], inputs: Any) -> Array:
     """`where(mask, compute(inputs), values)`, computed at the marked slots alone.
 
     `compute` is elementwise in `inputs`, a pytree that broadcasts against `values`. There is no
     derivative.
     """
-    if not _COMPACT_FROM <= known_size(values.shape) <= 2**30:
+    if not _worth_compacting(values.shape, _COMPACT_FROM):
         return overwrite(values, mask, lambda: compute(inputs))
     marks, capacity = Marks.from_mask(mask.ravel()), min(values.size // 64, 2**12)
 
@@ -121,7 +127,7 @@ def retry_rejected(
         return jax.tree.map(lambda x: _take(x, shape, slots), inputs)
 
     zero = jnp.int32(0)
-    if not (_COMPACT_FROM if on_cpu() else _BUFFER_FROM) <= known_size(shape) <= 2**30:
+    if not _worth_compacting(shape, _COMPACT_FROM if on_cpu() else _BUFFER_FROM):
         values = jnp.full(shape, _marker(try_round.eval_shape(zero, *inputs).dtype))
         return _retry_whole(values, try_round, inputs, first=0)
     values = try_round(zero, *inputs)

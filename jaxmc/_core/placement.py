@@ -113,6 +113,12 @@ def is_explicit(x: Any) -> bool:
     return isinstance(x, Array) and bool(jax.typeof(x).sharding.mesh.explicit_axes)
 
 
+def may_be_split() -> bool:
+    """Whether XLA may spread the arrays of the current trace over several devices."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return any(mesh.shape[axis] > 1 for axis in mesh.auto_axes)
+
+
 def in_either_mode(function: Callable[..., R], *args: Any) -> R:
     """A user's function, under the user's own explicit axes if it will not run without them.
 

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._core.placement import may_be_split
+
 _FEWEST = 5  # exceedances that a fit needs
 _SHARED_POOLS = 8  # when draws share pools, this part of the pools holds the largest draws
 _LOG_RANGE = 60.0
@@ -76,6 +78,18 @@ def smoothed(log_weights: Array) -> Array:
     log_excess = fit.log_scale + jnp.log(jnp.expm1(-fit.shape * log_upper) / fit.shape)
     quantiles = jnp.minimum(jnp.logaddexp(largest[depth], log_excess), largest[0])
     return log_weights.at[places].add(jnp.where(rank < fit.size, quantiles - largest, 0))
+
+
+def leading(x: Array, count: int) -> Array:
+    """The `count` largest of each row, in falling order."""
+    if may_be_split():  # XLA would gather all of `x` for `top_k`, so each device sorts its part
+        parts = jax.sharding.get_abstract_mesh().size
+        padding = [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % parts)]
+        x = jnp.pad(x, padding, constant_values=-jnp.inf).reshape(*x.shape[:-1], parts, -1)
+        best = lax.collapse(jnp.sort(x, descending=True, stable=False)[..., :count], -2)
+        return jnp.sort(best, descending=True, stable=False)[..., :count]
+    # Merged with the slices that follow, `top_k` would become a whole sort on a CPU.
+    return lax.optimization_barrier(lax.top_k(x, count))[0]
 
 
 def hill(largest: Array, depth: Array) -> Array:

@@ -20,7 +20,7 @@ from jaxmc._tracing.functions import hoisted
 from jaxmc.estimators import Estimate
 from jaxmc.mcmc._bounds import Bounds
 from jaxmc.mcmc._expect import running_mean, stored_mean
-from jaxmc.mcmc._positions import named_entries, position_from, unused
+from jaxmc.mcmc._positions import named_entries, position_from, unreported, unused
 from jaxmc.mcmc._start import Snapshot
 from jaxmc.mcmc.diagnostics import _statistics, _summary
 from jaxmc.mcmc.diagnostics._batches import Batches, is_batches
@@ -109,10 +109,13 @@ class Chains(Result):
         """
         if self._draws is None:
             return None
-        if self._stats is None:
-            return dict.fromkeys(_STATS, jnp.full_like(self._sensitivity.log_densities, jnp.nan))
-        stats = guarded(self._stats, self._sensitivity.inputs, _RAW_DRAWS)
-        return dict(zip(_STATS, jnp.unstack(stats, axis=-3), strict=True))
+        with jax.debug_nans(False):
+            if self._stats is None:
+                unknown = jnp.full_like(self._sensitivity.log_densities, jnp.nan)
+                return dict.fromkeys(_STATS, unknown)
+            stats = guarded(self._stats, self._sensitivity.inputs, _RAW_DRAWS)
+            stats = jnp.where(stats == unreported(stats.dtype), jnp.nan, stats)
+            return dict(zip(_STATS, jnp.unstack(stats, axis=-3), strict=True))
 
     @property
     def tuning(self) -> dict[str, Any]:
@@ -122,7 +125,11 @@ class Chains(Result):
         `"acceptance"` that it aimed at, and its `"metric"`: the inverse of the mass matrix, or a
         vector for a diagonal one. All are in the kernel's coordinates.
         """
-        return dict(self._tuning)
+        found = dict(self._tuning)
+        if "gradients" in found:
+            with jax.debug_nans(False):
+                found["gradients"] = jnp.where(found["gradients"] < 0, jnp.nan, found["gradients"])
+        return found
 
     @property
     def rhat(self) -> Tree:

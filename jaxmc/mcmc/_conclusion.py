@@ -103,17 +103,13 @@ def _judged(
         mixing = Mixing.of_batches(batches, steps)
     necks = () if records is None else neck_checks(elements, *records)
     constant = np.repeat(fixed, elements.sizes)
-    checks = (
-        Check(valid, _UNUSABLE),
-        *in_turn(
-            rounding_checks(position, continuous, totals.crowding, steps, density),
-            (
-                *necks,
-                *kernel_checks(accepted, divergent, failed),
-                *mixing_checks(elements, mixing, constant, ~all_passed(necks)),
-            ),
-        ),
+    moves = (
+        *necks,
+        *kernel_checks(accepted, divergent, failed),
+        *mixing_checks(elements, mixing, constant, ~all_passed(necks)),
     )
+    ends = position, continuous, totals.crowding, steps, density
+    checks = (Check(valid, _UNUSABLE), *in_turn(rounding_checks(*ends, all_passed(moves)), moves))
     nans, divergences, _ = totals.events.sum(-1)
     zero, rows = jnp.float32(0), 0 if stats is None else stats.shape[-1]
     return replace(

@@ -15,7 +15,7 @@ from jaxmc._tracing.compiling import compiled
 from jaxmc.mcmc._bounds import is_anchored
 from jaxmc.mcmc._job import Sampling
 from jaxmc.mcmc._positions import each_chain
-from jaxmc.mcmc._start import Drawn, PerChain
+from jaxmc.mcmc._start import Drawn, OwnStarts
 from jaxmc.mcmc.adaptation import Warmup
 from jaxmc.mcmc.kernels._base import Kernel
 
@@ -77,7 +77,7 @@ def identity(
     # Format 1 knew none of these, and a setting that is missing reads as None.
     options = {
         "ess": job.ess,
-        "per_chain": isinstance(initial, PerChain) or None,
+        "per_chain": isinstance(initial, OwnStarts) or None,
         "anchored": is_anchored(job.target.bounds) or None,
     }
     initial = initial if drawn is None else None

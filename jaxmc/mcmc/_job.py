@@ -27,7 +27,7 @@ from jaxmc._tracing.program import held_fixed
 from jaxmc.mcmc._bounds import crowded
 from jaxmc.mcmc._chains import Chains, Sensitivity
 from jaxmc.mcmc._conclusion import Totals, concluded
-from jaxmc.mcmc._positions import each_chain, is_float
+from jaxmc.mcmc._positions import each_chain, is_float, unreported
 from jaxmc.mcmc._start import Drawn, Snapshot, begin
 from jaxmc.mcmc.adaptation import Warmup
 from jaxmc.mcmc.adaptation._modes import rescued
@@ -254,7 +254,7 @@ def _stats(job: Sampling, state: State, info: Info) -> Array:
         density -= each_chain(job.target.constrained)(state.position)[1]
     acceptance = info.accepted if info.probability is None else info.probability
     rows = (density, acceptance, info.divergent, info.energy)
-    unknown = jnp.full(info.accepted.shape, jnp.nan, dtype)
+    unknown = jnp.full(info.accepted.shape, unreported(dtype), dtype)
     return loops.stacked([unknown if x is None else x.astype(dtype) for x in rows], 0)
 
 

@@ -22,6 +22,11 @@ def each_chain(function: Callable[..., Tree]) -> Callable[..., Tree]:
     return jax.vmap(function, in_axes=-1, out_axes=-1)
 
 
+def unreported(dtype: Any) -> Any:
+    """Stands for a figure that a kernel does not give. A NaN would stop `jax_debug_nans`."""
+    return jnp.finfo(dtype).max
+
+
 def columns(batch: Tree) -> Array:
     """The positions as the columns of one matrix."""
     return ravel(batch, after=1)

@@ -52,13 +52,13 @@ class Drawn(NamedTuple):
     draw: Function
 
 
-class PerChain(NamedTuple):
+class OwnStarts(NamedTuple):
     """A start for each chain, on the leading axis."""
 
     positions: Tree
 
 
-def as_starts(initial: Any) -> tuple[PerChain, Tree]:
+def as_starts(initial: Any) -> tuple[OwnStarts, Tree]:
     """The starts of `per_chain=True`, and the types of one."""
     is_module = callable(initial) and _may_be_module(initial)
     if (callable(initial) and not is_module) or is_distribution(initial) or is_scipy_law(initial):
@@ -74,7 +74,7 @@ def as_starts(initial: Any) -> tuple[PerChain, Tree]:
             f"for each chain; got the shapes {shapes}."
         )
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), positions)
-    return PerChain(positions), one
+    return OwnStarts(positions), one
 
 
 def last_position(snapshot: Snapshot, bounds: Bounds) -> Tree:
@@ -148,7 +148,7 @@ def check_start(start: Start, initial: Any) -> None:
         where = f"at `initial` = {initial}"
         if isinstance(initial, Snapshot):
             where = "where the run in `initial` ended"
-        elif isinstance(initial, PerChain):
+        elif isinstance(initial, OwnStarts):
             where = f"at the start of chain {np.argmin(np.isfinite(density))} in `initial`"
         elif isinstance(initial, Drawn):
             where = f"at each of {_ATTEMPTS} positions drawn from `initial`"
@@ -172,7 +172,7 @@ def begin(key: Array, kernel: Kernel, target: Target, initial: Any, *, chains: i
         return Start(initial._replace(state=state), stream.fork("steps"), *findings)
     bits = stream.fork("start").first((chains,))
     centre = None
-    if isinstance(initial, PerChain):
+    if isinstance(initial, OwnStarts):
         centre = jax.vmap(lambda x: free(target.bounds, x), out_axes=-1)(initial.positions)
     elif not isinstance(initial, Drawn):
         centre = _batch_of(free(target.bounds, initial), chains)
@@ -196,7 +196,7 @@ def begin(key: Array, kernel: Kernel, target: Target, initial: Any, *, chains: i
 
     zero = jnp.int32(0)
     first = candidates(zero) if centre is None else centre
-    if target.function is None or isinstance(initial, PerChain):
+    if target.function is None or isinstance(initial, OwnStarts):
         best = _placed(kernel, target, first)
     else:
         best = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: _placed(kernel, target, first)))

@@ -157,7 +157,10 @@ class Migration(Job):
             return state.position, scores, invalid | is_nan
 
         position, scores, invalid = _in_blocks(moved, len(parents))
-        nans = groups.nans + invalid.reshape(len(groups.nans), -1).sum(-1, np.int32)
+        nans = invalid.reshape(len(groups.nans), -1).sum(-1, np.int32)
+        nans = groups.nans + jnp.where(
+            log_normalizer == -jnp.inf, 0, nans
+        )  # a dead group has no law
         return led, Particles(position, scores, log_normalizer, nans)
 
     def arrived(self, pilot: Pilot) -> Array:

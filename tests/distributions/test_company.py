@@ -19,7 +19,7 @@ import jaxmc as mc
 from tests.combinators.tools import jit
 from tests.distributions.test_subclass import Kumaraswamy
 from tests.helpers import assert_estimates, assert_mean
-from tests.scale.test_export import LAWS
+from tests.scale.programs import LAWS
 
 THREE = np.float32([0.1, 0.2, 0.3])
 

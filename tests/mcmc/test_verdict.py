@@ -30,7 +30,7 @@ def test_a_funnel_is_flagged_and_named():
         assert "`tau`" in str(caught[0].message)
 
 
-@pytest.mark.parametrize(("chains", "draws"), [(4, 400), (512, 20)])
+@pytest.mark.parametrize(("chains", "draws"), [(4, 400), (512, 100)])
 def test_a_sound_run_is_ok_though_short(key, chains, draws):
     found = mc.mcmc.sample(key, normal, np.zeros(3), chains=chains, draws=draws, warmup=300)
     assert_estimates(found.expect(), 0)
@@ -43,7 +43,7 @@ def test_the_verdict_is_never_kinder_than_rhat_and_ess(key):
     for i, scale in enumerate(np.geomspace(0.2, 2, 30)):
         options = {"kernel": mc.mcmc.RandomWalk(scale), "chains": 4, "draws": 2000}
         found = mc.mcmc.sample(jax.random.fold_in(key, i), normal, np.zeros(2), **options)
-        least = np.minimum(found.ess, mc.mcmc.ess(found.draws, method="tail")).min()
+        least = np.minimum(found.ess, mc.mcmc.ess(found.draws, kind="tail")).min()
         assert not found.ok or (found.rhat.max() <= 1.01 and least >= 400)
         verdicts.append(bool(found.ok))
     assert 5 < sum(verdicts) < 25

@@ -38,7 +38,7 @@ def wide(checkpoint, mark=0):
 
 
 def tally(checkpoint, mark=0):
-    options = {"quantiles": [0.9], "edges": [0, 1, 2], "checkpoint": checkpoint}
+    options = {"edges": [0, 1, 2], "checkpoint": checkpoint}
     return mc.tally(jax.random.key(1), lambda u: u + mark, mc.Uniform(), 2**22, **options)
 
 
@@ -96,13 +96,13 @@ def test_a_tally_holds_the_saved_draws(copied):
     share = manifest["steps"] * manifest["settings"]["chunk"] / 2**22
     assert 0.1 < share < 1
     found = tally(copied("tally"))
-    assert_estimates(found.quantiles, 2 - 0.1 / share)
+    assert_estimates(found.quantile(0.9), 2 - 0.1 / share)
     np.testing.assert_allclose(found.histogram.value, [1 - share, share], atol=1e-5)
 
 
 @pytest.mark.slow
 def test_an_adaptive_estimate_holds_the_saved_values(copied):
-    assert 1.1 < adaptive(copied("adaptive")).value < 1.9
+    assert 1.8 < adaptive(copied("adaptive")).value < 2  # 30 of its 32 chunks bear the mark
 
 
 @pytest.mark.slow
@@ -119,7 +119,7 @@ def test_a_rare_event_holds_the_saved_chances(copied):
 
 @pytest.mark.slow
 def test_the_pickles_load_and_work(key):
-    assert_estimates(load("tally").quantiles, 0.9)
+    assert_estimates(load("tally").quantile(0.9), 0.9)
     assert_estimates(load("rare_event"), stats.norm.sf(4))
     assert_estimates(load("smc").expect(), 3)
     assert load("smc").samples.shape == (2048, 2)

@@ -13,7 +13,7 @@ import jaxmc as mc
 from benchmarks.gpu.counting import Module
 from tests.scale.programs import PROGRAMS, SHORT
 
-DEVICES, ROWS = 4, 2**14
+DEVICES, ROWS = 4, 2**16  # more than the largest terms that an estimate keeps
 WALK = {"kernel": mc.mcmc.RandomWalk(), **SHORT}
 
 

@@ -71,7 +71,11 @@ def test_a_tabulated_law(key):
 @pytest.fixture
 def many_chunks(monkeypatch):
     """35 chunks, the last one short, which two equal steps of 18 overshoot."""
-    monkeypatch.setattr(_chunks, "_ACCELERATOR", _chunks._ACCELERATOR._replace(draws=2**10))
+    monkeypatch.setattr(
+        _chunks,
+        "_ACCELERATOR",
+        _chunks._ACCELERATOR._replace(draws=2**10, draws_between_reviews=2**10),
+    )
     return 35 * 2**10 - 7
 
 

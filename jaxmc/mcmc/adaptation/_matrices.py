@@ -13,6 +13,9 @@ def dot(a: Array, b: Array) -> Array:
 def eigen(matrix: Array, least: Any = -jnp.inf) -> tuple[Array, Array]:
     """The eigenvalues of a symmetric matrix in rising order, and its eigenvectors."""
     vectors, values = lax.linalg.eigh(matrix, symmetrize_input=False)
+    # Rounding picks their signs, and a flipped axis would send the chains along other paths.
+    leaning = dot(jnp.exp(jnp.linspace(0, 1, vectors.shape[-1], dtype=vectors.dtype)), vectors)
+    vectors = jnp.where(leaning[..., None, :] < 0, -vectors, vectors)
     return jnp.maximum(values, least), vectors
 
 

@@ -57,7 +57,7 @@ def rescued(state: Any, warmup: Warmup, log_width: Callable[[Any], Any]) -> Any:
 
     A region 50 + 5d below the best would have to be 150 times wider in every direction to hold as
     much mass. Once the chains have settled, a smaller gap will do where the kernel can allow for
-    the widths. While most chains lag, they are still on their way, and none is moved.
+    the widths. While most chains lag early on, they are still on their way, and none is moved.
     """
 
     def moved() -> Any:
@@ -69,7 +69,8 @@ def rescued(state: Any, warmup: Warmup, log_width: Callable[[Any], Any]) -> Any:
         if (width := log_width(state)) is not None:
             wider = jnp.maximum(width - log_width(leader), 0)
             stranded |= (gap - wider > lag(size)) & (warmup.progress > 0.2)
-        return select(stranded & (warmup.mean(stranded) <= 0.75), leader, state)
+        arriving = (warmup.mean(stranded) > 0.75) & (warmup.progress <= 0.2)
+        return select(stranded & ~arriving, leader, state)
 
     due = state.log_density is not None and warmup.reaches(_RESCUES)
     return state if due is False else loops.cond(due, moved, lambda: state)

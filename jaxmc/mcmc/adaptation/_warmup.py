@@ -53,9 +53,11 @@ class Warmup(NamedTuple):
         deviations of `x` from the old mean and from the new.
         """
         before = jnp.where(counts, x - mean[..., None], 0)
-        count += self.sum(counts)
-        shift = self.sum(before) / jnp.maximum(count, 1)
-        return count, mean + shift, before, jnp.where(counts, before - shift[..., None], 0)
+        total = count + self.sum(counts)
+        shift = self.sum(before) / jnp.maximum(total, 1)
+        after = jnp.where(counts, before - shift[..., None], 0)
+        # At first there is no old mean, and a far origin in its place would magnify rounding.
+        return total, mean + shift, jnp.where(count > 0, before, after), after
 
     def learn(self, tuning: Tree, update: Callable[[], Tree], *, unless: Any = False) -> Tree:
         """`update()` during warm-up, and `tuning` as it stands afterwards."""

@@ -68,9 +68,8 @@ class Batches(NamedTuple):
 
     def pooled(self) -> tuple[Array, Array]:
         """The mean and the variance over all batches and chains."""
-        # Measured from one batch, or rounding would give a constant some variance.
-        offsets = self.mean - self.mean[:1, ..., :1]
-        return self.mean.mean((0, -1)), self.variance.mean((0, -1)) + offsets.var((0, -1))
+        between = self.mean.var((0, -1))
+        return self.mean.mean((0, -1)), self.variance.mean((0, -1)) + between
 
     def standard_error(self) -> Array:
         return jnp.sqrt(self.mean.var((0, -1), ddof=1) / (len(self.mean) * self.mean.shape[-1]))

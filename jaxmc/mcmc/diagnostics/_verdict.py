@@ -11,7 +11,7 @@ from jaxmc._core.elements import Elements, ravel
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check, in_turn, resolution_check
 from jaxmc._core.types import Tree
-from jaxmc.mcmc._positions import is_float
+from jaxmc.mcmc._positions import is_float, unreported
 from jaxmc.mcmc.diagnostics._mixing import Mixing, as_table
 from jaxmc.mcmc.diagnostics._necks import tail_acceptance
 
@@ -113,7 +113,7 @@ def mixing_checks(
         of_chains(together | has_neck, _STRAY + _SLOW + _IMPROPER, distances),
         each(agree | ~apart, _HIGH_RHAT + _MODES + _IMPROPER, mixing.rhat),
         each(agree | has_neck, _HIGH_RHAT + _SLOW + _IMPROPER, mixing.rhat),
-        of_chains(~stuck, _STUCK, stuck.astype(float)),
+        of_chains(~stuck | ~varies[:, None], _STUCK, stuck.astype(float)),
         each((mixing.ess >= mixing.least_ess) | ~varies | has_neck, _LOW_ESS, -mixing.ess),
     )
 
@@ -139,7 +139,7 @@ def neck_checks(elements: Elements, draws: Tree, stats: Array) -> tuple[Check, .
     """Whether trajectories succeed in every tail. The log density shows what `keep` may hide."""
     density, acceptance, divergent, energy = jnp.unstack(stats, axis=1)
     # A trajectory that leaves the support has no chance at all, and says nothing of the step size.
-    counts = jnp.isfinite(energy) & ((acceptance > 0) | (divergent > 0))
+    counts = (abs(energy) < unreported(energy.dtype)) & ((acceptance > 0) | (divergent > 0))
     low, high = tail_acceptance(as_table(draws), acceptance, counts)
     at_peak = tail_acceptance(density[:, None], acceptance, counts)[1, 0]
 
@@ -162,8 +162,13 @@ def rounding_checks(
     crowding: dict[str, Array],
     steps: int,
     log_density: Array,
+    mixed: Array,
 ) -> tuple[Check, ...]:
-    """Whether floats resolve the log density, the `continuous` entries, and their bounds."""
+    """Whether floats resolve the log density, the `continuous` entries, and their bounds.
+
+    Chains that have not `mixed` lie farther apart than their law is wide, so they get more room.
+    """
+    fewest = jnp.where(mixed, _FEWEST_FLOATS, 8 * _FEWEST_FLOATS)
     checks = [resolution_check(log_density[jnp.argmin(jnp.abs(log_density))], _COARSEST)]
     if crowding:
         shares = ravel(crowding, float, after=1).mean(-1) / 4 / steps
@@ -173,7 +178,7 @@ def rounding_checks(
     def is_resolved(x: Array, moves_freely: bool) -> Array:
         if not (moves_freely and is_float(x)):
             return jnp.ones(x.shape[:-1], bool)
-        return ~(jnp.ptp(x, -1) < _FEWEST_FLOATS * jnp.spacing(abs(x).min(-1)))
+        return ~(jnp.ptp(x, -1) < fewest.astype(x.dtype) * jnp.spacing(abs(x).min(-1)))
 
     if len(log_density) >= _FEWEST_FLOATS:
         resolved = ravel(list(map(is_resolved, jax.tree.leaves(position), continuous)))

@@ -310,9 +310,9 @@ def _evaluated(position: Tree, function: Function, args: tuple[Any, ...]) -> Arr
 
 
 def gradients_taken(kernel: Kernel, info: Info) -> Array | None:
-    """In one step: None if it needs none, and NaN if a kernel from outside does not say."""
+    """In one step: None if it needs none, and far below zero if a foreign kernel does not say."""
     if info.gradients is None:
-        return None if kernel._is_ours else jnp.float32(jnp.nan)
+        return None if kernel._is_ours else jnp.float32(-1e20)
     return jnp.float32(info.gradients)
 
 
