@@ -53,5 +53,6 @@ def rows() -> list[Row]:
             lambda key, x: mean_and_sd(x),
             N,
             ratios={"bytes": 2},
+            limits={"received": 2e6},  # three figures for each of the 2^17 pools of the tail
         ),
     ]

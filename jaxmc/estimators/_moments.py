@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxmc._core import loops
 from jaxmc._core.checks import concrete
+from jaxmc._core.placement import may_be_split
 from jaxmc._core.platform import on_cpu
 from jaxmc._core.pytree import saved_as
 from jaxmc._numerics.wide import Wide
@@ -183,7 +184,8 @@ def summarize(
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _fold(pools: int, first: Array, second: Array, sizes: Array) -> tuple[Array, Array, Array]:
     """Two sums and a maximum in each of at most `pools` pools, from one pass over the draws."""
-    if not on_cpu() and first.shape[-1] >= 2 * _SHORT_COLUMN * pools:
+    # Devices would exchange all that a first stage leaves.
+    if not (on_cpu() or may_be_split()) and first.shape[-1] >= 2 * _SHORT_COLUMN * pools:
         return _fold(pools, *_fold(-(-first.shape[-1] // _SHORT_COLUMN), first, second, sizes))
     first, second, sizes = (_in_pools(x, pools, 0) for x in (first, second, sizes))
     if not on_cpu():

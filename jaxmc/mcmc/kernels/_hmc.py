@@ -193,4 +193,4 @@ def _repeated(step: Callable[[_Phase], _Phase], count: Array, point: _Phase) -> 
 
 
 def _kinetic(momentum: Array) -> Array:
-    return jnp.sum(momentum**2, axis=0) / 2
+    return jnp.sum(momentum**2 / 2, axis=0)  # halving the sum would cost a GPU a kernel
