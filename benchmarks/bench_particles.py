@@ -2,7 +2,8 @@
 
 That time is proportional to the seconds of a run times its mean squared error, which is measured
 over many keys against the exact evidence. BlackJAX gets the population's covariance as its metric
-at every temperature, and the best step, trajectory and number of moves that a search found.
+at every temperature, and the best of 24 settings of its step, trajectory, moves and ESS, as found
+with 1,024 particles and other keys.
 """
 
 import functools
@@ -93,7 +94,7 @@ def regression():
 
 
 def logistic():
-    best = {"step": 0.5, "leapfrogs": 3, "moves": 1, "ess": 0.75}
+    best = {"step": 0.5, "leapfrogs": 2, "moves": 2, "ess": 0.5}
     compare("Evidence of a logistic model", *logistic_problem(), **best)
 
 

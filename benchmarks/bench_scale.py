@@ -53,7 +53,8 @@ def child(*arguments):
 
 
 def figures(process):
-    return list(map(float, process.communicate()[0].splitlines()[-1].split()))
+    lines = [x for x in process.communicate()[0].splitlines() if x and "Gloo" not in x]
+    return list(map(float, lines[-1].split()))
 
 
 def two_processes():

@@ -95,7 +95,7 @@ def repair(values: Array, mask: Array, compute: Callable[[Any], Array], inputs: 
 
     def repair_batch(batch: Array, flat: Array) -> Array:
         slots = marks.slots(batch * capacity + lax.iota(np.int32, capacity))
-        taken = jax.tree.map(lambda x: _take(x, values.shape, slots), inputs)
+        taken = jax.tree.map(lambda x: at_slots(x, values.shape, slots), inputs)
         return flat.at[slots].set(compute(taken), mode="drop")
 
     batches = -(-marks.total // capacity)
@@ -124,7 +124,7 @@ def retry_rejected(
         return jnp.where(accepted, value, instead)
 
     def inputs_at(slots: Array) -> Any:
-        return jax.tree.map(lambda x: _take(x, shape, slots), inputs)
+        return jax.tree.map(lambda x: at_slots(x, shape, slots), inputs)
 
     zero = jnp.int32(0)
     if not _worth_compacting(shape, _COMPACT_FROM if on_cpu() else _BUFFER_FROM):
@@ -238,7 +238,7 @@ def _pending(values: Array) -> Array:
     return values == _marker(values.dtype)
 
 
-def _take(x: Array, shape: tuple[int, ...], slots: Array) -> Array:
+def at_slots(x: Array, shape: tuple[int, ...], slots: Array) -> Array:
     """`x`, broadcast to `shape`, at flat positions. One shared value stays a scalar."""
     if x.size == 1:
         return x.reshape(())

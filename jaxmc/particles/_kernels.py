@@ -1,15 +1,17 @@
 """The default moves. Both turn on the ellipses of a normal law, and so are exact for that law."""
 
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmc._core import loops
 from jaxmc._core.bits import Bits
-from jaxmc._core.pytree import saved_as, select
+from jaxmc._core.compact import Marks, at_slots
+from jaxmc._core.pytree import saved_as
 from jaxmc._core.types import Tree
 from jaxmc._variates.normal import draw_normal_pair
 from jaxmc.mcmc import (
@@ -27,7 +29,7 @@ from jaxmc.mcmc import (
 _QUARTER_TURN = math.pi / 2  # which takes a normal draw to an independent one
 _MOST_STEPS = 64
 _SPLIT_ACCEPTANCE, _CRANK_ACCEPTANCE = 0.8, 0.35
-_CAREFUL_MOVES, _CAREFUL_STEPS = 4, 5
+_CAREFUL_MOVES, _CAREFUL_STEPS, _CAREFUL_BATCHES = 4, 5, 128
 _LEAST_CAREFUL, _CAREFUL_RANGE = 0.08, 7.0  # of the usual angle; the greatest over the least
 _EDGE_SPREADS, _EDGE_MARGIN = (
     6,
@@ -103,27 +105,12 @@ class SplitHMC(Kernel):
     ) -> tuple[State, Tree, Info]:
         tuning = warmup.learn(tuning, lambda: tuning.fitted(state), unless=warmup.step > 0)
         share = tuning.angle.value / _QUARTER_TURN
-
-        def move(carry: tuple[Array, State, Info]) -> tuple[Array, State, Info]:
-            turn, state, info = carry
-            bits, careful, y = stream.fork(turn), turn > 0, tuning.whitened(state)
-            u, first = bits.fork("angle").uniform(y.dtype), _normals(bits, y)
-            # The worse the fit, the more the angles vary, so that narrow regions move too.
-            usual, small = share ** (1 + u**4), share * _LEAST_CAREFUL * _CAREFUL_RANGE**u
-            angle = _QUARTER_TURN * jnp.where(careful, small, usual)
-            steps = jnp.where(careful, _CAREFUL_STEPS, jnp.round(1 / share).astype(np.int32))
-            end, _, last = self._trajectory((state, y, first), angle, steps, tuning, target)
-            barred = careful & ~(tuning.misses(state) & tuning.misses(end))
-            correction = jnp.where(barred, -jnp.inf, jnp.sum(first**2 - last**2, 0) / 2)
-            state, latest = self.accept(bits, state, end, correction)
-            return turn + 1, state, select(careful, info, latest)
-
-        def wanted(carry: tuple[Array, State, Info]) -> Array:
-            turn, state, _ = carry
-            return (turn == 0) | ((turn <= _CAREFUL_MOVES) & tuning.misses(state).any())
-
-        start = jnp.int32(0), state, self.accept(stream, state, state)[1]
-        _, state, info = loops.while_loop(wanted, move, start)
+        u = stream.fork("angle").uniform(share.dtype)
+        # The worse the fit, the more the particles' angles vary, so that narrow regions move too.
+        angle, steps = _QUARTER_TURN * share ** (1 + u**4), jnp.round(1 / share).astype(np.int32)
+        proposal = self._proposal(stream, state, angle, steps, tuning, target)
+        state, info = self.accept(stream, state, *proposal)
+        state = self._carefully(stream.fork("careful"), state, tuning, target)
 
         def update() -> Ellipses:
             error = warmup.mean(info.accepted) - _SPLIT_ACCEPTANCE
@@ -132,10 +119,31 @@ class SplitHMC(Kernel):
 
         return state, warmup.learn(tuning, update), info
 
-    def _trajectory(
-        self, start: _Point, angle: Array, steps: Array, tuning: Ellipses, target: Target
-    ) -> _Point:
-        """Each particle's end, after `steps` turns by its own angle."""
+    def _carefully(self, stream: Bits, state: State, tuning: Ellipses, target: Target) -> State:
+        """Move the particles that the fit misses. They are few, so they go in small batches."""
+        marks, room = Marks.from_mask(tuning.misses(state)), -(-stream.shape[0] // _CAREFUL_BATCHES)
+
+        def batch(index: Array, state: State) -> State:
+            slots = marks.slots(index * room + jnp.arange(room, dtype=np.int32))
+            own = jax.tree.map(lambda x: at_slots(x, stream.shape, slots), stream)
+
+            def move(turn: Array, part: State) -> State:
+                bits, least = own.fork(turn), _LEAST_CAREFUL * tuning.angle.value
+                angle = least * _CAREFUL_RANGE ** bits.fork("angle").uniform(least.dtype)
+                end, correction = self._proposal(bits, part, angle, _CAREFUL_STEPS, tuning, target)
+                correction = jnp.where(tuning.misses(end), correction, -jnp.inf)
+                return self.accept(bits, part, end, correction)[0]
+
+            part = jax.tree.map(lambda x: x.at[..., slots].get(mode="clip"), state)
+            part = loops.fori_loop(np.int32(0), np.int32(_CAREFUL_MOVES), move, part)
+            return jax.tree.map(lambda x, new: x.at[..., slots].set(new, mode="drop"), state, part)
+
+        return loops.fori_loop(np.int32(0), -(-marks.total // room), batch, state)
+
+    def _proposal(
+        self, stream: Bits, state: State, angle: Array, steps: Any, tuning: Ellipses, target: Target
+    ) -> tuple[State, Array]:
+        """Each particle's end after `steps` turns by its own angle, and the kinetic energy lost."""
         cos, sin = loops.stored_pair(lambda: (jnp.cos(angle), jnp.sin(angle)))
         pace = sin / (1 + cos)
 
@@ -147,7 +155,10 @@ class SplitHMC(Kernel):
             new = self.init_batch(from_columns(x, old.position), target)
             return new, y, velocity + pace * (tuning.metric.pull(new.memory) + y)
 
-        return loops.fori_loop(np.int32(0), steps, turn, start)
+        y = tuning.whitened(state)
+        first = _normals(stream, y)
+        end, _, last = loops.fori_loop(np.int32(0), jnp.int32(steps), turn, (state, y, first))
+        return end, jnp.sum(first**2 - last**2, 0) / 2
 
 
 class CrankNicolson(Kernel):
