@@ -3,7 +3,8 @@
 Each sampler makes 32,000 draws of each posterior after its own usual warm-up, in a process of its
 own with no cache of compiled code. A peer runs a chain on each core, with whichever metric did
 better in a pilot run. Its time to an ESS of 400 is that of a run of just the right length, which a
-user would have to guess. nutpie is timed only if it and PyMC are installed.
+user would have to guess. The row "cores" is jaxmc with a device for each core, as NumPyro has;
+the ratios are for its defaults. nutpie is timed only if it and PyMC are installed.
 
     python -m benchmarks.bench_chains POSTERIOR SAMPLER    # one row, as JSON
 """
@@ -81,16 +82,17 @@ def least_ess(draws):
     return min(float(x.min()) for x in jax.tree.leaves(mc.mcmc.ess(draws)))
 
 
-def time_jaxmc(posterior):
+def time_jaxmc(posterior, on_mesh=False):
     def run(seed, **options):
         key = jax.random.key(seed)
+        options["mesh"] = jax.make_mesh((CORES,), ("cores",)) if on_mesh else None
         return mc.mcmc.sample(key, posterior.log_density, posterior.start(), chains=16, **options)
 
     short, enough = timed(functools.partial(run, 0, ess=ENOUGH))
     jax.clear_caches()
     _, cold = timed(run, 1)
     chains, warm = timed(run, 1)
-    setting = "defaults" if short.ok and chains.ok else "NOT OK"
+    setting = ("a mesh" if on_mesh else "defaults") if short.ok and chains.ok else "NOT OK"
     figures = {"ess": least_ess(chains.draws), "warm": warm, "cold": cold, "enough": enough}
     return figures | {"setting": setting}
 
@@ -159,7 +161,12 @@ def time_nutpie(posterior):
     )
 
 
-SAMPLERS = {"jaxmc": time_jaxmc, "NumPyro": time_numpyro, "nutpie": time_nutpie}
+SAMPLERS = {
+    "jaxmc": time_jaxmc,
+    "cores": functools.partial(time_jaxmc, on_mesh=True),
+    "NumPyro": time_numpyro,
+    "nutpie": time_nutpie,
+}
 
 
 def measured(posterior, sampler):
@@ -174,7 +181,7 @@ def posteriors(measure=measured) -> None:
     for name in POSTERIORS:
         print(f"{name:32}least ESS/s warm    with compiling    seconds to ESS {ENOUGH}")
         rates = {}
-        for sampler in ("jaxmc", *ratios):
+        for sampler in ("jaxmc", "cores", *ratios):
             row = measure(name, sampler)
             rates[sampler] = row["ess"] / row["warm"]
             line = f"  {sampler + ', ' + row['setting']:30}{rates[sampler]:16,.0f}"
@@ -198,7 +205,7 @@ def cases() -> Iterator:
 if __name__ == "__main__":
     name, sampler = sys.argv[1:]
     jax.config.update("jax_enable_compilation_cache", False)
-    if sampler == "NumPyro":
+    if sampler in ("NumPyro", "cores"):
         jax.config.update("jax_num_cpu_devices", CORES)
     with tempfile.TemporaryDirectory() as cache:
         os.environ |= {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}

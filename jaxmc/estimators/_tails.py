@@ -89,7 +89,7 @@ def leading(x: Array, count: int) -> Array:
         best = lax.collapse(jnp.sort(x, descending=True, stable=False)[..., :count], -2)
         return jnp.sort(best, descending=True, stable=False)[..., :count]
     # Merged with the slices that follow, `top_k` would become a whole sort on a CPU.
-    return lax.optimization_barrier(lax.top_k(x, count))[0]
+    return lax.optimization_barrier(lax.top_k(x, count)[0])
 
 
 def hill(largest: Array, depth: Array) -> Array:
