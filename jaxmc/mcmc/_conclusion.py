@@ -108,8 +108,9 @@ def _judged(
         *kernel_checks(accepted, divergent, failed),
         *mixing_checks(elements, mixing, constant, ~all_passed(necks)),
     )
-    ends = position, continuous, totals.crowding, steps, density
-    checks = (Check(valid, _UNUSABLE), *in_turn(rounding_checks(*ends, all_passed(moves)), moves))
+    mixed = all_passed(moves)
+    rounding = rounding_checks(position, continuous, totals.crowding, steps, density, mixed)
+    checks = (Check(valid, _UNUSABLE), *in_turn(rounding, moves))
     nans, divergences, _ = totals.events.sum(-1)
     zero, rows = jnp.float32(0), 0 if stats is None else stats.shape[-1]
     return replace(
