@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxmc._core import loops
 from jaxmc._core.bits import mulhi
 from jaxmc._core.checks import PROBABILITY, as_array, as_count, as_floats, poison, require
+from jaxmc._core.placement import placed
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Numbers, default_float
 from jaxmc._tracing.compiling import compiled
@@ -229,6 +230,7 @@ def _as_words(name: str, value: Any, limit: int) -> tuple[Any, Any]:
     return array.astype(np.uint32), valid
 
 
+@placed
 def serial_correlation(values: Numbers, lag: int = 1) -> Array:
     """The correlation of each value with the one `lag` later, along the leading axis.
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxmc._core.checks import Constraint, concrete, poison
 from jaxmc._core.elements import leading
+from jaxmc._core.placement import placed
 from jaxmc._core.status import Check, Result
 from jaxmc._core.types import Numbers, Tree
 from jaxmc._numerics import normal
@@ -58,6 +59,7 @@ class Estimate(Result):
         """`n * stderr**2`: the variance of one evaluation, had they been independent."""
         return _variance(self.stderr, self._count)
 
+    @placed
     def interval(self, level: Numbers = 0.95) -> tuple[Tree, Tree]:
         """The two ends of Student's confidence interval.
 

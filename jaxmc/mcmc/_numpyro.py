@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import as_args, as_key, check_callable, concrete
+from jaxmc._core.placement import placed
 from jaxmc._core.types import Function, Tree, usual_promotion
 from jaxmc._tracing.compiling import compiled_hastily
 from jaxmc.mcmc._chains import Chains
@@ -25,6 +26,7 @@ Site = dict[str, Any]
 Values = dict[str, Array]
 
 
+@placed
 def sample_numpyro(
     key: Array,
     model: Callable[..., Any],
