@@ -12,7 +12,7 @@ from jaxmc._core.pytree import saved_as
 from jaxmc._core.types import Tree
 from jaxmc._tracing.formula import BEND, JUMP, KINK, SMOOTH
 from jaxmc.estimators._moments import Layout, Moments, pool_maxima, summarize, times_power_of_two
-from jaxmc.estimators._tails import hill, leading
+from jaxmc.estimators._tails import greatest, hill
 
 FEWEST_HITS = 10
 _MOST_CONTROLS = 4096
@@ -162,7 +162,7 @@ class Estimator(NamedTuple):
         """
         depth = min(2 * self.replicates, self.pools - 1)
         moments = lax.stop_gradient(moments)
-        largest = leading(moments.tail[0], depth + 1)
+        largest = greatest(moments.tail[0], depth + 1)
         shape = jnp.nan_to_num(
             hill(moments.from_zero(largest), jnp.full(len(largest), depth)), posinf=0
         )

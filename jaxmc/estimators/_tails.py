@@ -80,7 +80,7 @@ def smoothed(log_weights: Array) -> Array:
     return log_weights.at[places].add(jnp.where(rank < fit.size, quantiles - largest, 0))
 
 
-def leading(x: Array, count: int) -> Array:
+def greatest(x: Array, count: int) -> Array:
     """The `count` largest of each row, in falling order."""
     if may_be_split():  # XLA would gather all of `x` for `top_k`, so each device sorts its part
         parts = jax.sharding.get_abstract_mesh().size

@@ -12,7 +12,7 @@ from jaxmc._core.status import Check, in_turn, resolution_check
 from jaxmc.estimators._accumulator import FEWEST_HITS, Accumulator, Estimator, Fit
 from jaxmc.estimators._estimate import Estimate, build_estimate
 from jaxmc.estimators._moments import Moments
-from jaxmc.estimators._tails import fit_pareto, hill, leading, looks_heavy, tail_depth
+from jaxmc.estimators._tails import fit_pareto, greatest, hill, looks_heavy, tail_depth
 
 _FEWEST_FOR_TAIL = 100  # draws
 _LEADING_TERMS = 5
@@ -111,7 +111,7 @@ def judge_weights(
     n = weights.count.to_float(heaviest.dtype)
     ess = n / (1 + weights.squares[0] / (n * weights.mean[0] ** 2))
     depth, bound = tail_depth(n, len(heaviest), estimator.draws * (1 + estimator.paired))
-    largest = leading(heaviest, bound + 1)
+    largest = greatest(heaviest, bound + 1)
     shape = jnp.where(ess == ess, fit_pareto(largest, depth).shape, jnp.nan)
     # A fit to few weights is noisy, and no tail matters while the weights are nearly equal.
     light = (shape <= 0.7) | (ess > 0.5 * n)
@@ -160,7 +160,7 @@ def _tail_checks(estimator: Estimator, moments: Moments, wanted: Array) -> tuple
     )
     # Taking out a control can make a tail look heavier than it is, so the plain terms must agree.
     tails = moments.tail[:1] if estimator.self_normalized else moments.tail
-    largest = leading(tails.reshape(-1, estimator.pools), bound + 1).astype(dtype)
+    largest = greatest(tails.reshape(-1, estimator.pools), bound + 1).astype(dtype)
     largest = largest.reshape(len(tails), len(squares), -1)
     share = jnp.sum(largest[0, :, :_LEADING_TERMS] ** 2, -1) / squares
     dominated = wanted & (share > 0.95)

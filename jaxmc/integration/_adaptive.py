@@ -144,9 +144,9 @@ def adapted(integrand: Integrand, n: int, stops_early: bool) -> tuple[Integrand,
     rounds = _rounds(integrand, n, stops_early)
     integrand = integrand.for_method("sobol")  # with the axes that matter most kept apart
     found = _learned(integrand, form=integrand.form(), rounds=rounds)
-    warp, finite, pilot = lax.stop_gradient(found)
+    warp, finite, sightings = lax.stop_gradient(found)
     drawn = replace(object.__new__(Adapted), **vars(integrand), warp=warp, finite=finite)
-    return drawn, n - rounds.evaluations, pilot
+    return drawn, n - rounds.evaluations, sightings
 
 
 @compiled
@@ -170,10 +170,10 @@ def _learned(integrand: Integrand, *, form: Form, rounds: Rounds) -> tuple[Warp,
 
     bits = Bits.from_key(integrand.key).fork("adaptive")
     warp, landmarks, finite = learn(in_chunks, bits, rounds, law._dimension, law._dtype)
-    return warp, finite, _pilot(warp, landmarks, rounds, form)
+    return warp, finite, _sightings(warp, landmarks, rounds, form)
 
 
-def _pilot(warp: Warp, landmarks: Landmarks, rounds: Rounds, form: Form) -> Sightings:
+def _sightings(warp: Warp, landmarks: Landmarks, rounds: Rounds, form: Form) -> Sightings:
     logs, now = landmarks.logs[:, : form.values.size], landmarks.log_weights_under(warp)[0]
     terms, then = (jnp.exp(logs + x[:, None]) for x in (now, landmarks.log_weights))
     return Sightings(terms, then / rounds.points, Count.of(rounds.evaluations))

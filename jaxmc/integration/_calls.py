@@ -89,7 +89,9 @@ def expect(
     adaptive, stops_early = is_adaptive(proposal, dist), tolerance is not None
     integrand = Integrand(key, f, dist, args, None if adaptive else proposal, control)
     n = as_evaluations(n, method, stops_early=stops_early)
-    drawn, left, pilot = adapted(integrand, n, stops_early) if adaptive else (integrand, n, None)
+    drawn, left, sightings = (
+        adapted(integrand, n, stops_early) if adaptive else (integrand, n, None)
+    )
     stream, settings = as_stream(
         drawn, left, method, checkpoint, stops_early=stops_early, others=(known, tolerance)
     )
@@ -100,7 +102,7 @@ def expect(
         data = {"args": as_args(args), "controls": known}
         return identity(integrand, settings | {"rtol": rtol, "atol": atol}, data)
 
-    job = Averaging(stream, known, tolerance, pilot, gradient)
+    job = Averaging(stream, known, tolerance, sightings, gradient)
     return launch(job, this_call, mesh=mesh, progress=progress, checkpoint=checkpoint)
 
 

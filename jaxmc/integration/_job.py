@@ -29,7 +29,7 @@ class Averaging(Streaming):
 
     known: Tree  # the means of the controls
     tolerance: Tolerance | None
-    pilot: Sightings | None  # of an adaptive proposal
+    sightings: Sightings | None  # of an adaptive proposal
     gradient: str
     _static = ("gradient",)
 
@@ -119,7 +119,7 @@ class Averaging(Streaming):
 def _judge(job: Averaging) -> Judge:
     integrand = job.stream.integrand
     valid = integrand.valid() & (job.tolerance is None or job.tolerance.valid)
-    return Judge(job.estimator, job.means, job.tolerance, valid, integrand.missed(), job.pilot)
+    return Judge(job.estimator, job.means, job.tolerance, valid, integrand.missed(), job.sightings)
 
 
 @compiled

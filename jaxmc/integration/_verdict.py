@@ -64,7 +64,7 @@ class Judge(Pytree):
     tolerance: Tolerance | None
     valid: Array
     missed: Tree  # from `Integrand.missed`
-    pilot: Sightings | None
+    sightings: Sightings | None
     _static = ("estimator",)
 
     @property
@@ -108,7 +108,7 @@ def judged(judge: Judge, total: Accumulator) -> tuple[Estimate, Fit]:
         checks += (Check.of_each(estimator.values, "value", ~(excess > 1), _CAPPED, excess),)
     if estimator.weighted:
         checks += (judge.coverage_check(fit),)
-    if judge.pilot is not None:
-        checks += (judge.pilot.check(estimator, total, fit),)
-        estimate = replace(estimate, _count=estimate._count.plus(judge.pilot.count))
+    if judge.sightings is not None:
+        checks += (judge.sightings.check(estimator, total, fit),)
+        estimate = replace(estimate, _count=estimate._count.plus(judge.sightings.count))
     return replace(estimate, _checks=checks), fit
