@@ -1,6 +1,6 @@
-"""How the pickles in `stored/pickles` are read, and what is read from them.
+"""How a release's `pickles` are read, and what is read from them.
 
-`stored/figures.json` holds what these functions gave in the release that wrote the pickles.
+The `figures.json` beside them holds what these functions gave in the release that wrote them.
 """
 
 import hashlib
@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmc as mc
-from tests.pinned import STORED
+from tests.pinned import RELEASES
 
 
-def load(name):
-    return pickle.loads((STORED / "pickles" / f"{name}.pickle").read_bytes())
+def load(name, release="0.1"):
+    return pickle.loads((RELEASES[release] / "pickles" / f"{name}.pickle").read_bytes())
 
 
 def listed(tree):
@@ -44,6 +44,9 @@ def computed(result):
     if isinstance(result, mc.mcmc.Chains):
         mean = result.expect()
         return {"rhat": result.rhat, "ess": result.ess, "mean": (mean.value, mean.stderr)}
+    if hasattr(result, "shortfall"):
+        read = [result.quantile(0.9), result.shortfall(0.9), result.histogram]
+        return [(estimate.value, estimate.stderr) for estimate in read]
     mean = result.expect(square)
     return {"square": (mean.value, mean.stderr)}
 

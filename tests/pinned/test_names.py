@@ -1,7 +1,8 @@
-"""Every public name of release 0.1.0 exists, and takes the calls that it took.
+"""Every public name of each release exists, and takes the calls that it took.
 
-A line of `stored/names.txt` is `name`, `name(parameters)`, or `owner: attribute` with or without
-parameters. An owner is a public class, or a call that returns an object of a private class.
+A line of a `names.txt` is `name`, `name(parameters)`, or `owner: attribute` with or without
+parameters. An owner is a public class, or a call that returns an object of a private class. The
+file of a later release holds the lines that it added or changed.
 """
 
 import functools
@@ -14,9 +15,8 @@ import jax.numpy as jnp
 import pytest
 
 import jaxmc as mc
-from tests.pinned import STORED, runs
+from tests.pinned import RELEASES, runs, subclasses
 
-LINES = (STORED / "names.txt").read_text().splitlines()
 POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
 VARIADIC = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
 
@@ -52,14 +52,21 @@ def scipy_law():
 # For the other classes, a 1 for each required argument will do.
 EXAMPLES = {
     "Bernoulli": lambda: mc.Bernoulli(0.5),
+    "Binomial": lambda: mc.Binomial(3, 0.5),
+    "BrownianMotion": lambda: mc.BrownianMotion([1.0, 2.0]),
     "Categorical": lambda: mc.Categorical([0.5, 0.5]),
     "Dirichlet": lambda: mc.Dirichlet([1.0, 2.0]),
     "DiscreteUniform": lambda: mc.DiscreteUniform(1, 6),
+    "Distribution": lambda: subclasses.Power(2.0),
     "Estimate": shapes_only(estimate),
     "GaussianCopula": lambda: mc.GaussianCopula([mc.Normal(), mc.Normal()], 0.5, kind="latent"),
+    "Geometric": lambda: mc.Geometric(0.5),
     "Joint": lambda: mc.Joint({"x": mc.Normal()}),
     "Mixture": lambda: mc.Mixture([1, 1], [mc.Normal(), mc.Normal(1)]),
+    "Multinomial": lambda: mc.Multinomial(3, [0.5, 0.5]),
     "MultivariateNormal": lambda: mc.MultivariateNormal(jnp.zeros(2), jnp.eye(2)),
+    "MultivariateStudentT": lambda: mc.MultivariateStudentT(5, jnp.zeros(2), jnp.eye(2)),
+    "NegativeBinomial": lambda: mc.NegativeBinomial(3, 0.5),
     "Transformed": lambda: mc.Transformed(mc.Normal(), jnp.exp, jnp.log),
     "Truncated": lambda: mc.Truncated(mc.Normal(), 0),
     "classic.Congruential": lambda: mc.classic.Congruential(5, 3, 16),
@@ -70,10 +77,12 @@ EXAMPLES = {
     ),
     "mcmc.Gibbs": runs.KERNELS["gibbs"],
     "mcmc.Independence": runs.KERNELS["independence"],
+    "mcmc.Kernel": mc.mcmc.Kernel,
     "mcmc.Metropolis": runs.KERNELS["metropolis"],
     "mcmc.Tempering": runs.KERNELS["tempering"],
     "compare()": comparison,
     "compare()['plain']": lambda: comparison()["plain"],
+    "find_envelope()": shapes_only(lambda: mc.find_envelope(runs.gaussian)),
     "from_cdf()": shapes_only(lambda: mc.from_cdf(jax.nn.sigmoid)),
     "from_density()": shapes_only(lambda: mc.from_density(runs.gaussian)),
     "from_grid()": shapes_only(lambda: mc.from_grid(jnp.arange(3.0), jnp.zeros(3))),
@@ -91,6 +100,8 @@ EXAMPLES = {
         lambda: mc.rejection_sample(key(), runs.gaussian, mc.Cauchy(), 10, log_bound=3.0)
     ),
     "sir()": shapes_only(lambda: mc.sir(key(), runs.gaussian, mc.Cauchy(), 10)),
+    "smc()": shapes_only(lambda: mc.smc(key(), runs.gaussian, mc.Normal(), 64)),
+    "tally()": shapes_only(lambda: mc.tally(key(), jnp.square, mc.Normal(), 2**10)),
 }
 
 
@@ -102,9 +113,10 @@ def as_signature(parameters):
     return inspect.signature(eval(f"lambda {parameters}: None", {"inf": math.inf}))
 
 
-def example(owner, signature):
+def example(owner):
     if owner in EXAMPLES:
         return EXAMPLES[owner]()
+    signature = NAMES[owner][0]
     return named(owner)(*(1 for x in signature.parameters.values() if x.default is x.empty))
 
 
@@ -134,24 +146,34 @@ def split(entry):
     return name, as_signature(parameters[:-1]) if parameters else None
 
 
-NAMES = dict(split(line) for line in LINES if ": " not in line)
-ATTRIBUTES = {}
-for owner, entry in (line.split(": ") for line in LINES if ": " in line):
-    ATTRIBUTES.setdefault(owner, []).append(split(entry))
+def read_names():
+    """Each name and each owner's attributes, with every signature that a release gave them."""
+    names, attributes = {}, {}
+    for folder in RELEASES.values():
+        for line in (folder / "names.txt").read_text().splitlines():
+            if ": " in line:
+                owner, entry = line.split(": ")
+                attributes.setdefault(owner, []).append(split(entry))
+            else:
+                name, signature = split(line)
+                names.setdefault(name, []).append(signature)
+    return names, attributes
+
+
+NAMES, ATTRIBUTES = read_names()
 
 
 @pytest.mark.parametrize("path", NAMES)
 def test_a_name_is_exported_with_its_signature(path):
     module, _, name = path.rpartition(".")
     assert name in (named(module) if module else mc).__all__
-    value = named(path)
-    if NAMES[path] is not None:
-        assert not list(breaks(NAMES[path], inspect.signature(value)))
+    for signature in filter(None, NAMES[path]):
+        assert not list(breaks(signature, inspect.signature(named(path))))
 
 
 @pytest.mark.parametrize("owner", ATTRIBUTES)
 def test_an_object_has_its_attributes(owner):
-    value = example(owner, NAMES.get(owner))
+    value = example(owner)
     for name, signature in ATTRIBUTES[owner]:
         assert name in dir(value)
         if signature is not None:
@@ -161,7 +183,7 @@ def test_an_object_has_its_attributes(owner):
 @pytest.mark.parametrize("function", [mc.integrate, mc.simulate])
 def test_the_options_of_expect_are_taken(function):
     signature = inspect.signature(function)
-    for name, option in NAMES["expect"].parameters.items():
+    for name, option in NAMES["expect"][0].parameters.items():
         if option.kind is option.KEYWORD_ONLY:
             signature.bind_partial(**{name: option.default})
             assert signature.parameters.get(name, option).default == option.default

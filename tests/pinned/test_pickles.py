@@ -1,4 +1,4 @@
-"""Results, laws and kernels that release 0.1.0 pickled load whole, and work."""
+"""Results, laws and kernels that each release pickled load whole, and work."""
 
 import json
 
@@ -9,11 +9,22 @@ import pytest
 
 import jaxmc as mc
 from tests.helpers import assert_estimates, assert_within
-from tests.pinned import STORED, runs
+from tests.pinned import RELEASES, answers, runs, subclasses
 from tests.pinned.objects import computed, evaluated, held, listed, load, shares_below
 from tests.pinned.test_checkpoints import assert_on_the_marked_island
 
-FIGURES = json.loads((STORED / "figures.json").read_text())
+ALL_FIGURES = {
+    release: json.loads((folder / "figures.json").read_text())
+    for release, folder in RELEASES.items()
+}
+FIGURES = ALL_FIGURES["0.1"]
+each_release = pytest.mark.parametrize("release", RELEASES)
+
+
+def each(kind):
+    """A case for each pickle of this kind."""
+    cases = [(release, name) for release in RELEASES for name in ALL_FIGURES[release][kind]]
+    return pytest.mark.parametrize(("release", "name"), cases)
 
 
 def assert_as_recorded(tree, recorded):
@@ -25,11 +36,11 @@ def assert_as_recorded(tree, recorded):
 
 
 @pytest.mark.filterwarnings("ignore::jaxmc.ReliabilityWarning")  # some were not ok when saved
-@pytest.mark.parametrize("name", FIGURES["results"])
-def test_a_result_has_its_figures_draws_and_warnings(name):
-    recorded = FIGURES["results"][name]
+@each("results")
+def test_a_result_has_its_figures_draws_and_warnings(release, name):
+    recorded = ALL_FIGURES[release]["results"][name]
     with jax.enable_x64("float64" in name):
-        result = load(name)
+        result = load(name, release)
         for copy in (result, jax.jit(runs.identity)(result)):
             assert held(copy, recorded["held"]) == recorded["held"]
             assert list(copy.warnings) == recorded["warnings"]
@@ -37,6 +48,8 @@ def test_a_result_has_its_figures_draws_and_warnings(name):
         if name.startswith(("estimate", "chains")):
             assert isinstance(result, mc.Estimate if name[0] == "e" else mc.mcmc.Chains)
             assert ("not ok" in repr(result)) == bool(recorded["warnings"])
+        if "repr" in recorded and not name.startswith("draws"):
+            assert repr(result) == recorded["repr"]
 
 
 def test_results_print():
@@ -56,12 +69,32 @@ def test_one_result_can_be_picked_from_a_vmap():
     "name", [pytest.param(x, marks=[pytest.mark.slow] * (x != "hmc_pytree")) for x in runs.CHAINS]
 )
 def test_chains_go_on_with_their_state_and_tuning(name):
+    """The releases share a case, since the second then compiles nothing."""
     case = runs.CHAINS[name]
-    with jax.enable_x64(case.x64):
-        earlier = load(f"chains_{name}")
-        chains = case.run(None, initial=earlier, warmup=0)
-        assert_on_the_marked_island(chains, case.point)
-    assert abs(chains.acceptance_rate - earlier.acceptance_rate) < 0.1
+    for release in RELEASES:
+        if f"chains_{name}" in ALL_FIGURES[release]["results"]:
+            with jax.enable_x64(case.x64):
+                earlier = load(f"chains_{name}", release)
+                chains = case.run(None, initial=earlier, warmup=0)
+                assert_on_the_marked_island(chains, case.point)
+            assert abs(chains.acceptance_rate - earlier.acceptance_rate) < 0.1
+
+
+@pytest.mark.slow
+def test_chains_go_on_with_a_kernel_of_the_user(key):
+    earlier, kernel = load("chains_subclass", "0.2"), load("kernel_subclass", "0.2")
+    assert isinstance(kernel, subclasses.TunedWalk)
+    chains = mc.mcmc.sample(key, answers.bell, earlier, kernel=kernel)
+    assert_estimates(chains.expect(), 3)
+    np.testing.assert_array_equal(chains.tuning["learned"], earlier.tuning["learned"])
+
+
+@pytest.mark.slow
+def test_chains_go_on_within_their_constraints(key):
+    earlier = load("chains_constrained", "0.2")
+    kernel = mc.mcmc.RandomWalk()
+    chains = mc.mcmc.sample(key, subclasses.constrained, earlier, kernel=kernel, thin=20)
+    assert_estimates(chains.expect(lambda p: p["w"]), 1 / 3)
 
 
 def test_a_magnet_goes_on():
@@ -85,22 +118,30 @@ def test_a_comparison_has_its_rows():
         assert name in repr(rows)
 
 
+def test_a_comparison_of_the_second_release():
+    assert_estimates(load("comparison", "0.2")["plain"].estimate, 1)
+
+
 def test_a_bound_is_a_number():
     np.testing.assert_allclose(np.exp(load("bound")), np.sqrt(2 * np.pi / np.e), rtol=1e-2)
 
 
-@pytest.mark.parametrize("name", FIGURES["laws"])
-def test_a_law_has_its_class_and_parameters(name):
-    law, recorded = load(name), FIGURES["laws"][name]
+def test_a_batch_of_laws_from_vmap():
+    np.testing.assert_array_equal(load("law_from_vmap", "0.2").mean, [0, 1, 2])
+
+
+@each("laws")
+def test_a_law_has_its_class_and_parameters(release, name):
+    law, recorded = load(name, release), ALL_FIGURES[release]["laws"][name]
     if kind := getattr(mc, name.split("_")[1], None):
         assert isinstance(law, kind)
     assert held(law, recorded["held"]) == recorded["held"]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", FIGURES["laws"])
-def test_a_law_has_its_figures_and_draws(key, name):
-    law, recorded = load(name), FIGURES["laws"][name]
+@each("laws")
+def test_a_law_has_its_figures_and_draws(key, release, name):
+    law, recorded = load(name, release), ALL_FIGURES[release]["laws"][name]
     points = jax.tree.map(jnp.array, recorded["points"], is_leaf=lambda x: isinstance(x, list))
     assert_as_recorded(evaluated(law, points, recorded["methods"]), recorded["computed"])
 
@@ -121,6 +162,13 @@ def test_a_spin_model_has_its_energies(name):
     assert_as_recorded({x: getattr(model, x)(states) for x in methods}, recorded["computed"])
 
 
+def test_the_spin_models_of_the_second_release():
+    assert load("model_Ising", "0.2").energy(np.ones((3, 4), int)) == -24
+    field = load("model_MarkovRandomField", "0.2")
+    fresh = mc.lattice.MarkovRandomField([(0, 1), (1, 2)], [[1.0, 0.5], [0.5, 1.0]])
+    assert field.energy(np.array([0, 1, 1])) == fresh.energy(np.array([0, 1, 1]))
+
+
 def path(kernel, position, log_density):
     def step(state, key):
         state, _ = kernel.step(key, state, log_density)
@@ -138,9 +186,17 @@ def test_a_kernel_moves_as_a_new_one_does(name):
         problem = 0.0, runs.gaussian
     if name == "sweep":
         problem = jnp.ones((2, 3, 4), int), load("model_Ising").log_density
-    found = path(load(f"kernel_{name}"), *problem)
-    jax.tree.map(np.testing.assert_array_equal, found, path(runs.KERNELS[name](), *problem))
-    assert any((x != x[0]).any() for x in jax.tree.leaves(found))
+    expected = path(runs.KERNELS[name](), *problem)
+    assert any((x != x[0]).any() for x in jax.tree.leaves(expected))
+    for release in RELEASES:
+        found = path(load(f"kernel_{name}", release), *problem)
+        jax.tree.map(np.testing.assert_array_equal, found, expected)
+
+
+def test_the_state_of_the_second_release():
+    state, info = load("kernel_state", "0.2")
+    assert info.accepted == (state.position != 0)
+    np.testing.assert_allclose(state.log_density, runs.gaussian(state.position), rtol=1e-6)
 
 
 def test_a_kernel_steps_from_a_saved_state(key):
@@ -152,7 +208,8 @@ def test_a_kernel_steps_from_a_saved_state(key):
     np.testing.assert_array_equal(found.position, fresh.position)
 
 
-def test_classic_generators_have_their_sequences():
-    congruential, middle_square = load("classic")
+@each_release
+def test_classic_generators_have_their_sequences(release):
+    congruential, middle_square = load("classic", release)
     assert congruential.sequence(7, 4).tolist() == [6, 1, 8, 11]
     assert middle_square.sequence(1234, 3).tolist() == [5227, 3215, 3362]
