@@ -1,5 +1,6 @@
 """Shared by the tests and the docstring examples."""
 
+import contextlib
 import gc
 import os
 import signal
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import pytest
 
 import jaxmc as mc
-from jaxmc._core.platform import compiling_for
+from jaxmc._backend.hardware import compiling_for, hardware
 
 
 def pytest_addoption(parser):
@@ -73,6 +74,13 @@ def _children_on_cpu():
 @pytest.fixture
 def key():
     return jax.random.key(0)
+
+
+@pytest.fixture
+def tuned():
+    """`tuned(chunk_draws=16)` changes that trait of the hardware until the test ends."""
+    with contextlib.ExitStack() as stack:
+        yield lambda **traits: stack.enter_context(compiling_for(hardware()._replace(**traits)))
 
 
 @pytest.fixture

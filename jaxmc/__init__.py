@@ -1,7 +1,6 @@
 """Monte Carlo in pure JAX: variates, accept-reject, estimates and Markov chains."""
 
 from jaxmc import (
-    _pickles,
     classic,
     distributions,
     estimators,
@@ -14,6 +13,7 @@ from jaxmc import (
     random,
     sampling,
 )
+from jaxmc._compat import pickles as _pickles
 from jaxmc._core.status import ReliabilityWarning
 from jaxmc.distributions import *  # noqa: F403
 from jaxmc.estimators import Estimate
@@ -39,4 +39,4 @@ __all__ += integration.__all__
 __all__ += particles.__all__
 __all__ += sampling.__all__
 
-_pickles.install()
+_pickles.install_former_paths()

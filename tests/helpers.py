@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxmc._core.platform import on_cpu
+from jaxmc._backend.hardware import hardware
 
 # A right sampler fails one comparison in about 150,000.
 MOST_ERRORS = 4.5
@@ -64,6 +64,6 @@ def compilations():
 
 def scratch_bytes(function, *args):
     """The temporary memory of the compiled function."""
-    if not on_cpu():
+    if hardware().platform != "cpu":
         pytest.skip("the limits on memory are those of a CPU's chunks")
     return jax.jit(function).lower(*args).compile().memory_analysis().temp_size_in_bytes

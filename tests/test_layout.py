@@ -14,7 +14,9 @@ import jaxmc as mc
 
 ROOT = Path(mc.__file__).parent
 LAYERS = [
+    {"_compat"},
     {"_core"},
+    {"_backend"},
     {"_numerics"},
     {"_tracing"},
     {"_run"},
@@ -25,7 +27,7 @@ LAYERS = [
     {"sampling"},
     {"mcmc"},
     {"integration"},
-    {"plot", "lattice", "classic", "_pickles"},
+    {"plot", "lattice", "classic"},
     {"particles"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}

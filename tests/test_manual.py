@@ -8,7 +8,7 @@ import pytest
 
 from tests.pages import BLOCK, PAGES, ROOT, agree, run
 
-# It starts processes of its own, in `tests/scale`.
+# It starts processes of its own, in `tests/run`.
 EXAMPLES = sorted(set(ROOT.glob("examples/*.py")) - {ROOT / "examples/many_hosts.py"})
 
 

@@ -9,7 +9,7 @@ from jax.experimental import topologies
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from benchmarks.gpu.counting import Module
-from jaxmc._core.platform import compiling_for
+from jaxmc._backend.hardware import compiling_for
 
 AXIS = "devices"
 

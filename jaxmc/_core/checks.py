@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.types import Shape, Tree, default_float, is_symbolic, on_purpose
+from jaxmc._core.settings import allow_transfers_and_infs
+from jaxmc._core.types import Shape, Tree, default_float, is_symbolic
 
 
 def concrete(value: Any) -> np.ndarray | None:
@@ -69,7 +70,7 @@ NON_NEGATIVE = Constraint("finite and at least 0", lambda x: (x >= 0) & (x < np.
 PROBABILITY = Constraint("between 0 and 1", lambda x: (x >= 0) & (x <= 1))
 
 
-def poison(tree: Tree, valid: Any) -> Tree:
+def nan_if_invalid(tree: Tree, valid: Any) -> Tree:
     """`tree` with NaN, -1 or False where not `valid`, which broadcasts against each leaf.
 
     Floats are multiplied by NaN, because the gradient of a selected NaN would be 0. That NaN is
@@ -232,7 +233,7 @@ def as_key(key: Any) -> Array:
     check_key(key)
     if not jax.config.jax_debug_key_reuse or key.dtype == np.uint32:  # type: ignore[attr-defined]
         return key
-    with on_purpose():
+    with allow_transfers_and_infs():
         jax.random.bits(key, (0,))
         words = jax.random.key_data(key)
         return jnp.pad(words, (0, len(words) % 2))

@@ -3,14 +3,13 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
+from jaxmc._compat.pickles import upgraded_fields
 from jaxmc._core.types import Tree
-
-Class = TypeVar("Class", bound=type)
 
 
 class Static:
@@ -34,7 +33,7 @@ class Static:
 
 
 @dataclasses.dataclass(frozen=True)
-class Aside:
+class Metadata:
     """A static field that no computation reads. All are equal, so none causes a compilation."""
 
     held: Any = dataclasses.field(compare=False)
@@ -43,10 +42,10 @@ class Aside:
 class Pytree:
     """An immutable pytree whose fields are the annotated attributes of the class.
 
-    Each field is assigned once, in `__init__`, which by default takes them in order, a base's
-    first. The fields named in `_static` go in the tree's structure: shapes, names, options and
-    functions. The others are subtrees. Unflattening skips `__init__`, so its checks never meet
-    the placeholders that JAX puts in a tree.
+    Each field is assigned once, in `__init__`, which by default takes them by name, or in order
+    with a base's first. The fields named in `_static` go in the tree's structure: shapes, names,
+    options and functions. The others are subtrees. Unflattening skips `__init__`, so its checks
+    never meet the placeholders that JAX puts in a tree.
     """
 
     _static: ClassVar[tuple[str, ...]] = ()
@@ -66,8 +65,13 @@ class Pytree:
             cls, cls._flatten_with_keys, cls._unflatten, cls._flatten
         )
 
-    def __init__(self, *values: Any) -> None:
-        vars(self).update(zip(self._fields if values else (), values, strict=True))
+    def __init__(self, *values: Any, **named: Any) -> None:
+        if not values and not named:  # a subclass that sets its fields itself
+            return
+        fields = dict(zip(self._fields, values, strict=False)) | named
+        if fields.keys() != set(self._fields) or len(values) + len(named) != len(fields):
+            raise TypeError(f"{type(self).__name__} takes each of {self._fields} once.")
+        vars(self).update((name, fields[name]) for name in self._fields)
 
     def _flatten(self) -> tuple[list[Any], tuple[Static, ...]]:
         values = vars(self)
@@ -90,12 +94,7 @@ class Pytree:
         return instance
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        vars(self).update(self._upgraded(fields))
-
-    @classmethod
-    def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        """Today's fields, from those that this or an earlier release pickled."""
-        return fields
+        vars(self).update(upgraded_fields(type(self), fields))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in vars(self) or not self._is_field(name):
@@ -191,7 +190,7 @@ else:
             return self if instance is None else self.fget(instance)
 
 
-class Opaque(Pytree):
+class StaticWrapper(Pytree):
     """A function or an object that is no pytree, held so that its owner can cross `jit`."""
 
     held: Any
@@ -203,27 +202,10 @@ class Opaque(Pytree):
     def __repr__(self) -> str:
         return getattr(self.held, "__name__", repr(self.held))
 
-    @classmethod
-    def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        (held,) = fields.values()  # whatever its name was
-        return {"held": held}
-
 
 def as_pytree(value: Any) -> Any:
     """`value` as a pytree of arrays. One that is a pytree already keeps its leaves."""
-    return Opaque(value) if jax.tree_util.all_leaves([value]) else value
-
-
-def saved_as(*names: str) -> Callable[[Class], Class]:
-    """Fix the spelling in checkpoints of a class's subtrees, in order, so that fields can be
-    renamed. A spelling never changes.
-    """
-
-    def spelled(kind: Class) -> Class:
-        kind.spellings = names  # type: ignore[attr-defined]
-        return kind
-
-    return spelled
+    return StaticWrapper(value) if jax.tree_util.all_leaves([value]) else value
 
 
 def replace(tree: Any, **changes: Any) -> Any:

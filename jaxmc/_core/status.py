@@ -14,7 +14,7 @@ from jax import Array
 from jaxmc._core.checks import concrete
 from jaxmc._core.elements import Elements
 from jaxmc._core.pytree import Pytree, replace
-from jaxmc._core.types import on_purpose
+from jaxmc._core.settings import allow_transfers_and_infs
 
 PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
@@ -63,10 +63,6 @@ class Check(Pytree):
         culprit = jnp.argmax(jnp.where(passed, -jnp.inf, size)).astype(np.int32)
         check = cls(passed.all(), message, None if figures is None else abs(figures[culprit]))
         return replace(check, culprit=culprit, elements=(elements._replace(dtypes=()), root))
-
-    @classmethod
-    def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        return {"culprit": None, "elements": None} | fields
 
     def text(self) -> str:
         """The message, filled in for the first of the results that failed. They are concrete."""
@@ -142,7 +138,7 @@ def _all(flags: list[Array]) -> Array:
     return jnp.stack(jnp.broadcast_arrays(True, *flags)).all(axis=0)
 
 
-@on_purpose()
+@allow_transfers_and_infs()
 def _failures(checks: tuple[Check, ...]) -> tuple[str, ...] | None:
     known = [concrete(check.passed) for check in checks]
     failed = [check for check, x in zip(checks, known, strict=True) if x is None or not x.all()]

@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxmc._core.pytree import saved_as
 from jaxmc._core.types import Shape
 
 
@@ -63,7 +62,6 @@ class Whole(NamedTuple):
         return type(self)(self.blocks - other.blocks, self.units - other.units)
 
 
-@saved_as("total", "lost")
 class Sum(NamedTuple):
     """Kahan's running total and what it has lost, which float32 needs past a few million terms."""
 

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core import loops
+from jaxmc._backend import loops
 from jaxmc._numerics.elementwise import elementwise
 from jaxmc._numerics.logs import LOG_HALF, in_order, log1mexp, smaller_tail
 from jaxmc._numerics.roots import find_root

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxmc._core import loops
+from jaxmc._backend import loops
 from jaxmc._core.pytree import select
 from jaxmc._core.types import Tree
 

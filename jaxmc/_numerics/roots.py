@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxmc._core import loops
+from jaxmc._backend import loops
 from jaxmc._core.types import Tree
 
 _NEWTON_TURNS = 24

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core import loops
+from jaxmc._backend import loops
+from jaxmc._backend.hardware import hardware
 from jaxmc._core.bits import mulhi
-from jaxmc._core.platform import on_cpu
 from jaxmc._core.types import Shape, is_symbolic, known_size
 
 _STEP_BITS = 5  # of an index, that one step of a search finds on an accelerator
@@ -65,7 +65,7 @@ class Wide(NamedTuple):
 
 def search(reached: Callable[[Array], Array], length: int, shape: Shape) -> Array:
     """For each element of `shape`, the first index in a table that is `reached`, or the last."""
-    if not (on_cpu() or is_symbolic(length)):
+    if hardware().waits_for_host and not is_symbolic(length):
         return _by_wide_steps(reached, length, shape)
     steps = 31 if is_symbolic(length) else (length - 1).bit_length()
 

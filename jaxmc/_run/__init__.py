@@ -1,1 +1,4 @@
-"""The run loop behind estimates and chains, with its devices, progress bar and checkpoints."""
+"""The run loop behind every driver, with its devices, progress bar and checkpoints.
+
+A driver describes its work as a `Job` (`job.py`) and calls `launch` (`launch.py`).
+"""

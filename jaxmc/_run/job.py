@@ -1,43 +1,13 @@
-"""What the run loop asks of an estimate or a set of chains."""
+"""What the run loop asks of a driver: work in numbered steps, from `init` to `finalize`."""
 
 from typing import Any, NamedTuple, Self
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._core.elements import Elements, ravel
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Tree
-
-
-class Devices(NamedTuple):
-    """The devices that share a step. With no mesh there is one, and nothing is exchanged."""
-
-    axes: tuple[str, ...] = ()
-    size: int = 1
-
-    @property
-    def rank(self) -> Array:
-        """This device's position, from 0."""
-        return lax.axis_index(self.axes) if self.axes else jnp.int32(0)
-
-    def sum(self, tree: Tree) -> Tree:
-        return lax.psum(tree, self.axes) if self.axes else tree
-
-    def gather(self, tree: Tree) -> Tree:
-        """Every device's `tree`, stacked on a new leading axis in order of rank."""
-        if self.axes:
-            return lax.all_gather(tree, self.axes)
-        return jax.tree.map(lambda x: x[None], tree)
-
-    def gather_words(self, tree: Tree) -> Tree:
-        """`gather` of numbers in one message, since between hosts each message is costly."""
-        words = jax.tree.map(lambda x: lax.bitcast_convert_type(x, np.uint32), tree)
-        gathered = Elements.of(words).unravel(self.gather(ravel(words)))
-        return jax.tree.map(lambda x, own: lax.bitcast_convert_type(x, own.dtype), gathered, tree)
+from jaxmc._run.devices import Devices
 
 
 class Carry(NamedTuple):
@@ -60,38 +30,72 @@ class Outcome(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """Up to `steps` steps, which keep every `thin`-th record of the last `rows * thin`."""
+    """How long a run is, in Python integers.
+
+    Attributes:
+        steps: the most that the run takes.
+        rows, thin: the run keeps every `thin`-th record of its last `rows * thin` steps.
+        phase_starts: the steps at which a new loop begins, with the job's next `in_phase`.
+        reviews: the steps after which an eager run asks the job whether it `has_enough`.
+    """
 
     steps: int
     rows: int = 0
     thin: int = 1
+    phase_starts: tuple[int, ...] = ()
+    reviews: tuple[int, ...] = ()
 
     @property
     def first_kept(self) -> int:
         return self.steps - self.rows * self.thin
 
-    def until(self, stop: int) -> np.ndarray:
-        """The limits of a segment that ends at step `stop`."""
-        return np.array([stop, self.first_kept, self.thin], np.int32)
+    @property
+    def phase_ends(self) -> tuple[int, ...]:
+        return *self.phase_starts, self.steps
 
     def rows_done(self, steps: int) -> int:
         return max(steps - self.first_kept, 0) // self.thin
 
 
 class Job(Pytree):
-    """Work in numbered steps. What a step draws depends on its number, never on the devices."""
+    """Work in numbered steps. What a step draws depends on its number, never on the devices.
+
+    A job must give the first five members. The others have defaults.
+    """
 
     @property
     def schedule(self) -> Schedule:
         raise NotImplementedError
 
-    def start(self, devices: Devices) -> Carry:
+    def init(self, devices: Devices) -> Carry:
         """This device's carry before step 0."""
         raise NotImplementedError
 
     def step(self, carry: Carry, index: Array, devices: Devices) -> tuple[Carry, Tree]:
-        """The carry after step `index`, and a record with chains on its last axis, or None."""
+        """The carry after step `index`, and a record like `record_type`."""
         raise NotImplementedError
+
+    def finalize(self, outcome: Outcome) -> Any:
+        """The user's result, with its verdict."""
+        raise NotImplementedError
+
+    def attach_derivatives(
+        self, result: Any, outcome: Outcome, inputs: Array, mesh: Mesh | None
+    ) -> Any:
+        """The `result` of a traced call, which is a constant to JAX, with its true derivatives.
+
+        Args:
+            result: what `finalize` made of `outcome`.
+            outcome: the end of the run, which is a constant too.
+            inputs: a zero that is being differentiated whenever anything that the run read is.
+                Use it to refuse a derivative that cannot be given.
+            mesh: the devices of the run, for a derivative that goes over the draws again.
+        """
+        raise NotImplementedError
+
+    def record_type(self, carry: Carry) -> Tree:
+        """The shapes and types of one step's record, with chains on each last axis, or None."""
+        return None
 
     def stride(self, index: Array, devices: Devices) -> Any:
         """How many steps `step` takes at once from `index`. A job with records takes one.
@@ -100,32 +104,18 @@ class Job(Pytree):
         """
         return 1
 
-    def finished(self, carry: Carry) -> Any:
-        """Whether to stop early, judged from `carry.shared` alone."""
+    def is_finished(self, carry: Carry) -> Any:
+        """Whether to stop early, judged inside the loop from `carry.shared` alone."""
         return False
 
-    @property
-    def stages(self) -> list[tuple[Self, int]]:
-        """Forms of this job that each run as a loop of their own, and the steps where they end."""
-        return [(self, self.schedule.steps)]
-
-    @property
-    def looks(self) -> tuple[int, ...]:
-        """The steps after which an eager run asks whether it has `enough`."""
-        return ()
-
-    def enough(self, outcome: Outcome) -> bool:
-        """Whether to stop early, judged on the host from all that the run has made."""
+    def has_enough(self, outcome: Outcome) -> bool:
+        """Whether to stop early, judged on the host at the schedule's `reviews`."""
         return False
+
+    def in_phase(self, phase: int) -> Self:
+        """The form of this job that takes the steps of a phase of the schedule, from 0."""
+        return self
 
     def describe(self, carry: Carry) -> str:
         """A few words for the progress bar. Called on the host, between steps."""
         return ""
-
-    def conclude(self, outcome: Outcome) -> Any:
-        """The result of a run in segments."""
-        raise NotImplementedError
-
-    def at_once(self, mesh: Mesh | None) -> Any:
-        """The same result from one compiled call, through `run_whole`, with its derivatives."""
-        raise NotImplementedError

@@ -13,9 +13,8 @@ class Progress:
     """With `wanted=None`, a bar appears once a call has run a while and someone is watching."""
 
     def __init__(self, wanted: bool | None, steps: int) -> None:
-        if not isinstance(wanted, bool | None):
-            raise TypeError(f"`progress` must be True, False or None; got {wanted!r}.")
-        self._wanted, self._steps = wanted, steps
+        self._wanted = wanted
+        self._steps = steps
         self._first_shown: float | None = None
         self._bar: Any = None
 

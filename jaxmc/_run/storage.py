@@ -14,10 +14,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-
-from jaxmc._core.types import Tree
 
 FORMAT = 2
 _STATE, _PENDING, _DRAWS, _LOCK = "state.npz", "state.npz.partial", "draws.bin", "jaxmc.lock"
@@ -162,37 +159,3 @@ class Storage:
 def _flush(file: Any) -> None:
     file.flush()
     os.fsync(file.fileno())
-
-
-def named_arrays(prefix: str, tree: Tree) -> dict[str, np.ndarray]:
-    """The leaves of `tree` on the host, each named by its path."""
-
-    def to_host(x: Any) -> np.ndarray:
-        typed_key = isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
-        array = np.asarray(jax.random.key_data(x) if typed_key else x)
-        # NumPy's files cannot name bfloat16 and its kin, which float32 holds exactly.
-        return array.astype(np.float32) if array.dtype.kind == "V" else array
-
-    names = _names(prefix, tree)
-    return dict(zip(names, map(to_host, jax.tree.leaves(tree)), strict=True))
-
-
-def unnamed_arrays(prefix: str, arrays: dict[str, np.ndarray], like: Tree) -> Tree | None:
-    """The inverse of `named_arrays`, or None if the arrays do not fit the tree `like`."""
-    leaves = []
-    for name, x in zip(_names(prefix, like), jax.tree.leaves(like), strict=True):
-        array, stored = arrays.get(name), np.float32 if x.dtype.kind == "V" else x.dtype
-        if array is None or (array.shape, array.dtype) != (x.shape, stored):
-            return None
-        leaves.append(array.astype(x.dtype))
-    return jax.tree.unflatten(jax.tree.structure(like), leaves)
-
-
-def _names(prefix: str, tree: Tree) -> list[str]:
-    """The path of each leaf. A class of ours is spelled as `saved_as` says."""
-    if jax.tree_util.all_leaves([tree]):
-        return [prefix]
-    children = jax.tree.leaves_with_path(tree, is_leaf=lambda x: x is not tree)
-    keys = [jax.tree_util.keystr(path, simple=True) for path, _ in children]
-    steps = zip(getattr(type(tree), "spellings", keys), children, strict=True)
-    return [name for step, (_, child) in steps for name in _names(f"{prefix}/{step}", child)]

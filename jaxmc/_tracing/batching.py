@@ -17,8 +17,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxmc._core import loops
-from jaxmc._core.compact import Marks
+from jaxmc._backend import fusion, loops
+from jaxmc._backend.compaction import Marks
 from jaxmc._core.pytree import select
 from jaxmc._core.types import Tree
 from jaxmc._tracing.rewriting import Rule, applied, replaced
@@ -34,7 +34,7 @@ def batched(function: Callable[[Tree], Tree]) -> Callable[[Tree], Tree]:
 
     def call(keys: Array) -> Tree:
         each = jax.vmap(applied(_with_compact_loops, function))
-        (runs,) = loops.padded(keys.shape)
+        (runs,) = fusion.padded_shape(keys.shape)
         if runs == len(keys):
             return applied(_runs_last(runs), each)(keys)
         more = keys[jnp.arange(runs) % len(keys)]
@@ -58,10 +58,10 @@ def _runs_last(runs: int) -> Rule:
 
         def branch(closed: Any, *inputs: Array) -> list[Array]:
             outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *inputs)
-            return [loops.transposed(x, x.ndim - 1) if is_narrow(x) else x for x in outputs]
+            return [fusion.transposed(x, x.ndim - 1) if is_narrow(x) else x for x in outputs]
 
         def restored(x: Array, kind: Any) -> Array:
-            return loops.untransposed(x, kind.ndim - 1, kind.shape) if is_narrow(kind) else x
+            return fusion.untransposed(x, kind.ndim - 1, kind.shape) if is_narrow(kind) else x
 
         branches = [functools.partial(branch, x) for x in cond.params["branches"]]
         return replaced(cond, lambda i, *x: list(map(restored, lax.switch(i, branches, *x), kinds)))

@@ -13,10 +13,11 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 import jax
 import numpy as np
 
-from jaxmc._core.placement import placed
-from jaxmc._core.platform import on_cpu, on_platform_of
-from jaxmc._core.pytree import Aside, Opaque, Pytree, Static
-from jaxmc._core.types import Tree, on_purpose, usual_promotion
+from jaxmc._backend.hardware import hardware, on_platform_of
+from jaxmc._backend.sharding import auto_sharded
+from jaxmc._core.pytree import Metadata, Pytree, Static, StaticWrapper
+from jaxmc._core.settings import allow_transfers_and_infs, standard_promotion
+from jaxmc._core.types import Tree
 from jaxmc._tracing.costs import operations
 from jaxmc._tracing.program import Code, Program, holds_tracers
 
@@ -26,7 +27,7 @@ Skeleton: TypeAlias = tuple[Any, tuple[Static | None, ...]]
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic, bool, int, float, complex)
 _INERT = (
-    type(None), bool, int, float, str, bytes, frozenset, np.dtype, np.generic, Code, Aside,
+    type(None), bool, int, float, str, bytes, frozenset, np.dtype, np.generic, Code, Metadata,
     jax.tree_util.PyTreeDef, jax.sharding.Mesh,
 )  # fmt: skip
 _BRIEF = 2**28  # operations, which take under a second even if they are not optimised
@@ -76,19 +77,19 @@ def compiled(
     The arrays and numbers in positional arguments are traced; their other leaves, such as
     functions, are static. Keyword arguments are static and must be hashable. With `donate`,
     the first argument holds arrays only and its memory is reused for the output. The function
-    is `placed`.
+    is `auto_sharded`.
     """
 
     def call(donated: Tree, arrays: list[Any], skeleton: Any, options: Any) -> R:
-        with usual_promotion():
-            return placed(function)(*donated, *combine(arrays, skeleton), **dict(options))
+        with standard_promotion():
+            return auto_sharded(function)(*donated, *combine(arrays, skeleton), **dict(options))
 
     call.__name__ = function.__name__
     usual = jax.jit(call, static_argnums=(2, 3), donate_argnums=0 if donate else ())
     hasty = jax.jit(call, static_argnums=(2, 3), compiler_options=_UNOPTIMISED)
 
     @functools.wraps(function)
-    @on_purpose()
+    @allow_transfers_and_infs()
     def wrapper(*args: P.args, **options: P.kwargs) -> R:
         arrays, skeleton = partition(args[donate:])
         with on_platform_of(arrays):
@@ -104,7 +105,7 @@ def compiled(
                 return jax.jit(afresh)(*traced)
             program = Program(afresh, *traced, differentiable=holds_tracers(traced))
             return (_run_hastily if hastily else _run)(program, *traced)
-        runs_now = hastily and on_cpu() and not is_traced(traced[1])
+        runs_now = hastily and hardware().uses_simd_loops and not is_traced(traced[1])
         if runs_now and operations(usual.trace(*traced, *static).jaxpr) <= _BRIEF:
             return hasty(*traced, *static)
         return usual(*traced, *static)
@@ -112,7 +113,7 @@ def compiled(
     return wrapper
 
 
-def compiled_hastily(function: Callable[P, R]) -> Callable[P, R]:
+def compiled_unoptimized(function: Callable[P, R]) -> Callable[P, R]:
     """`compiled`, for set-up and verdicts, which run once for a much larger piece of work.
 
     Optimising one for a CPU takes seconds and saves milliseconds, so a brief eager call goes
@@ -121,16 +122,16 @@ def compiled_hastily(function: Callable[P, R]) -> Callable[P, R]:
     return compiled(function, hastily=True)
 
 
-_run, _run_hastily = compiled(Program.__call__), compiled_hastily(Program.__call__)
+_run, _run_hastily = compiled(Program.__call__), compiled_unoptimized(Program.__call__)
 
 
-def remembered(function: Callable[P, R]) -> Callable[P, R]:
+def cached(function: Callable[P, R]) -> Callable[P, R]:
     """For a `function` whose result holds no array: it is traced no more than a `compiled` one."""
 
     @compiled
-    def boxed(*args: P.args, **options: P.kwargs) -> Opaque:
+    def boxed(*args: P.args, **options: P.kwargs) -> StaticWrapper:
         leaves, structure = jax.tree.flatten(function(*args, **options))
-        return Opaque((tuple(leaves), structure))
+        return StaticWrapper((tuple(leaves), structure))
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **options: P.kwargs) -> R:

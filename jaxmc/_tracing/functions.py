@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core.placement import in_either_mode
+from jaxmc._backend.sharding import in_either_mode
 from jaxmc._core.types import Function, Tree
 from jaxmc._tracing.compiling import combine, partition
 from jaxmc._tracing.program import Program
@@ -113,7 +113,7 @@ def partial_program(body: Function, x: Tree, held: Tree, *, differentiable: bool
     return Program.of(program.code, [*program.constants, *arrays])
 
 
-def hoisted(body: Callable[..., Tree], inputs: tuple[Tree, ...], *held: Any) -> Function:
+def closure_converted(body: Callable[..., Tree], inputs: tuple[Tree, ...], *held: Any) -> Function:
     """`body(*inputs, *held)` as a function of inputs like these, whose constants include `held`.
 
     It is a `Program`, except inside `shard_map`, where types depend on what varies by device.

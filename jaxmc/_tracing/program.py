@@ -12,8 +12,8 @@ from typing import Any, Self
 import jax
 from jax import Array, lax
 
-from jaxmc._core.loops import varying
-from jaxmc._core.placement import as_traced
+from jaxmc._backend.loops import varying
+from jaxmc._backend.sharding import as_traced
 from jaxmc._core.pytree import Pytree, Static, replace
 from jaxmc._core.types import Tree
 from jaxmc._tracing.fingerprint import fingerprint
@@ -101,7 +101,7 @@ def holds_tracers(tree: Tree) -> bool:
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
 
 
-def held_fixed(function: Callable[[], Tree]) -> tuple[Tree, list[Array]]:
+def without_derivatives(function: Callable[[], Tree]) -> tuple[Tree, list[Array]]:
     """`function()` with no derivative, and the arrays that it closes over."""
     closed, result = jax.make_jaxpr(functools.partial(function), return_shape=True)()
     outputs = jax.core.eval_jaxpr(closed.jaxpr, lax.stop_gradient(closed.consts))

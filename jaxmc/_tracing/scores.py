@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
-from jaxmc._core import loops
+from jaxmc._backend import loops
 from jaxmc._core.types import Tree, default_float
 from jaxmc._tracing.program import Program
 from jaxmc._tracing.reading import CALLS, DISCRETE, MIXED, equations, mark_of, scan_counts

@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from jaxmc._core import keys
+from jaxmc._backend import keys
+from jaxmc._backend.hardware import hardware
 from jaxmc._core.bits import threefry
-from jaxmc._core.platform import on_cpu
 from jaxmc._core.types import known_size
 from jaxmc._tracing.program import Code, Program
 from jaxmc._tracing.reading import scan_counts
@@ -25,7 +25,7 @@ from jaxmc._tracing.rewriting import replaced, rewritten
 
 
 def streamlined(simulator: Program) -> Program:
-    return Program.of(_of_code(simulator.code, on_cpu()), simulator.constants)
+    return Program.of(_of_code(simulator.code, hardware().uses_simd_loops), simulator.constants)
 
 
 @functools.lru_cache(maxsize=64)
@@ -88,7 +88,7 @@ def _folding(scan: Any, splits: dict[Any, Any]) -> Any:
 
 def _fold_of(key: Array) -> Callable[[Array], Array]:
     """`fold_in` for one key. A GPU fuses it with its step only if the key's words lie apart."""
-    if on_cpu():
+    if hardware().uses_simd_loops:
         return functools.partial(jax.random.fold_in, key)
     words = lax.optimization_barrier(tuple(jax.random.key_data(key)))
     return lambda step: keys.from_words(threefry(*words, np.uint32(0), step))

@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core import loops
+from jaxmc._backend import loops
+from jaxmc._backend.retries import retry_rejected
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import Constraint, poison
-from jaxmc._core.compact import retry_rejected
+from jaxmc._core.checks import Constraint, nan_if_invalid
 from jaxmc._core.types import default_float, default_int
 from jaxmc._numerics.logs import in_order
 from jaxmc._numerics.series import finite_log, polynomial
@@ -126,7 +126,7 @@ def draw_multinomial(bits: Bits, n: Array, weights: Array) -> Array:
 
     left = jnp.broadcast_to(n, bits.shape).astype(_count_type(n))
     counts = loops.scan(split, left, (jnp.arange(own.shape[0]), own, later))[1]
-    return poison(jnp.moveaxis(counts, 0, -1), valid_weights(weights)[..., None])
+    return nan_if_invalid(jnp.moveaxis(counts, 0, -1), valid_weights(weights)[..., None])
 
 
 def _count_type(n: Array) -> np.dtype:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.checks import FINITE, concrete, poison
+from jaxmc._core.checks import FINITE, concrete, nan_if_invalid
 from jaxmc._core.types import known_size
 
 _matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
@@ -111,7 +111,11 @@ def _factorize(cov: Array, triangular: bool) -> tuple[Array, Array, Array]:
         kept = values > rounding * values[..., -1:]
         root = vectors * jnp.sqrt(jnp.where(kept, values, 0))[..., None, :]
         valid = jnp.logical_and(*_verdict(values, asymmetry, cov))
-        return poison(deviation[..., None] * root, valid[..., None, None]), valid, ~kept.all(-1)
+        return (
+            nan_if_invalid(deviation[..., None] * root, valid[..., None, None]),
+            valid,
+            ~kept.all(-1),
+        )
 
     if not triangular:
         return by_eigenvectors()
@@ -137,7 +141,7 @@ def _factorize_jvp(triangular: bool, primals: tuple[Array], tangents: tuple[Arra
     So expectations get the right derivative where eigenvectors have none, as at the identity.
     """
     matrix, valid, singular = _factorize(primals[0], triangular)
-    inverse = jnp.linalg.inv(poison(matrix, ~singular[..., None, None]))
+    inverse = jnp.linalg.inv(nan_if_invalid(matrix, ~singular[..., None, None]))
     change = _matmul(_matmul(inverse, (tangents[0] + tangents[0].mT) / 2), inverse.mT)
     half = np.tri(matrix.shape[-1], dtype=matrix.dtype) - np.eye(matrix.shape[-1], dtype=bool) / 2
     flag = np.zeros(valid.shape, jax.dtypes.float0)

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._backend.hardware import hardware
+from jaxmc._backend.retries import retry_rejected
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import Constraint
-from jaxmc._core.compact import retry_rejected
-from jaxmc._core.platform import on_cpu
 from jaxmc._core.types import known_size
 from jaxmc._numerics.gamma import log_quantile_slope
 from jaxmc._numerics.logs import scaled_exp
@@ -104,7 +104,7 @@ def _combined(combine: Callable[..., Array], bits: Bits, *shapes: Array) -> Arra
 
     # On an accelerator a branch waits for the host, and its result cannot be fused.
     few = known_size(bits.shape) < _WORTH_A_BRANCH
-    if few or any(a.size != 1 for a in shapes) or not on_cpu():
+    if few or any(a.size != 1 for a in shapes) or hardware().waits_for_host:
         return in_full(_cores(bits, *shapes))
     small = functools.reduce(jnp.logical_or, [a.reshape(()) < 1 for a in shapes])
     if len(shapes) == 2:

@@ -17,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core import loops
+from jaxmc._backend import fusion
+from jaxmc._backend.hardware import hardware
 from jaxmc._core.bits import Bits, Uniforms, unit_interval
-from jaxmc._core.platform import on_cpu, on_gpu
 from jaxmc._core.types import Shape, known_size
 from jaxmc._numerics import normal
 from jaxmc._numerics.series import finite_log, quarter_sine
@@ -71,7 +71,7 @@ def draw_normals(bits: Bits, shape: Shape, dtype: Any) -> Array:
     # A kernel is vectorised along its last axis, so the draws go there, unless the transposition
     # would then be far larger than the cache.
     cached = known_size(shape) < 64 or draws * known_size(shape) <= 2**22
-    leading = on_cpu() and draws >= 8 and cached
+    leading = hardware().uses_simd_loops and draws >= 8 and cached
 
     def addresses(offsets: Array) -> Bits:
         wide = bits.elements((1,)) if offsets.ndim and not leading else bits
@@ -84,8 +84,12 @@ def draw_normals(bits: Bits, shape: Shape, dtype: Any) -> Array:
 
 def draw_first_normals(bits: Bits, shape: Shape, dtype: Any) -> Array:
     """`draw_paired_normal(bits.first(shape))`, with one transform for each pair."""
-    if not 1 < known_size(shape) <= (_MOST_STORED[np.dtype(dtype).name] if on_cpu() else 2**32 - 2):
-        return loops.stored(lambda: draw_paired_normal(bits.first(shape), dtype))
+    if (
+        not 1
+        < known_size(shape)
+        <= (_MOST_STORED[np.dtype(dtype).name] if hardware().uses_simd_loops else 2**32 - 2)
+    ):
+        return fusion.materialize(lambda: draw_paired_normal(bits.first(shape), dtype))
     return _in_pairs(bits.at, math.prod(shape), dtype, 0).reshape(shape)
 
 
@@ -99,14 +103,18 @@ def _in_pairs(addresses: Callable[[Array], Bits], size: int, dtype: Any, axis: i
     """`size` normals on a last axis, from the addresses of the even offsets along `axis`."""
 
     def pair(offsets: Callable[[], Array]) -> Sequence[Array]:
-        return loops.stored_pair(lambda: draw_normal_pair(addresses(offsets()), dtype))
+        return fusion.materialize_pair(lambda: draw_normal_pair(addresses(offsets()), dtype))
 
     count = (size + 1) // 2
     if 0 < known_size((count,)) <= _FEW:
         normals = [z for i in range(count) for z in pair(functools.partial(jnp.uint32, 2 * i))]
-        return loops.stacked(normals[:size], -1)
+        return jnp.stack(normals[:size], -1)
     pairs = [jnp.moveaxis(z, axis, -1) for z in pair(lambda: 2 * lax.iota(np.uint32, count))]
-    both = _packed(*pairs) if on_gpu() and dtype == np.float32 else loops.stacked(pairs, -1)
+    both = (
+        _packed(*pairs)
+        if hardware().kernel_per_output and dtype == np.float32
+        else jnp.stack(pairs, -1)
+    )
     return lax.collapse(both, both.ndim - 2)[..., :size]
 
 

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core import loops
+from jaxmc._backend import fusion
+from jaxmc._backend.compaction import overwrite, repair
+from jaxmc._backend.hardware import hardware
 from jaxmc._core.bits import Bits, mulhi, unit_interval
 from jaxmc._core.checks import NON_NEGATIVE, Constraint, concrete, require
-from jaxmc._core.compact import overwrite, repair
-from jaxmc._core.platform import on_cpu
 from jaxmc._core.types import known_size
 from jaxmc._numerics.wide import Wide, take
 from jaxmc._variates.inversion import gumbel_quantile
@@ -143,10 +143,10 @@ class AliasTable(NamedTuple):
     def draw(self, bits: Bits) -> Array:
         """A class at each address. The table's batch broadcasts against `bits`."""
         many = self.cut.ndim == 1 and known_size(bits.shape) >= _IN_STAGES_FROM
-        if not many or not on_cpu():
+        if not many or hardware().waits_for_host:
             return self._from_words(*bits.words())
-        high = loops.stored(lambda: bits.words()[0])
-        drawn = loops.stored(lambda: self._from_words(high))
+        high = fusion.materialize(lambda: bits.words()[0])
+        drawn = fusion.materialize(lambda: self._from_words(high))
         return repair(drawn, drawn < 0, lambda some: self._from_words(*some.words()), bits)
 
     def _from_words(self, high: Array, low: Array | None = None) -> Array:

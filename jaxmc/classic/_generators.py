@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core import loops
+from jaxmc._backend import loops
+from jaxmc._backend.sharding import auto_sharded
 from jaxmc._core.bits import mulhi
-from jaxmc._core.checks import PROBABILITY, as_array, as_count, as_floats, poison, require
-from jaxmc._core.placement import placed
+from jaxmc._core.checks import PROBABILITY, as_array, as_count, as_floats, nan_if_invalid, require
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Numbers, default_float
 from jaxmc._tracing.compiling import compiled
@@ -32,7 +32,7 @@ class _Generator(Pytree):
         [13 41 21 17]
         """
         seed, valid = _as_words("seed", seed, self.modulus)
-        return poison(self._sequence(seed, n=as_count("n", n, least=0)), valid)
+        return nan_if_invalid(self._sequence(seed, n=as_count("n", n, least=0)), valid)
 
     def uniform(self, seed: Numbers, n: int) -> Array:
         """The same values divided by the modulus: floats in [0, 1).
@@ -43,7 +43,7 @@ class _Generator(Pytree):
         seed, valid = _as_words("seed", seed, self.modulus)
         values = self._sequence(seed, n=as_count("n", n, least=0)).astype(default_float())
         below_one = 1 - np.finfo(values.dtype).epsneg
-        return poison(jnp.minimum(values / float(self.modulus), below_one), valid)
+        return nan_if_invalid(jnp.minimum(values / float(self.modulus), below_one), valid)
 
     def period(self, seed: int) -> int:
         """The length of the cycle that the sequence from `seed` ends in, as a Python int.
@@ -136,9 +136,9 @@ class Congruential(_Generator):
         seed, valid = _as_words("seed", seed, self.modulus)
         if isinstance(steps, int | float):
             stride = self._power(as_count("steps", steps, least=0))
-            return poison(self._jump(seed, np.uint32(1), stride), valid)
+            return nan_if_invalid(self._jump(seed, np.uint32(1), stride), valid)
         steps, in_range = _as_words("steps", steps, _WORD)
-        return poison(self._jump(seed, steps, self._power(1)), valid & in_range)
+        return nan_if_invalid(self._jump(seed, steps, self._power(1)), valid & in_range)
 
     def _sequence(self, seed: Array, *, n: int) -> Array:
         require(n < _WORD, "n", n, "below 2^32")
@@ -230,7 +230,7 @@ def _as_words(name: str, value: Any, limit: int) -> tuple[Any, Any]:
     return array.astype(np.uint32), valid
 
 
-@placed
+@auto_sharded
 def serial_correlation(values: Numbers, lag: int = 1) -> Array:
     """The correlation of each value with the one `lag` later, along the leading axis.
 
@@ -303,4 +303,4 @@ def _table_shuffle(stream: Array, *, size: int) -> Array:
         return (table.at[slot].set(fresh), table[slot]), table[slot]
 
     _, shuffled = loops.scan(step, (stream[:size], stream[size]), stream[size + 1 :])
-    return poison(shuffled, PROBABILITY.holds(stream).all())
+    return nan_if_invalid(shuffled, PROBABILITY.holds(stream).all())

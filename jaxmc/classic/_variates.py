@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy import special
 
-from jaxmc._core import loops
+from jaxmc._backend import loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import (
     PROBABILITY,
@@ -19,7 +19,7 @@ from jaxmc._core.checks import (
     as_shape,
     broadcast_shapes,
     check_callable,
-    poison,
+    nan_if_invalid,
     require,
 )
 from jaxmc._core.types import Numbers, Shape, ShapeLike, default_int
@@ -126,7 +126,7 @@ def _normal_icdf(p: Array) -> Array:
     t = jnp.sqrt(-2 * jnp.log(jnp.where(p <= 0.5, p, 1 - p)))
     correction = (2.30753 + 0.27061 * t) / (1 + (0.99229 + 0.04481 * t) * t)
     upper = jnp.where(t == jnp.inf, t, t - correction)
-    return poison(jnp.where(p <= 0.5, -upper, upper), PROBABILITY.holds(p))
+    return nan_if_invalid(jnp.where(p <= 0.5, -upper, upper), PROBABILITY.holds(p))
 
 
 @jax.jit
@@ -137,7 +137,7 @@ def _beta_icdf(p: Array, a: Array, b: Array) -> Array:
     h = 2 / (r + s)
     w = z * jnp.sqrt(h + lam) / h - (s - r) * (lam + 5 / 6 - 2 / (3 * h))
     valid = PROBABILITY.holds(p) & _AT_LEAST_ONE.holds(a) & _AT_LEAST_ONE.holds(b)
-    return poison(jnp.where(at_end, p, a / (a + b * jnp.exp(2 * w))), valid)
+    return nan_if_invalid(jnp.where(at_end, p, a / (a + b * jnp.exp(2 * w))), valid)
 
 
 @compiled
@@ -159,7 +159,7 @@ def _sequential_search(u: Array, log_pmf: Callable[..., Array], args: tuple[Any,
 
     start = jnp.zeros((), default_int()), jnp.zeros((), u.dtype)
     found = jnp.full(u.shape, -1, default_int())
-    return poison(loops.while_loop(unfinished, add, (*start, found))[2], valid)
+    return nan_if_invalid(loops.while_loop(unfinished, add, (*start, found))[2], valid)
 
 
 @compiled
@@ -176,4 +176,4 @@ def _gamma_sum(key: Array, a: Array, *, shape: Shape) -> Array:
         return total + jnp.where(index < terms, term, 0)
 
     zeros = jnp.zeros(bits.shape, a.dtype)
-    return poison(loops.fori_loop(np.int32(0), terms.max(initial=0), add, zeros), valid)
+    return nan_if_invalid(loops.fori_loop(np.int32(0), terms.max(initial=0), add, zeros), valid)

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.checks import PROBABILITY, as_key, as_shape, poison
+from jaxmc._core.checks import PROBABILITY, as_key, as_shape, nan_if_invalid
 from jaxmc._core.pytree import overridable
-from jaxmc._core.types import Numbers, Shape, ShapeLike, Tree, usual_promotion
+from jaxmc._core.settings import standard_promotion
+from jaxmc._core.types import Numbers, Shape, ShapeLike, Tree
 from jaxmc.distributions import _calls, _guards
 from jaxmc.distributions._from_tails import average, search_quantile, tail_rule
 from jaxmc.distributions._parameters import Parameters
@@ -32,7 +33,7 @@ def _described(read: Any) -> Any:
 
     @functools.wraps(read)
     def wrapper(law: "Distribution") -> Any:
-        with usual_promotion():
+        with standard_promotion():
             return getattr(law._batched, read.__name__) if law._added else read(law)
 
     return overridable(wrapper)
@@ -232,11 +233,11 @@ class Distribution(Parameters):
 
     def _draw_at(self, bits: Bits) -> Tree:
         """One draw at each address: `bits.shape + batch + event`."""
-        return self._poison(self._draw(bits))
+        return self._nan_if_invalid(self._draw(bits))
 
     def _draw_from(self, uniforms: Uniforms) -> Tree:
         """One draw from each row of `_dimension` uniforms, monotone in each where it can be."""
-        return self._poison(self._map(uniforms))
+        return self._nan_if_invalid(self._map(uniforms))
 
     def _for_points(self, *, principal: bool) -> Self:
         """The same law, with what its map from uniforms would compute anew for each chunk.
@@ -311,7 +312,7 @@ class Distribution(Parameters):
     _quantile_from_logs = _guards.quantile_from_logs
 
     def _spoilt_log_prob(self, x: Tree) -> Array:
-        return poison(self._log_prob(x), self._valid)
+        return nan_if_invalid(self._log_prob(x), self._valid)
 
     def _entropy(self) -> Array:
         if not self._scalar or self._atoms != self.discrete:
@@ -330,9 +331,9 @@ class Distribution(Parameters):
             raise self._lacks("quantile(self, lower, upper)", "quantiles")
         return search_quantile(self, log_lower, log_upper)
 
-    def _poison(self, draws: Tree) -> Tree:
+    def _nan_if_invalid(self, draws: Tree) -> Tree:
         valid = self._valid
-        return poison(draws, valid.reshape(valid.shape + (1,) * len(self.event_shape)))
+        return nan_if_invalid(draws, valid.reshape(valid.shape + (1,) * len(self.event_shape)))
 
     @property
     def _batched(self) -> "Distribution":

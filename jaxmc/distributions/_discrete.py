@@ -17,7 +17,7 @@ from jaxmc._core.checks import (
     as_floats,
     broadcast_shapes,
     concrete,
-    poison,
+    nan_if_invalid,
     require,
 )
 from jaxmc._core.types import Numbers, default_float, default_int
@@ -105,7 +105,7 @@ class Discrete(Formulaic, Unguarded):
         log_lower, log_upper = self._log_sums(k)
         log_lower = jnp.where(above < 0, -jnp.inf, jnp.where(below <= 0, 0, log_lower))
         log_upper = jnp.where(above < 0, 0, jnp.where(below <= 0, -jnp.inf, log_upper))
-        return poison((log_lower, log_upper), x == x)
+        return nan_if_invalid((log_lower, log_upper), x == x)
 
     def _plain_tails(self, x: Array) -> tuple[Array, Array]:
         log_lower, log_upper = self._log_tails(x)
@@ -161,10 +161,6 @@ class Trials(Discrete):
             raise TypeError(f"Give `{type(self).__name__}` either `p` or `logits`, and not both.")
         vars(self)["logits" if logits is None else "p"] = None
         self._set_parameters(**cast(Any, {"p": p} if logits is None else {"logits": logits}))
-
-    @classmethod
-    def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        return {"logits": None} | fields
 
     def __repr__(self) -> str:
         shown = (f"{name}={getattr(self, name)}" for name in self._constraints)

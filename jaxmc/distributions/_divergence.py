@@ -12,7 +12,7 @@ from jax import Array
 from jax.scipy import special
 from jax.scipy.linalg import solve_triangular
 
-from jaxmc._core.checks import broadcast_shapes, poison, require
+from jaxmc._core.checks import broadcast_shapes, nan_if_invalid, require
 from jaxmc._numerics.elementwise import divide, elementwise
 from jaxmc._numerics.logs import log_ratio
 from jaxmc._numerics.stirling import deviance, digamma_gap, log1pmx, stirling_error
@@ -66,7 +66,7 @@ def kl_divergence(q: Distribution, p: Distribution) -> Array:
 
 @compiled
 def _divergence(q: Any, p: Any) -> Array:
-    return poison(_PAIRS[type(q), type(p)](q, p), q._valid & p._valid)
+    return nan_if_invalid(_PAIRS[type(q), type(p)](q, p), q._valid & p._valid)
 
 
 @elementwise
@@ -147,7 +147,7 @@ def _trials(q: Any, p: Any) -> Array:
 
 
 def _repeated(q: Any, p: Any, each: Array) -> Array:
-    return poison(q.n * jnp.where(q.n > 0, each, 0), q.n == p.n)
+    return nan_if_invalid(q.n * jnp.where(q.n > 0, each, 0), q.n == p.n)
 
 
 def _geometrics(q: Geometric, p: Geometric) -> Array:
@@ -163,7 +163,7 @@ def _multivariate_normals(q: MultivariateNormal, p: MultivariateNormal) -> Array
     pivots = abs(jnp.diagonal(ratio, axis1=-2, axis2=-1))
     spread = jnp.sum((pivots - 1) ** 2 / 2 + _excess(pivots, jnp.ones_like(pivots)), -1)
     squares = jnp.sum(jnp.tril(ratio, -1) ** 2, (-2, -1)) + jnp.sum(p._whitened(q.loc)[0] ** 2, -1)
-    return poison(jnp.where(flat, np.inf, spread + squares / 2), ~singular)
+    return nan_if_invalid(jnp.where(flat, np.inf, spread + squares / 2), ~singular)
 
 
 _GAMMAS = (Gamma, ChiSquared, Exponential)

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import is_distribution, is_scipy_law, poison
-from jaxmc._core.pytree import Opaque, as_pytree
+from jaxmc._core.checks import is_distribution, is_scipy_law, nan_if_invalid
+from jaxmc._core.pytree import StaticWrapper, as_pytree
 from jaxmc._core.types import Shape, Tree, default_float
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._families import Tailless
@@ -30,7 +30,7 @@ class Foreign(Tailless):
 
     @property
     def law(self) -> Any:
-        return self._held.held if isinstance(self._held, Opaque) else self._held
+        return self._held.held if isinstance(self._held, StaticWrapper) else self._held
 
     def __repr__(self) -> str:
         return repr(self.law)
@@ -101,7 +101,7 @@ class Foreign(Tailless):
     def _as_value(self, x: Tree) -> Tree:
         return jnp.asarray(x) if isinstance(x, list) and hasattr(self._one_draw(), "shape") else x
 
-    def _poison(self, draws: Tree) -> Tree:
+    def _nan_if_invalid(self, draws: Tree) -> Tree:
         return draws
 
     def _score(self, x: Tree) -> Array | None:
@@ -123,11 +123,15 @@ class Foreign(Tailless):
             jnp.expand_dims(inside, event), x, lax.stop_gradient(support.feasible_like(x))
         )
         safe = safe.astype(self._one_draw().dtype if self._integer else jnp.result_type(x, float))
-        return poison(jnp.where(inside, self.law.log_prob(safe), -np.inf), ~jnp.isnan(x).any(event))
+        return nan_if_invalid(
+            jnp.where(inside, self.law.log_prob(safe), -np.inf), ~jnp.isnan(x).any(event)
+        )
 
     def moments(self) -> tuple[Tree, Tree]:
         mean, variance = jnp.asarray(_called(self.law.mean)), self._told("variance")
-        return mean, poison(mean * 1.0, False) if variance is None else jnp.asarray(variance)
+        return mean, nan_if_invalid(mean * 1.0, False) if variance is None else jnp.asarray(
+            variance
+        )
 
     def _entropy(self) -> Array:
         known = hasattr(self.law, "entropy")

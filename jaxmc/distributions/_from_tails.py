@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.checks import poison
+from jaxmc._core.checks import nan_if_invalid
 from jaxmc._numerics.logs import LOG_HALF, smaller_tail
 from jaxmc._numerics.roots import find_root, least_float, least_integer
 from jaxmc.distributions._shapes import saturated
@@ -112,7 +112,7 @@ def average(law: "Distribution", f: Callable[[Array], Array]) -> Array:
     counts = (width > 0) & (abs(log_prob) < np.inf)
     weights = jnp.where(counts, width, 0) * jnp.exp(jnp.where(counts, log_prob, 0))
     total = weights.sum(0)
-    return poison(
+    return nan_if_invalid(
         jnp.sum(weights * jnp.where(weights > 0, f(x), 0), 0) / total, abs(total - 1) < 1e-3
     )
 

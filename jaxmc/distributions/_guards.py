@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.checks import poison
+from jaxmc._core.checks import nan_if_invalid
 from jaxmc._core.types import Shape, Tree
 from jaxmc._numerics.logs import LOG_HALF, complete_tails
 from jaxmc.distributions._from_tails import search_quantile
@@ -30,8 +30,8 @@ def log_prob(law: "Distribution", x: Array) -> Array:
         one = law.batch_shape + law.event_shape
         inner = jnp.broadcast_to(inner, jnp.broadcast_shapes(inner.shape, one))
         value = over_leading(law.log_density, inner.shape[: -len(one)], inner)
-        return poison(jnp.where(outside.any(event), -jnp.inf, value), (x == x).all(event))
-    return poison(jnp.where(outside, -jnp.inf, law.log_density(inner)), x == x)
+        return nan_if_invalid(jnp.where(outside.any(event), -jnp.inf, value), (x == x).all(event))
+    return nan_if_invalid(jnp.where(outside, -jnp.inf, law.log_density(inner)), x == x)
 
 
 def log_tails(law: "Distribution", x: Array) -> tuple[Array, Array]:

@@ -128,7 +128,7 @@ class Mapped(Unguarded):
 
     def from_uniforms(self, lower: Array, upper: Array) -> Tree:
         def draw(law: Distribution, u: Uniforms) -> Tree:
-            return law._poison(law._from_uniforms(u))
+            return law._nan_if_invalid(law._from_uniforms(u))
 
         axis = lower.ndim - len(self.uniforms_shape or ())
         return self._each(draw, Uniforms(lower, upper), axis=axis)
@@ -144,7 +144,7 @@ class Mapped(Unguarded):
         indices = jnp.arange(count, dtype=np.uint32).reshape((1,) * axis + added)
         return self._each(draw, indices, axis=axis)
 
-    def _poison(self, draws: Tree) -> Tree:
+    def _nan_if_invalid(self, draws: Tree) -> Tree:
         return draws  # each law has spoilt its own
 
     def _boundary(self) -> dict[str, list[Tree]]:

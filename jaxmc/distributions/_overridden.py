@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.checks import poison
+from jaxmc._core.checks import nan_if_invalid
 from jaxmc._core.types import Shape, Tree
 from jaxmc._numerics.elementwise import elementwise
 from jaxmc._numerics.logs import both_tails, complete_tails
@@ -99,7 +99,7 @@ class Overridden(Foreign):
     def from_uniforms(self, lower: Array, upper: Array) -> Tree:
         if self._has("icdf", "isf"):
             return self.quantile(lower, upper)
-        return self.law._poison(self.law._from_uniforms(Uniforms(lower, upper)))
+        return self.law._nan_if_invalid(self.law._from_uniforms(Uniforms(lower, upper)))
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         def own(name: str) -> Array | None:
@@ -128,7 +128,7 @@ class Overridden(Foreign):
         if self._trusts("moments") or (self._has("mean") and self._has("variance")):
             return self.law.mean, self.law.variance
         if self._has("mean"):
-            return self.law.mean, poison(jnp.asarray(self.law.mean, self._dtype), False)
+            return self.law.mean, nan_if_invalid(jnp.asarray(self.law.mean, self._dtype), False)
         return Distribution.moments(self)
 
     def _entropy(self) -> Array:

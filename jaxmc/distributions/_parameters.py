@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._backend.sharding import call_auto_sharded
 from jaxmc._core.checks import FINITE, POSITIVE, Constraint, as_floats, broadcast_shapes, require
-from jaxmc._core.placement import call_placed
 from jaxmc._core.pytree import Extensible, Static, overridable, replace
-from jaxmc._core.types import Numbers, Shape, on_purpose, usual_promotion
+from jaxmc._core.settings import allow_transfers_and_infs, standard_promotion
+from jaxmc._core.types import Numbers, Shape
 from jaxmc._variates.gamma import SHAPE
 from jaxmc.distributions._spelling import attribute_hint, check_keywords
 
@@ -52,7 +53,7 @@ class Parameters(Extensible):
             if is_number and kind not in (int, bool, "int", "bool"):
                 value = on_device(value if hasattr(value, "dtype") else as_floats(name, value))
             setattr(self, name, value)
-        with usual_promotion():
+        with standard_promotion():
             require(
                 self._valid.all(), type(self).__name__, self, "given parameters that are `valid`"
             )
@@ -155,8 +156,8 @@ def _lenient(init: Callable[..., None]) -> Callable[..., None]:
             return vars(law)
 
         try:
-            with usual_promotion(), on_purpose():
-                vars(law).update(call_placed(fields, args, kwargs))
+            with standard_promotion(), allow_transfers_and_infs():
+                vars(law).update(call_auto_sharded(fields, args, kwargs))
         except TypeError:
             check_keywords(type(law).__name__, init, kwargs)
             raise
@@ -164,7 +165,7 @@ def _lenient(init: Callable[..., None]) -> Callable[..., None]:
     return wrapper
 
 
-@on_purpose()
+@allow_transfers_and_infs()
 def on_device(array: Any) -> Array:
     """`jnp.asarray`, which for a number on the host costs ten times as much as a compiled call."""
     if isinstance(array, Array):

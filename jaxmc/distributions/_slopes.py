@@ -42,7 +42,7 @@ def _masked_slope(name: str, law: "Formulaic", x: Array, impossible: Array) -> A
 
 
 def spoilt(law: "Formulaic", x: Array, value: Array) -> Array:
-    """`poison`, in a form that fuses: only one number stands behind the barrier."""
+    """`nan_if_invalid`, in a form that fuses: only one number stands behind the barrier."""
     zero = lax.optimization_barrier(jnp.zeros((), value.dtype))
     return value * jnp.where(law._valid & (x == x), 1, zero / zero)
 

@@ -19,6 +19,7 @@ from jaxmc.estimators._bins import CELLS, Bins, Grid
 from jaxmc.estimators._estimate import Estimate, build_estimate, half_width, write
 from jaxmc.estimators._means import average, weight_diagnostics
 from jaxmc.estimators._moments import Count, times_power_of_two, weigh
+from jaxmc.estimators._sample import Sample
 from jaxmc.estimators._tally import Masses, Sampled, Tally
 from jaxmc.estimators._tilt import tilt
 from jaxmc.estimators._verdict import conclude

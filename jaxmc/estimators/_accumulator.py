@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.elements import Elements
-from jaxmc._core.pytree import saved_as
 from jaxmc._core.types import Tree
 from jaxmc._tracing.formula import BEND, JUMP, KINK, SMOOTH
 from jaxmc.estimators._moments import Layout, Moments, pool_maxima, summarize, times_power_of_two
@@ -37,7 +36,6 @@ class Fit(NamedTuple):
     control_errors: Array  # how many standard errors each control is from its known mean
 
 
-@saved_as("terms", "weights", "heaviest")
 class Accumulator(NamedTuple):
     """The moments of the weighted terms, and of the weights alone.
 

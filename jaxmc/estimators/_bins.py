@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core import loops
-from jaxmc._core.pytree import saved_as
+from jaxmc._backend import fusion, loops
 from jaxmc._numerics.wide import take
 
 _CELL_BITS = 12  # a float32's sign, its exponent and three bits of its fraction
@@ -21,7 +20,6 @@ _BEYOND, _BETWEEN = 0.04, 0.1  # shares of the bins, for cells that the pilot di
 _NARROW = 16  # a law this many times its spread from zero is measured from its median
 
 
-@saved_as("centre", "scale", "cells")
 class Grid(NamedTuple):
     """Cells that cover all floats, eight to an octave, each split evenly into its share of bins."""
 
@@ -56,7 +54,7 @@ class Grid(NamedTuple):
     def bin_of(self, values: Array) -> Array:
         """The bin of each of `[outputs, draws]`. It never falls as the value rises."""
         # Stored, since what is fused with a lookup is not vectorised.
-        key = loops.stored(lambda: _key((values - self.centre) * self.scale))
+        key = fusion.materialize(lambda: _key((values - self.centre) * self.scale))
         cell = take(self.cells[:, None], (key >> (32 - _CELL_BITS)).astype(np.int32))
         within = key << _CELL_BITS >> _SPLIT_BITS
         part = within * (cell & (2**_SPLIT_BITS - 1)) >> (32 - _SPLIT_BITS)
@@ -69,7 +67,6 @@ def _key(x: Array) -> Array:
     return (word ^ (word >> 31 | np.int32(-(2**31)))).astype(np.uint32)
 
 
-@saved_as("fine", "coarse", "extremes")
 class Bins(NamedTuple):
     """Sums over the draws in each bin, shaped [sum, output, group, bin].
 
@@ -148,7 +145,7 @@ def _between(edges: Array, values: Array) -> Array:
         def place() -> Array:
             return jnp.clip(((values - edges[0]) * rate + 0.5).astype(np.int32), 0, last)
 
-        nearest = loops.stored(place)
+        nearest = fusion.materialize(place)
         return nearest + (values >= take(steps, nearest))
 
     def by_search() -> Array:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core.checks import Constraint, concrete, poison
+from jaxmc._backend.sharding import auto_sharded
+from jaxmc._core.checks import Constraint, concrete, nan_if_invalid
 from jaxmc._core.elements import leading
-from jaxmc._core.placement import placed
 from jaxmc._core.status import Check, Result
 from jaxmc._core.types import Numbers, Tree
 from jaxmc._numerics import normal
@@ -59,7 +59,7 @@ class Estimate(Result):
         """`n * stderr**2`: the variance of one evaluation, had they been independent."""
         return _variance(self.stderr, self._count)
 
-    @placed
+    @auto_sharded
     def interval(self, level: Numbers = 0.95) -> tuple[Tree, Tree]:
         """The two ends of Student's confidence interval.
 
@@ -71,10 +71,6 @@ class Estimate(Result):
         """
         level = INSIDE_UNIT.checked("level", level)
         return _interval(self.value, self.stderr, self._freedom, level)
-
-    @classmethod
-    def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        return {"log_normalizer_stderr": None} | fields
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves((self.value, self.stderr, self._count, self._checks))
@@ -140,7 +136,7 @@ def _variance(stderr: Tree, count: Count) -> Tree:
 @jax.jit
 def _interval(value: Tree, stderr: Tree, freedom: Array, level: Array) -> tuple[Tree, Tree]:
     widths = jax.tree.map(lambda x, error: half_width(x, error, freedom, level), value, stderr)
-    widths = poison(widths, INSIDE_UNIT.holds(level))
+    widths = nan_if_invalid(widths, INSIDE_UNIT.holds(level))
     return jax.tree.map(jnp.subtract, value, widths), jax.tree.map(jnp.add, value, widths)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core import loops
+from jaxmc._backend import fusion
 from jaxmc._core.checks import as_args, as_arrays, as_draws, as_floats, check_callable
 from jaxmc._core.elements import Elements, as_columns
 from jaxmc._core.status import Check, reported
@@ -168,7 +168,7 @@ def average(
     paired: bool = False,
 ) -> Estimate:
     """Every reduction above, on checked arguments and with no warning issued."""
-    values, log_weights, controls = loops.stored(lambda: (values, log_weights, controls))
+    values, log_weights, controls = fusion.materialize(lambda: (values, log_weights, controls))
     elements = Elements.of(values, before=1)
     dtype = Elements.of((values, log_weights, controls)).dtype
     table = as_columns(values, dtype)
@@ -211,7 +211,7 @@ def _subtract(values: Tree, controls: Tree, known: Tree, coefficients: Tree) -> 
     elements, dtype = Elements.of(controls, before=1), Elements.of((values, controls)).dtype
     errors = as_columns(controls, dtype).T - ravel_like("control_means", known, elements, dtype)
     correction = jnp.sum(errors * ravel_like("coefficients", coefficients, elements, dtype), -1)
-    plain = loops.stored(lambda: as_columns(values, dtype))
+    plain = fusion.materialize(lambda: as_columns(values, dtype))
     estimator, none = _estimator(Elements.of(values, before=1), plain.shape[1]), plain[:0]
     before, after = (
         estimator.summarize(Terms(x, none, None), none[:, 0]).terms

@@ -15,11 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core import loops
+from jaxmc._backend import loops
+from jaxmc._backend.hardware import hardware
+from jaxmc._backend.sharding import may_be_split
 from jaxmc._core.checks import concrete
-from jaxmc._core.placement import may_be_split
-from jaxmc._core.platform import on_cpu
-from jaxmc._core.pytree import saved_as
 from jaxmc._numerics.wide import Wide
 
 _COLLINEAR = 32  # roundings, below which what is left of a regressor is noise
@@ -28,7 +27,6 @@ _SUMMING_POOLS = 2**14
 _SHORT_COLUMN = 16  # a GPU reduces three tables in one pass only if their columns are short
 
 
-@saved_as("high", "low")
 class Count(Wide):
     """A whole number below 2^64, in two uint32 words."""
 
@@ -50,7 +48,6 @@ class Count(Wide):
         return self.high.astype(dtype) * 2.0**32 + self.low.astype(dtype)
 
 
-@saved_as("count", "exponent", "centre", "offsets", "factor", "squares", "hits", "tail")
 class Moments(NamedTuple):
     """Each quantity is held in units of 2^exponent, so that its square stays in range."""
 
@@ -146,7 +143,9 @@ def summarize(
     pools = layout.pools or _SUMMING_POOLS
     headroom = 2.0 ** (terms.shape[1] // pools + 1).bit_length()  # so that no sum overflows
     parts = terms / headroom, (terms != 0).astype(dtype), jnp.abs(terms)
-    sums, hits, sizes = _fold(pools, *parts) if on_cpu() else _fold_runs(pools, *parts)
+    sums, hits, sizes = (
+        _fold(pools, *parts) if hardware().uses_simd_loops else _fold_runs(pools, *parts)
+    )
     exponent = _exponent(lax.stop_gradient(sizes).max(-1))
     unit = power_of_two(-exponent)[:, None]
     terms = terms * unit
@@ -185,10 +184,13 @@ def summarize(
 def _fold(pools: int, first: Array, second: Array, sizes: Array) -> tuple[Array, Array, Array]:
     """Two sums and a maximum in each of at most `pools` pools, from one pass over the draws."""
     # Devices would exchange all that a first stage leaves.
-    if not (on_cpu() or may_be_split()) and first.shape[-1] >= 2 * _SHORT_COLUMN * pools:
+    if (
+        not (hardware().uses_simd_loops or may_be_split())
+        and first.shape[-1] >= 2 * _SHORT_COLUMN * pools
+    ):
         return _fold(pools, *_fold(-(-first.shape[-1] // _SHORT_COLUMN), first, second, sizes))
     first, second, sizes = (_in_pools(x, pools, 0) for x in (first, second, sizes))
-    if not on_cpu():
+    if not hardware().uses_simd_loops:
         return _reduced(1, first, second, sizes)
     zero = np.zeros((), first.dtype)
     return lax.reduce(

@@ -15,7 +15,7 @@ from jaxmc._core.checks import (
     as_draws,
     as_key,
     check_callable,
-    poison,
+    nan_if_invalid,
 )
 from jaxmc._core.elements import Elements, as_columns, ravel
 from jaxmc._core.pytree import replace
@@ -165,7 +165,7 @@ def _quantile(values: Tree, q: Array) -> Estimate:
         low, high = table.T[below], table.T[jnp.minimum(below + 1, n - 1)]
         share = (rank - below)[..., None].astype(table.dtype)
         found = jnp.where((share == 0) | (low == high), low, low + share * (high - low))
-        return poison(found, valid[..., None] & ~jnp.isnan(table[:, -1]))
+        return nan_if_invalid(found, valid[..., None] & ~jnp.isnan(table[:, -1]))
 
     rank, spread = q * (n - 1), jnp.sqrt(n * q * (1 - q))
     first, last = (jnp.clip(rank + z * spread, 0, n - 1) for z in (-_RANK_ERRORS, _RANK_ERRORS))
@@ -174,7 +174,7 @@ def _quantile(values: Tree, q: Array) -> Estimate:
     # One order statistic's derivative is unbiased, but as noisy at any n as a single draw's.
     value = at(rank, lax.stop_gradient(table))  # which keeps the derivative in q
     value = with_derivatives(
-        value, value + poison(_nearby_mean(table, lax.stop_gradient(rank)), value == value)
+        value, value + nan_if_invalid(_nearby_mean(table, lax.stop_gradient(rank)), value == value)
     )
     finite = jnp.isfinite(value + stderr).reshape(-1, elements.size).all(0)
     checks = (

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.placement import may_be_split
+from jaxmc._backend.sharding import may_be_split
 
 _FEWEST = 5  # exceedances that a fit needs
 _SHARED_POOLS = 8  # when draws share pools, this part of the pools holds the largest draws

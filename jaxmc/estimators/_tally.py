@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.checks import as_array, poison
+from jaxmc._core.checks import as_array, nan_if_invalid
 from jaxmc._core.elements import Elements, ravel
 from jaxmc._core.status import Check, Result, in_turn, reported
 from jaxmc._core.types import Numbers
@@ -197,7 +197,9 @@ def _at_levels(
         each(found.shape.max(0) == 0, _HEAVY_TAIL, found.shape.max(0)),
     )
     freedom = jnp.maximum(freedom_of(beyond.min()), 1)
-    return _estimate(tally, poison(value, valid), poison(stderr, valid), checks, freedom)
+    return _estimate(
+        tally, nan_if_invalid(value, valid), nan_if_invalid(stderr, valid), checks, freedom
+    )
 
 
 def _estimate(
@@ -232,7 +234,7 @@ def _quantile_at(tally: Tally, sums: tuple[Array, Array], lower: Array, upper: A
         )
         rest, width = jnp.clip((through - share) / mass, 0, 1), _width(least, greatest)
         value = jnp.where(from_top, least + rest * width, greatest - rest * width)
-        return poison(value, reached.any(1)), index, jnp.maximum(rest, 1 - rest) * width
+        return nan_if_invalid(value, reached.any(1)), index, jnp.maximum(rest, 1 - rest) * width
 
     shares = jnp.full(len(tally._least), share)
     value, index, blur = at(shares)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core import loops
+from jaxmc._backend import fusion
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import is_function
 from jaxmc._core.elements import as_columns
@@ -99,9 +99,9 @@ def _draw(key: Array, law: Any, warp: Warp, index: Any, *, chunks: Chunks) -> Tr
     def even() -> Array:
         return chunks.uniforms(Bits.from_key(key), index, law._dimension, law._dtype).signed()
 
-    tails = loops.stored(even)
+    tails = fusion.materialize(even)
     weights = warp.stretches(warp.bin_of(tails)).prod(-1)
-    draws = law._draw_from(Uniforms.from_signed(loops.stored(lambda: warp.image(tails))))
+    draws = law._draw_from(Uniforms.from_signed(fusion.materialize(lambda: warp.image(tails))))
     return jax.tree.map(lambda x: lax.collapse(x, 0, 2), (draws, weights))
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.checks import NOT_NAN, Constraint, concrete, require
-from jaxmc._core.types import Numbers, Tree, on_purpose
+from jaxmc._core.settings import allow_transfers_and_infs
+from jaxmc._core.types import Numbers, Tree
 from jaxmc.distributions import Unguarded
 
 
@@ -21,7 +22,7 @@ class Box(Unguarded):
     _static = ("bounded",)
     _constraints: ClassVar[dict[str, Constraint]] = {"low": NOT_NAN, "high": NOT_NAN}
 
-    @on_purpose()
+    @allow_transfers_and_infs()
     def __init__(self, low: Numbers, high: Numbers) -> None:
         limits = self._set_parameters(low=low, high=high)
         ordered = _is_ordered(**limits)

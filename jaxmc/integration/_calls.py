@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxmc._backend.sharding import auto_sharded
 from jaxmc._core.checks import (
     NON_NEGATIVE,
     as_args,
@@ -19,21 +20,21 @@ from jaxmc._core.checks import (
     check_option,
     concrete,
 )
-from jaxmc._core.placement import placed
+from jaxmc._core.status import reported
 from jaxmc._core.types import Function, Numbers, Tree
 from jaxmc._run.identity import Identity
-from jaxmc._run.loop import launch
+from jaxmc._run.launch import check_run_options, launch
 from jaxmc.estimators import Estimate
 from jaxmc.integration._adaptive import adapted, is_adaptive
 from jaxmc.integration._box import Box
 from jaxmc.integration._identity import identity
 from jaxmc.integration._integrand import KEYS, Integrand
-from jaxmc.integration._job import Averaging
+from jaxmc.integration._job import Averaging, estimate_of_one_chunk
 from jaxmc.integration._stream import as_evaluations, as_stream
 from jaxmc.integration._verdict import Tolerance
 
 
-@placed
+@auto_sharded
 def expect(
     key: Array,
     f: Function,
@@ -103,10 +104,13 @@ def expect(
         return identity(integrand, settings | {"rtol": rtol, "atol": atol}, data)
 
     job = Averaging(stream, known, tolerance, sightings, gradient)
+    if stream.chunks.length == 1 and checkpoint is None:
+        check_run_options(mesh, progress)
+        return reported(estimate_of_one_chunk(job))
     return launch(job, this_call, mesh=mesh, progress=progress, checkpoint=checkpoint)
 
 
-@placed
+@auto_sharded
 def integrate(
     key: Array,
     f: Function,

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core import loops
+from jaxmc._backend import fusion
+from jaxmc._backend.hardware import hardware
 from jaxmc._core.bits import Bits, Uniforms, mulhi
-from jaxmc._core.platform import on_cpu
 from jaxmc.qmc import MOST_POINTS, latin_at, scramble_seeds, sobol_block, stratified_at
 
 METHODS = ("iid", "antithetic", "stratified", "lhs", "sobol")
@@ -22,33 +22,17 @@ _MOST_IN_STEP = 32
 FEW_DRAWS, _FEW_DRAWS_ELEMENTS = 128, 2**24
 
 
-class _Budget(NamedTuple):
-    """The most that one chunk may hold."""
-
-    draws: int
-    draws_between_reviews: int  # when the run may stop at a tolerance
-    elements: int  # in one array
-    operations: int
-
-
-# A CPU's chunk stays in its cache. An accelerator's must keep all its cores busy.
-_CPU, _ACCELERATOR = _Budget(2**18, 2**14, 2**18, 2**26), _Budget(2**22, 2**20, 2**25, 2**37)
-
-
-def _budget() -> _Budget:
-    return _CPU if on_cpu() else _ACCELERATOR
-
-
 def fitting_chunk(
     n: int, largest_array: int, cost: int, *, stepped: bool, stops_early: bool
 ) -> int:
     """How many draws a chunk should hold, given the largest array and the cost of one."""
-    budget = _budget()
+    device = hardware()
     if n <= FEW_DRAWS and n * largest_array <= _FEW_DRAWS_ELEMENTS and not stops_early:
         return 2 * power_below(n)  # as one chunk they are differentiated as ordinary code is
-    draws = budget.draws_between_reviews if stops_early else budget.draws
-    by_size, by_cost = budget.elements / largest_array, budget.operations / cost
-    if stepped and on_cpu():  # a narrow chunk does not repay the kernels that each step starts
+    draws = device.chunk_draws_between_reviews if stops_early else device.chunk_draws
+    by_size, by_cost = device.chunk_elements / largest_array, device.chunk_operations / cost
+    if stepped and device.uses_simd_loops:
+        # A narrow chunk does not repay the kernels that each step starts.
         by_size = max(by_size, min(16 * by_size, 2**12))
         by_cost = max(by_cost, min(128 * by_cost, 2**15))
     return power_below(min(draws, by_size, by_cost))
@@ -98,14 +82,14 @@ class Chunks(NamedTuple):
                 f"`n` must be at most {_MOST_CHUNKS * chunks.draws:.1e} for this function; "
                 f"got {n}. Average several runs with different keys."
             )
-        in_step = 2 * _budget().operations // (cost * chunks.draws)
+        in_step = 2 * hardware().chunk_operations // (cost * chunks.draws)
         return chunks._replace(in_step=min(max(in_step, 1), _MOST_IN_STEP), stops_early=stops_early)
 
     def aligned(self) -> Self:
         """The same draws, in rows that a CPU's threads share equally. The last is less full."""
         if self.method not in ("iid", "antithetic") or self.total <= FEW_DRAWS:
             return self
-        return self._replace(width=loops.padded((self.width,))[0])
+        return self._replace(width=fusion.padded_shape((self.width,))[0])
 
     @property
     def paired(self) -> bool:
@@ -134,7 +118,7 @@ class Chunks(NamedTuple):
         An accelerator waits for the host at each turn of a loop whose length is not known. So it
         takes equal steps, and the last may reach past the end.
         """
-        if self.stops_early or on_cpu():
+        if self.stops_early or not hardware().waits_for_host:
             return None
         return _balanced(-(-self.length // devices), self.in_step)
 

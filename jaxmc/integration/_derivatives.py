@@ -16,12 +16,12 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
-from jaxmc._core import loops
-from jaxmc._core.checks import poison
+from jaxmc._backend import loops
+from jaxmc._core.checks import nan_if_invalid
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check
-from jaxmc._run.job import Devices
-from jaxmc._run.loop import sum_over_devices
+from jaxmc._run.devices import Devices, sum_over_devices
+from jaxmc._run.job import Outcome
 from jaxmc._tracing.compiling import compiled
 from jaxmc._tracing.reading import mark_continuous, primitives
 from jaxmc.estimators import Estimate
@@ -47,9 +47,12 @@ _NEEDS_THE_SCORE = (
 )
 
 
-def differentiable(job: Any, mesh: Any) -> Estimate:
-    """The estimate of an `Averaging` job, with derivatives in the inputs of its integrand."""
-    estimate, changed, sound = _run(Rule(job.gradient, mesh), job)
+def differentiable(job: Any, outcome: Outcome | None, mesh: Any) -> Estimate:
+    """The estimate of an `Averaging` job, with derivatives in the inputs of its integrand.
+
+    `outcome` is the end of its run, or None if it has one chunk, which is then evaluated here.
+    """
+    estimate, changed, sound = _run(Rule(job.gradient, mesh), job, lax.stop_gradient(outcome))
     return with_gradient_check(_changed(estimate, changed, form=job.stream.form), sound)
 
 
@@ -71,21 +74,24 @@ def _changed(estimate: Estimate, changed: Array, *, form: Any) -> Estimate:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _run(rule: Rule, job: Any) -> tuple[Estimate, Array, Array]:
+def _run(rule: Rule, job: Any, outcome: Outcome | None) -> tuple[Estimate, Array, Array]:
     """The estimate as a constant; a zero that has its derivatives; and whether those are sound."""
-    estimate, finished = job.run(rule.mesh)
+    estimate, finished = job.finish(outcome)
     return mark_continuous(estimate), *change(rule, job.stream, finished)
 
 
 @functools.partial(_run.defjvp, symbolic_zeros=True)
 def _(rule: Rule, primals: Any, tangents: Any) -> Any:
     stream, held, moved = primals[0].stream, lax.stop_gradient(primals[0]), tangents[0].stream
+    outcome = primals[1]
     first, unbiased = rule.then(moved.integrand.inputs), True
     if first is None:
-        (estimate, finished), tangent = held.run(rule.mesh), None
+        (estimate, finished), tangent = held.finish(outcome), None
     else:
         unbiased = is_unbiased(first.choice(stream))
-        estimate, finished, tangent = _first_derivative(first, held, stream, moved.integrand.inputs)
+        estimate, finished, tangent = _first_derivative(
+            first, held, outcome, stream, moved.integrand.inputs
+        )
     changed, sound = change(rule, stream, finished)  # an outer derivative reaches it here
     outputs = estimate, changed, sound & unbiased
     zeros = jax.tree.map(lambda x: SymbolicZero(jax.typeof(x).to_tangent_aval()), outputs)
@@ -93,7 +99,7 @@ def _(rule: Rule, primals: Any, tangents: Any) -> Any:
 
 
 def _first_derivative(
-    rule: Rule, held: Any, stream: Stream, tangents: list[Any]
+    rule: Rule, held: Any, outcome: Outcome | None, stream: Stream, tangents: list[Any]
 ) -> tuple[Estimate, Finished, Array]:
     (moving,), is_whole = rule.taken, stream.chunks.length == 1
     rows, size = row_count(stream), parameter_count(stream, moving)
@@ -102,12 +108,12 @@ def _first_derivative(
     pathwise, inputs = rule.choice(stream).pathwise, stream.integrand.inputs
     # A small Jacobian brings its own higher derivatives. A large one leaves them to JAX.
     point = held.stream.integrand.inputs if small else _watched(rule, pathwise, stream)
-    ordinary = functools.partial(_ordinary, held, point, rule=rule, pathwise=pathwise)
+    ordinary = functools.partial(_ordinary, held, outcome, point, rule=rule, pathwise=pathwise)
     direction = [tangents[i] for i in moving]
     if cheap or not _has_both_modes(
         stream, small, lambda x: ordinary(x)[2], [inputs[i] for i in moving]
     ):
-        estimate, finished = held.run(rule.mesh)
+        estimate, finished = held.finish(outcome)
         return estimate, finished, along(rule, stream, finished, tangents)
     estimate, finished, tangent = ordinary(direction)
     if small:
@@ -130,7 +136,13 @@ def _has_both_modes(stream: Stream, small: bool, linear: Callable[..., Array], l
 
 @compiled
 def _ordinary(
-    job: Any, inputs: list[Array], direction: list[Array], *, rule: Rule, pathwise: bool
+    job: Any,
+    outcome: Outcome | None,
+    inputs: list[Array],
+    direction: list[Array],
+    *,
+    rule: Rule,
+    pathwise: bool,
 ) -> tuple[Estimate, Finished, Array]:
     """The run, and its derivative in a `direction` of the inputs that move."""
     (moving,), stream = rule.taken, job.stream
@@ -140,18 +152,18 @@ def _ordinary(
         at = [moved.get(i, x) for i, x in enumerate(inputs)]
         if stream.chunks.length == 1:
             terms, scores = evaluated(stream, pathwise, jnp.int32(0), at)
-            estimate, finished = job.run_on(lax.stop_gradient(terms))
+            estimate, finished = job.finish_on(lax.stop_gradient(terms))
             return share_of_mean(stream, finished, jnp.int32(0), terms, scores), (
                 estimate,
                 finished,
             )
-        estimate, finished = job.run(rule.mesh)
+        estimate, finished = job.finish(outcome)
         work = functools.partial(_over_chunks, pathwise=pathwise)
         return sum_over_devices(work, rule.mesh, (stream, finished, at)), (estimate, finished)
 
     point = [jnp.asarray(inputs[i]) for i in moving]
     _, tangent, (estimate, finished) = jax.jvp(mean, (point,), (direction,), has_aux=True)
-    return estimate, finished, poison(tangent.astype(stream.form.dtype), finished.is_sound)
+    return estimate, finished, nan_if_invalid(tangent.astype(stream.form.dtype), finished.is_sound)
 
 
 def _over_chunks(devices: Devices, given: Any, *, pathwise: bool) -> Array:

@@ -1,12 +1,13 @@
 """What makes two calls for an estimate the same run, for a checkpoint."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.types import Tree
-from jaxmc._run.identity import Identity, parameters
+from jaxmc._run.identity import Identity, Probe
 from jaxmc.distributions import Distribution
 from jaxmc.integration._integrand import Integrand, draw_at
 
@@ -22,21 +23,27 @@ def identity(integrand: Integrand, settings: dict[str, Any], data: dict[str, Tre
         draws = draw_at(integrand.law, bits.first((_POINTS,)))
         return jax.random.key_data(draws) if form.simulated else draws
 
-    def values(x: Tree) -> dict[str, Tree]:
-        x = jax.random.wrap_key_data(x, impl="threefry2x32") if form.simulated else x
-        found = {form.name: integrand.values(x), "controls": integrand.controls(x)}
-        return found | {"dist": integrand.log_target(x)} | {law_name: integrand.log_law(x)}
+    def at_each_point(function: Callable[[Tree], Tree]) -> Probe:
+        def probe(points: Tree) -> Tree:
+            if form.simulated:
+                points = jax.random.wrap_key_data(points, impl="threefry2x32")
+            return jax.vmap(function)(points)
 
-    def with_parameters(points: Tree) -> dict[str, Tree]:
-        found, target = jax.vmap(values)(points), integrand.target
-        laws = {"dist": target if isinstance(target, Distribution) else None}
-        laws[law_name] = integrand.law
-        return found | {name: (found[name], parameters(law)) for name, law in laws.items()}
+        return probe
 
+    functions = {
+        form.name: integrand.values,
+        "controls": integrand.controls,
+        "dist": integrand.log_target,
+    }
+    functions[law_name] = integrand.log_law
+    laws = {"dist": integrand.target if isinstance(integrand.target, Distribution) else None}
+    laws[law_name] = integrand.law
     return Identity(
         settings={"proposal": form.weighted, "controls": integrand.control is not None} | settings,
         data=data | {"key": integrand.key},
         points=jax.jit(points),
-        values=jax.jit(with_parameters),
+        probes={name: at_each_point(function) for name, function in functions.items()},
+        objects=laws,
         bit_dependent=("simulator", "controls") if form.simulated else (),
     )

@@ -13,7 +13,7 @@ from jaxmc._core.elements import Elements
 from jaxmc._core.pytree import Pytree, replace
 from jaxmc._core.status import Result
 from jaxmc._core.types import Function, Tree
-from jaxmc._tracing.compiling import compiled, is_traced, remembered
+from jaxmc._tracing.compiling import cached, compiled, is_traced
 from jaxmc._tracing.costs import costs
 from jaxmc._tracing.formula import JUMP, KINK, SMOOTH
 from jaxmc._tracing.functions import as_program, evaluate, evaluate_number
@@ -214,7 +214,7 @@ def check_method(law: Any, method: str) -> None:
         )
 
 
-@remembered
+@cached
 def _draw_type(key: Array, law: Any, target: Distribution | None) -> Tree:
     """The type of one draw of `law`, which must be that of a draw of `target`."""
 
@@ -234,7 +234,7 @@ def _draw_type(key: Array, law: Any, target: Distribution | None) -> Tree:
     return x
 
 
-@remembered
+@cached
 def _form(integrand: Integrand, *, looks_for_steps: bool) -> Form:
     x, weighted = integrand.draw_type, integrand.target is not None
     parts = (integrand.values, integrand.controls, integrand.log_target, integrand.log_law)

@@ -15,13 +15,14 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jaxmc._core.checks import poison
+from jaxmc._backend.loops import varying_axes
+from jaxmc._core.checks import nan_if_invalid
 from jaxmc._core.elements import ravel
-from jaxmc._core.loops import varying_axes
 from jaxmc._core.status import warn
 from jaxmc._numerics.exact import Sum
-from jaxmc._run.job import Carry, Devices
-from jaxmc._run.loop import run_whole
+from jaxmc._run.devices import Devices
+from jaxmc._run.job import Carry
+from jaxmc._run.loop import run_to_end
 from jaxmc._tracing.compiling import compiled
 from jaxmc._tracing.reading import is_real
 from jaxmc.integration._choice import Choice, choose
@@ -119,7 +120,7 @@ class _Differentiating(Streaming):
     def __init__(self, stream: Stream, run: Finished, taken: Any, pathwise: bool) -> None:
         self.stream, self.run, self.taken, self.pathwise = stream, run, taken, pathwise
 
-    def start(self, devices: Devices) -> Carry:
+    def init(self, devices: Devices) -> Carry:
         size = _size(self.stream, self.taken)
         return Carry({"sum": Sum.zeros((size,), self.stream.form.dtype), "done": jnp.array(False)})
 
@@ -147,8 +148,8 @@ def _mean_derivative(job: _Differentiating, *, mesh: Any) -> Array:
     if job.stream.chunks.length == 1:
         derivative = job.derivative(jnp.int32(0))
     else:
-        derivative = run_whole(job, mesh).carry.shared["sum"].total
-    return poison(derivative, job.run.is_sound)
+        derivative = run_to_end(job, job.schedule, mesh).carry.shared["sum"].total
+    return nan_if_invalid(derivative, job.run.is_sound)
 
 
 def _jacobian(

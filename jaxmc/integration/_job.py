@@ -6,12 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
-from jaxmc._core import loops
+from jaxmc._backend import loops
+from jaxmc._core.settings import allow_transfers_and_infs
 from jaxmc._core.types import Tree
-from jaxmc._run.job import Carry, Devices, Outcome
-from jaxmc._run.loop import run_whole
-from jaxmc._tracing.compiling import compiled, compiled_hastily, is_traced
+from jaxmc._run.devices import Devices
+from jaxmc._run.job import Carry, Outcome
+from jaxmc._tracing.compiling import compiled, compiled_unoptimized, is_traced
+from jaxmc._tracing.reading import mark_continuous
 from jaxmc.estimators import Accumulator, Estimate, Estimator, Terms, ravel_like, write
 from jaxmc.integration._adaptive import Sightings
 from jaxmc.integration._chunks import power_below
@@ -70,7 +73,7 @@ class Averaging(Streaming):
             first if chunks.length > 1 else None,
         )
 
-    def start(self, devices: Devices) -> Carry:
+    def init(self, devices: Devices) -> Carry:
         empty = jax.eval_shape(lambda: self.summarize(jnp.int32(0))).emptied()
         return Carry({"accumulator": empty, "done": jnp.array(False)})
 
@@ -97,25 +100,37 @@ class Averaging(Streaming):
         fit = jax.device_get(judged(_judge(self), carry.shared["accumulator"])[1])
         return write(fit.value[0], fit.stderr[0])
 
-    def conclude(self, outcome: Outcome) -> Estimate:
-        estimate, _ = judged(_judge(self), outcome.carry.shared["accumulator"])
-        return with_gradient_check(estimate, np.True_)
+    def finalize(self, outcome: Outcome) -> Estimate:
+        estimate, _ = self.finish(outcome)
+        # If this estimate is part of another's function, the run is not to be searched for jumps.
+        return with_gradient_check(mark_continuous(estimate), np.True_)
 
-    def at_once(self, mesh: Any) -> Estimate:
-        if is_traced(self):
-            return differentiable(self, mesh)
-        return with_gradient_check(self.run(mesh)[0], np.True_)
+    def attach_derivatives(
+        self, result: Estimate, outcome: Outcome, inputs: Array, mesh: Mesh | None
+    ) -> Estimate:
+        return differentiable(self, outcome, mesh)
 
-    def run(self, mesh: Any) -> tuple[Estimate, Finished]:
-        """The whole run at once, with no derivative rule."""
-        return _finish(*_run(self, mesh=mesh))
+    def finish(self, outcome: Outcome | None) -> tuple[Estimate, Finished]:
+        """The estimate, and what its derivatives need. A run of one chunk needs no `outcome`."""
+        if outcome is None:
+            return _finish(*_summarize_only_chunk(self), chunks=jnp.int32(1))
+        return _finish(_judge(self), outcome.carry.shared["accumulator"], outcome.steps)
 
-    def run_on(self, terms: Terms) -> tuple[Estimate, Finished]:
+    def finish_on(self, terms: Terms) -> tuple[Estimate, Finished]:
         """The same for a run of one chunk, whose terms are given."""
         return _finish(_judge(self), self.summarize(jnp.int32(0), terms), jnp.int32(1))
 
 
-@compiled_hastily
+@allow_transfers_and_infs()
+def estimate_of_one_chunk(job: Averaging) -> Estimate:
+    """Such a run needs no loop. It is ordinary code, which is differentiated as it is made."""
+    if is_traced(job):
+        return differentiable(job, outcome=None, mesh=None)
+    estimate, _ = job.finish(outcome=None)
+    return with_gradient_check(estimate, np.True_)
+
+
+@compiled_unoptimized
 def _judge(job: Averaging) -> Judge:
     integrand = job.stream.integrand
     valid = integrand.valid() & (job.tolerance is None or job.tolerance.valid)
@@ -123,11 +138,8 @@ def _judge(job: Averaging) -> Judge:
 
 
 @compiled
-def _run(job: Averaging, *, mesh: Any) -> tuple[Judge, Accumulator, Array]:
-    if job.stream.chunks.length == 1:
-        return _judge(job), job.summarize(jnp.int32(0)), jnp.int32(1)
-    outcome = run_whole(job, mesh)
-    return _judge(job), outcome.carry.shared["accumulator"], outcome.steps
+def _summarize_only_chunk(job: Averaging) -> tuple[Judge, Accumulator]:
+    return _judge(job), job.summarize(jnp.int32(0))
 
 
 def _finish(judge: Judge, total: Accumulator, chunks: Array) -> tuple[Estimate, Finished]:

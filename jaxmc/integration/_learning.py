@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core import loops
+from jaxmc._backend import fusion, loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.pytree import select
 from jaxmc.integration._chunks import Chunks
@@ -77,7 +77,7 @@ def learn(
 
     def study(lesson: _Lesson, turn: Array) -> tuple[_Lesson, None]:
         warp, power, landmarks, finite = lesson
-        tails = loops.stored(
+        tails = fusion.materialize(
             lambda: design.uniforms(bits.fork(turn), jnp.int32(0), dimension, dtype).signed()[0]
         )
         images, own_bins = warp.image(tails), warp.bin_of(tails)

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core import loops
+from jaxmc._backend import fusion, loops
+from jaxmc._backend.hardware import hardware
 from jaxmc._core.checks import as_count, check_option
 from jaxmc._core.elements import as_columns
-from jaxmc._core.platform import on_cpu, on_gpu
 from jaxmc._core.pytree import Pytree, select
 from jaxmc._core.types import Tree
 from jaxmc._run.checkpoint import saved_setting
-from jaxmc._run.job import Carry, Devices, Job, Schedule
+from jaxmc._run.devices import Devices
+from jaxmc._run.job import Carry, Job, Schedule
 from jaxmc._tracing.batching import batched
 from jaxmc._tracing.compiling import holds_code, is_traced
 from jaxmc._tracing.fusing import fused
@@ -45,7 +46,12 @@ class Stream(Pytree):
         if self.form.simulated or (self.chunks.method == "sobol" and not self._has_several_rows):
             return draw()  # keys, and such points, cost less to make than to store
         many = self.chunks.total > FEW_DRAWS
-        if self.form.stepped and self.chunks.method == "iid" and many and on_cpu():
+        if (
+            self.form.stepped
+            and self.chunks.method == "iid"
+            and many
+            and hardware().uses_simd_loops
+        ):
             return _stored_by_step(draw)
         return self._stored(draw, axis=0)
 
@@ -64,11 +70,13 @@ class Stream(Pytree):
     def table(self, function: Callable[[Tree], Tree], draws: Tree) -> Array:
         """`[elements, draws]`, with no rows if the function returns nothing."""
         simulated, replicates = self.form.simulated, self.chunks.replicates
-        each = jax.vmap(fused(function) if self.form.stepped and on_gpu() else function)
-        if on_cpu():
+        each = jax.vmap(
+            fused(function) if self.form.stepped and hardware().kernel_per_output else function
+        )
+        if hardware().uses_simd_loops:
             each = batched(function) if simulated else jax.vmap(unrolled(function))
         if simulated and self._has_several_rows:  # its sampler is inside the function
-            values = loops.stored(lambda: each(draws))
+            values = fusion.materialize(lambda: each(draws))
         elif replicates == 1:
             values = each(draws)
         else:
@@ -89,7 +97,7 @@ class Stream(Pytree):
         if self.chunks.total <= FEW_DRAWS:  # not worth the time to compile a branch
             return compute()
         if rows == 1:
-            return loops.stored(compute)
+            return fusion.materialize(compute)
 
         def split(x: Array) -> Array:
             at = axis % x.ndim
@@ -99,7 +107,7 @@ class Stream(Pytree):
             at = axis % (x.ndim - 1)
             return lax.collapse(x, at, at + 2)
 
-        return jax.tree.map(joined, loops.stored(lambda: jax.tree.map(split, compute())))
+        return jax.tree.map(joined, fusion.materialize(lambda: jax.tree.map(split, compute())))
 
 
 def as_evaluations(n: Any, method: str, *, stops_early: bool) -> int:
@@ -147,11 +155,11 @@ def _stored_by_step(draw: Callable[[], Tree]) -> Tree:
         return x.ndim > 1 and x.size > 0
 
     draw = jax.jit(draw)
-    stored = loops.stored(
-        lambda: jax.tree.map(lambda x: loops.transposed(x, 1) if has_rows(x) else x, draw())
+    stored = fusion.materialize(
+        lambda: jax.tree.map(lambda x: fusion.transposed(x, 1) if has_rows(x) else x, draw())
     )
     return jax.tree.map(
-        lambda x, kind: loops.untransposed(x, 1, kind.shape) if has_rows(kind) else x,
+        lambda x, kind: fusion.untransposed(x, 1, kind.shape) if has_rows(kind) else x,
         stored,
         jax.eval_shape(draw),
     )
@@ -178,7 +186,7 @@ class Streaming(Job):
             return turns * devices.size
         return jnp.minimum(self.limit(index) - index, self.stream.chunks.in_step * devices.size)
 
-    def finished(self, carry: Carry) -> Any:
+    def is_finished(self, carry: Carry) -> Any:
         return self.stream.chunks.stops_early and carry.shared["done"]
 
     def fold(

@@ -9,16 +9,16 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxmc._core.checks import as_args, as_floats, poison, require
-from jaxmc._core.placement import placed
+from jaxmc._backend.sharding import auto_sharded
+from jaxmc._core.checks import as_args, as_floats, nan_if_invalid, require
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check, in_turn
 from jaxmc._core.types import Function, Numbers
 from jaxmc._numerics.exact import Sum
-from jaxmc._run.job import Carry, Devices, Outcome
-from jaxmc._run.loop import launch, run_whole
+from jaxmc._run.devices import Devices
+from jaxmc._run.job import Carry, Outcome
+from jaxmc._run.launch import launch
 from jaxmc._tracing.compiling import compiled
-from jaxmc._tracing.derivatives import depending_on
 from jaxmc.estimators import CELLS, Bins, Count, Grid, Masses, Sampled, Tally
 from jaxmc.integration._identity import identity
 from jaxmc.integration._integrand import KEYS, Integrand
@@ -43,7 +43,7 @@ _FEW_WEIGHTS = (
 )
 
 
-@placed
+@auto_sharded
 def tally(
     key: Array,
     f: Function,
@@ -147,7 +147,7 @@ class Tallying(Streaming):
     def _empty(self) -> Bins:
         return Bins.empty(self.shape, self.edges, self.stream.form.weighted, self.stream.form.dtype)
 
-    def start(self, devices: Devices) -> Carry:
+    def init(self, devices: Devices) -> Carry:
         stream, empty, pilot = self.stream, self._empty(), self.pilot.terms(jnp.int32(0))
         # Weights with no constant are kept in units of the pilot's heaviest.
         shift = jnp.zeros((), stream.form.dtype)
@@ -193,17 +193,14 @@ class Tallying(Streaming):
             shared | {"sums": sums, "extremes": devices.gather(bins.extremes).max(0)}
         ), None
 
-    def conclude(self, outcome: Outcome) -> Tally:
+    def finalize(self, outcome: Outcome) -> Tally:
         return _judged(self, outcome.carry.shared)
 
-    def at_once(self, mesh: Any) -> Tally:
-        found = _at_once(lax.stop_gradient(self), mesh=mesh)
-        return replace(found, _inputs=found._inputs + depending_on(jax.tree.leaves(self)))
-
-
-@compiled
-def _at_once(job: Tallying, *, mesh: Any) -> Tally:
-    return _judged(job, run_whole(job, mesh).carry.shared)
+    def attach_derivatives(
+        self, result: Tally, outcome: Outcome, inputs: Array, mesh: Mesh | None
+    ) -> Tally:
+        """A tally has none, so its readers refuse when `inputs` are being differentiated."""
+        return replace(result, _inputs=inputs)
 
 
 @compiled
@@ -233,7 +230,7 @@ def _judged(job: Tallying, shared: dict[str, Any]) -> Tally:
     if form.self_normalized:
         ess = 1 / fine.squares[0].sum()
         later += (Check(ess >= 20, _FEW_WEIGHTS, ess),)
-    fine, coarse = poison((fine, coarse), sound[:, None, None])
+    fine, coarse = nan_if_invalid((fine, coarse), sound[:, None, None])
     return Tally(
         edges=job.edges,
         _fine=fine,

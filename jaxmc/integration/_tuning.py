@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core import loops
-from jaxmc._core.checks import as_count, as_float_arrays, check_callable, concrete, poison
+from jaxmc._backend import loops
+from jaxmc._backend.sharding import auto_sharded
+from jaxmc._core.checks import as_count, as_float_arrays, check_callable, concrete, nan_if_invalid
 from jaxmc._core.elements import Elements, as_columns
-from jaxmc._core.placement import placed
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import warn
 from jaxmc._core.types import Tree
@@ -33,7 +33,7 @@ _NO_SIGNAL = (
 )
 
 
-@placed
+@auto_sharded
 def tune_proposal(
     key: Array,
     f: Callable[..., Tree],
@@ -131,7 +131,7 @@ def _tune(integrand: Integrand, family: Callable[[Tree], Any], initial: Tree, *,
     proposals = jax.tree.map(lambda x: jnp.stack([x] * _ROUNDS), initial)
     proposals, found = loops.scan(improve, proposals, jnp.arange(_ROUNDS, dtype=jnp.int32))
     best = jax.tree.map(lambda x: lax.stop_gradient(x[-1]), proposals)
-    return poison(best, found.all()), found.all()
+    return nan_if_invalid(best, found.all()), found.all()
 
 
 def _flattening(logs: Array, parameters: int) -> Array:

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core.checks import poison
+from jaxmc._core.checks import nan_if_invalid
 from jaxmc._core.elements import ravel
 from jaxmc._core.pytree import Pytree, replace
 from jaxmc._core.status import Check
 from jaxmc._core.types import Tree
-from jaxmc._tracing.compiling import compiled_hastily
+from jaxmc._tracing.compiling import compiled_unoptimized
 from jaxmc.estimators import (
     FEWEST_HITS,
     Accumulator,
@@ -94,11 +94,11 @@ class Judge(Pytree):
         return Check.of_each(self.estimator.values, "value", ~biased, _MISSED)
 
 
-@compiled_hastily
+@compiled_unoptimized
 def judged(judge: Judge, total: Accumulator) -> tuple[Estimate, Fit]:
     estimator = judge.estimator
     # A function such as `x > 0` would turn the NaN of an invalid law into a plausible value.
-    centre, squares = poison((total.terms.centre, total.terms.squares), judge.valid)
+    centre, squares = nan_if_invalid((total.terms.centre, total.terms.squares), judge.valid)
     total = total._replace(terms=total.terms._replace(centre=centre, squares=squares))
     fit = estimator.fit(total, judge.means)
     estimate = conclude(estimator, total, fit, bounds_suffice=judge.has_atol)

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core import loops
+from jaxmc._backend import loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import POSITIVE, Constraint, as_array, as_floats, concrete, require
-from jaxmc._core.types import Numbers, on_purpose
+from jaxmc._core.settings import allow_transfers_and_infs
+from jaxmc._core.types import Numbers
 from jaxmc._variates.counts import draw_randint
 from jaxmc.lattice._model import SpinModel
 from jaxmc.mcmc import accept_test
@@ -111,7 +112,7 @@ class MarkovRandomField(SpinModel):
     unary: Array
     _classes: Classes
 
-    @on_purpose()
+    @allow_transfers_and_infs()
     def __init__(
         self,
         edges: Numbers,

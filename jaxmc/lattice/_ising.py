@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core import loops
+from jaxmc._backend import loops
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import FINITE, POSITIVE, as_shape, require
-from jaxmc._core.types import Numbers, ShapeLike, on_purpose
+from jaxmc._core.settings import allow_transfers_and_infs
+from jaxmc._core.types import Numbers, ShapeLike
 from jaxmc.lattice._model import SpinModel
 
 # Metropolis always flips a spin that costs nothing to flip, and whole colour classes that do so
@@ -46,7 +47,7 @@ class Ising(SpinModel):
     periodic: bool
     _static = ("periodic",)
 
-    @on_purpose()
+    @allow_transfers_and_infs()
     def __init__(
         self,
         shape: ShapeLike,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import POSITIVE, as_array, check_option, poison
+from jaxmc._core.checks import POSITIVE, as_array, check_option, nan_if_invalid
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Numbers, Shape, Tree
 from jaxmc._tracing.compiling import compiled
@@ -124,13 +124,15 @@ class SpinModel(Pytree):
 
 @compiled
 def _measure(model: SpinModel, states: Array, *, method: str) -> Array:
-    return poison(getattr(model, method)(states), model._valid)
+    return nan_if_invalid(getattr(model, method)(states), model._valid)
 
 
 @compiled
 def _log_density(model: SpinModel, states: Array) -> Array:
     total = -jnp.sum(model.energy(states) / model.temperature)
-    return poison(jnp.where(is_among(states, model._states).all(), total, -jnp.inf), model._valid)
+    return nan_if_invalid(
+        jnp.where(is_among(states, model._states).all(), total, -jnp.inf), model._valid
+    )
 
 
 def is_among(x: Array, values: range) -> Array:

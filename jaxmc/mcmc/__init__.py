@@ -16,7 +16,7 @@ from jaxmc.mcmc.kernels._tempering import Tempering
 # isort: split
 # For the other packages of jaxmc. Only `__all__` is public.
 from jaxmc.mcmc._bounds import Bounds, as_bounds, constrain, free
-from jaxmc.mcmc._identity import outline
+from jaxmc.mcmc._identity import outline, probe_kernel
 from jaxmc.mcmc._positions import columns, each_chain, from_columns, key_type
 from jaxmc.mcmc.adaptation import Dial, Metric
 from jaxmc.mcmc.kernels._base import prepared

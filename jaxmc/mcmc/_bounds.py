@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.checks import as_floats, check_option, concrete, require
-from jaxmc._core.pytree import Pytree, replace, saved_as
-from jaxmc._core.types import Tree, on_purpose, usual_promotion
+from jaxmc._core.pytree import Pytree, replace
+from jaxmc._core.settings import allow_transfers_and_infs, standard_promotion
+from jaxmc._core.types import Tree
 from jaxmc.mcmc._positions import entry_name, is_float, named_entries
 from jaxmc.mcmc._structures import STRUCTURES, Structure, crowding
 
 
-@saved_as("low", "high")
 class Interval(Pytree):
     """The limits of one entry. If it is `freed`, kernels see a log or a logit in its place.
 
@@ -88,10 +88,6 @@ class Interval(Pytree):
         below, above = jnp.where(around, -low, 1), jnp.where(around, high, 1)
         up, down = jnp.log(below), jnp.log(above)
         return around, choose(up - down, up, down, 0), below, above
-
-    @classmethod
-    def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        return {"anchored": False} | fields
 
     def _cases(self) -> tuple[Array, Array, Any]:
         """Finite stand-ins for the limits, and a choice by (both, low only, high only, neither)."""
@@ -211,8 +207,8 @@ def _as_structure(name: str, option: str, entry: Any, freed: bool) -> Structure:
     return kind(freed and is_float(entry))
 
 
-@on_purpose()
-@usual_promotion()
+@allow_transfers_and_infs()
+@standard_promotion()
 def _as_interval(name: str, pair: Any, entry: Any, freed: bool) -> Interval:
     dtype = entry.dtype if jnp.issubdtype(entry.dtype, jnp.floating) else None
     low, high = (

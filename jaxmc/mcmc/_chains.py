@@ -10,14 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core.checks import check_callable, concrete
-from jaxmc._core.platform import check_memory, size_in_bytes
-from jaxmc._core.status import Check, Result, reported
-from jaxmc._core.types import Tree, on_purpose, usual_promotion
-from jaxmc._tracing.compiling import compiled, compiled_hastily
+from jaxmc._core.checks import concrete
+from jaxmc._core.settings import allow_transfers_and_infs, standard_promotion
+from jaxmc._core.status import Check
+from jaxmc._core.types import Tree
 from jaxmc._tracing.derivatives import guarded
-from jaxmc._tracing.functions import hoisted
-from jaxmc.estimators import Estimate
+from jaxmc.estimators import Estimate, Sample
 from jaxmc.mcmc._bounds import Bounds
 from jaxmc.mcmc._expect import running_mean, stored_mean
 from jaxmc.mcmc._positions import named_entries, position_from, unreported, unused
@@ -56,7 +54,7 @@ class Sensitivity(NamedTuple):
 
 
 @dataclasses.dataclass(eq=False, repr=False)
-class Chains(Result):
+class Chains(Sample):
     """The draws of `sample`, and whether they can be trusted.
 
     Attributes:
@@ -145,33 +143,6 @@ class Chains(Result):
             return self._from_batches(Batches.ess)
         return self._each_run(_statistics.ess)(self._draws)
 
-    def expect(self, f: Callable[[Tree], Tree] | None = None) -> Estimate:
-        """The mean of `f(draw)`, or of the draws themselves, with its Monte Carlo error.
-
-        `jax.grad` of the value estimates d E[f] = E[df] + Cov(f, d log_density), with any kernel.
-        That needs a support that does not move with the parameter, which `log_density` can hide.
-
-        Args:
-            f: a function of one draw, which returns an array or a pytree.
-
-        Returns:
-            An `Estimate` shaped like `f`, whose error allows for autocorrelation.
-        """
-        values, steps, root = self._draws, None, "x" if f is None else "f"
-        if self._draws is None:
-            values, steps = self._batches, self._steps
-            if f is not None:
-                raise ValueError(
-                    "A run with `store=False` has no draws for `f`. Pass `keep=f` to `sample`, "
-                    "and call `expect()`."
-                )
-        elif f is not None:
-            check_callable("f", f)
-            axes = self.acceptance_rate.ndim + 2
-            draw = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[axes:], x.dtype), values)
-            values = _values(values, hoisted(position_from("f", "draw"), (draw,), f), axes=axes)
-        return reported(_mean(values, self._sensitivity, self._checks, steps=steps, root=root))
-
     def summary(self) -> str:
         """A table of each scalar's mean, spread, quantiles and diagnostics, and any warnings.
 
@@ -217,10 +188,6 @@ class Chains(Result):
         groups: Any = {"posterior": posterior} | ({"sample_stats": stats} if stats else {})
         return arviz.from_dict(**groups) if old else arviz.from_dict(groups)
 
-    @classmethod
-    def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        return {"_stats": None, "_tuning": {}} | fields
-
     def __repr__(self) -> str:
         rate = self.acceptance_rate
         if not isinstance(rate, jax.Array | np.ndarray) or concrete(rate) is None:
@@ -236,6 +203,32 @@ class Chains(Result):
     @property
     def _count(self) -> int:
         return self._sensitivity.log_densities.shape[-2]
+
+    @property
+    def _batch_rank(self) -> int:
+        return self.acceptance_rate.ndim
+
+    def _held_draws(self, *, for_function: bool) -> tuple[Tree, int]:
+        if self._draws is not None:
+            return self._draws, self._batch_rank + 2
+        if for_function:
+            raise ValueError(
+                "A run with `store=False` has no draws for `f`. Pass `keep=f` to `sample`, "
+                "and call `expect()`."
+            )
+        return self._batches, self._batch_rank
+
+    def _mean(self, values: Tree, name: str) -> Estimate:
+        zero = guarded(jnp.float32(0), self._sensitivity.unfollowed, _NO_DERIVATIVE)
+        if self._draws is None:
+            batches = jax.tree.map(lambda x: x + zero, values)
+            return running_mean(batches, self._steps, self._checks, name)
+        return stored_mean(values, self._sensitivity.log_densities + zero, self._checks, name)
+
+    @staticmethod
+    def _evaluate(draw: Tree, f: Callable[[Tree], Tree]) -> Tree:
+        """As for `keep`, a list of numbers is one array."""
+        return position_from("f", "draw")(draw, f)
 
     def _require_one_run(self, method: str, *, known: bool = True) -> None:
         if self.acceptance_rate.ndim:
@@ -256,41 +249,8 @@ class Chains(Result):
             function = jax.vmap(function)
         return function
 
-    @usual_promotion()
-    @on_purpose()
+    @standard_promotion()
+    @allow_transfers_and_infs()
     def _from_batches(self, statistic: Callable[[Batches], Array]) -> Tree:
         each = self._each_run(lambda batches: batches.unless_stuck(statistic(batches)))
         return jax.tree.map(each, self._batches, is_leaf=is_batches)
-
-
-@compiled
-def _values(draws: Tree, f: Callable[[Tree], Tree], *, axes: int) -> Tree:
-    """`f` of each draw, where the draws have this many leading `axes`."""
-    for _ in range(axes):
-        f = jax.vmap(f)
-    values = f(draws)
-    remedy = "Average a part of it at a time, or pass it as `keep` with `store=False`."
-    check_memory("The values of `f` at all draws", size_in_bytes(values), remedy)
-    return values
-
-
-@compiled_hastily
-def _mean(
-    values: Tree,
-    sensitivity: Sensitivity,
-    checks: tuple[Check, ...],
-    *,
-    steps: int | None,
-    root: str,
-) -> Estimate:
-    """The mean of stored values, or of the batches of a run of so many `steps`."""
-
-    def of_one(values: Tree, sensitivity: Sensitivity, checks: tuple[Check, ...]) -> Estimate:
-        zero = guarded(jnp.float32(0), sensitivity.unfollowed, _NO_DERIVATIVE)
-        if steps is not None:
-            return running_mean(jax.tree.map(lambda x: x + zero, values), steps, checks, root)
-        return stored_mean(values, sensitivity.log_densities + zero, checks, root)
-
-    for _ in range(sensitivity.inputs.ndim):
-        of_one = jax.vmap(of_one)
-    return of_one(values, sensitivity, checks)

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core.checks import concrete, poison
+from jaxmc._core.checks import concrete, nan_if_invalid
 from jaxmc._core.elements import Elements
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check, all_passed, in_turn
 from jaxmc._core.types import Tree
 from jaxmc._numerics.exact import Sum
-from jaxmc._tracing.compiling import compiled_hastily
+from jaxmc._tracing.compiling import compiled_unoptimized
 from jaxmc.mcmc._chains import Chains, Sensitivity
 from jaxmc.mcmc._start import Snapshot, Start, is_usable
 from jaxmc.mcmc.diagnostics._batches import is_batches, joined
@@ -79,12 +79,12 @@ def concluded(
     )
 
 
-@compiled_hastily
+@compiled_unoptimized
 def _described(kernel: Kernel, tuning: Tree) -> dict[str, Any]:
     return kernel._described(tuning)
 
 
-@compiled_hastily
+@compiled_unoptimized
 def _judged(
     run: Tree, ends: Tree, *, steps: int, fixed: tuple[bool, ...], continuous: tuple[bool, ...]
 ) -> Chains:
@@ -94,11 +94,13 @@ def _judged(
     valid = is_usable(*first).all() & ((invalid < 1) | (accepted > 0)).any()
     draws = stats = running = None
     if records is not None:
-        draws, stats = poison(jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), records), valid)
+        draws, stats = nan_if_invalid(
+            jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), records), valid
+        )
         elements, stats = Elements.of(draws, before=2), jnp.moveaxis(stats, -1, 0)
     else:
         running = jax.tree.map(lambda x: x.batches(steps), totals.running, is_leaf=is_batches)
-        running = poison(running, valid)
+        running = nan_if_invalid(running, valid)
         elements, batches = joined(running)
         mixing = Mixing.of_batches(batches, steps)
     necks = () if records is None else neck_checks(elements, *records)

@@ -4,20 +4,18 @@ import itertools
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Tree
 from jaxmc._run.checkpoint import saved_setting
-from jaxmc._run.identity import Identity, parameters
-from jaxmc._tracing.compiling import compiled
+from jaxmc._run.identity import Identity
 from jaxmc.mcmc._bounds import is_anchored
 from jaxmc.mcmc._job import Sampling
 from jaxmc.mcmc._positions import each_chain
 from jaxmc.mcmc._start import Drawn, OwnStarts
 from jaxmc.mcmc.adaptation import Warmup
-from jaxmc.mcmc.kernels._base import Kernel
+from jaxmc.mcmc.kernels._base import Kernel, Target
 
 _POINTS = 16
 _OPAQUE = "..."
@@ -68,10 +66,14 @@ def identity(
     name = saved if saved and without_laws(saved) == job.outline else job.outline
     drawn = initial.draw if isinstance(initial, Drawn) else None
 
-    def values(points: Tree) -> dict[str, Tree]:
-        found = _values(job, drawn, points, moves=_OPAQUE in name)
-        arrays = jax.tree.map(lambda x: np.float32(x) if type(x) is float else x, kernel)
-        return found | {"kernel": (found["kernel"], parameters(arrays))}
+    def log_density(points: Tree) -> Tree:
+        return None if job.target.function is None else job.target.log_density(points)
+
+    def starts(points: Tree) -> Tree:
+        return None if drawn is None else each_chain(drawn)(_probe_stream(points).keys())
+
+    def moves(points: Tree) -> Tree:
+        return probe_kernel(job.kernel, name, job.target, _probe_stream(points), points)
 
     counts = {"chains": sizes.chains, "warmup": job.warmup or 0, "draws": sizes.draws}
     # Format 1 knew none of these, and a setting that is missing reads as None.
@@ -85,23 +87,22 @@ def identity(
         settings=counts | {"thin": sizes.thin, "store": sizes.store, "kernel": name} | options,
         data={"key": key, "args": args, "bounds": job.target.bounds, "initial": initial},
         points=lambda: jax.tree.map(lambda x: x[..., :_POINTS], job.origin.snapshot.state.position),
-        values=values,
+        probes={"log_density": log_density, "keep": job.record, "initial": starts, "kernel": moves},
+        objects={"kernel": kernel},
         bit_dependent=("initial", "kernel"),
     )
 
 
-@compiled
-def _values(job: Sampling, initial: Any, points: Tree, *, moves: bool) -> dict[str, Tree]:
-    """A kernel that holds the user's functions is known by where it `moves` the points."""
-    kernel, target, moved = job.kernel, job.target, None
+def _probe_stream(points: Tree) -> Bits:
     count = jax.tree.leaves(points)[0].shape[-1]
-    stream = Bits.from_key(jax.random.key(0, impl="threefry2x32")).first((count,))
-    if moves:
-        state, tuning = kernel.init_batch(points, target), kernel.init_tuning(points)
-        moved = kernel.step_batch(stream, state, tuning, target, Warmup())[0].position
-    return {
-        "log_density": None if target.function is None else target.log_density(points),
-        "keep": job.record(points),
-        "initial": None if initial is None else each_chain(initial)(stream.keys()),
-        "kernel": moved,
-    }
+    return Bits.from_key(jax.random.key(0, impl="threefry2x32")).first((count,))
+
+
+def probe_kernel(kernel: Kernel, name: str, target: Target, stream: Bits, points: Tree) -> Tree:
+    """Where a kernel moves the points, if its outline `name` shows that it holds a user's code."""
+    if _OPAQUE not in name:
+        return None
+    state = kernel.init_batch(points, target)
+    tuning = kernel.init_tuning(points)
+    state, _, _ = kernel.step_batch(stream, state, tuning, target, Warmup())
+    return state.position

@@ -12,30 +12,29 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxmc._core import loops
+from jaxmc._backend.hardware import hardware
+from jaxmc._backend.memory import check_memory, size_in_bytes
 from jaxmc._core.checks import as_count
 from jaxmc._core.elements import Elements
-from jaxmc._core.platform import check_memory, on_cpu, size_in_bytes
-from jaxmc._core.pytree import replace, saved_as
+from jaxmc._core.pytree import replace
 from jaxmc._core.types import Function, Tree, default_float
 from jaxmc._numerics.exact import Sum
-from jaxmc._run.job import Carry, Devices, Job, Outcome, Schedule
-from jaxmc._run.loop import run_whole
-from jaxmc._tracing.compiling import compiled
+from jaxmc._run.devices import Devices
+from jaxmc._run.job import Carry, Job, Outcome, Schedule
+from jaxmc._tracing.compiling import compiled, is_traced
 from jaxmc._tracing.derivatives import depending_on, with_derivatives
-from jaxmc._tracing.program import held_fixed
+from jaxmc._tracing.program import without_derivatives
 from jaxmc.mcmc._bounds import crowded
 from jaxmc.mcmc._chains import Chains, Sensitivity
 from jaxmc.mcmc._conclusion import Totals, concluded
 from jaxmc.mcmc._positions import each_chain, is_float, unreported
-from jaxmc.mcmc._start import Drawn, Snapshot, begin
+from jaxmc.mcmc._start import Snapshot, begin
 from jaxmc.mcmc.adaptation import Warmup
 from jaxmc.mcmc.adaptation._modes import rescued
 from jaxmc.mcmc.diagnostics._batches import Running, batches_per_chain, is_batches
 from jaxmc.mcmc.kernels._base import Info, Kernel, State, Target, events, gradients_taken, per_chain
 
 _FEWEST_CHAINS = 16  # enough to pool a metric, and to fill a CPU's vector registers
-_MOST_CHAINS = 512
 _ACCELERATOR_VALUES = 2**17  # in all positions together
 _FIRST_LOOK = 128  # draws of each chain, at least, before a run may stop at its `ess`
 
@@ -61,7 +60,7 @@ def chain_count(chains: Any, position: Tree, running: int | None) -> int:
     """
     if chains is None:
         room = _ACCELERATOR_VALUES >> (Elements.of(position).size - 1).bit_length()
-        return running or max(_FEWEST_CHAINS, 0 if on_cpu() else min(_MOST_CHAINS, room))
+        return running or max(_FEWEST_CHAINS, min(hardware().free_chains, room))
     count = as_count("chains", chains)
     if running and count != running:
         raise ValueError(
@@ -83,7 +82,6 @@ def check_draws(sizes: Sizes, record: Tree, mesh: Mesh | None) -> None:
         check_memory(name, sizes.store * count * size, remedy, mesh)
 
 
-@saved_as("state", "accepted", "events", "running", "gradients@2?", "crowding@2")
 class PerChain(NamedTuple):
     """Each chain's state, and then its `Totals`."""
 
@@ -120,35 +118,50 @@ class Sampling(Job):
 
     @property
     def schedule(self) -> Schedule:
-        _, draws, thin, store = self.sizes
-        warmup = 0 if self.warmup is None else self.warmup
-        return Schedule(warmup + draws * thin, draws * store, thin)
+        warmup = self.warmup or 0
+        # A branch makes an accelerator wait, and a second loop makes a CPU compile for longer.
+        has_two_phases = warmup > 0 and hardware().waits_for_host
+        return Schedule(
+            steps=warmup + self.sizes.steps,
+            rows=self.sizes.draws if self.sizes.store else 0,
+            thin=self.sizes.thin,
+            phase_starts=(warmup,) if has_two_phases else (),
+            reviews=tuple(warmup + rows * self.sizes.thin for rows in self._rows_at_reviews()),
+        )
 
-    @property
-    def stages(self) -> list[tuple[Self, int]]:
-        """A branch makes an accelerator wait, and a second loop makes a CPU compile for longer."""
-        if self.warmup is None or on_cpu():
-            return super().stages
-        return [(self, self.warmup), (replace(self, tuned=True), self.schedule.steps)]
+    def in_phase(self, phase: int) -> Self:
+        return replace(self, tuned=phase > 0)
 
-    @property
-    def looks(self) -> tuple[int, ...]:
-        """At powers of two, since each length of the draws compiles a verdict of its own."""
+    def _rows_at_reviews(self) -> list[int]:
+        """Powers of two, since each length of the draws compiles a verdict of its own."""
         if self.ess is None:
-            return ()
+            return []
         least = max(_FIRST_LOOK, self.ess / self.sizes.chains)
-        rows = (2**power for power in range(31) if least <= 2**power < self.sizes.draws)
-        return tuple(self.schedule.first_kept + count * self.sizes.thin for count in rows)
+        return [2**power for power in range(31) if least <= 2**power < self.sizes.draws]
 
-    def enough(self, outcome: Outcome) -> bool:
-        return bool(self.conclude(outcome).ok)
+    def has_enough(self, outcome: Outcome) -> bool:
+        return bool(self.finalize(outcome).ok)
 
     def begun(self) -> Self:
         """With its `origin`, in place of the key and `initial`."""
-        if self.origin is not None:
-            return self
-        origin = begin(self.key, self.kernel, self.target, self.initial, chains=self.sizes.chains)
-        return replace(self, origin=origin, key=None, initial=None)
+        if is_traced(self):
+            origin = _begin_as_constant(self)
+        else:
+            origin = begin(
+                self.key, self.kernel, self.target, self.initial, chains=self.sizes.chains
+            )
+        job = replace(self, origin=origin, key=None, initial=None)
+        retains = is_traced(job) and self.is_differentiable and self.keep is not None
+        return replace(job, retains=retains)
+
+    @property
+    def is_differentiable(self) -> bool:
+        return self.sizes.store and self.target.function is not None
+
+    def record_type(self, carry: Carry) -> Tree:
+        record = jax.eval_shape(self.record, carry.chains.state.position)
+        chains = carry.chains.events.shape[-1]
+        return record, jax.ShapeDtypeStruct((4, chains), self.origin.log_density.dtype)
 
     def record(self, position: Tree) -> Tree:
         """What is stored of a batch of positions in the kernel's coordinates."""
@@ -156,7 +169,7 @@ class Sampling(Job):
         kept = values if self.keep is None else each_chain(self.keep)(values)
         return (kept, values) if self.retains else kept
 
-    def start(self, devices: Devices) -> Carry:
+    def init(self, devices: Devices) -> Carry:
         (state, tuning, _), numbers, running = self.origin.snapshot, self._numbers(devices), None
         if devices.size > 1:
             state = jax.tree.map(lambda x: x[..., numbers % self.sizes.chains], state)
@@ -170,7 +183,6 @@ class Sampling(Job):
         return Carry({"tuning": tuning, "steps": jnp.int32(0)}, chains)
 
     def step(self, carry: Carry, index: Array, devices: Devices) -> tuple[Carry, Tree]:
-        # The run loop traces a step twice, and the second trace then comes from the cache.
         return _step(self, carry, index, devices=devices)
 
     def describe(self, carry: Carry) -> str:
@@ -180,8 +192,11 @@ class Sampling(Job):
         accepted = jax.device_get(carry.chains.accepted.total.addressable_data(0))
         return f"acceptance rate {accepted.mean() / counted:.2f}"
 
-    def conclude(self, outcome: Outcome) -> Chains:
+    def finalize(self, outcome: Outcome) -> Chains:
         chains, records, origin = outcome.carry.chains, outcome.records, self.origin
+        if self.retains:
+            (kept, _), stats = records
+            records = kept, stats
         rows = self.sizes.draws
         if self.ess is not None:
             rows = self.schedule.rows_done(int(outcome.steps))
@@ -204,8 +219,10 @@ class Sampling(Job):
         )
         return replace(result, _bounds=self.target.bounds, _kernel=self.outline)
 
-    def at_once(self, mesh: Mesh | None) -> Chains:
-        return _at_once(self, mesh=mesh, warmup=self.warmup)
+    def attach_derivatives(
+        self, result: Chains, outcome: Outcome, inputs: Array, mesh: Mesh | None
+    ) -> Chains:
+        return _with_derivatives(self, result, outcome.records, inputs)
 
     def _crowding(self, position: Tree) -> dict[str, Array]:
         target = self.target
@@ -217,7 +234,6 @@ class Sampling(Job):
         return devices.rank * width + jnp.arange(width, dtype=jnp.int32)
 
 
-@compiled
 def _step(job: Sampling, carry: Carry, index: Array, *, devices: Devices) -> tuple[Carry, Tree]:
     chains, numbers = carry.chains, job._numbers(devices)
     stream = job.origin.stream.fork(job.origin.snapshot.steps + index).at(numbers)
@@ -239,7 +255,7 @@ def _step(job: Sampling, carry: Carry, index: Array, *, devices: Devices) -> tup
     chains = PerChain(
         state,
         chains.accepted.plus(jnp.where(counts, jnp.float32(info.accepted), 0)),
-        chains.events + (counts & loops.stacked(events(info), 0)),
+        chains.events + (counts & jnp.stack(events(info), 0)),
         running,
         chains.gradients if taken is None else chains.gradients.plus(taken),
         jax.tree.map(lambda a, b: a + counts * b, chains.crowding, job._crowding(state.position)),
@@ -255,7 +271,7 @@ def _stats(job: Sampling, state: State, info: Info) -> Array:
     acceptance = info.accepted if info.probability is None else info.probability
     rows = (density, acceptance, info.divergent, info.energy)
     unknown = jnp.full(info.accepted.shape, unreported(dtype), dtype)
-    return loops.stacked([unknown if x is None else x.astype(dtype) for x in rows], 0)
+    return jnp.stack([unknown if x is None else x.astype(dtype) for x in rows], 0)
 
 
 @compiled
@@ -272,34 +288,30 @@ def _trimmed(each: Tree, records: Tree, *, chains: int, rows: int) -> Tree:
 
 
 @compiled
-def _at_once(job: Sampling, *, mesh: Mesh | None, warmup: int | None) -> Chains:
-    """A whole run as one program. What only a derivative needs is dead code without one."""
-    if not isinstance(job.initial, Drawn):
-        job = replace(job, initial=lax.stop_gradient(job.initial))
-    differentiable = job.sizes.store and job.target.function is not None
-    retains = differentiable and job.keep is not None
+def _begin_as_constant(job: Sampling) -> Any:
+    origin, _ = without_derivatives(
+        lambda: begin(job.key, job.kernel, job.target, job.initial, chains=job.sizes.chains)
+    )
+    return origin
 
-    def run() -> tuple[Chains, Tree]:
-        begun = replace(job, warmup=warmup, retains=retains).begun()
-        outcome = run_whole(begun, mesh)
-        records, positions = outcome.records, None
-        if records is not None:
-            kept, positions = records[0] if retains else (records[0],) * 2
-            records = kept, records[1]
-        chains = begun.conclude(outcome._replace(records=records))
-        return chains, jax.tree.map(lambda x: x[..., : job.sizes.chains], positions)
 
-    (chains, positions), inputs = held_fixed(run)
-    log_densities, draws = chains._sensitivity.log_densities, chains._draws
-    everything = unfollowed = depending_on(inputs)
-    if differentiable:
+@compiled
+def _with_derivatives(job: Sampling, chains: Chains, records: Tree, inputs: Array) -> Chains:
+    """What only a derivative needs is dead code without one."""
+    log_densities = chains._sensitivity.log_densities
+    draws = chains._draws
+    unfollowed = inputs
+    if job.is_differentiable:
+        unfollowed = depending_on(jax.tree.leaves(job.target.bounds))
+    if job.is_differentiable and (job.keep is None or job.retains):
+        positions = records[0][1] if job.retains else records[0]
+        positions = jax.tree.map(lambda x: x[..., : job.sizes.chains], positions)
         source = _each_draw(job.target.as_written, positions).astype(log_densities.dtype)
         log_densities = with_derivatives(log_densities, source)
-        unfollowed = depending_on(jax.tree.leaves(job.target.bounds))
-    if retains:
+    if job.retains:
         kept = _each_draw(job.keep, positions)
         draws = jax.tree.map(lambda x, y: with_derivatives(x, y) if is_float(x) else x, draws, kept)
-    sensitivity = Sensitivity(log_densities, everything, unfollowed)
+    sensitivity = Sensitivity(log_densities, inputs, unfollowed)
     return replace(chains, _draws=draws, _sensitivity=sensitivity)
 
 

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxmc._backend.sharding import auto_sharded
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import as_args, as_key, check_callable, concrete
-from jaxmc._core.placement import placed
-from jaxmc._core.types import Function, Tree, usual_promotion
-from jaxmc._tracing.compiling import compiled_hastily
+from jaxmc._core.settings import standard_promotion
+from jaxmc._core.types import Function, Tree
+from jaxmc._tracing.compiling import compiled_unoptimized
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._positions import as_position
 from jaxmc.mcmc._sample import Derived, sample
@@ -26,7 +27,7 @@ Site = dict[str, Any]
 Values = dict[str, Array]
 
 
-@placed
+@auto_sharded
 def sample_numpyro(
     key: Array,
     model: Callable[..., Any],
@@ -239,7 +240,7 @@ class _Posterior:
         log_joint, trace = self._run(value_of)
         return log_joint + sum(log_jacobians), trace
 
-    @usual_promotion()
+    @standard_promotion()
     def _run(self, value_of: Callable[[Site], Array], key: Array | None = None) -> Tree:
         """The log joint density and the trace, with `value_of` each latent site."""
         from numpyro import handlers
@@ -252,7 +253,7 @@ class _Posterior:
         return log_density(handlers.substitute(seeded, substitute_fn=latent), (), {}, {})
 
 
-@compiled_hastily
+@compiled_unoptimized
 def _called(function: Callable[..., Tree], *inputs: Any) -> Tree:
     """One program, which a later call with other data reuses."""
     return function(*inputs)

@@ -12,7 +12,7 @@ from jax import Array
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import POSITIVE, Constraint, as_array, as_floats
 from jaxmc._core.elements import Elements, ravel
-from jaxmc._core.pytree import Opaque
+from jaxmc._core.pytree import StaticWrapper
 from jaxmc._core.types import Function, Tree
 from jaxmc._tracing.functions import call
 
@@ -82,7 +82,7 @@ def as_position(name: str, value: Any) -> Tree:
 
     def convert(path: tuple[Any, ...], x: Any) -> Any:
         if callable(x) and any(isinstance(step, jax.tree_util.GetAttrKey) for step in path):
-            return Opaque(x)
+            return StaticWrapper(x)
         array = as_array(name, x)
         if is_float(array):
             return as_floats(name, array)
@@ -95,7 +95,7 @@ def as_position(name: str, value: Any) -> Tree:
 
 
 def position_from(name: str, argument: str) -> Callable[[Tree, Function], Tree]:
-    """For `hoisted`: a call of the user's function `name`, which takes one `argument`."""
+    """For `closure_converted`: a call of the user's function `name`, which takes one `argument`."""
     return lambda x, function: as_position(name, call(name, function, {argument: x}))
 
 

@@ -8,15 +8,16 @@ import jax
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxmc._backend.sharding import auto_sharded
 from jaxmc._core.checks import as_args, as_count, as_key, check_callable
 from jaxmc._core.elements import Elements
-from jaxmc._core.placement import placed
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Function
 from jaxmc._run.checkpoint import saved_setting
-from jaxmc._run.loop import as_mesh, launch
+from jaxmc._run.devices import as_mesh
+from jaxmc._run.launch import launch
 from jaxmc._tracing.compiling import is_traced
-from jaxmc._tracing.functions import hoisted
+from jaxmc._tracing.functions import closure_converted
 from jaxmc.mcmc._bounds import Bounds, as_bounds, is_anchored, unanchored
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._identity import identity, outline, without_laws
@@ -41,7 +42,7 @@ class Derived(Pytree):
         return self.keep(position)
 
 
-@placed
+@auto_sharded
 def sample(
     key: Array,
     log_density: Function | None,
@@ -137,7 +138,7 @@ def sample(
     moves, target = prepared(kernel, log_density, position, args, limits)
     if keep is not None:
         check_callable("keep", keep)
-        keep = hoisted(position_from("keep", "position"), (position,), keep)
+        keep = closure_converted(position_from("keep", "position"), (position,), keep)
     record = position if keep is None else jax.eval_shape(lambda x: keep(x), position)
     check_draws(sizes, record, mesh)
     fixed = tuple(
@@ -146,8 +147,9 @@ def sample(
     )
     options = warmup or None, sizes, name, _as_ess(ess, store), fixed
     job = Sampling(key, moves, target, initial, keep, *options, None, False, False)
-    if not is_traced(job):
-        job = job.begun()
+    is_eager = not is_traced(job)
+    job = job.begun()
+    if is_eager:
         check_start(job.origin, initial)
     if ess is not None and is_traced(job):
         raise ValueError(

@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core import loops
+from jaxmc._backend import loops
+from jaxmc._backend.memory import check_memory, size_in_bytes
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import concrete, is_distribution, is_scipy_law
-from jaxmc._core.platform import check_memory, size_in_bytes
-from jaxmc._core.pytree import saved_as, select
-from jaxmc._core.types import Function, Tree, on_purpose, usual_promotion
-from jaxmc._tracing.compiling import compiled, compiled_hastily
-from jaxmc._tracing.functions import hoisted
+from jaxmc._core.pytree import select
+from jaxmc._core.settings import allow_transfers_and_infs, standard_promotion
+from jaxmc._core.types import Function, Tree
+from jaxmc._tracing.compiling import compiled, compiled_unoptimized
+from jaxmc._tracing.functions import closure_converted
 from jaxmc.distributions import as_distribution
 from jaxmc.mcmc import _positions
 from jaxmc.mcmc._bounds import Bounds, constrain, free
@@ -28,7 +29,6 @@ _RADIUS = 2.0
 _ATTEMPTS = 100
 
 
-@saved_as("state", "tuning", "steps")
 class Snapshot(NamedTuple):
     """Chains between two steps: all that a run starts from, or goes on from."""
 
@@ -92,7 +92,7 @@ def as_initial(initial: Any) -> tuple[Any, Tree]:
     if callable(initial):
         key = _positions.key_type()
         try:
-            draw = hoisted(_positions.position_from("initial", "key"), (key,), initial)
+            draw = closure_converted(_positions.position_from("initial", "key"), (key,), initial)
             return Drawn(draw), jax.eval_shape(lambda key: draw(key), key)
         except Exception:  # a network fails on a key in its own way
             if not _may_be_module(initial):
@@ -123,8 +123,8 @@ def _may_be_module(function: Any) -> bool:
     return not (first and first.default is first.empty and re.search("key|rng|seed", first.name))
 
 
-@on_purpose()
-@usual_promotion()
+@allow_transfers_and_infs()
+@standard_promotion()
 def check_position(position: Tree, bounds: Bounds) -> None:
     for name, x in named_entries(position).items():
         bound, known = bounds.get(name), concrete(x)
@@ -141,7 +141,7 @@ def check_position(position: Tree, bounds: Bounds) -> None:
             )
 
 
-@on_purpose()
+@allow_transfers_and_infs()
 def check_start(start: Start, initial: Any) -> None:
     density = concrete(start.log_density)
     if density is not None and not np.isfinite(density).all():
@@ -161,7 +161,7 @@ def check_start(start: Start, initial: Any) -> None:
             raise ValueError(message)
 
 
-@compiled_hastily
+@compiled_unoptimized
 def begin(key: Array, kernel: Kernel, target: Target, initial: Any, *, chains: int) -> Start:
     """Chains at `initial`, each of which then tries other points until it can start from one."""
     stream = Bits.from_key(key)

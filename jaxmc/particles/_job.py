@@ -15,13 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core import loops
+from jaxmc._backend import fusion, loops
+from jaxmc._backend.hardware import hardware
+from jaxmc._backend.memory import check_memory, size_in_bytes
 from jaxmc._core.bits import Bits
 from jaxmc._core.elements import ravel
-from jaxmc._core.platform import check_memory, on_cpu, size_in_bytes
-from jaxmc._core.pytree import saved_as, select
+from jaxmc._core.pytree import select
 from jaxmc._core.types import Function, Tree
-from jaxmc._run.job import Carry, Devices, Job
+from jaxmc._run.devices import Devices
+from jaxmc._run.job import Carry, Job
 from jaxmc._tracing.compiling import compiled
 from jaxmc.mcmc import Kernel, State, Target, Warmup, each_chain
 from jaxmc.particles._forgetting import Forgetting
@@ -32,7 +34,6 @@ GROUPS = 32
 WARMUP = 48  # steps at each level, for a kernel that learns as chains do
 _LARGEST_GROUP = 2**15
 _LEAST_PILOT = 512
-_CPU_BLOCK, _ACCELERATOR_BLOCK = 2**11, 2**18  # particles that are moved at a time
 _PROBES = 16
 
 
@@ -55,7 +56,6 @@ class Census(NamedTuple):
         return max(self.size, _LEAST_PILOT)
 
 
-@saved_as("position", "scores", "log_normalizer", "nans")
 class Particles(NamedTuple):
     """Equally weighted groups, end to end along the last axis, and two figures for each group.
 
@@ -69,7 +69,6 @@ class Particles(NamedTuple):
     nans: Array
 
 
-@saved_as("particles", "level", "tuning", "stages", "moves", "cut_short", "flaws")
 class Pilot(NamedTuple):
     """The pilot and its choices. `moves` counts those of all the stages so far."""
 
@@ -272,10 +271,10 @@ def _taken(tree: Tree, index: Array) -> Tree:
 
 def _in_blocks(work: Callable[[Array], Tree], count: int) -> Tree:
     """`work` of all slots along the last axis, with the scratch memory of a block alone."""
-    blocks = -(-count // (_CPU_BLOCK if on_cpu() else _ACCELERATOR_BLOCK))
+    blocks = -(-count // hardware().particle_block)
     if blocks == 1:
         return work(jnp.arange(count, dtype=np.int32))
-    (width,) = loops.padded((-(-count // blocks),))
+    (width,) = fusion.padded_shape((-(-count // blocks),))
 
     def block(_: None, start: Array) -> tuple[None, Tree]:
         return None, work(jnp.minimum(start + jnp.arange(width, dtype=np.int32), count - 1))

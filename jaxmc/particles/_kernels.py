@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core import loops
+from jaxmc._backend import fusion, loops
+from jaxmc._backend.compaction import Marks, at_slots
 from jaxmc._core.bits import Bits
-from jaxmc._core.compact import Marks, at_slots
-from jaxmc._core.pytree import saved_as
 from jaxmc._core.types import Tree
 from jaxmc._variates.normal import draw_normal_pair
 from jaxmc.mcmc import (
@@ -39,7 +38,6 @@ _EDGE_SPREADS, _EDGE_MARGIN = (
 _Point = tuple[State, Array, Array]  # with the position and the velocity in the fitted law's units
 
 
-@saved_as("centre", "metric", "edge", "angle")
 class Ellipses(NamedTuple):
     """A normal law fitted to the population, and the angle of one step around its centre.
 
@@ -144,7 +142,7 @@ class SplitHMC(Kernel):
         self, stream: Bits, state: State, angle: Array, steps: Any, tuning: Ellipses, target: Target
     ) -> tuple[State, Array]:
         """Each particle's end after `steps` turns by its own angle, and the kinetic energy lost."""
-        cos, sin = loops.stored_pair(lambda: (jnp.cos(angle), jnp.sin(angle)))
+        cos, sin = fusion.materialize_pair(lambda: (jnp.cos(angle), jnp.sin(angle)))
         pace = sin / (1 + cos)
 
         def turn(i: Array, point: _Point) -> _Point:
@@ -190,5 +188,5 @@ class CrankNicolson(Kernel):
 def _normals(stream: Bits, like: Array) -> Array:
     """A column for each particle, with two of its rows from each call of the cipher."""
     bits = stream.elements(((len(like) + 1) // 2,), leading=True)
-    pair = loops.stored_pair(lambda: draw_normal_pair(bits, like.dtype))
+    pair = fusion.materialize_pair(lambda: draw_normal_pair(bits, like.dtype))
     return jnp.concatenate(pair)[: len(like)]

@@ -1,7 +1,6 @@
 """The result of `smc`."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,14 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.checks import check_callable, concrete
+from jaxmc._core.checks import concrete
 from jaxmc._core.elements import Elements, ravel
-from jaxmc._core.status import Check, Result, in_turn, reported
-from jaxmc._core.types import Function, Tree
-from jaxmc._tracing.compiling import compiled
+from jaxmc._core.status import Check, in_turn
+from jaxmc._core.types import Tree
 from jaxmc._tracing.derivatives import guarded
-from jaxmc._tracing.functions import evaluate, hoisted
-from jaxmc.estimators import Estimate, build_estimate, tilt, write
+from jaxmc.estimators import Estimate, Sample, build_estimate, tilt, write
 
 LEAST_ESS = 100
 _FEWEST_GROUPS = 8  # that share the variance
@@ -33,7 +30,7 @@ _DOMINATED = (
 _LOW_ESS = "The effective sample size of {name} is only about {:.0f}. Raise `n`."
 
 
-class Population(Result):
+class Population(Sample):
     """The particles of `smc`, the normaliser of their target, and whether they can be trusted.
 
     Attributes:
@@ -63,28 +60,36 @@ class Population(Result):
         """The draws, along the leading axis. Under `jax.grad`, use `expect` instead."""
         return guarded(self._samples, self._inputs, _RAW)
 
-    def expect(self, f: Callable[[Tree], Tree] | None = None) -> Estimate:
-        """The mean of a function under the target, with an error from the spread of the groups.
+    @property
+    def _batch_rank(self) -> int:
+        return self._shares.ndim - 1
 
-        `jax.grad` of the value estimates d E[f] = E[df] + Cov(f, d log_density). That leaves out
-        any jump of `f` that moves with a parameter.
+    def _held_draws(self, *, for_function: bool) -> tuple[Tree, int]:
+        return self._particles, self._log_densities.ndim
 
-        Args:
-            f: a function of one draw, which returns an array or a pytree. By default, the draw.
-
-        Returns:
-            An `Estimate`, which carries the log normaliser and its error too.
-
-        >>> result = mc.smc(key, lambda x: -(x - 3)**2 / 2, mc.Normal(0, 10))
-        >>> print(f"{result.expect(lambda x: x > 3).value:.1f}")
-        0.5
-        """
-        if f is not None:
-            check_callable("f", f)
-            one = Elements.of(self._particles, before=self._log_densities.ndim)
-            draw = one.structure.unflatten(map(jax.ShapeDtypeStruct, one.shapes, one.dtypes))
-            f = hoisted(lambda x, f: evaluate("f", f, x, ()), (draw,), f)
-        return reported(_expect(self, f))
+    def _mean(self, values: Tree, name: str) -> Estimate:
+        shares = self._shares
+        elements = Elements.of(values, before=2)
+        table = ravel(values, elements.dtype, before=2)
+        mean, error, ess, sharers = weighted_mean(lax.stop_gradient(table), shares)
+        # An event that always happens, or never, has not shown how rare its opposite is.
+        unseen = (error == 0) & (elements.are(bool) | (mean == 0))
+        each = functools.partial(Check.of_each, elements, name)
+        checks = in_turn(
+            self._checks,
+            each(jnp.isfinite(mean + error), _NOT_FINITE),
+            each((sharers >= _FEWEST_GROUPS) & ~unseen, _DOMINATED),
+            each(ess >= LEAST_ESS, _LOW_ESS, -ess),
+        )
+        return build_estimate(
+            elements.unravel(tilt(mean, table, self._log_densities, where=shares[:, None])),
+            elements.unravel(error),
+            self._log_densities.size,
+            checks,
+            freedom=1 / jnp.sum(shares**2) - 1,
+            log_normalizer=self.log_normalizer,
+            log_normalizer_stderr=self.log_normalizer_stderr,
+        )
 
     def __repr__(self) -> str:
         figures = self.log_normalizer, self.log_normalizer_stderr
@@ -114,32 +119,3 @@ def weighted_mean(table: Array, shares: Array) -> tuple[Array, Array, Array, Arr
     constant = unit == 0
     ess, sharers = jnp.where(constant, jnp.inf, jnp.stack([ess, sharers]))
     return origin + mean, jnp.where(constant, 0, unit * error), ess, sharers
-
-
-@compiled
-def _expect(population: Population, f: Function | None) -> Estimate:
-    if population._shares.ndim > 1:  # the result of a `vmap`
-        return jax.vmap(lambda one: _expect(one, f))(population)
-    values, shares = population._particles, population._shares
-    values = values if f is None else jax.vmap(jax.vmap(f))(values)
-    elements = Elements.of(values, before=2)
-    table = ravel(values, elements.dtype, before=2)
-    mean, error, ess, sharers = weighted_mean(lax.stop_gradient(table), shares)
-    # An event that always happens, or never, has not shown how rare its opposite is.
-    unseen = (error == 0) & (elements.are(bool) | (mean == 0))
-    each = functools.partial(Check.of_each, elements, "x" if f is None else "f")
-    checks = in_turn(
-        population._checks,
-        each(jnp.isfinite(mean + error), _NOT_FINITE),
-        each((sharers >= _FEWEST_GROUPS) & ~unseen, _DOMINATED),
-        each(ess >= LEAST_ESS, _LOW_ESS, -ess),
-    )
-    return build_estimate(
-        elements.unravel(tilt(mean, table, population._log_densities, where=shares[:, None])),
-        elements.unravel(error),
-        population._log_densities.size,
-        checks,
-        freedom=1 / jnp.sum(shares**2) - 1,
-        log_normalizer=population.log_normalizer,
-        log_normalizer_stderr=population.log_normalizer_stderr,
-    )

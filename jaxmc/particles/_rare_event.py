@@ -1,6 +1,5 @@
 """Subset simulation: the chance of a rare event, as a product of chances that are not small."""
 
-import functools
 import math
 import os
 from typing import Any
@@ -11,24 +10,33 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._core import loops
+from jaxmc._backend import loops
+from jaxmc._backend.sharding import auto_sharded
 from jaxmc._core.bits import Bits, mulhi
-from jaxmc._core.checks import FINITE, POSITIVE, as_args, as_count, as_key, check_callable, poison
-from jaxmc._core.placement import placed
+from jaxmc._core.checks import (
+    FINITE,
+    POSITIVE,
+    as_args,
+    as_count,
+    as_key,
+    check_callable,
+    nan_if_invalid,
+)
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check, in_turn
 from jaxmc._core.types import Function, Tree
+from jaxmc._run.devices import Devices, as_mesh
 from jaxmc._run.identity import Identity
-from jaxmc._run.job import Carry, Devices, Outcome, Schedule
-from jaxmc._run.loop import as_mesh, launch, run_whole
-from jaxmc._tracing.compiling import compiled, compiled_hastily
+from jaxmc._run.job import Carry, Outcome, Schedule
+from jaxmc._run.launch import launch
+from jaxmc._tracing.compiling import compiled, compiled_unoptimized
 from jaxmc._tracing.derivatives import guarded
-from jaxmc._tracing.functions import evaluate, evaluate_number, hoisted
-from jaxmc._tracing.program import held_fixed
+from jaxmc._tracing.functions import closure_converted, evaluate, evaluate_number
+from jaxmc._tracing.program import without_derivatives
 from jaxmc.estimators import Count, Estimate, build_estimate, half_width
 from jaxmc.mcmc import Kernel, RandomWalk, Target, each_chain
 from jaxmc.particles._groups import Pooled, log_densities_of, log_growth
-from jaxmc.particles._job import GROUPS, MOST_STAGES, WARMUP, Census, Migration, Pilot
+from jaxmc.particles._job import GROUPS, MOST_STAGES, WARMUP, Census, Migration, Particles, Pilot
 from jaxmc.particles._kernels import CrankNicolson
 from jaxmc.particles._source import Source
 
@@ -57,7 +65,7 @@ _NO_DERIVATIVE = (
 )
 
 
-@placed
+@auto_sharded
 def rare_event(
     key: Array,
     f: Function,
@@ -109,7 +117,7 @@ def rare_event(
     usual, at_once = (_PARTICLES, _MOST_AT_ONCE) if rtol is None else (_CAP, _PARTICLES)
     n = usual if n is None else as_count("n", n, least=2 * GROUPS, most=2**34)
     source, rounds = Source.checked("dist", dist), -(-n // at_once)
-    f = hoisted(_evaluated, (source.value,), f, args)
+    f = closure_converted(_evaluated, (source.value,), f, args)
     kernel, target, draw, place = _space(source)
     census = Census.of(-(-n // rounds), jax.eval_shape(lambda: draw(Bits.fixed().keys())), mesh)
     warmup = _CRANK_WARMUP if isinstance(kernel, CrankNicolson) else WARMUP
@@ -121,7 +129,7 @@ def rare_event(
             settings={"function": "rare_event", "n": n},
             data={"key": key, "args": args, "threshold": threshold, "rtol": rtol},
             points=job.probes,
-            values=functools.partial(_values, job),
+            probes={"f": job.probe_f, "dist": job.probe_law},
         )
 
     return launch(job, identity, mesh=mesh, progress=progress, checkpoint=checkpoint)
@@ -186,7 +194,7 @@ class Splitting(Migration):
         """On a plateau the scores cannot show mixing. Fewer survivors need more of it."""
         return jnp.maximum(1, -_MOVES_PER_LOG * log_mean_weight)
 
-    def start(self, devices: Devices) -> Carry:
+    def init(self, devices: Devices) -> Carry:
         pilot, groups = self.populated(Bits.from_key(self.key), devices)
         zero, none = jnp.int32(0), jnp.full_like(groups.log_normalizer, -jnp.inf)
         totals = {"rounds": zero, "sweeps": zero, "done": jnp.array(False), "highest": none[0]}
@@ -217,17 +225,26 @@ class Splitting(Migration):
         one, freedom = jnp.ones_like(pooled.stderr), jnp.float32(self.census.groups - 1)
         return half_width(one, pooled.stderr, freedom) / jnp.asarray(self.rtol)
 
-    def finished(self, carry: Carry) -> Array:
+    def is_finished(self, carry: Carry) -> Array:
         return carry.shared["done"]
 
     def describe(self, carry: Carry) -> str:
         return f"threshold {float(carry.shared['pilot'].level):.4g} of {float(self.last_level):.4g}"
 
-    def conclude(self, outcome: Outcome) -> Estimate:
+    def finalize(self, outcome: Outcome) -> Estimate:
         return _concluded(self, outcome.carry)
 
-    def at_once(self, mesh: Mesh | None) -> Estimate:
-        return _at_once(self, mesh=mesh)
+    def attach_derivatives(
+        self, result: Estimate, outcome: Outcome, inputs: Array, mesh: Mesh | None
+    ) -> Estimate:
+        return _with_derivatives(self, result, outcome.carry.chains["groups"], inputs)
+
+    def probe_f(self, points: Tree) -> Array:
+        return each_chain(self.score)(points)
+
+    def probe_law(self, points: Tree) -> Tree:
+        draws = each_chain(lambda x: self.place(self.target.constrained(x)[0]))(points)
+        return draws, self.target.log_density(points)
 
     def _renewed(self, carry: Carry, index: Array, devices: Devices) -> Carry:
         """With a fresh population, if the last one has arrived."""
@@ -284,13 +301,7 @@ def _same(x: Tree) -> Tree:
     return x
 
 
-@compiled_hastily
-def _values(job: Splitting, points: Tree) -> dict[str, Tree]:
-    draws = each_chain(lambda x: job.place(job.target.constrained(x)[0]))(points)
-    return {"f": each_chain(job.f)(draws), "dist": (draws, job.target.log_density(points))}
-
-
-@compiled_hastily
+@compiled_unoptimized
 def _concluded(job: Splitting, carry: Carry) -> Estimate:
     shared, (count, size) = carry.shared, job.census
     pooled, nans = Pooled.of(carry.chains["log_total"][:count]), carry.chains["groups"].nans[:count]
@@ -305,27 +316,25 @@ def _concluded(job: Splitting, carry: Carry) -> Estimate:
     if job.rtol is not None:
         checks.append(Check(job.excess(pooled) <= 1, _CAPPED, job.excess(pooled)))
     sweeps, width = shared["sweeps"].astype(np.uint32), np.uint32(count * size + job.census.pilot)
-    value, stderr = poison((value, value * pooled.stderr), valid)
+    value, stderr = nan_if_invalid((value, value * pooled.stderr), valid)
     evaluations = Count(mulhi(sweeps, width), sweeps * width)
     return build_estimate(value, stderr, evaluations, in_turn(*checks), freedom=count - 1)
 
 
 @compiled
-def _at_once(job: Splitting, *, mesh: Mesh | None) -> Estimate:
-    """A whole run as one program. What only a derivative needs is dead code without one."""
-
-    def run() -> tuple[Estimate, Tree, Array]:
-        outcome = run_whole(job, mesh)
-        groups = outcome.carry.chains["groups"]
-        last = Pooled.of(groups.log_normalizer[: job.census.groups])
-        draws = jax.vmap(jax.vmap(job.place))(last.living(job.values(groups)))
-        return job.conclude(outcome), draws, last.shares
-
-    (estimate, draws, shares), inputs = held_fixed(run)
+def _with_derivatives(
+    job: Splitting, estimate: Estimate, groups: Particles, inputs: Array
+) -> Estimate:
+    """What only a derivative needs is dead code without one."""
+    last = Pooled.of(groups.log_normalizer[: job.census.groups])
+    shares = last.shares
+    draws, _ = without_derivatives(
+        lambda: jax.vmap(jax.vmap(job.place))(last.living(job.values(groups)))
+    )
     if job.log_prob is None:
         return replace(estimate, value=guarded(estimate.value, inputs, _NO_DERIVATIVE))
     # Only a trace shows what `f` reads inside `shard_map`, where it is no program.
     one = jax.tree.map(lambda x: x[0, 0], draws)
-    fixed = job.last_level, job.support, held_fixed(lambda: job.f(one))[1]
+    fixed = job.last_level, job.support, without_derivatives(lambda: job.f(one))[1]
     tilts = log_densities_of(job.log_prob, draws, fixed, _NO_DERIVATIVE)
     return replace(estimate, value=estimate.value * jnp.exp(log_growth(shares, tilts)))

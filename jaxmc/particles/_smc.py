@@ -10,22 +10,21 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxmc._core import loops
+from jaxmc._backend import loops
+from jaxmc._backend.sharding import auto_sharded
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import as_args, as_count, as_key, check_callable, poison
+from jaxmc._core.checks import as_args, as_count, as_key, check_callable, nan_if_invalid
 from jaxmc._core.elements import Elements, ravel
-from jaxmc._core.placement import placed
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check, in_turn, resolution_check
 from jaxmc._core.types import Function, Tree, default_float
-from jaxmc._run.identity import Identity, parameters
-from jaxmc._run.job import Carry, Devices, Outcome, Schedule
-from jaxmc._run.loop import as_mesh, launch, run_whole
-from jaxmc._tracing.compiling import compiled, compiled_hastily
-from jaxmc._tracing.derivatives import depending_on
-from jaxmc._tracing.program import held_fixed
+from jaxmc._run.devices import Devices, as_mesh
+from jaxmc._run.identity import Identity
+from jaxmc._run.job import Carry, Outcome, Schedule
+from jaxmc._run.launch import launch
+from jaxmc._tracing.compiling import compiled, compiled_unoptimized
 from jaxmc.lattice import Ising, MarkovRandomField, Sweep
-from jaxmc.mcmc import Kernel, Target, Tempering, Warmup, as_kernel, outline, prepared
+from jaxmc.mcmc import Kernel, Target, Tempering, as_kernel, outline, prepared, probe_kernel
 from jaxmc.particles._groups import Pooled, log_densities_of, log_growth
 from jaxmc.particles._job import GROUPS, MOST_STAGES, WARMUP, Census, Migration, Pilot
 from jaxmc.particles._kernels import SplitHMC
@@ -70,7 +69,7 @@ _MOVING_SUPPORT = (
 )
 
 
-@placed
+@auto_sharded
 def smc(
     key: Array,
     log_density: Function,
@@ -184,21 +183,23 @@ class Annealing(Migration):
         level = jnp.where(1 - level < (level - pilot.level) / 8, 1, level)
         return level, (level > pilot.level) & (wanted > 0)
 
-    def start(self, devices: Devices) -> Carry:
+    def init(self, devices: Devices) -> Carry:
         pilot, groups = self.populated(Bits.from_key(self.key), devices)
         return Carry({"pilot": pilot}, {"groups": groups})
 
-    def finished(self, carry: Carry) -> Array:
+    def is_finished(self, carry: Carry) -> Array:
         return self.arrived(carry.shared["pilot"])
 
     def describe(self, carry: Carry) -> str:
         return f"power {float(carry.shared['pilot'].level):.2g} of 1"
 
-    def conclude(self, outcome: Outcome) -> Population:
+    def finalize(self, outcome: Outcome) -> Population:
         return _concluded(self, outcome.carry)
 
-    def at_once(self, mesh: Mesh | None) -> Population:
-        return _at_once(self, mesh=mesh)
+    def attach_derivatives(
+        self, result: Population, outcome: Outcome, inputs: Array, mesh: Mesh | None
+    ) -> Population:
+        return _with_derivatives(self, result, inputs)
 
 
 def _as_kernel(kernel: Any, log_density: Function, source: Source) -> Kernel:
@@ -215,7 +216,7 @@ def _as_kernel(kernel: Any, log_density: Function, source: Source) -> Kernel:
     return SplitHMC()
 
 
-@compiled_hastily
+@compiled_unoptimized
 def _coverage(target: Target, law: Any) -> tuple[Array, Tree]:
     """Whether `law` covers what the user's own bounds leave of the target, and its support."""
 
@@ -225,12 +226,12 @@ def _coverage(target: Target, law: Any) -> tuple[Array, Tree]:
     return coverage_check(log_density, law).passed, law.support
 
 
-@compiled_hastily
+@compiled_unoptimized
 def _concluded(job: Annealing, carry: Carry) -> Population:
     pilot, groups, (count, size) = carry.shared["pilot"], carry.chains["groups"], job.census
     pooled, nans = Pooled.of(groups.log_normalizer[:count]), groups.nans[:count].sum()
     valid = job.valid & jnp.isfinite(pooled.log_mean)
-    particles = poison(pooled.living(job.values(groups)), valid)
+    particles = nan_if_invalid(pooled.living(job.values(groups)), valid)
     elements = Elements.of(particles, before=2)
     ess = weighted_mean(ravel(particles, elements.dtype, before=2), pooled.shares)[2]
     best = jax.tree.map(lambda x: x[jnp.argmax(pooled.shares), 0], particles)
@@ -253,7 +254,7 @@ def _concluded(job: Annealing, carry: Carry) -> Population:
     chosen = resample(key, jnp.repeat(jnp.log(pooled.shares), size), count * size)
     chosen = chosen.reshape(count, size).T.ravel()[: job.n]  # so that neighbours are no relatives
     samples = jax.tree.map(lambda x: lax.collapse(x, 0, 2)[chosen], particles)
-    figures = poison((pooled.log_mean, pooled.stderr), valid)
+    figures = nan_if_invalid((pooled.log_mean, pooled.stderr), valid)
     zeros = jnp.zeros((count, size), pooled.shares.dtype), jnp.float32(0)
     return Population(checks, *figures, pilot.stages, samples, particles, pooled.shares, *zeros)
 
@@ -264,39 +265,34 @@ def _is_uniform(job: Annealing) -> Array:
 
 
 @compiled
-def _at_once(job: Annealing, *, mesh: Mesh | None) -> Population:
-    """A whole run as one program. What only a derivative needs is dead code without one."""
-    result, inputs = held_fixed(lambda: job.conclude(run_whole(job, mesh)))
+def _with_derivatives(job: Annealing, result: Population, inputs: Array) -> Population:
+    """What only a derivative needs is dead code without one."""
     fixed = job.target.bounds, job.support
     tilts = log_densities_of(job.target.as_written, result._particles, fixed, _MOVING_SUPPORT)
     return replace(
         result,
         log_normalizer=result.log_normalizer + log_growth(result._shares, tilts),
         _log_densities=tilts,
-        _inputs=depending_on(inputs),
+        _inputs=inputs,
     )
 
 
 def _identity(job: Annealing, kernel: Kernel, args: tuple[Any, ...]) -> Identity:
-    def values(points: Tree) -> dict[str, Tree]:
-        found = _values(job, points)
-        return found | {"kernel": (found["kernel"], parameters(kernel))}
+    name = outline(kernel)
+
+    def moves(points: Tree) -> Tree:
+        stream = Bits.fixed().first(jax.tree.leaves(points)[0].shape[-1:])
+        return probe_kernel(job.kernel, name, job.target, stream, points)
 
     return Identity(
-        settings={"function": "smc", "n": job.n, "kernel": outline(kernel)},
+        settings={"function": "smc", "n": job.n, "kernel": name},
         data={"key": job.key, "args": args, "bounds": job.target.bounds},
         points=job.probes,
-        values=values,
+        probes={
+            "log_density": job.target.log_density,
+            "initial": lambda _: job.probes(),
+            "kernel": moves,
+        },
+        objects={"kernel": kernel},
         bit_dependent=("initial", "kernel"),
     )
-
-
-@compiled_hastily
-def _values(job: Annealing, points: Tree) -> dict[str, Tree]:
-    """A kernel that holds the user's functions is known by where it moves the points."""
-    kernel, target, moved = job.kernel, job.target, None
-    if "..." in outline(kernel):
-        stream = Bits.fixed().first(jax.tree.leaves(points)[0].shape[-1:])
-        state, tuning = kernel.init_batch(points, target), kernel.init_tuning(points)
-        moved = kernel.step_batch(stream, state, tuning, target, Warmup())[0].position
-    return {"log_density": target.log_density(points), "initial": job.probes(), "kernel": moved}

@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.checks import concrete, poison
+from jaxmc._core.checks import concrete, nan_if_invalid
 from jaxmc._core.elements import Elements, ravel
-from jaxmc._core.types import Function, Tree, on_purpose, usual_promotion
+from jaxmc._core.settings import allow_transfers_and_infs, standard_promotion
+from jaxmc._core.types import Function, Tree
 from jaxmc._numerics import normal
 from jaxmc._tracing.compiling import compiled
-from jaxmc._tracing.functions import hoisted
+from jaxmc._tracing.functions import closure_converted
 from jaxmc.distributions import Distribution, Normal, as_distribution
 from jaxmc.mcmc import Bounds, Kernel, as_bounds, constrain, free, key_type
 from jaxmc.sampling import draw_type
@@ -40,8 +41,8 @@ class Source(NamedTuple):
     def is_continuous(self) -> bool:
         return bool(Elements.of(self.value).are(jnp.floating).all())
 
-    @on_purpose()
-    @usual_promotion()
+    @allow_transfers_and_infs()
+    @standard_promotion()
     def bounds(self, kernel: Kernel, bounds: Any = None) -> tuple[Bounds, Bounds]:
         """The user's `bounds`; and those, with the law's support for the other freed entries."""
         freed = kernel._frees(self.value)
@@ -50,35 +51,37 @@ class Source(NamedTuple):
         declared = as_bounds(bounds, self.value, freed)
         return declared, as_bounds(support, self.value, freed) | declared
 
-    @usual_promotion()
+    @standard_promotion()
     def log_density(self) -> Function:
-        return hoisted(lambda x, law: jnp.sum(law.log_prob(x)), (self.value,), self.law)
+        return closure_converted(lambda x, law: jnp.sum(law.log_prob(x)), (self.value,), self.law)
 
-    @usual_promotion()
+    @standard_promotion()
     def draw(self, bounds: Bounds) -> Function:
         """A function from a key to one position."""
 
         def drawn(key: Array, law: Distribution, bounds: Bounds) -> Tree:
             return free(bounds, law._draw_at(Bits.from_key(key)))
 
-        return hoisted(drawn, (key_type(),), self.law, bounds)
+        return closure_converted(drawn, (key_type(),), self.law, bounds)
 
-    @on_purpose()
-    @usual_promotion()
+    @allow_transfers_and_infs()
+    @standard_promotion()
     def from_normals(self) -> tuple["Source", Function] | None:
         """A vector of standard normals and its map to a value, if uniforms can make the law."""
         if (dimension := self.law._dimension) is None:
             return None
         normals = Source.checked("normals", Normal(np.zeros(dimension)))
-        return normals, hoisted(_from_normals, (normals.value,), self.law)
+        return normals, closure_converted(_from_normals, (normals.value,), self.law)
 
-    @on_purpose()
-    @usual_promotion()
+    @allow_transfers_and_infs()
+    @standard_promotion()
     def sensitivity(self) -> tuple[Function | None, Tree]:
         """A log density that shows the law's whole derivative, and what must then stay fixed."""
         if self.law._integer or not self.law._atoms:
             with contextlib.suppress(NotImplementedError, TypeError):  # it need not have a density
-                return hoisted(_full_log_prob, (self.value,), self.law), self.law._boundary()
+                return closure_converted(
+                    _full_log_prob, (self.value,), self.law
+                ), self.law._boundary()
         return None, None
 
 
@@ -90,14 +93,14 @@ def _valid(law: Distribution) -> Array:
 def _from_normals(z: Array, law: Distribution) -> Tree:
     z = z.astype(law._dtype)
     if type(law) is Normal:
-        return law._poison(law.loc + law.scale * z.reshape(law.batch_shape))
+        return law._nan_if_invalid(law.loc + law.scale * z.reshape(law.batch_shape))
     tail = jnp.maximum(normal.cdf(-jnp.abs(z)), np.finfo(z.dtype).tiny)
     return law._draw_from(Uniforms(*(jnp.where(x < 0, tail, 1 - tail) for x in (z, -z))))
 
 
 def _full_log_prob(x: Tree, law: Distribution) -> Array:
     """NaN for a law on a subspace, since that may move."""
-    return poison(jnp.sum(law.log_prob(x)), ~jnp.any(law._degenerate))
+    return nan_if_invalid(jnp.sum(law.log_prob(x)), ~jnp.any(law._degenerate))
 
 
 def _as_pairs(low: Tree, high: Tree, freed: Tree) -> Any:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core import loops
+from jaxmc._backend import fusion
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import as_count, as_key
 from jaxmc._core.types import default_float
@@ -71,7 +71,7 @@ def scramble_seeds(bits: Bits, replicates: int, dimension: int) -> Array:
         .elements((dimension,))
         .elements((3,), leading=True)
     )
-    return loops.stored(lambda: jnp.concatenate(addresses.words()))
+    return fusion.materialize(lambda: jnp.concatenate(addresses.words()))
 
 
 def sobol_block(seeds: Array, block: Array, width: int, dtype: Any) -> Uniforms:

@@ -11,7 +11,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxmc._core import loops
+from jaxmc._backend import fusion
+from jaxmc._backend.hardware import on_platform_of
+from jaxmc._backend.sharding import auto_sharded
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import (
     Constraint,
@@ -19,12 +21,11 @@ from jaxmc._core.checks import (
     as_shape,
     broadcast_shapes,
     concrete,
-    poison,
+    nan_if_invalid,
     require,
 )
-from jaxmc._core.placement import placed
-from jaxmc._core.platform import on_platform_of
-from jaxmc._core.types import Numbers, Shape, ShapeLike, on_purpose, usual_promotion
+from jaxmc._core.settings import allow_transfers_and_infs, standard_promotion
+from jaxmc._core.types import Numbers, Shape, ShapeLike
 from jaxmc._tracing.scores import mark_score
 
 Draw = Callable[..., Array]
@@ -140,12 +141,12 @@ def sample(
     shape = draws_shape(shape, *parameters)
     rules = tuple((x.constraint, x.rank) for x in parameters)
     values = [x.value for x in parameters]
-    with on_purpose(), on_platform_of([key, *values]):
+    with allow_transfers_and_infs(), on_platform_of([key, *values]):
         return _sample(key, values, (draw, score, rules, shape, dtype, as_sharding(out_sharding)))
 
 
 @functools.partial(jax.jit, static_argnums=2)
-@usual_promotion()
+@standard_promotion()
 def _sample(key: Array, values: list[Array], plan: tuple[Any, ...]) -> Array:
     draw, score, rules, shape, dtype, sharding = plan
 
@@ -155,15 +156,15 @@ def _sample(key: Array, values: list[Array], plan: tuple[Any, ...]) -> Array:
         for value, (constraint, rank) in zip(values, rules, strict=True):
             if constraint is not None:
                 valid = constraint.holds(value).all(tuple(range(-rank, 0)))
-                draws = poison(draws, valid.reshape(valid.shape + event))
+                draws = nan_if_invalid(draws, valid.reshape(valid.shape + event))
         return draws
 
-    @placed
+    @auto_sharded
     def whole(key: Array, values: list[Array]) -> Array:
         # Left to fuse, the cipher would run again for each part of a loop's state that reads it.
         shared = all(x.ndim - rank < len(shape) for x, rank in zip(values, ranks, strict=True))
-        bits, wider = Bits.from_key(key), loops.padded(shape) if shared else shape
-        draws = loops.stored(lambda: checked(bits.first(wider), *values))
+        bits, wider = Bits.from_key(key), fusion.padded_shape(shape) if shared else shape
+        draws = fusion.materialize(lambda: checked(bits.first(wider), *values))
         draws = draws if wider == shape else draws[: shape[0]]
         if score is not None:
             mark_score(score(lax.stop_gradient(draws), *values))

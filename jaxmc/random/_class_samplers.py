@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._backend.hardware import on_platform_of
+from jaxmc._backend.sharding import auto_sharded
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import (
     as_array,
@@ -18,19 +20,10 @@ from jaxmc._core.checks import (
     as_shape,
     check_option,
     concrete,
-    poison,
+    nan_if_invalid,
 )
-from jaxmc._core.placement import placed
-from jaxmc._core.platform import on_platform_of
-from jaxmc._core.types import (
-    Numbers,
-    Shape,
-    ShapeLike,
-    default_int,
-    is_symbolic,
-    on_purpose,
-    usual_promotion,
-)
+from jaxmc._core.settings import allow_transfers_and_infs, standard_promotion
+from jaxmc._core.types import Numbers, Shape, ShapeLike, default_int, is_symbolic
 from jaxmc._tracing.scores import mark_score
 from jaxmc._variates.counts import draw_randint
 from jaxmc._variates.weighted import (
@@ -123,14 +116,16 @@ def _capped(logits: Any, xp: Any = jnp) -> Any:
 def _categorical(bits: Bits, dtype: Any, logits: Array) -> Array:
     weights = weights_from_logits(_capped(logits))
     total = weights.sum(-1)  # NaN if the logits are invalid
-    return poison(Cumulative.from_total(weights, total).draw(bits), total > 0)
+    return nan_if_invalid(Cumulative.from_total(weights, total).draw(bits), total > 0)
 
 
 @functools.cache
 def _distinct_categorical(n: int) -> Draw:
     def draw(bits: Bits, dtype: Any, logits: Array) -> Array:
         logits = _capped(logits)
-        return poison(draw_without_replacement(bits, logits, n), valid_logits(logits)[..., None])
+        return nan_if_invalid(
+            draw_without_replacement(bits, logits, n), valid_logits(logits)[..., None]
+        )
 
     return draw
 
@@ -192,13 +187,13 @@ def choice(
         check_weights("p", weights)
     if not replace:
         _check_enough(n, population, "a" if weights is None else "p", weights, 0)
-    with on_purpose(), on_platform_of([key, items, weights]):
+    with allow_transfers_and_infs(), on_platform_of([key, items, weights]):
         return _choice(key, items, weights, shape, population, bool(replace), axis)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
-@usual_promotion()
-@placed
+@standard_promotion()
+@auto_sharded
 def _choice(
     key: Array,
     items: Array | None,
@@ -216,19 +211,21 @@ def _choice(
     elif replace:
         index = _by_weight(bits.first(shape), weights)
     else:
-        index = poison(draw_without_replacement(bits, jnp.log(weights), n), valid_weights(weights))
+        index = nan_if_invalid(
+            draw_without_replacement(bits, jnp.log(weights), n), valid_weights(weights)
+        )
     index = index.astype(kind).reshape(shape)
     if items is None:
         return index
     chosen = jnp.take(items, index, axis, mode="clip")
     if weights is None or jax.dtypes.issubdtype(items.dtype, jax.dtypes.prng_key):
         return chosen
-    return poison(chosen, (index >= 0).reshape(shape + (1,) * (items.ndim - axis - 1)))
+    return nan_if_invalid(chosen, (index >= 0).reshape(shape + (1,) * (items.ndim - axis - 1)))
 
 
 @jax.jit  # a score's mark speaks for all that its caller returns, and the items may move
 def _by_weight(bits: Bits, weights: Array) -> Array:
-    index = poison(Cumulative.from_weights(weights).draw(bits), valid_weights(weights))
+    index = nan_if_invalid(Cumulative.from_weights(weights).draw(bits), valid_weights(weights))
     mark_score(choice_score(index, weights))
     return index
 

@@ -16,10 +16,11 @@ from jaxmc._core.checks import (
     as_shape,
     check_option,
     concrete,
-    poison,
+    nan_if_invalid,
     require,
 )
-from jaxmc._core.types import Numbers, ShapeLike, default_float, default_int, usual_promotion
+from jaxmc._core.settings import standard_promotion
+from jaxmc._core.types import Numbers, ShapeLike, default_float, default_int
 from jaxmc._variates.counts import (
     OVERSHOOT,
     draw_bernoulli,
@@ -132,7 +133,7 @@ def randint(
 def _randint(bits: Bits, dtype: Any, first: Array, last: Array, *fits: Array) -> Array:
     wide = dtype if dtype.itemsize >= 4 else np.int32
     draws = draw_randint(bits, first.astype(wide), last.astype(wide) + 1)
-    return poison(draws, functools.reduce(jnp.logical_and, fits, first <= last))
+    return nan_if_invalid(draws, functools.reduce(jnp.logical_and, fits, first <= last))
 
 
 def _integer(name: str, value: Numbers, dtype: Any, less: int) -> tuple[Parameter, ...]:
@@ -248,7 +249,7 @@ def _counted_in(dtype: np.dtype) -> np.dtype:
 def _narrowed(draw: Any) -> Any:
     def narrowed(bits: Bits, dtype: Any, parameter: Array) -> Array:
         counts = draw(bits, parameter)
-        return poison(counts, counts <= np.iinfo(_counted_in(dtype)).max)
+        return nan_if_invalid(counts, counts <= np.iinfo(_counted_in(dtype)).max)
 
     return narrowed
 
@@ -331,7 +332,7 @@ def _shape_has_classes() -> bool:
     def draw() -> Array:
         return jax.random.multinomial(jax.random.key(0), 1.0, jnp.ones(1), shape=(1,))
 
-    with usual_promotion():
+    with standard_promotion():
         return jax.eval_shape(draw).ndim == 1
 
 

@@ -15,7 +15,7 @@ from jaxmc._core.checks import (
     as_shape,
     broadcast_shapes,
     check_option,
-    poison,
+    nan_if_invalid,
 )
 from jaxmc._core.types import Numbers, ShapeLike
 from jaxmc._numerics.elementwise import divide
@@ -71,7 +71,7 @@ def uniform(
 def _uniform(bits: Bits, dtype: Any, low: Array, high: Array) -> Array:
     x = uniform_quantile(bits.uniforms(low.dtype), low, high).astype(dtype)
     x = confined(x, low.astype(dtype), next_float(high.astype(dtype), -1))
-    return poison(x, low <= high)
+    return nan_if_invalid(x, low <= high)
 
 
 @functools.cache
@@ -339,4 +339,4 @@ def _triangular(bits: Bits, dtype: Any, left: Array, mode: Array, right: Array) 
     near = jnp.sqrt(tail) * jnp.sqrt(side)
     far = (rest + tail * other) / (1 + near)
     x = uniform_quantile(Uniforms(*in_order(rising, near, far)), left, right)
-    return mark_continuous(poison(x, (left <= mode) & (mode <= right)))
+    return mark_continuous(nan_if_invalid(x, (left <= mode) & (mode <= right)))

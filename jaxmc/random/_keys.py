@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core import keys
-from jaxmc._core.platform import on_cpu
+from jaxmc._backend import keys
+from jaxmc._backend.hardware import hardware
 
 
 def split(key: Array, num: int | Sequence[int] = 2) -> Array:
@@ -55,4 +55,4 @@ def _gains(key: Array, data: Any = None) -> bool:
     """JAX's own form is as fast in an eager call and on an accelerator, and can be debugged."""
     traced = any(isinstance(x, jax.core.Tracer) for x in (key, data))
     debugged = jax.config.jax_debug_key_reuse  # type: ignore[attr-defined]
-    return traced and keys.is_plain_key(key) and on_cpu() and not debugged
+    return traced and keys.is_plain_key(key) and hardware().uses_simd_loops and not debugged

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core import loops
+from jaxmc._backend import fusion
+from jaxmc._backend.hardware import on_platform_of
+from jaxmc._backend.sharding import auto_sharded
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import (
     FINITE,
@@ -22,11 +24,10 @@ from jaxmc._core.checks import (
     as_shape,
     broadcast_shapes,
     check_option,
-    poison,
+    nan_if_invalid,
 )
-from jaxmc._core.placement import placed
-from jaxmc._core.platform import on_platform_of
-from jaxmc._core.types import Numbers, Shape, ShapeLike, default_float, usual_promotion
+from jaxmc._core.settings import standard_promotion
+from jaxmc._core.types import Numbers, Shape, ShapeLike, default_float
 from jaxmc._numerics.normal import mills_ratio
 from jaxmc._tracing.reading import mark_continuous
 from jaxmc._variates.covariance import check_covariance, correlate, factorize
@@ -91,10 +92,10 @@ def normal(
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-@usual_promotion()
-@placed
+@standard_promotion()
+@auto_sharded
 def _whole_normal(key: Array, shape: Shape, dtype: Any) -> Array:
-    draws = draw_first_normals(Bits.from_key(key), loops.padded(shape), working(dtype))
+    draws = draw_first_normals(Bits.from_key(key), fusion.padded_shape(shape), working(dtype))
     return lax.slice(draws, [0] * len(shape), shape).astype(dtype)
 
 
@@ -128,7 +129,7 @@ def box_muller(u1: Numbers, u2: Numbers) -> tuple[Array, Array]:
 @jax.jit
 def _box_muller(u1: Array, u2: Array) -> tuple[Array, Array]:
     radius = jnp.sqrt(-2 * jnp.log(jnp.maximum(u1, np.finfo(u1.dtype).tiny)))
-    radius = poison(radius, PROBABILITY.holds(u1) & PROBABILITY.holds(u2))
+    radius = nan_if_invalid(radius, PROBABILITY.holds(u1) & PROBABILITY.holds(u2))
     return radius * jnp.cos(2 * math.pi * u2), radius * jnp.sin(2 * math.pi * u2)
 
 
@@ -208,7 +209,7 @@ def _truncated_normal(bits: Bits, dtype: Any, low: Array, high: Array) -> Array:
     most = float(jnp.finfo(dtype).max)  # some narrow types have no infinity
     first, last = (jnp.clip(x, -most, most).astype(dtype) for x in (low, high))
     inside = next_float(first, 1), next_float(last, -1)
-    return mark_continuous(poison(confined(z, *inside), low < high))
+    return mark_continuous(nan_if_invalid(confined(z, *inside), low < high))
 
 
 def multivariate_normal(

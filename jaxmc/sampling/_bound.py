@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core import loops
-from jaxmc._core.checks import as_float_arrays, check_callable, poison
-from jaxmc._core.placement import placed
+from jaxmc._backend import loops
+from jaxmc._backend.sharding import auto_sharded
+from jaxmc._core.checks import as_float_arrays, check_callable, nan_if_invalid
 from jaxmc._core.status import Check, all_passed, refuse
 from jaxmc._core.types import Function, Tree
 from jaxmc._numerics.minimize import minimize
-from jaxmc._tracing.compiling import compiled, compiled_hastily, holds_code
+from jaxmc._tracing.compiling import compiled, compiled_unoptimized, holds_code
 from jaxmc._tracing.program import Program
 from jaxmc.distributions import as_distribution
 from jaxmc.sampling._target import Envelope, Ratio, Space, coverage_check, ratio_of
@@ -37,7 +37,7 @@ _UNBOUNDED = (
 )
 
 
-@placed
+@auto_sharded
 def find_bound(log_density: Function, proposal: Any, *, args: tuple[Any, ...] = ()) -> Array:
     """The supremum of `log_density - proposal.log_prob`, plus a margin of 0.2% in the ratio.
 
@@ -81,7 +81,7 @@ def _check_dimension(envelope: Envelope) -> None:
         )
 
 
-@placed
+@auto_sharded
 def tune_envelope(
     log_density: Function,
     family: Callable[[Tree], Any],
@@ -136,10 +136,10 @@ def _minimize_bound(
     best = minimize(log_bound, initial, evaluations=100)
     found = jnp.isfinite(best.value)
     message = "`family(initial)` has no bound. `mc.find_bound` says why; start where it has one."
-    return poison(best.position, found), (Check(found, message),)
+    return nan_if_invalid(best.position, found), (Check(found, message),)
 
 
-@compiled_hastily
+@compiled_unoptimized
 def _search(envelope: Envelope) -> tuple[Array, tuple[Check, ...]]:
     """The log bound, and the checks whose failure makes it NaN."""
     space = Space.of(envelope.proposal, _DRAWS)
@@ -151,7 +151,7 @@ def _search(envelope: Envelope) -> tuple[Array, tuple[Check, ...]]:
     bounded = (ratio.value < np.inf) & ~_diverges(envelope, space, peak, ratio)
     checks = (covered, Check(found, _NOTHING), Check(bounded | ~found, _UNBOUNDED))
     log_bound = log_density - log_proposal + (_MARGIN + ratio.rounding(8))
-    return poison(log_bound, all_passed(checks)), checks
+    return nan_if_invalid(log_bound, all_passed(checks)), checks
 
 
 def _height(envelope: Envelope, space: Space, rows: Array) -> Array:

@@ -1,24 +1,19 @@
 """What the results of accept-reject and of resampling share: their draws, and means over them."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.checks import poison
-from jaxmc._core.elements import Elements, leading
-from jaxmc._core.placement import placed
-from jaxmc._core.platform import check_memory
-from jaxmc._core.status import Result, reported
+from jaxmc._backend.memory import check_memory
+from jaxmc._core.checks import nan_if_invalid
+from jaxmc._core.elements import leading
 from jaxmc._core.types import Tree
 from jaxmc._tracing.compiling import compiled
 from jaxmc._tracing.derivatives import guarded, with_derivatives
-from jaxmc._tracing.functions import evaluate
 from jaxmc._tracing.jumps import jump_guard
-from jaxmc.estimators import Estimate, average, build_estimate, tilt
-from jaxmc.sampling._target import Envelope, draws_at, of_one_draw
+from jaxmc.estimators import Estimate, Sample, average, build_estimate, tilt
+from jaxmc.sampling._target import Envelope, draws_at
 
 NAN_DENSITY = (
     "The log density was NaN at some proposals, which were left out. If they are outside the "
@@ -38,7 +33,7 @@ _MOVING_SUPPORT = (
 )
 
 
-class Draws(Result):
+class Draws(Sample):
     """Draws from a target. Each carries the derivative of its log density, with itself fixed."""
 
     _samples: Tree
@@ -51,21 +46,37 @@ class Draws(Result):
         """The draws, along the leading axis. Under `jax.grad`, use `expect` instead."""
         return guarded(self._samples, (self._tilts, self._support), _RAW)
 
-    @placed
-    def expect(self, f: Callable[[Tree], Tree]) -> Estimate:
-        """The mean of `f(draw)` with its error, and the gradient E[df] + Cov(f, d log density).
+    @property
+    def _batch_rank(self) -> int:
+        return self._tilts.ndim - 1
 
-        That gradient leaves out any jump of `f` that moves with a parameter.
+    def _held_draws(self, *, for_function: bool) -> tuple[Tree, int]:
+        return _fill_empty_slots(self), self._tilts.ndim
 
-        Args:
-            f: a function of one draw.
+    def _mean(self, values: Tree, name: str) -> Estimate:
+        filled = self._copies > 0
+        count = filled.sum()
+        plain = average(lax.stop_gradient(values))
 
-        Returns:
-            An `Estimate`, shaped like the result of `f`.
-        """
-        one = Elements.of(self._samples, before=self._tilts.ndim)
-        x = one.structure.unflatten(map(jax.ShapeDtypeStruct, one.shapes, one.dtypes))
-        return reported(_expect(self, of_one_draw("f", f, x, check=evaluate)))
+        def mean(x: Array, guess: Array) -> Array:
+            return guess + jnp.mean(x.astype(guess.dtype) - guess, 0, where=leading(filled, x))
+
+        # Copies of one draw share their error (Chan and Lai, "A general theory of particle filters
+        # in hidden Markov models and some applications", 2013).
+        def stderr(x: Array, mean: Array, error: Array) -> Array:
+            unit = jnp.where(error > 0, error, 1)
+            squares = leading(self._copies, x) * ((x.astype(mean.dtype) - mean) / unit) ** 2
+            return unit * jnp.sqrt(squares.sum(0) / count / (count - 1))
+
+        fixed = lax.stop_gradient(values)
+        value = nan_if_invalid(jax.tree.map(mean, fixed, plain.value), count > 0)
+        return build_estimate(
+            tilt(value, values, self._tilts, where=filled),
+            jax.tree.map(stderr, fixed, value, plain.stderr),
+            count,
+            self._checks + plain._checks,
+            freedom=count / jnp.mean(self._copies, where=filled) - 1,
+        )
 
 
 def check_size(name: str, count: int, numbers: int, remedy: str) -> None:
@@ -88,7 +99,7 @@ def derivatives(envelope: Envelope, samples: Tree, filled: Array) -> tuple[Array
 
 def blank(samples: Tree, filled: Array) -> Tree:
     """`samples` with no plausible value in an empty slot."""
-    return jax.tree.map(lambda x: poison(x, leading(filled, x)), samples)
+    return jax.tree.map(lambda x: nan_if_invalid(x, leading(filled, x)), samples)
 
 
 def _first_where_empty(samples: Tree, filled: Array) -> Tree:
@@ -96,31 +107,9 @@ def _first_where_empty(samples: Tree, filled: Array) -> Tree:
 
 
 @compiled
-def _expect(draws: Draws, f: Callable[[Tree], Tree]) -> Estimate:
-    if draws._tilts.ndim > 1:  # the result of a `vmap`
-        return jax.vmap(lambda one: _expect(one, f))(draws)
-    filled = draws._copies > 0
-    count = filled.sum()
-    samples = _first_where_empty(guarded(draws._samples, draws._support, _MOVING_SUPPORT), filled)
-    values = jax.vmap(f)(samples)
-    plain = average(lax.stop_gradient(values))
-
-    def mean(x: Array, guess: Array) -> Array:
-        return guess + jnp.mean(x.astype(guess.dtype) - guess, 0, where=leading(filled, x))
-
-    # Copies of one draw share their error (Chan and Lai, "A general theory of particle filters
-    # in hidden Markov models and some applications", 2013).
-    def stderr(x: Array, mean: Array, error: Array) -> Array:
-        unit = jnp.where(error > 0, error, 1)
-        squares = leading(draws._copies, x) * ((x.astype(mean.dtype) - mean) / unit) ** 2
-        return unit * jnp.sqrt(squares.sum(0) / count / (count - 1))
-
-    fixed = lax.stop_gradient(values)
-    value = poison(jax.tree.map(mean, fixed, plain.value), count > 0)
-    return build_estimate(
-        tilt(value, values, draws._tilts, where=filled),
-        jax.tree.map(stderr, fixed, value, plain.stderr),
-        count,
-        draws._checks + plain._checks,
-        freedom=count / jnp.mean(draws._copies, where=filled) - 1,
-    )
+def _fill_empty_slots(draws: Draws) -> Tree:
+    """The samples, with a valid stand-in wherever there is none."""
+    if draws._batch_rank > 0:
+        return jax.vmap(_fill_empty_slots)(draws)
+    samples = guarded(draws._samples, draws._support, _MOVING_SUPPORT)
+    return _first_where_empty(samples, draws._copies > 0)

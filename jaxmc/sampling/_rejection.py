@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core import loops
+from jaxmc._backend import loops
+from jaxmc._backend.compaction import Marks, overwrite
+from jaxmc._backend.hardware import hardware
+from jaxmc._backend.sharding import auto_sharded
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import FINITE, as_count, as_floats, as_key, poison
-from jaxmc._core.compact import Marks, overwrite
-from jaxmc._core.placement import placed
-from jaxmc._core.platform import on_cpu
+from jaxmc._core.checks import FINITE, as_count, as_floats, as_key, nan_if_invalid
 from jaxmc._core.status import Check, all_passed, in_turn, reported, resolution_check
 from jaxmc._core.types import Function, Numbers, Tree
 from jaxmc._tracing.compiling import compiled
@@ -30,7 +30,6 @@ from jaxmc.sampling._target import (
     ratio_of,
 )
 
-_CPU_ELEMENTS, _ACCELERATOR_ELEMENTS = 2**15, 2**25  # in one batch of proposals
 _AUDITED = 32  # first proposals on which a squeeze is checked, whether or not it accepts them
 _ROUNDINGS = 64  # by which a ratio may pass its bound
 _OWN: Any = "own"  # in place of a hat's squeeze, which comes with its draws
@@ -67,7 +66,7 @@ class Accepted(Draws):
         return self._evaluations.value
 
 
-@placed
+@auto_sharded
 def rejection_sample(
     key: Array,
     log_density: Function,
@@ -160,7 +159,7 @@ def _sample(
     log_bound = lax.stop_gradient(log_bound)
     end = _run(Bits.from_key(key), envelope, log_bound, log_squeeze, valid, n, budget)
     filled = jnp.arange(n) < end.filled
-    rate = poison(end.filled / end.proposals.to_float(log_bound.dtype), valid)
+    rate = nan_if_invalid(end.filled / end.proposals.to_float(log_bound.dtype), valid)
     above, under, nans, highest = end.faults
     checks += (
         Check((end.filled == n) | ~valid, _SHORT, rate),
@@ -185,9 +184,8 @@ def _batch_size(n: int, elements: int, budget: int | None) -> int:
 
     A CPU's batch stays in its cache. An accelerator waits for the host after each, so takes few.
     """
-    wanted, room = (
-        (n // 4, _CPU_ELEMENTS) if on_cpu() else (max(n - 1, 2**12), _ACCELERATOR_ELEMENTS)
-    )
+    wanted = max(n - 1, 2**12) if hardware().waits_for_host else n // 4
+    room = hardware().proposal_elements
     size = max(min(wanted, room // elements, budget or n * 64), 64)
     return 1 << (size.bit_length() - 1)
 
@@ -238,7 +236,7 @@ def _run(
             return jnp.append(state.faults[:3] + kinds.sum(1, dtype=highest.dtype), highest)
 
         def pack(samples: Array, draws: Array) -> Array:
-            if not on_cpu():
+            if not hardware().uses_simd_loops:
                 return samples.at[places].set(draws, mode="drop", wrap_negative_indices=False)
             # To drop a draw takes a branch that cannot be predicted, so the last slot gets them.
             last = blank(draws[used - 1], filled == n)
@@ -254,7 +252,9 @@ def _run(
             filled,
             state.proposals.plus(Count.of(used)),
             state.evaluations.plus(Count.of(evaluated)),
-            overwrite(state.faults, faulty, count_faults) if on_cpu() else count_faults(),
+            overwrite(state.faults, faulty, count_faults)
+            if not hardware().waits_for_host
+            else count_faults(),
         )
 
     empty = jax.tree.map(lambda x: jnp.zeros((n, *x.shape), x.dtype), one)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._backend.sharding import auto_sharded
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import (
     as_count,
@@ -13,9 +14,8 @@ from jaxmc._core.checks import (
     as_key,
     check_option,
     concrete,
-    poison,
+    nan_if_invalid,
 )
-from jaxmc._core.placement import placed
 from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Function, Numbers
 from jaxmc._numerics.wide import Wide
@@ -112,14 +112,16 @@ def _resample(key: Array, log_weights: Array, *, n: int, method: str | None) -> 
     log_weights = lax.stop_gradient(log_weights)
     if method is None:
         indices = draw_without_replacement(bits, log_weights, n)
-        return poison(indices, valid & (indices >= 0).all())
+        return nan_if_invalid(indices, valid & (indices >= 0).all())
     weights = weights_from_logits(log_weights)
     if method == "residual":
-        return poison(_residual(bits, weights, n), valid)
+        return nan_if_invalid(_residual(bits, weights, n), valid)
     point = Wide(*(bits if method == "systematic" else bits.first((n,))).words())
     if method != "multinomial" and n > 1:
         point = _within_strata(point, n)
-    return poison(jnp.broadcast_to(Cumulative.from_weights(weights).find(*point), (n,)), valid)
+    return nan_if_invalid(
+        jnp.broadcast_to(Cumulative.from_weights(weights).find(*point), (n,)), valid
+    )
 
 
 def _within_strata(offset: Wide, n: int) -> Wide:
@@ -146,7 +148,7 @@ class Resampled(Draws):
     pareto_k: Array
 
 
-@placed
+@auto_sharded
 def sir(
     key: Array,
     log_density: Function,

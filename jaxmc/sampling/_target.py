@@ -12,7 +12,7 @@ from jaxmc._core.checks import as_args, check_callable
 from jaxmc._core.elements import Elements, ravel
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Tree
-from jaxmc._tracing.compiling import remembered
+from jaxmc._tracing.compiling import cached
 from jaxmc._tracing.functions import as_program, evaluate_number
 from jaxmc.distributions import Distribution, as_distribution, total_log_prob
 
@@ -64,7 +64,7 @@ class Envelope(NamedTuple):
         return ratio_of(self.log_density(draws), self.log_proposal(draws))
 
 
-@remembered
+@cached
 def draw_type(law: Distribution) -> Tree:
     return jax.tree.map(jax.typeof, law._draw_at(Bits.fixed()))
 

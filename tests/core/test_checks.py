@@ -37,8 +37,8 @@ def test_a_constant_is_checked_even_under_jit():
 
 
 def test_poison_reaches_the_gradient():
-    assert np.isnan(jax.grad(lambda x: checks.poison(x, x > 0))(-1.0))
-    assert checks.poison(jnp.int32(3), False) == -1
+    assert np.isnan(jax.grad(lambda x: checks.nan_if_invalid(x, x > 0))(-1.0))
+    assert checks.nan_if_invalid(jnp.int32(3), False) == -1
 
 
 class Positive(Result):

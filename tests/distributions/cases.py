@@ -139,10 +139,10 @@ def _observe_row(case, scalar, mode, row, directions, x, u):
         return {"log_prob": law.log_prob(x)}
 
     def tails(law, x):
-        return {"log_tails": jnp.stack([law._poison(tail) for tail in law._log_tails(x)])}
+        return {"log_tails": jnp.stack([law._nan_if_invalid(tail) for tail in law._log_tails(x)])}
 
     def quantile(law, u):
-        return {"quantile": law._poison(law._quantile(u))}
+        return {"quantile": law._nan_if_invalid(law._quantile(u))}
 
     forward, reverse = (jax.jacfwd, jax.jacrev) if mode.dtype == "float32" else (None, None)
     seen = with_slopes(forward, of_law)

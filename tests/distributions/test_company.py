@@ -16,10 +16,10 @@ from scipy import stats
 from tensorflow_probability.substrates.jax import distributions as tfd
 
 import jaxmc as mc
-from tests.combinators.tools import jit
 from tests.distributions.test_subclass import Kumaraswamy
+from tests.distributions.tools import jit
 from tests.helpers import assert_estimates, assert_mean
-from tests.scale.programs import LAWS
+from tests.programs import LAWS
 
 THREE = np.float32([0.1, 0.2, 0.3])
 

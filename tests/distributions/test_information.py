@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import jaxmc as mc
-from tests.combinators.tools import jit
+from tests.distributions.tools import jit
 from tests.helpers import assert_estimates, assert_frequencies, assert_mean
 
 inf = np.inf

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxmc as mc
-from tests.combinators.tools import jit
+from tests.distributions.tools import jit
 
 DRAWS, KNOBS = 2**12, 24
 P = np.float32([1e-5, 0.01, 0.1, 0.27, 0.47, 0.71, 0.9, 0.999])

@@ -122,8 +122,8 @@ def test_a_running_mean_holds_the_saved_steps(copied, name):
     assert_within(found.value["square"], 1, found.stderr["square"])
 
 
-# The folders in `tests/scale/format1` bear no mark, so these two tests put one in their copies.
-UNMARKED = STORED.parent.parent / "scale" / "format1"
+# The folders in `stored/format1` bear no mark, so these two tests put one in their copies.
+UNMARKED = STORED / "format1"
 
 
 def test_a_weighted_estimate_with_a_control_resumes(tmp_path):

@@ -13,7 +13,8 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from jaxmc._core import bits, compact
+from jaxmc._backend import retries
+from jaxmc._core import bits
 from tests.helpers import assert_mean, compilations
 from tests.random.common import CALLS, cases
 
@@ -182,8 +183,8 @@ def test_retries_give_the_first_acceptance_of_each_slot(key, shape):
     @jax.jit
     def both(rate):
         addresses = bits.Bits.from_key(key).first(shape)
-        rounds = jax.vmap(lambda i: addresses.fork(compact._RETRY + i).uniform(np.float32))
-        return compact.retry_rejected(attempt, addresses, rate, rejected=0.5), rounds(
+        rounds = jax.vmap(lambda i: addresses.fork(retries._RETRY + i).uniform(np.float32))
+        return retries.retry_rejected(attempt, addresses, rate, rejected=0.5), rounds(
             jnp.arange(40)
         )
 

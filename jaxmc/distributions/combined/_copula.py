@@ -17,20 +17,20 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy import special
 
-from jaxmc._core import loops
+from jaxmc._backend import loops
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import (
     Constraint,
     check_option,
     concrete,
     is_distribution,
-    poison,
+    nan_if_invalid,
 )
 from jaxmc._core.types import Numbers, Shape, Tree
 from jaxmc._numerics import normal
 from jaxmc._numerics.logs import LOG_ROOT_TAU, smaller_tail
 from jaxmc._numerics.roots import find_root
-from jaxmc._tracing.compiling import compiled_hastily
+from jaxmc._tracing.compiling import compiled_unoptimized
 from jaxmc._variates.covariance import check_covariance
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._families import Tailless
@@ -207,7 +207,7 @@ def _is_correlation(matrix: Any) -> Any:
     return shaped & _CORRELATION.holds(matrix).all()
 
 
-@compiled_hastily
+@compiled_unoptimized
 def _latent(marginals: Any, wanted: Array, *, kind: str) -> tuple[Array, Array, Array]:
     """The latent matrix, NaN if a pair is out of range; and the range of each pair i < j."""
     laws = marginals if isinstance(marginals, tuple) else (marginals,)
@@ -228,7 +228,7 @@ def _latent(marginals: Any, wanted: Array, *, kind: str) -> tuple[Array, Array, 
     valid &= ((least - _SLACK <= target) & (target <= greatest + _SLACK)).all()
     upper = jnp.zeros_like(wanted).at[rows, columns].set(pairs)
     latent = upper + upper.T + jnp.eye(len(wanted), dtype=wanted.dtype)
-    return poison(latent, valid), *lax.stop_gradient((least, greatest))
+    return nan_if_invalid(latent, valid), *lax.stop_gradient((least, greatest))
 
 
 def _check_attained(kind: str, *arrays: Any) -> None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core import loops
+from jaxmc._backend import loops
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import as_floats, broadcast_shapes, is_distribution
 from jaxmc._core.types import Numbers, Shape, Tree

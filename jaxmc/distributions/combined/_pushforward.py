@@ -10,9 +10,9 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.checks import poison
+from jaxmc._core.checks import nan_if_invalid
 from jaxmc._core.types import Shape, Tree
-from jaxmc._tracing.compiling import compiled, compiled_hastily, is_traced
+from jaxmc._tracing.compiling import compiled, compiled_unoptimized, is_traced
 from jaxmc._tracing.functions import call
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._overridden import as_distribution
@@ -111,9 +111,9 @@ class Pushforward(Composite):
     def _as_value(self, y: Tree) -> Tree:
         return as_tree(y, self._events[1])
 
-    def _poison(self, draws: Tree) -> Tree:
+    def _nan_if_invalid(self, draws: Tree) -> Tree:
         def spoil(y: Array, one: Any) -> Array:
-            return poison(y, self._valid.reshape(self._valid.shape + (1,) * one.ndim))
+            return nan_if_invalid(y, self._valid.reshape(self._valid.shape + (1,) * one.ndim))
 
         return jax.tree.map(spoil, draws, self._events[1])
 
@@ -124,7 +124,9 @@ class Pushforward(Composite):
         return self._with(base=self.base._for_points(principal=principal))
 
     def from_uniforms(self, lower: Array, upper: Array) -> Tree:
-        return self._forward(self.base._poison(self.base._from_uniforms(Uniforms(lower, upper))))
+        return self._forward(
+            self.base._nan_if_invalid(self.base._from_uniforms(Uniforms(lower, upper)))
+        )
 
     def _entropy(self) -> Array:
         return self._summed(self.base.entropy) if self.discrete else super()._entropy()
@@ -149,7 +151,9 @@ class Pushforward(Composite):
             x = lax.stop_gradient(self._snapped(over_leading(self.inverse, y.shape, y)))
             hit = abs(self._forward(x) - y) <= 8 * np.finfo(self._dtype).eps * abs(y)
             hit &= abs(y) < np.inf
-            return poison(jnp.where(hit, self.base._log_prob(jnp.nan_to_num(x)), -np.inf), y == y)
+            return nan_if_invalid(
+                jnp.where(hit, self.base._log_prob(jnp.nan_to_num(x)), -np.inf), y == y
+            )
         # Off the image, a point on it stands in, so that no NaN reaches a derivative.
         stand_in = jax.tree.map(
             lambda y, one: y.reshape((-1, *one.shape))[0],
@@ -172,7 +176,9 @@ class Pushforward(Composite):
             jnp.minimum(log_prob, log_volume) == -np.inf, -np.inf, log_prob + log_volume
         )
         flat = jnp.asarray(flat)
-        return poison(value, ~(flat.any() if self._whole else flat) & ~jnp.isnan(log_volume))
+        return nan_if_invalid(
+            value, ~(flat.any() if self._whole else flat) & ~jnp.isnan(log_volume)
+        )
 
     def _reaches(self, y: Tree) -> Array:
         """Whether `forward` gives `y`. An inverse such as a square answers even if it does not."""
@@ -242,7 +248,7 @@ def _log_jacobian(function: Callable[[Tree], Tree], y: Tree) -> Array:
     return jnp.log(abs(jacobian[0, 0])) if flat.size == 1 else jnp.linalg.slogdet(jacobian)[1]
 
 
-@compiled_hastily
+@compiled_unoptimized
 def _round_trip(law: Pushforward) -> tuple[Array, Array, Array]:
     """Some draws; where the two functions take them; and how far rounding could move that."""
 

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Uniforms
-from jaxmc._core.checks import poison
+from jaxmc._core.checks import nan_if_invalid
 from jaxmc._core.types import Tree
 from jaxmc._numerics.logs import LOG_HALF, in_order
 from jaxmc._variates.inversion import log_lower
@@ -83,7 +83,7 @@ class Transformed(Pushforward):
         lower, upper = jnp.where(rises, lower, upper), jnp.where(rises, upper, lower)
         lower = jnp.where(before, -np.inf, jnp.where(after, 0, lower))
         upper = jnp.where(before, 0, jnp.where(after, -np.inf, upper))
-        return poison((lower, upper), monotone & (y == y) if self.discrete else monotone)
+        return nan_if_invalid((lower, upper), monotone & (y == y) if self.discrete else monotone)
 
     def quantile(self, lower: Array, upper: Array) -> Array:
         u = Uniforms(lower, upper)
@@ -102,7 +102,9 @@ class Transformed(Pushforward):
             lower, upper = map(jnp.maximum, (lower, upper), branch.log_lost - LOG_HALF)
         y = self._forward(base._quantile_from_logs(lower, upper))
         least, greatest = (saturated(x) if self._integer else x for x in self._ends(branch))
-        return poison(jnp.where(at_low, least, jnp.where(at_high, greatest, y)), branch.monotone)
+        return nan_if_invalid(
+            jnp.where(at_low, least, jnp.where(at_high, greatest, y)), branch.monotone
+        )
 
     def _tail_rule(self) -> TailRule:
         """The cells of a discrete base law, carried over."""
@@ -110,7 +112,7 @@ class Transformed(Pushforward):
 
         def carried(x: Array) -> Array:
             x = jnp.round(x).astype(inner.dtype) if self.base._integer else x
-            return poison(self._forward(x).astype(self._dtype), monotone)
+            return nan_if_invalid(self._forward(x).astype(self._dtype), monotone)
 
         def ordered(rising: Array, falling: Array) -> Array:
             return jnp.where(rises, rising, falling[::-1])

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.checks import NOT_NAN, as_array, broadcast_shapes, concrete, poison
+from jaxmc._core.checks import NOT_NAN, as_array, broadcast_shapes, concrete, nan_if_invalid
 from jaxmc._core.types import Numbers, Shape, default_int
-from jaxmc._tracing.compiling import compiled, compiled_hastily, is_traced
+from jaxmc._tracing.compiling import compiled, compiled_unoptimized, is_traced
 from jaxmc._variates.inversion import log_lower
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions.combined._mixture import Mixture, weighted
@@ -152,7 +152,7 @@ class Truncated(Composite):
         return view.moments(self) if isinstance(view, Window) else view.moments()
 
 
-@compiled_hastily
+@compiled_unoptimized
 def _is_valid(law: Distribution) -> Array:
     return law._valid
 
@@ -185,5 +185,5 @@ def _distribute(law: Truncated) -> tuple[Mixture, Array]:
     total = shift + jnp.log(weights.sum(-1))
     lost = (log_mass == -np.inf) & (rough + jnp.log(base._shares) > total[..., None] - 16)
     return base._with(
-        weights=poison(weights, ~lost & (total > -np.inf)[..., None]), components=parts
+        weights=nan_if_invalid(weights, ~lost & (total > -np.inf)[..., None]), components=parts
     ), total

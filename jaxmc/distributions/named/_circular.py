@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy import special
 
+from jaxmc._backend.retries import retry_rejected
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import NON_NEGATIVE, poison
-from jaxmc._core.compact import retry_rejected
+from jaxmc._core.checks import NON_NEGATIVE, nan_if_invalid
 from jaxmc._core.types import Numbers
 from jaxmc._numerics.elementwise import elementwise, with_partials
 from jaxmc._numerics.logs import complete_tails
@@ -54,7 +54,7 @@ class VonMises(Continuous):
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         mode, kappa = _wrapped(self.loc), self.concentration
         masses = (_log_mass_below(sign * mode, kappa, sign * x) for sign in (1, -1))
-        return poison(complete_tails(*(mass - log_total(kappa) for mass in masses)), x == x)
+        return nan_if_invalid(complete_tails(*(mass - log_total(kappa) for mass in masses)), x == x)
 
     def _entropy(self) -> Array:
         kappa = self.concentration

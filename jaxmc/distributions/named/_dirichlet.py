@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.scipy import special
 
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.checks import poison
+from jaxmc._core.checks import nan_if_invalid
 from jaxmc._core.types import Numbers, Shape
 from jaxmc._numerics.elementwise import elementwise
 from jaxmc._numerics.stirling import deviance, stirling_error
@@ -76,7 +76,9 @@ class Dirichlet(Tailless):
         # The terms hold -total Σx, which is constant on the simplex but has a slope off it.
         shares = jnp.where(inside, x.sum(-1), 1)
         value += lax.stop_gradient(total[..., 0]) * (shares - lax.stop_gradient(shares))
-        return poison(jnp.where(inside & (terms > -np.inf).all(-1), value, -np.inf), gap == gap)
+        return nan_if_invalid(
+            jnp.where(inside & (terms > -np.inf).all(-1), value, -np.inf), gap == gap
+        )
 
     def moments(self) -> tuple[Array, Array]:
         a, zero = self.concentration, jnp.zeros_like(self._total)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxmc._core import loops
+from jaxmc._backend import loops
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import FINITE, as_floats, broadcast_shapes, check_option
 from jaxmc._core.pytree import select
@@ -60,10 +60,6 @@ class Elliptical(Tailless):
         self.loc = jnp.asarray(centre if centre.ndim else jnp.full(size, centre), dtype)
         self._matrix = jnp.asarray(matrix)  # its own type sets what rounding can explain
         self._method, self._rotation = method, None
-
-    @classmethod
-    def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        return {"_rotation": None} | fields
 
     @property
     def _factor(self) -> Array:

@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import Constraint, as_floats, concrete, poison, require
-from jaxmc._core.types import Numbers, Shape, default_int, usual_promotion
+from jaxmc._core.checks import Constraint, as_floats, concrete, nan_if_invalid, require
+from jaxmc._core.settings import standard_promotion
+from jaxmc._core.types import Numbers, Shape, default_int
 from jaxmc._numerics.exact import Whole
 from jaxmc._numerics.logs import complete_tails, log_ratio, smaller_tail
 from jaxmc._numerics.wide import take
@@ -191,7 +192,7 @@ class Categorical(Discrete):
     def _look_up(self, table: Array, x: Array, below: float, above: float) -> Array:
         k, last = jnp.floor(x).astype(default_int()), table.shape[-1] - 1
         value = take(table, jnp.clip(k, 0, last))
-        return poison(jnp.where(k < 0, below, jnp.where(k > last, above, value)), x == x)
+        return nan_if_invalid(jnp.where(k < 0, below, jnp.where(k > last, above, value)), x == x)
 
     def log_density(self, x: Array) -> Array:
         return jnp.where(x > jnp.floor(x), -np.inf, self._look_up(self.logits, x, -np.inf, -np.inf))
@@ -214,9 +215,9 @@ class Categorical(Discrete):
 
 
 @jax.jit
-@usual_promotion()
+@standard_promotion()
 def _from_weights(weights: Array) -> tuple[Array, Array, AliasTable]:
-    weights = poison(weights, valid_weights(weights)[..., None])
+    weights = nan_if_invalid(weights, valid_weights(weights)[..., None])
     scaled, largest = rescaled(weights), lax.stop_gradient(weights.max(-1, keepdims=True))
     probs = scaled / scaled.sum(-1, keepdims=True)
     logits = jnp.where(weights == 0, -np.inf, log_ratio(weights + (weights == 0), largest))
@@ -225,9 +226,9 @@ def _from_weights(weights: Array) -> tuple[Array, Array, AliasTable]:
 
 
 @jax.jit
-@usual_promotion()
+@standard_promotion()
 def _from_logits(logits: Array) -> tuple[Array, Array, AliasTable]:
-    logits = poison(logits, valid_logits(logits)[..., None])
+    logits = nan_if_invalid(logits, valid_logits(logits)[..., None])
     logits = _normalized(logits - lax.stop_gradient(logits.max(-1, keepdims=True)))
     probs = jnp.exp(logits)
     return probs, logits, AliasTable.from_weights(probs)

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core import loops
+from jaxmc._backend import loops
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.checks import as_floats, broadcast_shapes, poison
+from jaxmc._core.checks import as_floats, broadcast_shapes, nan_if_invalid
 from jaxmc._core.types import Numbers, Shape, default_float, default_int
 from jaxmc._numerics.elementwise import elementwise
 from jaxmc._numerics.logs import in_order
@@ -86,7 +86,9 @@ class Multinomial(Tailless):
         value = _log_poisson(x, n[..., None] * self.probs).sum(-1) - _log_poisson(self.n, n)
         # The sum of floats would round, and that of integers may wrap round.
         adds_up = (whole.sum(-1) == self.n) & (x.astype(n.dtype).sum(-1) <= 1.5 * n)
-        return poison(jnp.where(adds_up & (value != -np.inf), value, -np.inf), (x == x).all(-1))
+        return nan_if_invalid(
+            jnp.where(adds_up & (value != -np.inf), value, -np.inf), (x == x).all(-1)
+        )
 
     def moments(self) -> tuple[Array, Array]:
         mean = self.n[..., None] * self.probs
@@ -106,5 +108,5 @@ def _log_poisson(k: Array, mean: Array) -> Array:
 
 @compiled
 def _normalized(weights: Array) -> Array:
-    scaled = rescaled(poison(weights, valid_weights(weights)[..., None]))
+    scaled = rescaled(nan_if_invalid(weights, valid_weights(weights)[..., None]))
     return scaled / scaled.sum(-1, keepdims=True)

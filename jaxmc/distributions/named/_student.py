@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import poison
+from jaxmc._core.checks import nan_if_invalid
 from jaxmc._core.types import Numbers
 from jaxmc._numerics import beta
 from jaxmc._numerics.beta import BetaPoint
@@ -130,7 +130,7 @@ class Cauchy(PowerTailed):
         return jnp.where(far, jnp.exp(-log_tail - _LOG_PI), near)
 
     def moments(self) -> tuple[Array, Array]:
-        return poison(self.loc, False), poison(self.scale, False)
+        return nan_if_invalid(self.loc, False), nan_if_invalid(self.scale, False)
 
 
 class HalfCauchy(Continuous):
@@ -254,7 +254,7 @@ class StudentT(PowerTailed):
     def moments(self) -> tuple[Array, Array]:
         finite = self.scale**2 * (self.df / (self.df - 2))
         variance = jnp.where(self.df > 2, finite, jnp.where(self.df > 1, jnp.inf, jnp.nan))
-        return poison(self.loc, self.df > 1), variance
+        return nan_if_invalid(self.loc, self.df > 1), variance
 
 
 def _flat_within(centre: Array) -> Array:

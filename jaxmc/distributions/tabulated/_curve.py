@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._backend.loops import varying
 from jaxmc._core.checks import as_args, check_callable
-from jaxmc._core.loops import varying
-from jaxmc._core.pytree import Aside, Pytree, replace
+from jaxmc._core.pytree import Metadata, Pytree, replace
 from jaxmc._core.types import Function, default_float
 from jaxmc._tracing.compiling import combine, partition
 from jaxmc._tracing.derivatives import with_derivatives
@@ -26,7 +26,7 @@ class Curve(Pytree):
     """
 
     program: Program
-    _recipe: Aside  # the name, the function, and `args` less their arrays
+    _recipe: Metadata  # the name, the function, and `args` less their arrays
     _static = ("_recipe",)
 
     def __init__(self, name: str, function: Function, args: Any = (), dtype: Any = None) -> None:
@@ -39,7 +39,7 @@ class Curve(Pytree):
         self.program = as_program(evaluate_number, name, function, x, args)
         arrays, skeleton = partition(args)
         leaks = holds_tracers(self.program.constants[: -len(arrays) or None])
-        self._recipe = Aside((name, None if leaks else function, len(arrays), skeleton))
+        self._recipe = Metadata((name, None if leaks else function, len(arrays), skeleton))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Curve":
         return replace(
@@ -68,14 +68,13 @@ class Curve(Pytree):
             "constants": self.program.constants,
         }
 
-    @classmethod
-    def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        fresh, saved = cls(*fields["call"]), fields["constants"]
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        fresh, saved = Curve(*fields["call"]), fields["constants"]
         # Another version of JAX may hoist other arrays. Those of `args` come last in any.
         constants = fresh.program.constants
         kept = len(saved) if len(saved) == len(constants) else fields["count"]
         constants = constants[: len(constants) - kept] + saved[len(saved) - kept :]
-        return vars(fresh) | {"program": Program.of(fresh.program.code, constants)}
+        vars(self).update(vars(fresh), program=Program.of(fresh.program.code, constants))
 
     def __call__(self, x: Array) -> Array:
         """The function at each element of `x`."""

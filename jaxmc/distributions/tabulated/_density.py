@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core import loops
+from jaxmc._backend import fusion
+from jaxmc._backend.compaction import repair
+from jaxmc._backend.hardware import hardware
+from jaxmc._backend.sharding import auto_sharded
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.checks import FINITE, as_count, as_floats, concrete, poison, require
-from jaxmc._core.compact import repair
-from jaxmc._core.placement import placed
-from jaxmc._core.platform import on_cpu
+from jaxmc._core.checks import FINITE, as_count, as_floats, concrete, nan_if_invalid, require
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Numbers, default_float
 from jaxmc._numerics.roots import least_float
-from jaxmc._tracing.compiling import compiled_hastily
+from jaxmc._tracing.compiling import compiled_unoptimized
 from jaxmc._tracing.derivatives import with_derivatives
 from jaxmc.distributions.tabulated._curve import Curve
 from jaxmc.distributions.tabulated._numerical import (
@@ -39,7 +39,7 @@ _NOT_A_CDF = (
 _MOST_PIECES = 2**18  # the set-up takes time in proportion to their square
 
 
-@placed
+@auto_sharded
 def from_density(
     log_density: Function,
     low: Numbers = -np.inf,
@@ -101,7 +101,7 @@ def as_layout(
     return (*ends, points), size
 
 
-@compiled_hastily
+@compiled_unoptimized
 def _from_density(
     curve: Curve, low: Array, high: Array, points: Array, *, pieces: int
 ) -> "Inverted":
@@ -146,7 +146,7 @@ class Inverted(Numerical):
 
     def _look_up(self, source: Any, uniforms: Any) -> Array:
         """The quantiles at `uniforms(source)`. Reading bits twice is cheaper than storing them."""
-        if not on_cpu():  # where a repair would wait for the host
+        if hardware().waits_for_host:  # as a repair would make it
             return self._table.quantile(uniforms(source))
         law, fixed = lax.stop_gradient((self, source))
 
@@ -154,8 +154,8 @@ class Inverted(Numerical):
             x = law._shortcut.quantile(place)
             return jnp.where(x < np.inf, jnp.clip(x, *law._reach), np.inf)
 
-        place = loops.stored(lambda: law._shortcut.place(uniforms(fixed)))
-        x = loops.stored(by_shortcut)
+        place = fusion.materialize(lambda: law._shortcut.place(uniforms(fixed)))
+        x = fusion.materialize(by_shortcut)
         x = repair(x, x == np.inf, lambda some: law._table.quantile(uniforms(some)), fixed)
         return with_derivatives(x, self._table.quantile(uniforms(source)))
 
@@ -165,7 +165,7 @@ class Inverted(Numerical):
         typical = lax.stop_gradient(self._table.start[self._table.cells.tail.argmax()])
         value = self._curve.where(inside, x, typical) - self.log_normalizer
         # NaN here is the formula's overflow, or a single point: more would have been refused.
-        return poison(jnp.where(inside & (value == value), value, -np.inf), x == x)
+        return nan_if_invalid(jnp.where(inside & (value == value), value, -np.inf), x == x)
 
     @each_law
     def _tails(self, x: Array) -> tuple[Array, Array]:
@@ -175,7 +175,7 @@ class Inverted(Numerical):
         return self._table.quadrature()
 
 
-@placed
+@auto_sharded
 def from_cdf(
     cdf: Function,
     low: Numbers = -np.inf,
@@ -226,7 +226,7 @@ def _quantiles(cdf: Curve, low: Array, high: Array) -> Array:
     return least_float(lambda x: cdf(x) >= levels, *ends)
 
 
-@compiled_hastily
+@compiled_unoptimized
 def _from_cdf(
     cdf: Curve, curve: Curve, low: Array, high: Array, points: Array, *, pieces: int
 ) -> Inverted:

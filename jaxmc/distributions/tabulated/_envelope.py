@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core import loops
-from jaxmc._core.placement import placed
+from jaxmc._backend import loops
+from jaxmc._backend.sharding import auto_sharded
 from jaxmc._core.pytree import select
 from jaxmc._core.status import Check, resolution_check
 from jaxmc._core.types import Function, Numbers
 from jaxmc._numerics.roots import least_float
-from jaxmc._tracing.compiling import compiled_hastily
+from jaxmc._tracing.compiling import compiled_unoptimized
 from jaxmc._tracing.derivatives import with_derivatives
 from jaxmc.distributions.tabulated._curve import Curve
 from jaxmc.distributions.tabulated._density import as_layout
@@ -50,7 +50,7 @@ _NOT_CONCAVE = (
 )
 
 
-@placed
+@auto_sharded
 def find_envelope(
     log_density: Function,
     low: Numbers = -np.inf,
@@ -136,7 +136,7 @@ class _Tangents(NamedTuple):
         return cls(offset, height, slope, scale, near / far, area)
 
 
-@compiled_hastily
+@compiled_unoptimized
 def _find_envelope(curve: Curve, low: Array, high: Array) -> Hat:
     given = jnp.stack([low, high])
     curve, limits = lax.stop_gradient((curve, given))

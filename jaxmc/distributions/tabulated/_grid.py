@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._backend.sharding import auto_sharded
 from jaxmc._core.bits import Uniforms
-from jaxmc._core.checks import FINITE, as_floats, concrete, poison, require
-from jaxmc._core.placement import placed
+from jaxmc._core.checks import FINITE, as_floats, concrete, nan_if_invalid, require
 from jaxmc._core.status import Check, resolution_check
 from jaxmc._core.types import Function, Numbers, default_float
 from jaxmc._numerics.wide import take
-from jaxmc._tracing.compiling import compiled_hastily
+from jaxmc._tracing.compiling import compiled_unoptimized
 from jaxmc.distributions.tabulated._curve import Curve
 from jaxmc.distributions.tabulated._numerical import (
     Cells,
@@ -26,7 +26,7 @@ from jaxmc.distributions.tabulated._numerical import (
 from jaxmc.distributions.tabulated._pmf import Atoms, Blocks
 
 
-@placed
+@auto_sharded
 def from_grid(
     grid: Numbers,
     log_density: Numbers | Function,
@@ -73,7 +73,7 @@ def from_grid(
     return vetted(_from_grid(grid, values, interpolate=bool(interpolate)))
 
 
-@compiled_hastily
+@compiled_unoptimized
 def _from_grid(grid: Array, values: Array | Curve, *, interpolate: bool) -> Numerical:
     if isinstance(values, Curve):
         fixed = lax.stop_gradient(values(grid))
@@ -155,7 +155,7 @@ class Interpolated(Numerical):
         index, _, below, above = self._place(x)
         density = take(self._density, index) * above + take(self._density, index + 1) * below
         inside = (x >= self.low) & (x <= self.high)
-        return poison(jnp.where(inside, safe_log(density), -np.inf), x == x)
+        return nan_if_invalid(jnp.where(inside, safe_log(density), -np.inf), x == x)
 
     def _quadrature(self) -> Quadrature:
         y = (0.5 + np.array([[-1], [1]]) / np.sqrt(12)).astype(self._dtype)

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core import loops
+from jaxmc._backend import fusion
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.checks import poison
+from jaxmc._core.checks import nan_if_invalid
 from jaxmc._core.status import Check
 from jaxmc._core.types import Numbers
 from jaxmc._numerics.wide import take
@@ -102,7 +102,7 @@ class Hat(Numerical):
 
     def _draw_squeezed(self, bits: Bits) -> tuple[Array, Array]:
         """Draws, and `log_squeeze - log_prob` at each, which takes no search."""
-        tail = loops.stored(lambda: bits.uniforms(self._dtype).signed())
+        tail = fusion.materialize(lambda: bits.uniforms(self._dtype).signed())
         x, arc = self._at(tail)
         return x, self.log_bound + take(self._log_shares, arc)
 
@@ -130,7 +130,7 @@ class Hat(Numerical):
     @each_law
     def log_density(self, x: Array) -> Array:
         arc, y, inside = self._place(x)
-        return poison(jnp.where(inside, self._arcs.log_density(arc, y), -np.inf), x == x)
+        return nan_if_invalid(jnp.where(inside, self._arcs.log_density(arc, y), -np.inf), x == x)
 
     @each_law
     def _squeeze(self, x: Array) -> Array:

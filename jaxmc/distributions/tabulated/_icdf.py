@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.checks import poison
-from jaxmc._core.placement import placed
+from jaxmc._backend.sharding import auto_sharded
+from jaxmc._core.checks import nan_if_invalid
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, default_float
 from jaxmc._numerics.roots import find_root
-from jaxmc._tracing.compiling import compiled_hastily
+from jaxmc._tracing.compiling import compiled_unoptimized
 from jaxmc.distributions.tabulated._curve import Curve
 from jaxmc.distributions.tabulated._numerical import (
     INACCURATE,
@@ -32,7 +32,7 @@ _NOT_INCREASING = (
 )
 
 
-@placed
+@auto_sharded
 def from_icdf(
     icdf: Function, *, isf: Function | None = None, args: tuple[Any, ...] = ()
 ) -> "Quantiles":
@@ -144,7 +144,7 @@ class Quantiles(Numerical):
         miss, slope = _excess(tail, level, is_upper, self._curve)
         # Where `icdf` jumps over x, there is no density.
         reached &= jnp.abs(miss) <= 64 * np.finfo(self._dtype).eps * (slope + jnp.abs(level))
-        return poison(jnp.where(reached, -safe_log(slope), -np.inf), x == x)
+        return nan_if_invalid(jnp.where(reached, -safe_log(slope), -np.inf), x == x)
 
     def _quadrature(self) -> Quadrature:
         nodes, weights = np.polynomial.legendre.leggauss(8)
@@ -159,4 +159,4 @@ class Quantiles(Numerical):
         return Quadrature(x[0], x - x[0], weights, tail, jnp.maximum(4 * floors, 1e-12))
 
 
-_quantiles = compiled_hastily(Quantiles)
+_quantiles = compiled_unoptimized(Quantiles)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Uniforms
-from jaxmc._core.checks import NOT_NAN, concrete, poison
+from jaxmc._core.checks import NOT_NAN, concrete, nan_if_invalid
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check, Result, all_passed, in_turn, refuse, reported
 from jaxmc._core.types import Shape, Tree
@@ -151,7 +151,7 @@ class Numerical(Unguarded, Result):
         """A failed refusal makes the law invalid, and a failed check only inaccurate."""
         self._usable = all_passed(refusals)
         figures = (log_normalizer, lax.stop_gradient(u_error))
-        self.log_normalizer, self.u_error = poison(figures, self._usable)
+        self.log_normalizer, self.u_error = nan_if_invalid(figures, self._usable)
         self._checks = in_turn(*refusals, checks)
 
     @property
@@ -177,11 +177,11 @@ class Numerical(Unguarded, Result):
         raise NotImplementedError
 
     def _plain_tails(self, x: Array) -> tuple[Array, Array]:
-        return poison(self._tails(x), x == x)
+        return nan_if_invalid(self._tails(x), x == x)
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         smaller, is_lower = smaller_tail(*self._tails(x))
-        smaller = poison(smaller, x == x)
+        smaller = nan_if_invalid(smaller, x == x)
         return in_order(is_lower, safe_log(smaller), jnp.log1p(-smaller))
 
     @each_law
@@ -204,7 +204,7 @@ class Numerical(Unguarded, Result):
             x.dtype
         )
         mean = centre.astype(x.dtype) + shift + (rest[0, 1] - rest[0, 0])
-        return mean, poison(squares.sum() + rest[1].sum(), mean == mean)
+        return mean, nan_if_invalid(squares.sum() + rest[1].sum(), mean == mean)
 
 
 def vetted(law: Law, curve: Tree = None) -> Law:

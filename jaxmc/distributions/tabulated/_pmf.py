@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core import loops
+from jaxmc._backend import loops
+from jaxmc._backend.sharding import auto_sharded
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.checks import as_array, as_count, concrete, poison, require
-from jaxmc._core.placement import placed
+from jaxmc._core.checks import as_array, as_count, concrete, nan_if_invalid, require
 from jaxmc._core.status import Check, resolution_check
 from jaxmc._core.types import Function, Numbers, default_int
 from jaxmc._numerics.wide import take
-from jaxmc._tracing.compiling import compiled_hastily
+from jaxmc._tracing.compiling import compiled_unoptimized
 from jaxmc.distributions.tabulated._curve import Curve
 from jaxmc.distributions.tabulated._numerical import (
     INACCURATE,
@@ -70,10 +70,6 @@ class Atoms(Numerical):
         self._conclude(*verdict)
 
     discrete = True
-
-    @classmethod
-    def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        return {"_curve" if name == "_program" else name: x for name, x in fields.items()}
 
     @property
     def _integer(self) -> bool:
@@ -140,7 +136,7 @@ class Atoms(Numerical):
         else:
             typical = self._blocks.first[self._cells.mass.argmax()]
             value = self._curve.where(is_value, x, typical)
-        return poison(
+        return nan_if_invalid(
             jnp.where(is_value & (value == value), value - self.log_normalizer, -np.inf), x == x
         )
 
@@ -161,7 +157,7 @@ class Atoms(Numerical):
         return Quadrature(first, (count - 1) / 2 + spread, weights, tail)
 
 
-@placed
+@auto_sharded
 def from_pmf(
     log_pmf: Function,
     low: Numbers = 0,
@@ -256,7 +252,7 @@ def probes(edges: Any) -> Any:
     return first + xp.stack([0 * span, span, span // 2, (span + 1) // 2])
 
 
-@compiled_hastily
+@compiled_unoptimized
 def _from_pmf(
     curve: Curve, low: Array, high: Array, valid: Array, *, listed: int | None, fineness: int
 ) -> Atoms:

@@ -12,7 +12,7 @@ from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check
 from jaxmc._core.types import default_float, default_int
 from jaxmc._numerics.series import horner
-from jaxmc._tracing.compiling import compiled_hastily
+from jaxmc._tracing.compiling import compiled_unoptimized
 from jaxmc.distributions.tabulated._curve import Curve
 from jaxmc.distributions.tabulated._density import Inverted, as_layout
 from jaxmc.distributions.tabulated._grid import from_values
@@ -98,7 +98,7 @@ def _with_total_checked(law: Law) -> Law:
     return replace(law, _checks=(*law._checks, Check(whole, _LOST, jnp.exp(law.log_normalizer))))
 
 
-_listed = compiled_hastily(from_values)
+_listed = compiled_unoptimized(from_values)
 
 
 def _discrete(logpmf: Any, low: Any, high: Any, median: float, pieces: int | None) -> Atoms:
@@ -123,7 +123,7 @@ def _discrete(logpmf: Any, low: Any, high: Any, median: float, pieces: int | Non
     return _sum(edges, centre, values.astype(default_float()))
 
 
-@compiled_hastily
+@compiled_unoptimized
 def _sum(edges: Any, centre: Any, values: Any) -> Atoms:
     return _with_total_checked(summed(edges, centre, values, None, True))
 
@@ -166,7 +166,7 @@ def _continuous(
     return _invert(_fit(logpdf, edges, 2 * size), first, last, points, pieces=size)
 
 
-@compiled_hastily
+@compiled_unoptimized
 def _invert(fit: _Polynomials, low: Array, high: Array, points: Array, *, pieces: int) -> Inverted:
     curve = Curve("frozen", _fitted, (fit,))
     found = tabulate(curve, low, high, points, pieces)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core import loops
+from jaxmc._backend import loops
 from jaxmc.distributions.tabulated._pieces import Pieces, Precision, midpoint, nodes, spacing
 
 LEAST_TAIL = 1e-30

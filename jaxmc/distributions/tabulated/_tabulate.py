@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Uniforms
-from jaxmc._core.checks import poison
+from jaxmc._core.checks import nan_if_invalid
 from jaxmc._core.status import Check, resolution_check
 from jaxmc._numerics.roots import find_root
 from jaxmc._numerics.series import horner
@@ -227,7 +227,7 @@ def _carried(x: Array, knots: Knots, poles: Array) -> Array:
     def motion(knot: Array) -> Array:
         finite = jnp.where(jnp.isinf(knot), 0, knot)
         at_pole = (knot[..., None] == poles.ravel()).any(-1)
-        return jnp.atleast_1d(poison(finite - lax.stop_gradient(finite), ~at_pole))
+        return jnp.atleast_1d(nan_if_invalid(finite - lax.stop_gradient(finite), ~at_pole))
 
     places = lax.stop_gradient(jnp.concatenate([jnp.atleast_1d(knot) for knot in knots]))
     order = jnp.argsort(places)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import POSITIVE, poison
-from jaxmc._core.pytree import saved_as, select
+from jaxmc._core.checks import POSITIVE, nan_if_invalid
+from jaxmc._core.pytree import select
 from jaxmc.mcmc._positions import columns
 from jaxmc.mcmc.adaptation import Dial, Metric, Warmup
 
@@ -33,7 +33,6 @@ class Launch(NamedTuple):
     damping: Any = 1
 
 
-@saved_as("step_size", "reach", "rejected", "metric")
 class Dynamics(NamedTuple):
     """`reach` shortens trajectories that leave the support. `rejected` is the share aimed at."""
 
@@ -53,7 +52,7 @@ class Dynamics(NamedTuple):
         """The most steps and their size, given the user's `fixed` size and `most` steps."""
         size = self.step_size.value
         if fixed is not None:
-            size = poison(fixed, POSITIVE.holds(fixed)).astype(size.dtype)
+            size = nan_if_invalid(fixed, POSITIVE.holds(fixed)).astype(size.dtype)
         elif most is not None:
             size *= self.reach.value
         if most is not None:

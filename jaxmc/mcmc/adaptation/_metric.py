@@ -15,8 +15,8 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core import loops
-from jaxmc._core.pytree import saved_as, select
+from jaxmc._backend import loops
+from jaxmc._core.pytree import select
 from jaxmc.mcmc.adaptation._matrices import balanced_root, dot
 from jaxmc.mcmc.adaptation._spikes import Spikes
 from jaxmc.mcmc.adaptation._warmup import Warmup
@@ -30,7 +30,6 @@ _SPIKE_ENDS = (0.08, 0.15, 0.3, 0.75)
 _MOST_SPIKED = 2**17  # dimensions
 
 
-@saved_as("factor", "inverse", "moves", "mean", "scatter", "variance", "widest", "spikes@2")
 class Metric(NamedTuple):
     """`factor` and its `inverse` are matrices, or vectors that stand for diagonal ones.
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.pytree import saved_as, select
+from jaxmc._core.pytree import select
 from jaxmc.mcmc.adaptation._matrices import balanced_root, dot, eigen
 from jaxmc.mcmc.adaptation._warmup import Warmup
 
@@ -21,7 +21,6 @@ RANK = 16
 _LEAST_STRETCH = math.log(1.25)  # a smaller one is noise
 
 
-@saved_as("left", "right", "stretch", "basis", "moves", "mean", "sketch")
 class Spikes(NamedTuple):
     """The matrix I + `left` (`stretch` - 1) `right`ᵀ, where `right`ᵀ `left` = I.
 

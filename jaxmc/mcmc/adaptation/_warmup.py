@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core import loops
-from jaxmc._core.pytree import saved_as
+from jaxmc._backend import loops
 from jaxmc._core.types import Tree
-from jaxmc._run.job import Devices
+from jaxmc._run.devices import Devices
 
 
 class Warmup(NamedTuple):
@@ -71,7 +70,6 @@ class Warmup(NamedTuple):
         return loops.cond(due, updated, lambda: tuning)
 
 
-@saved_as("value", "error", "crossings")
 class Dial(NamedTuple):
     """A positive setting, turned until an error averages zero.
 

@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.elements import Elements, ravel
-from jaxmc._core.pytree import saved_as
 from jaxmc._core.types import Tree
 from jaxmc._numerics.exact import Sum
 from jaxmc.mcmc._positions import is_float
@@ -102,7 +101,6 @@ class Batches(NamedTuple):
         return jnp.where(self.stuck().any(-1), jnp.nan, figure)
 
 
-@saved_as("first", "values", "squares")
 class Running(NamedTuple):
     """Sums that grow into `Batches`: of the values, and their squares, less each batch's first."""
 

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core import loops
+from jaxmc._backend import loops
 from jaxmc._core.elements import ravel
 from jaxmc._core.types import Tree
-from jaxmc._tracing.compiling import compiled, compiled_hastily
+from jaxmc._tracing.compiling import compiled, compiled_unoptimized
 from jaxmc.mcmc._positions import from_first
 from jaxmc.mcmc.diagnostics._batches import Batches
 from jaxmc.mcmc.diagnostics._statistics import LEAST_DRAWS, convergence
@@ -69,7 +69,7 @@ def as_table(records: Tree) -> Array:
     return ravel(jax.tree.map(lambda x: from_first(x, x[:1, ..., :1]), records), before=1, after=1)
 
 
-@compiled_hastily
+@compiled_unoptimized
 def screened(records: Tree, ess: int) -> Mixing:
     table = as_table(records)
     return Mixing.of(*Batches.of_ranks(table), len(table), jnp.isfinite(table).all((0, 2)), ess)

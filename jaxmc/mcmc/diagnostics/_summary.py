@@ -8,14 +8,14 @@ from jax import Array
 
 from jaxmc._core.elements import Elements, ravel
 from jaxmc._core.types import Tree
-from jaxmc._tracing.compiling import compiled, compiled_hastily
+from jaxmc._tracing.compiling import compiled, compiled_unoptimized
 from jaxmc.mcmc._positions import named_entries
 from jaxmc.mcmc.diagnostics import _statistics
 from jaxmc.mcmc.diagnostics._batches import is_batches
 
 _MOST_ROWS = 20  # of one entry
 _FORMATS = {"mcse": ".2g", "ess": ".0f", "tail ess": ".0f", "rhat": ".3f"}
-_ravel, _each_scalar = compiled_hastily(ravel), compiled_hastily(_statistics.each_scalar)
+_ravel, _each_scalar = compiled_unoptimized(ravel), compiled_unoptimized(_statistics.each_scalar)
 
 Shapes = dict[str, tuple[int, ...]]
 Columns = dict[str, np.ndarray]

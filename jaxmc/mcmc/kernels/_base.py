@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._backend.sharding import auto_sharded
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import as_key, check_callable, is_distribution
-from jaxmc._core.placement import placed
-from jaxmc._core.pytree import Extensible, Pytree, saved_as, select
+from jaxmc._core.pytree import Extensible, Pytree, select
+from jaxmc._core.settings import standard_promotion
 from jaxmc._core.status import Check
-from jaxmc._core.types import Function, Tree, usual_promotion
+from jaxmc._core.types import Function, Tree
 from jaxmc._tracing.compiling import compiled, holds_code
-from jaxmc._tracing.functions import evaluate_number, hoisted
+from jaxmc._tracing.functions import closure_converted, evaluate_number
 from jaxmc.mcmc._bounds import Bounds, constrain, free
 from jaxmc.mcmc._positions import as_position, each_chain, require_floats
 from jaxmc.mcmc.adaptation import Warmup
@@ -79,7 +80,6 @@ class Target(NamedTuple):
         return evaluate_number("log_density", self.function, values, ())
 
 
-@saved_as("position", "log_density", "memory")
 class State(NamedTuple):
     """Where chains are, and what else their kernel carries from step to step.
 
@@ -151,7 +151,7 @@ class Kernel(Extensible):
     # Whether the position is all of the Markov state, so that `init_batch` may come between steps.
     _restarts: ClassVar[bool] = True
 
-    @placed
+    @auto_sharded
     def init(self, position: Tree, log_density: Function | None) -> State:
         """The state of one chain at `position`, for use with `step`.
 
@@ -165,7 +165,7 @@ class Kernel(Extensible):
         position = as_position("position", position)
         return _init_one(*prepared(self, log_density, position, (), {}), position)
 
-    @placed
+    @auto_sharded
     def step(self, key: Array, state: State, log_density: Function | None) -> tuple[State, Info]:
         """One move of one chain, with no tuning: `state.position` and `info.accepted` tell of it.
 
@@ -277,10 +277,6 @@ class Kernel(Extensible):
         """Roughly the log volume of the peak that each chain is on, if the kernel can tell."""
         return None
 
-    @classmethod
-    def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        return dict.fromkeys(cls._fields) | fields
-
 
 def prepared(
     kernel: Kernel,
@@ -298,8 +294,8 @@ def prepared(
     owner = getattr(function, "__self__", None)
     if function is not None and (args or not isinstance(owner, Pytree) or is_distribution(owner)):
         check_callable("log_density", function)
-        function = hoisted(_evaluated, (position,), function, args)
-    with usual_promotion():
+        function = closure_converted(_evaluated, (position,), function, args)
+    with standard_promotion():
         part = jax.eval_shape(lambda x: free(bounds, x), position) if bounds else position
         kernel = kernel._traced(part, position, Target(function, args, bounds, **heat))
     return kernel, Target(function, args if holds_code(kernel) else (), bounds, **heat)

@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import check_callable
-from jaxmc._core.pytree import Pytree, replace, saved_as, select
+from jaxmc._core.pytree import Pytree, replace, select
 from jaxmc._core.types import Function, Tree
-from jaxmc._tracing.functions import hoisted
+from jaxmc._tracing.functions import closure_converted
 from jaxmc.mcmc._positions import each_chain, key_type
 from jaxmc.mcmc.adaptation import Warmup
 from jaxmc.mcmc.kernels._base import Info, Kernel, State, Target
@@ -47,9 +47,9 @@ class OneAtATime(Kernel):
 
     def _traced(self, part: Tree, position: Tree, target: Target) -> Self:
         context, held = (target.given, target.coldness), (self, target._replace(given=None))
-        init = hoisted(_init, (part, *context), *held)
+        init = closure_converted(_init, (part, *context), *held)
         inner = jax.eval_shape(lambda *inputs: init(*inputs), part, *context)
-        step = hoisted(_step, (key_type(), inner, *context), *held)
+        step = closure_converted(_step, (key_type(), inner, *context), *held)
         return replace(self, kernel=None, _programs=(init, step))
 
 
@@ -70,7 +70,6 @@ def _step(
     return State(inner.position, memory=_KeyWords.pack(inner)), info
 
 
-@saved_as("words")
 class _KeyWords(Pytree):
     """A JAX key in a kernel's state, as a plain array that can be split by chain and saved."""
 
@@ -96,7 +95,6 @@ class _KeyWords(Pytree):
         return jax.tree.map(key, tree, is_leaf=lambda x: isinstance(x, cls))
 
 
-@saved_as("inner", "drawn")
 class _Seeded(NamedTuple):
     """A state with random parts, such as a momentum. `init` has no key, so a step draws them."""
 

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core import loops
+from jaxmc._backend import loops
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import check_option
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Tree
-from jaxmc._tracing.functions import call, hoisted
+from jaxmc._tracing.functions import call, closure_converted
 from jaxmc.mcmc._positions import conform, each_chain, key_type
 from jaxmc.mcmc.adaptation import Warmup
 from jaxmc.mcmc.kernels._base import Info, Kernel, State, Target, events, gradients_taken, per_chain
@@ -33,7 +33,7 @@ class _Conditional(Kernel):
     _spelling = "_Conditional draw label"
 
     def _traced(self, part: Tree, position: Tree, target: Target) -> Self:
-        program = hoisted(self._drawn, (key_type(), part, position), target.args)
+        program = closure_converted(self._drawn, (key_type(), part, position), target.args)
         return replace(self, draw=None, _draw=program)
 
     def _drawn(self, key: Array, block: Tree, position: Tree, args: tuple[Any, ...]) -> Tree:

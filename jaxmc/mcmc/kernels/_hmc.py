@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core import loops
+from jaxmc._backend import loops
+from jaxmc._backend.hardware import hardware
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import Constraint, as_count, poison, require
+from jaxmc._core.checks import Constraint, as_count, nan_if_invalid, require
 from jaxmc._core.elements import Elements
-from jaxmc._core.platform import on_cpu
 from jaxmc._core.types import Tree
 from jaxmc._variates.normal import draw_normal
 from jaxmc.mcmc._positions import as_scales, columns, from_columns, named_entries, require_floats
@@ -104,7 +104,9 @@ class HMC(Kernel):
         momentum = draw_normal(stream.elements((len(x),), leading=True), x.dtype)
         launch = Launch(momentum, *tuning.length(stream, warmup, self.step_size, self.steps))
         if self.acceptance is not None:
-            launch = launch._replace(size=poison(launch.size, _SHARE.holds(self.acceptance)))
+            launch = launch._replace(
+                size=nan_if_invalid(launch.size, _SHARE.holds(self.acceptance))
+            )
         scouting = tuned and is_scouting(warmup)
         launch = flung(scouting, stream, launch)
 
@@ -186,7 +188,7 @@ def _repeated(step: Callable[[_Phase], _Phase], count: Array, point: _Phase) -> 
     def times(count: Any, step: Callable[[_Phase], _Phase], point: _Phase) -> _Phase:
         return loops.fori_loop(0, count, lambda _, x: step(x), point)
 
-    if on_cpu():
+    if not hardware().waits_for_host:
         return times(count, step, point)
     point = times(count // _BLOCK, lambda x: times(_BLOCK, step, x), point)
     return times(count % _BLOCK, step, point)

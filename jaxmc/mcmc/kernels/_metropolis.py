@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import POSITIVE, check_callable, poison
-from jaxmc._core.pytree import replace, saved_as, select
+from jaxmc._core.checks import POSITIVE, check_callable, nan_if_invalid
+from jaxmc._core.pytree import replace, select
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Tree
-from jaxmc._tracing.functions import call, hoisted
+from jaxmc._tracing.functions import call, closure_converted
 from jaxmc._variates.normal import draw_normal
 from jaxmc.distributions import Distribution, as_distribution
 from jaxmc.mcmc._positions import (
@@ -80,7 +80,7 @@ class Metropolis(Kernel):
         return state, None, info
 
     def _traced(self, part: Tree, position: Tree, target: Target) -> Self:
-        program = hoisted(self._proposed, (key_type(), part))
+        program = closure_converted(self._proposed, (key_type(), part))
         return replace(self, propose=None, log_proposal=None, _propose=program)
 
     def _proposed(self, key: Array, old: Tree) -> tuple[Tree, Any]:
@@ -169,7 +169,6 @@ def _beyond(x: Array, other: Array) -> Array:
     return 2 * x - other if is_float(x) else jnp.where(x > 0, x - 1, x).astype(x.dtype)
 
 
-@saved_as("scale", "metric")
 class Stride(NamedTuple):
     scale: Dial
     metric: Metric
@@ -214,7 +213,7 @@ class RandomWalk(Kernel):
             jump = tuning.scale.value * tuning.metric.colour(noise)
         else:
             scale = spread("scale", self.scale, state.position)
-            jump = poison(scale, POSITIVE.holds(scale)) * noise
+            jump = nan_if_invalid(scale, POSITIVE.holds(scale)) * noise
         proposal = self.init_batch(from_columns(x + jump, state.position), target)
         state, info = self.accept(stream, state, proposal)
 

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core import loops
+from jaxmc._backend import loops
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import FINITE, POSITIVE, check_callable, poison, require
+from jaxmc._core.checks import FINITE, POSITIVE, check_callable, nan_if_invalid, require
 from jaxmc._core.elements import Elements
 from jaxmc._core.pytree import replace, select
-from jaxmc._core.types import Function, Tree, on_purpose, usual_promotion
-from jaxmc._tracing.functions import call, hoisted
+from jaxmc._core.settings import allow_transfers_and_infs, standard_promotion
+from jaxmc._core.types import Function, Tree
+from jaxmc._tracing.functions import call, closure_converted
 from jaxmc.mcmc._positions import as_numbers, as_scales, columns, each_chain, from_columns, spread
 from jaxmc.mcmc.adaptation import Metric, Warmup
 from jaxmc.mcmc.kernels._base import Info, Kernel, State, Target, per_chain
@@ -102,7 +103,9 @@ class Slice(Kernel):
         if self.solve is None or Elements.of(part).size > 1:
             return self
         inputs = jax.eval_shape(target.at, part, target.given), position
-        return replace(self, solve=None, _solve=hoisted(self._solved, inputs, target.args))
+        return replace(
+            self, solve=None, _solve=closure_converted(self._solved, inputs, target.args)
+        )
 
     def _solved(self, level: Array, position: Tree, args: tuple[Any, ...]) -> list[Array]:
         assert self.solve is not None
@@ -159,7 +162,7 @@ class Slice(Kernel):
         if self._steps_out:
             if metric is None:
                 width = spread("width", self.width, state.position)
-                direction *= poison(width, POSITIVE.holds(width))
+                direction *= nan_if_invalid(width, POSITIVE.holds(width))
             else:
                 direction = _WIDTH * metric.colour(direction)
             origin, low = x, -stream.fork("place").uniform(x.dtype)
@@ -232,8 +235,8 @@ def _resized(search: _Bracket, above: Array) -> _Bracket:
     return select(search.left > 0, leftward, select(search.right > 0, rightward, shrunk))
 
 
-@on_purpose()
-@usual_promotion()
+@allow_transfers_and_infs()
+@standard_promotion()
 def _as_limits(limits: Any) -> tuple[Tree, Tree]:
     if not isinstance(limits, tuple | list) or len(limits) != 2:
         raise TypeError(f"`limits` must be a pair (low, high); got {limits!r}.")

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import as_count
-from jaxmc._core.pytree import replace, saved_as
+from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check
 from jaxmc._core.types import Tree
 from jaxmc.mcmc._positions import columns
@@ -32,7 +32,6 @@ _WIDEST_GAP = math.log(10)
 _LEAST_POWER = 1e-6
 
 
-@saved_as("gaps", "replicas")
 class Ladder(NamedTuple):
     """The gaps between the logs of neighbouring powers, and each replica's own tuning."""
 
