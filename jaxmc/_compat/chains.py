@@ -28,7 +28,6 @@ HISTORY = History(
         "mcmc._tempering._Tuning": "mcmc.kernels._tempering.Ladder",
         "mcmc._warmup.Dial": "mcmc.adaptation.Dial",
     },
-    renamed_fields={},
     added_fields={
         "Chains": {"_stats": None, "_tuning": {}},
         "HMC": {"acceptance": None},

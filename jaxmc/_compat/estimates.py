@@ -3,8 +3,6 @@
 from jaxmc._compat.history import History
 
 HISTORY = History(
-    moved={},
-    renamed_fields={},
     added_fields={
         "Estimate": {"log_normalizer_stderr": None},
     },

@@ -1,4 +1,4 @@
-"""What earlier releases stored of `distributions` and `sampling`."""
+"""What earlier releases stored of the named and the combined laws."""
 
 from jaxmc._compat.history import History
 
@@ -34,15 +34,9 @@ HISTORY = History(
         "distributions._transformed.Transformed": "distributions.Transformed",
         "distributions._truncated.Truncated": "distributions.Truncated",
         "distributions._uniform.Uniform": "distributions.Uniform",
-        "sampling._atoms.Atoms": "distributions.tabulated._pmf.Atoms",
-        "sampling._atoms.Blocks": "distributions.tabulated._pmf.Blocks",
-        "sampling._cells.Cells": "distributions.tabulated._numerical.Cells",
-        "sampling._grid.Interpolated": "distributions.tabulated._grid.Interpolated",
     },
-    renamed_fields={"Atoms": {"_program": "_curve"}},
     added_fields={
         "Trials": {"logits": None},
         "Elliptical": {"_rotation": None},
     },
-    saved_names={},
 )

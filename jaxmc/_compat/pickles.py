@@ -4,10 +4,10 @@ import importlib
 import sys
 import types
 
-from jaxmc._compat import chains, estimates, laws, shared
+from jaxmc._compat import chains, estimates, laws, shared, tables, variates
 from jaxmc._compat.history import Fields, lineage
 
-HISTORIES = (shared.HISTORY, laws.HISTORY, estimates.HISTORY, chains.HISTORY)
+HISTORIES = tuple(part.HISTORY for part in (shared, variates, laws, tables, estimates, chains))
 
 
 def install_former_paths() -> None:
