@@ -1,4 +1,10 @@
-"""Masked accept and compact: find the marked slots of an array, and work on those alone."""
+"""Stream compaction: finding the marked slots of an array, so as to work on those alone.
+
+XLA has no arrays of varying length, and `jnp.nonzero` takes a running sum over every slot. Here the
+mask is packed 32 flags to a word, so the running sum is over words, and a slot's rank within its
+word is a population count. This is the rank and select of a succinct bit vector (Jacobson,
+"Space-efficient static trees and graphs", 1989).
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -11,10 +17,14 @@ from jax import Array, lax
 from jaxmc._backend import loops
 from jaxmc._backend.hardware import hardware
 from jaxmc._backend.sharding import may_be_split
-from jaxmc._core.types import known_size
+from jaxmc._core.types import Shape, Tree, known_size
 
-WORD = 32
-COMPACT_FROM = 1024  # below this many slots, whole-array rounds cost less
+WORD = 32  # flags
+COMPACT_FROM = 1024  # slots; for fewer, a pass over the whole array costs less than the search
+_MOST_SLOTS = 2**30  # so that a slot past the end is still an int32
+# `repair` is for rare slots. Its batch is this share of the array, and stays in a CPU's cache.
+_REPAIR_SHARE = 64
+_LARGEST_REPAIR_BATCH = 2**12
 
 
 def pack_flags(flags: Array, axis: int) -> Array:
@@ -24,15 +34,17 @@ def pack_flags(flags: Array, axis: int) -> Array:
 
 
 class Marks(NamedTuple):
-    """The true slots of a flat mask, packed 32 to a word, with a running count by word."""
+    """The true slots of a flat mask. The rank of one is the number of marks before it."""
 
     words: Array
-    ends: Array
+    ends: Array  # the number of marks up to the end of each word
 
     @classmethod
     def from_mask(cls, mask: Array) -> Self:
-        words = pack_flags(jnp.pad(mask, (0, -mask.size % WORD)).reshape(-1, WORD), axis=1)
-        return cls(words, jnp.cumsum(lax.population_count(words).astype(np.int32), dtype=np.int32))
+        rows = jnp.pad(mask, (0, -mask.size % WORD)).reshape(-1, WORD)
+        words = pack_flags(rows, axis=1)
+        counts = lax.population_count(words).astype(np.int32)
+        return cls(words=words, ends=jnp.cumsum(counts, dtype=np.int32))
 
     @property
     def total(self) -> Array:
@@ -40,39 +52,62 @@ class Marks(NamedTuple):
 
     def ranks(self, first: Array, unmarked: int) -> Array:
         """The inverse of `slots`: for each slot, its rank counted from `first`, or `unmarked`."""
-        rest = self.words[:, None] >> jnp.arange(WORD, dtype=np.uint32)
-        ranks = first + self.ends[:, None] - lax.population_count(rest).astype(np.int32)
-        return jnp.where(rest & 1 == 1, ranks, unmarked).ravel()
+        from_slot_on = self.words[:, None] >> jnp.arange(WORD, dtype=np.uint32)
+        ranks = first + self.ends[:, None] - lax.population_count(from_slot_on).astype(np.int32)
+        is_marked = from_slot_on & 1 == 1
+        return jnp.where(is_marked, ranks, unmarked).ravel()
 
     def slots(self, ranks: Array) -> Array:
-        """The position of each `rank`-th marked slot; past the end if there are too few."""
-        method = "scan" if hardware().uses_simd_loops or jnp.ndim(ranks) else "compare_all"
-        row = jnp.searchsorted(self.ends, ranks, side="right", method=method).astype(np.int32)
+        """The position of the marked slot of each rank; past the end if there are too few."""
+        row = self._word_holding(ranks)
         word = self.words.at[row].get(mode="clip")
-        marks_above = (self.ends.at[row].get(mode="clip") - ranks).astype(np.uint32)
+        marks_from_slot_on = (self.ends.at[row].get(mode="clip") - ranks).astype(np.uint32)
+        # Bisect for the highest bit that still has that many marks at or above it.
         bit = jnp.zeros_like(word)
         for width in np.array([16, 8, 4, 2, 1], np.uint32):
-            bit = jnp.where(
-                lax.population_count(word >> (bit + width)) >= marks_above, bit + width, bit
-            )
+            is_reached = lax.population_count(word >> (bit + width)) >= marks_from_slot_on
+            bit = jnp.where(is_reached, bit + width, bit)
         return row * WORD + bit.astype(np.int32)
 
+    def _word_holding(self, ranks: Array) -> Array:
+        method = "scan"
+        if hardware().waits_for_host and jnp.ndim(ranks) == 0:
+            method = "compare_all"  # one kernel, where a bisection takes one for each step
+        return jnp.searchsorted(self.ends, ranks, side="right", method=method).astype(np.int32)
 
-def overwrite(values: Array, mask: Array, compute: Callable[[], Array]) -> Array:
-    """`where(mask, compute(), values)`, at no cost if nothing is marked. It has no derivative.
 
-    A loop of at most one turn is skipped under `vmap` too, where `lax.cond` runs both branches.
+def worth_compacting(shape: Shape, least: int) -> bool:
+    """Whether an array has at least so many slots, and they are not spread over devices."""
+    return least <= known_size(shape) <= _MOST_SLOTS and not may_be_split()
+
+
+def at_slots(x: Array, shape: Shape, slots: Array) -> Array:
+    """`x`, broadcast to `shape`, at flat positions. One shared value stays a scalar."""
+    if x.size == 1:
+        return x.reshape(())
+    flat = jnp.broadcast_to(x, shape).ravel()
+    return flat.at[slots].get(mode="clip", wrap_negative_indices=False)
+
+
+def update_marked(
+    tree: Tree, mask: Array, update: Callable[[Array, Tree], Tree], capacity: int
+) -> Tree:
+    """`tree`, with `update` applied to the positions of each leaf's last axis that `mask` marks.
+
+    `update(slots, part)` gets `capacity` positions at a time, and the tree's values there. It must
+    treat each position on its own: the last batch is filled out with positions past the end, whose
+    results are dropped. There is no derivative.
     """
-    return loops.while_loop(
-        lambda state: state[0],
-        lambda state: (jnp.array(False), jnp.where(mask, compute(), state[1])),
-        (mask.any(), values),
-    )[1]
+    marks = Marks.from_mask(mask)
 
+    def update_batch(batch: Array, tree: Tree) -> Tree:
+        slots = marks.slots(batch * capacity + lax.iota(np.int32, capacity))
+        part = jax.tree.map(lambda x: x.at[..., slots].get(mode="clip"), tree)
+        part = update(slots, part)
+        return jax.tree.map(lambda x, new: x.at[..., slots].set(new, mode="drop"), tree, part)
 
-def worth_compacting(shape: tuple[int, ...], least: int) -> bool:
-    """Slots that are spread over devices stay where they are."""
-    return least <= known_size(shape) <= 2**30 and not may_be_split()
+    batches = -(-marks.total // capacity)
+    return loops.fori_loop(np.int32(0), batches, update_batch, tree)
 
 
 def repair(values: Array, mask: Array, compute: Callable[[Any], Array], inputs: Any) -> Array:
@@ -83,20 +118,28 @@ def repair(values: Array, mask: Array, compute: Callable[[Any], Array], inputs: 
     """
     if not worth_compacting(values.shape, COMPACT_FROM):
         return overwrite(values, mask, lambda: compute(inputs))
-    marks, capacity = Marks.from_mask(mask.ravel()), min(values.size // 64, 2**12)
 
-    def repair_batch(batch: Array, flat: Array) -> Array:
-        slots = marks.slots(batch * capacity + lax.iota(np.int32, capacity))
-        taken = jax.tree.map(lambda x: at_slots(x, values.shape, slots), inputs)
-        return flat.at[slots].set(compute(taken), mode="drop")
+    def compute_at(slots: Array, _: Array) -> Array:
+        return compute(jax.tree.map(lambda x: at_slots(x, values.shape, slots), inputs))
 
-    batches = -(-marks.total // capacity)
-    return loops.fori_loop(np.int32(0), batches, repair_batch, values.ravel()).reshape(values.shape)
+    capacity = min(values.size // _REPAIR_SHARE, _LARGEST_REPAIR_BATCH)
+    repaired = update_marked(values.ravel(), mask.ravel(), compute_at, capacity)
+    return repaired.reshape(values.shape)
 
 
-def at_slots(x: Array, shape: tuple[int, ...], slots: Array) -> Array:
-    """`x`, broadcast to `shape`, at flat positions. One shared value stays a scalar."""
-    if x.size == 1:
-        return x.reshape(())
-    flat = jnp.broadcast_to(x, shape).ravel()
-    return flat.at[slots].get(mode="clip", wrap_negative_indices=False)
+def overwrite(values: Array, mask: Array, compute: Callable[[], Array]) -> Array:
+    """`where(mask, compute(), values)`, at no cost if nothing is marked. It has no derivative.
+
+    A loop of at most one turn is skipped under `vmap` too, where `lax.cond` runs both branches.
+    """
+
+    def is_due(state: tuple[Array, Array]) -> Array:
+        due, _ = state
+        return due
+
+    def write(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        _, old = state
+        return jnp.array(False), jnp.where(mask, compute(), old)
+
+    _, values = loops.while_loop(is_due, write, (mask.any(), values))
+    return values
