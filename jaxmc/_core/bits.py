@@ -22,21 +22,32 @@ from jaxmc._core.types import Shape, known_size
 STREAM_VERSION = 2
 """Goes up in any release that changes the draws for a given key."""
 
+# Threefry's constants, from Salmon et al. The rotations alternate between groups of four rounds.
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_KEY_PARITY = np.uint32(0x1BD11BDA)
+_GROUPS = 5
+
+_MURMUR_MULTIPLIERS = (np.uint32(0x85EBCA6B), np.uint32(0xC2B2AE35))  # of MurmurHash3's finaliser
+_GOLDEN_RATIO = np.uint32(0x9E3779B9)  # 2^32 / φ, added so that zeros do not hash to zero
 
 
 @jax.jit
 def threefry(key0: Array, key1: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
     """Two random words for each counter (x0, x1)."""
-    schedule = (key0, key1, key0 ^ key1 ^ np.uint32(0x1BD11BDA))
+    key_schedule = (key0, key1, key0 ^ key1 ^ _KEY_PARITY)
     x0, x1 = jnp.broadcast_arrays(x0 + key0, x1 + key1)
-    for group in range(1, 6):
-        for turn in _ROTATIONS[(group - 1) % 2]:
+    for group in range(1, _GROUPS + 1):
+        for rotation in _ROTATIONS[(group - 1) % 2]:
             x0 = x0 + x1
-            x1 = ((x1 << np.uint32(turn)) | (x1 >> np.uint32(32 - turn))) ^ x0
-        x0 = x0 + schedule[group % 3]
-        x1 = x1 + (schedule[(group + 1) % 3] + np.uint32(group))
+            x1 = _rotate_left(x1, rotation) ^ x0
+        # The key is injected after every fourth round.
+        x0 = x0 + key_schedule[group % 3]
+        x1 = x1 + (key_schedule[(group + 1) % 3] + np.uint32(group))
     return x0, x1
+
+
+def _rotate_left(x: Array, bits: int) -> Array:
+    return (x << np.uint32(bits)) | (x >> np.uint32(32 - bits))
 
 
 @jax.jit
@@ -46,14 +57,15 @@ def _absorb(key0: Array, key1: Array, word: Array) -> tuple[Array, Array]:
     The cipher makes streams with different keys independent, so this need only keep keys
     apart. It is a bijection of the key: two Feistel steps of MurmurHash3's finaliser.
     """
+    key0 = key0 + _murmur_finalize(key1 + word + _GOLDEN_RATIO)
+    key1 = key1 + _murmur_finalize(key0 ^ word)
+    return key0, key1
 
-    def scramble(x: Array) -> Array:
-        x = (x ^ (x >> np.uint32(16))) * np.uint32(0x85EBCA6B)
-        x = (x ^ (x >> np.uint32(13))) * np.uint32(0xC2B2AE35)
-        return x ^ (x >> np.uint32(16))
 
-    key0 = key0 + scramble(key1 + word + np.uint32(0x9E3779B9))
-    return key0, key1 + scramble(key0 ^ word)
+def _murmur_finalize(x: Array) -> Array:
+    x = (x ^ (x >> np.uint32(16))) * _MURMUR_MULTIPLIERS[0]
+    x = (x ^ (x >> np.uint32(13))) * _MURMUR_MULTIPLIERS[1]
+    return x ^ (x >> np.uint32(16))
 
 
 class Uniforms(NamedTuple):
@@ -67,17 +79,21 @@ class Uniforms(NamedTuple):
 
     @classmethod
     def from_words(cls, high: Array, low: Array, dtype: Any) -> Self:
-        return cls(unit_interval(high, low, dtype), unit_interval(~high, ~low, dtype))
+        return cls(lower=unit_interval(high, low, dtype), upper=unit_interval(~high, ~low, dtype))
 
     @classmethod
     def from_signed(cls, tail: Array) -> Self:
         """The inverse of `signed`. The tail may also be the larger of the two."""
-        size = jnp.clip(abs(tail), np.finfo(tail.dtype).tiny, 1 - np.finfo(tail.dtype).epsneg)
-        return cls(jnp.where(tail < 0, 1 - size, size), jnp.where(tail < 0, size, 1 - size))
+        floats = np.finfo(tail.dtype)
+        size = jnp.clip(abs(tail), floats.tiny, 1 - floats.epsneg)
+        is_upper = tail < 0
+        lower = jnp.where(is_upper, 1 - size, size)
+        upper = jnp.where(is_upper, size, 1 - size)
+        return cls(lower, upper)
 
     def mirrored(self) -> Self:
         """The antithetic points 1 - u."""
-        return type(self)(self.upper, self.lower)
+        return type(self)(lower=self.upper, upper=self.lower)
 
     def signed(self) -> Array:
         """Both in one array: the smaller, which is negated if it is `upper`."""
@@ -99,21 +115,24 @@ class Bits(NamedTuple):
 
     key0: Array
     key1: Array
-    draw_high: Array
-    draw: Array
-    element: Array
+    draw_high: Array  # the high word of the draw's index
+    draw: Array  # its low word
+    element: Array  # within the draw
 
     @classmethod
     def from_key(cls, key: Array) -> Self:
         """Draw 0 of a stream that no `split` or `fold_in` of the same key reaches."""
         check_key(key)
         words = key if key.dtype == np.uint32 else jax.random.key_data(key)
-        zero, salt = jnp.uint32(0), jnp.uint32(1)
-        key0, key1 = words[0], words[1] if len(words) > 1 else zero
-        # Twice over, because the two halves of an `rbg` key start out equal.
-        for word in [*words[2:], *words[2:], salt]:
+        zero = jnp.uint32(0)
+        key0 = words[0]
+        key1 = words[1] if len(words) > 1 else zero
+        # Further words go in twice over, because the two halves of an `rbg` key start out equal.
+        further_words = [*words[2:], *words[2:]]
+        salt = jnp.uint32(1)  # so that the cipher's key is not the one that `jax.random` uses
+        for word in [*further_words, salt]:
             key0, key1 = _absorb(key0, key1, word)
-        return cls(key0, key1, zero, zero, zero)
+        return cls(key0, key1, draw_high=zero, draw=zero, element=zero)
 
     @classmethod
     def fixed(cls) -> Self:
@@ -142,7 +161,8 @@ class Bits(NamedTuple):
 
     def block(self, shape: Shape, positions: list[Array]) -> Self:
         """The part of `first(shape)` at the given positions along each axis."""
-        return self.at(*_index_of(shape, jnp.ix_(*(x.astype(np.uint32) for x in positions))))
+        grid = jnp.ix_(*(x.astype(np.uint32) for x in positions))
+        return self.at(*_index_of(shape, grid))
 
     def elements(self, shape: Shape, *, leading: bool = False) -> Self:
         """An address for each element of each draw, on new trailing (or leading) axes."""
@@ -150,13 +170,14 @@ class Bits(NamedTuple):
             return self
         offset, _ = _flat_index(shape)
         if leading:
-            bits, offset = self, offset.reshape(shape + (1,) * len(self.shape))
+            bits = self
+            offset = offset.reshape(shape + (1,) * len(self.shape))
         else:
+            # A field that all addresses share stays a scalar.
             new_axes = (..., *[None] * len(shape))
             bits = type(self)(*(x[new_axes] if jnp.ndim(x) else x for x in self))
-        return bits._replace(
-            element=bits.element * jnp.asarray(math.prod(shape), np.uint32) + offset
-        )
+        count = jnp.asarray(math.prod(shape), np.uint32)
+        return bits._replace(element=bits.element * count + offset)
 
     def words(self) -> tuple[Array, Array]:
         """64 random bits at each address, as two uint32 arrays."""
@@ -183,6 +204,7 @@ def _flat_index(shape: Shape) -> tuple[Array, Array]:
 
 
 def _index_of(shape: Shape, positions: tuple[Array, ...]) -> tuple[Array, Array]:
+    """The sum of each position times its axis's stride, in two words."""
     low = high = jnp.uint32(0)
     for axis, position in enumerate(positions):
         stride_high, stride_low = map(np.uint32, divmod(math.prod(shape[axis + 1 :]), 2**32))
@@ -196,9 +218,13 @@ def _index_of(shape: Shape, positions: tuple[Array, ...]) -> tuple[Array, Array]
 
 def mulhi(a: Array, b: Any) -> Array:
     """The high word of a × b. `lax.mulhi` does not compile inside `shard_map` on JAX 0.10."""
-    half = a.dtype.type(4 * a.dtype.itemsize)
+    half = a.dtype.type(4 * a.dtype.itemsize)  # bits
     mask = np.iinfo(a.dtype).max >> half
-    a_low, a_high, b_low, b_high = a & mask, a >> half, b & mask, b >> half
-    first = a_high * b_low + (a_low * b_low >> half)
-    second = a_low * b_high + (first & mask)
-    return a_high * b_high + (first >> half) + (second >> half)
+    a_low = a & mask
+    a_high = a >> half
+    b_low = b & mask
+    b_high = b >> half
+    # Long multiplication by half words, in which no partial sum overflows.
+    first_cross = a_high * b_low + (a_low * b_low >> half)
+    second_cross = a_low * b_high + (first_cross & mask)
+    return a_high * b_high + (first_cross >> half) + (second_cross >> half)

@@ -27,7 +27,7 @@ def _is_readable(array: Array) -> bool:
 
 
 def require(holds: Any, name: str, value: Any, expected: str) -> None:
-    """Raise if `holds` is known and false anywhere. The caller poisons the traced case."""
+    """Raise if `holds` is known and false anywhere. A traced case needs `nan_if_invalid`."""
     known = concrete(holds)
     if known is None or known.all():
         return
@@ -35,7 +35,8 @@ def require(holds: Any, name: str, value: Any, expected: str) -> None:
     if found is not None and known.ndim and found.shape == known.shape:
         where = tuple(int(i) for i in np.argwhere(~known)[0])
         raise ValueError(f"`{name}` must be {expected}; got {found[where]} at index {where}.")
-    raise ValueError(f"`{name}` must be {expected}; got {value if found is None else found}.")
+    shown = value if found is None else found
+    raise ValueError(f"`{name}` must be {expected}; got {shown}.")
 
 
 class Constraint(NamedTuple):
@@ -77,32 +78,40 @@ def nan_if_invalid(tree: Tree, valid: Any) -> Tree:
     computed, as 0 / 0: XLA's CPU backend compiles `exp` of a constant NaN to arbitrary numbers.
     """
 
-    def spoil(x: Array) -> Array:
+    def mark(x: Array) -> Array:
         if jnp.issubdtype(x.dtype, jnp.inexact):
             flag = lax.optimization_barrier(jnp.asarray(valid)).astype(np.float32)
-            return x * (flag / flag).astype(x.dtype)
-        return jnp.where(valid, x, False if x.dtype == bool else ~jnp.zeros((), x.dtype))
+            one_or_nan = flag / flag
+            return x * one_or_nan.astype(x.dtype)
+        if x.dtype == bool:
+            return jnp.where(valid, x, False)
+        all_ones = ~jnp.zeros((), x.dtype)  # -1, or the greatest unsigned number
+        return jnp.where(valid, x, all_ones)
 
-    return jax.tree.map(spoil, tree)
+    return jax.tree.map(mark, tree)
 
 
 def as_array(name: str, value: Any) -> Any:
     """A real array. A host value stays on the host, where it can be checked even under `jit`."""
-    if type(value) in (np.ndarray, int, float) and (array := np.asarray(value)).dtype.kind in "fiu":
-        return array  # the usual eager call
+    if type(value) in (np.ndarray, int, float):  # the usual eager call, which must be quick
+        array = np.asarray(value)
+        if array.dtype.kind in "fiu":
+            return array
     if not isinstance(value, jax.Array):
-        traced = any(
-            isinstance(x, jax.core.Tracer) or is_symbolic(x) for x in jax.tree.leaves(value)
-        )
-        try:
-            value = jnp.asarray(value) if traced else np.asarray(value)
-        except ValueError as error:
-            raise ValueError(f"`{name}` must be a rectangular array; got {value!r}.") from error
-    if not (value.dtype == bool or jnp.issubdtype(value.dtype, jnp.number)) or (
-        jnp.issubdtype(value.dtype, jnp.complexfloating)
-    ):
+        value = _from_sequence(name, value)
+    is_numeric = value.dtype == bool or jnp.issubdtype(value.dtype, jnp.number)
+    if not is_numeric or jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise TypeError(f"`{name}` must be a real number or an array of them; got {value!r}.")
     return value
+
+
+def _from_sequence(name: str, value: Any) -> Any:
+    leaves = jax.tree.leaves(value)
+    is_traced = any(isinstance(x, jax.core.Tracer) or is_symbolic(x) for x in leaves)
+    try:
+        return jnp.asarray(value) if is_traced else np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"`{name}` must be a rectangular array; got {value!r}.") from error
 
 
 def as_floats(name: str, value: Any, dtype: Any = None) -> Any:
@@ -139,7 +148,8 @@ def as_count(name: str, value: Any, *, least: int = 1, most: float = math.inf) -
 
 def as_shape(value: Any, name: str = "shape") -> Shape:
     """A tuple of static lengths, from one count or a sequence of them."""
-    if type(value) is float and value < 100:  # NumPy's samplers take a parameter in this place
+    # NumPy's samplers take a parameter in this place. A count typed as a float is large, as `1e6`.
+    if type(value) is float and value < 100:
         raise TypeError(
             f"`{name}` must be a tuple of whole numbers; got {value}. If that is a parameter of "
             "the law, check the order of the arguments."
@@ -234,9 +244,9 @@ def as_key(key: Any) -> Array:
     if not jax.config.jax_debug_key_reuse or key.dtype == np.uint32:  # type: ignore[attr-defined]
         return key
     with allow_transfers_and_infs():
-        jax.random.bits(key, (0,))
+        jax.random.bits(key, (0,))  # which consumes the key
         words = jax.random.key_data(key)
-        return jnp.pad(words, (0, len(words) % 2))
+        return jnp.pad(words, (0, len(words) % 2))  # as a legacy key, which is not watched
 
 
 def as_arrays(name: str, tree: Any) -> Tree:
@@ -257,8 +267,11 @@ def as_draws(name: str, tree: Any, length: int | None = None) -> tuple[Tree, int
     """A pytree of arrays that share a leading axis, of `length` if given, and that length."""
     draws = as_arrays(name, tree)
     shapes = [x.shape for x in jax.tree.leaves(draws)]
-    lengths = {shape[0] if shape else 0 for shape in shapes} | ({length} if length else set())
-    if len(lengths) != 1 or not shapes or not all(map(math.prod, shapes)) or 0 in lengths:
+    lengths = {shape[0] if shape else 0 for shape in shapes}
+    if length:
+        lengths.add(length)
+    has_numbers = bool(shapes) and all(math.prod(shape) > 0 for shape in shapes)
+    if len(lengths) != 1 or 0 in lengths or not has_numbers:
         wanted = f"{length} draws" if length else "the same number of draws, at least one,"
         raise ValueError(
             f"`{name}` must have {wanted} along the leading axis of each array; got shapes "

@@ -23,7 +23,7 @@ class Elements(NamedTuple):
         """Of `tree`, less the axes that each leaf has `before` and `after` those of one draw."""
         leaves, structure = jax.tree.flatten(tree)
         shapes = tuple(x.shape[before : len(x.shape) - after] for x in leaves)
-        return cls(structure, shapes, tuple(x.dtype for x in leaves))
+        return cls(structure=structure, shapes=shapes, dtypes=tuple(x.dtype for x in leaves))
 
     @property
     def sizes(self) -> list[int]:
@@ -46,21 +46,24 @@ class Elements(NamedTuple):
     def name(self, index: int, root: str = "x") -> str:
         """An element's name, such as "layer.weights[2, 0]". A bare array is called `root`."""
         leaf = int(np.searchsorted(np.cumsum(self.sizes), index, side="right"))
-        numbered = self.structure.unflatten(range(len(self.shapes)))
-        path = jax.tree.leaves_with_path(numbered)[leaf][0]
+        placeholders = self.structure.unflatten(range(len(self.shapes)))
+        path, _ = jax.tree.leaves_with_path(placeholders)[leaf]
         name = jax.tree_util.keystr(path, simple=True, separator=".")
-        name = name if name[:1].isalpha() else root + jax.tree_util.keystr(path)
+        if not name[:1].isalpha():  # the tree is a bare array or a sequence
+            name = root + jax.tree_util.keystr(path)
+        if not self.shapes[leaf]:
+            return name
         place = np.unravel_index(index - sum(self.sizes[:leaf]), self.shapes[leaf])
-        return f"{name}[{', '.join(map(str, place))}]" if place else name
+        return f"{name}[{', '.join(map(str, place))}]"
 
     def unravel(self, matrix: Array, axis: int = -1) -> Tree:
         """The inverse of `ravel`, for the elements along `axis`, in the type of `matrix`."""
         axis %= matrix.ndim
+        before = matrix.shape[:axis]
+        after = matrix.shape[axis + 1 :]
         parts = jnp.split(matrix, np.cumsum(self.sizes)[:-1].tolist(), axis)
-        return self.structure.unflatten(
-            part.reshape(part.shape[:axis] + shape + part.shape[axis + 1 :])
-            for part, shape in zip(parts, self.shapes, strict=True)
-        )
+        pairs = zip(parts, self.shapes, strict=True)
+        return self.structure.unflatten(x.reshape(before + shape + after) for x, shape in pairs)
 
     def restore(self, matrix: Array, axis: int = -1) -> Tree:
         """`unravel`, in each leaf's own type."""

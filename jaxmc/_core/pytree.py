@@ -18,9 +18,11 @@ class Static:
     def __init__(self, value: Any) -> None:
         self.value = value  # which also keeps its identity from being reused
         try:
-            self._key, self._hash = (type(value), value), hash(value)
+            self._hash = hash(value)
+            self._key = (type(value), value)
         except TypeError:
-            self._key, self._hash = (type(value), id(value)), id(value)
+            self._hash = id(value)
+            self._key = (type(value), id(value))
 
     def __hash__(self) -> int:
         return self._hash
@@ -53,7 +55,8 @@ class Pytree:
     _dynamic: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
-        fields, static = [], []
+        fields: list[str] = []
+        static: list[str] = []
         for base in reversed(cls.__mro__):
             annotations = inspect.get_annotations(base)
             fields += [name for name, kind in annotations.items() if "ClassVar" not in str(kind)]
@@ -108,7 +111,8 @@ class Pytree:
 
     def __repr__(self) -> str:
         names = dict.fromkeys([*self._fields, *vars(self)])
-        shown = (f"{name}={vars(self).get(name)}" for name in names if name[0] != "_")
+        public = [name for name in names if not name.startswith("_")]
+        shown = [f"{name}={vars(self).get(name)}" for name in public]
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
@@ -118,7 +122,7 @@ class Extensible(Pytree):
     A value of theirs that holds no array and no float, such as a size or a function, is static.
     """
 
-    _is_ours: ClassVar[bool] = True
+    _is_ours: ClassVar[bool] = True  # whether the class declares all its fields, as jaxmc's do
 
     def __init_subclass__(cls) -> None:
         cls._is_ours = cls.__module__.startswith("jaxmc.")
@@ -129,41 +133,54 @@ class Extensible(Pytree):
             return super()._flatten()
         values = vars(self)
         # A copy keeps the layout of its original, whatever JAX has put in its leaves.
-        layout = values.get("_layout") or tuple(
-            (name, name in self._static or not any(map(_is_traceable, jax.tree.leaves(x))))
-            for name, x in values.items()
-        )
-        static = (Static(values[name]) for name, fixed in layout if fixed)
-        return [values[name] for name, fixed in layout if not fixed], (Static(layout), *static)
+        layout = values.get("_layout") or self._sort_fields()
+        children = [values[name] for name, is_static in layout if not is_static]
+        static = [Static(values[name]) for name, is_static in layout if is_static]
+        return children, (Static(layout), *static)
+
+    def _sort_fields(self) -> tuple[tuple[str, bool], ...]:
+        """The name of each field, and whether it is static."""
+        layout = []
+        for name, value in vars(self).items():
+            holds_arrays = any(map(_is_traceable, jax.tree.leaves(value)))
+            layout.append((name, name in self._static or not holds_arrays))
+        return tuple(layout)
 
     def _child_names(self, static: tuple[Static, ...]) -> Iterable[str]:
-        return self._dynamic if self._is_ours else (x for x, fixed in static[0].value if not fixed)
+        if self._is_ours:
+            return self._dynamic
+        layout = static[0].value
+        return [name for name, is_static in layout if not is_static]
 
     @classmethod
     def _unflatten(cls, static: tuple[Static, ...], children: Any) -> Any:
         if cls._is_ours:
             return super()._unflatten(static, children)
         layout, *constants = (x.value for x in static)
-        sources = iter(children), iter(constants)
-        fields = {name: next(sources[fixed]) for name, fixed in layout}
+        remaining_constants = iter(constants)
+        remaining_children = iter(children)
+        fields = {}
+        for name, is_static in layout:
+            fields[name] = next(remaining_constants if is_static else remaining_children)
         return replace(object.__new__(cls), **fields, _layout=layout)
 
     def _is_field(self, name: str) -> bool:
-        return name in self._fields or not (self._is_ours or "_layout" in vars(self))
+        # A user's `__init__` may assign any name. A copy that JAX has made is complete.
+        is_open = not self._is_ours and "_layout" not in vars(self)
+        return is_open or name in self._fields
 
     def _bound(self, args: Any, kwargs: Any) -> dict[str, tuple[Any, Any]]:
         """The value and the annotation of each field, for a class with no `__init__`."""
-        fields = {
-            name: inspect.Parameter(
-                name,
-                inspect.Parameter.POSITIONAL_OR_KEYWORD,
-                default=vars(base).get(name, inspect.Parameter.empty),
-                annotation=kind,
-            )
-            for base in reversed(type(self).__mro__)
-            for name, kind in inspect.get_annotations(base).items()
-            if name in self._fields
-        }
+        fields = {}
+        for base in reversed(type(self).__mro__):
+            for name, annotation in inspect.get_annotations(base).items():
+                if name in self._fields:
+                    fields[name] = inspect.Parameter(
+                        name,
+                        inspect.Parameter.POSITIONAL_OR_KEYWORD,
+                        default=vars(base).get(name, inspect.Parameter.empty),
+                        annotation=annotation,
+                    )
         try:
             bound = inspect.Signature(list(fields.values())).bind(*args, **kwargs)
         except TypeError as error:
@@ -184,7 +201,8 @@ else:
         """A property that gives way to an attribute which a subclass sets in `__init__`."""
 
         def __init__(self, fget: Callable[[Any], Any]) -> None:
-            self.fget, self.__doc__ = fget, fget.__doc__
+            self.fget = fget
+            self.__doc__ = fget.__doc__
 
         def __get__(self, instance: Any, owner: type) -> Any:
             return self if instance is None else self.fget(instance)

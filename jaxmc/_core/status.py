@@ -47,7 +47,9 @@ class Check(Pytree):
     def __init__(self, passed: Any, message: str, figure: Any = None) -> None:
         self.passed = jnp.asarray(passed)
         self.figure = None if figure is None else jax.lax.stop_gradient(jnp.asarray(figure))
-        self.message, self.culprit, self.elements = message, None, None
+        self.message = message
+        self.culprit = None
+        self.elements = None
 
     @classmethod
     def of_each(
@@ -59,27 +61,30 @@ class Check(Pytree):
         value: negate figures of which the least is the worst. The name takes the place of
         `{name}` in the message, or else ends it. A bare array is called `root`.
         """
-        size = 0 if figures is None else jnp.nan_to_num(jax.lax.stop_gradient(figures))
-        culprit = jnp.argmax(jnp.where(passed, -jnp.inf, size)).astype(np.int32)
-        check = cls(passed.all(), message, None if figures is None else abs(figures[culprit]))
-        return replace(check, culprit=culprit, elements=(elements._replace(dtypes=()), root))
+        severity = 0 if figures is None else jnp.nan_to_num(jax.lax.stop_gradient(figures))
+        culprit = jnp.argmax(jnp.where(passed, -jnp.inf, severity)).astype(np.int32)
+        figure = None if figures is None else abs(figures[culprit])
+        # Only names are needed, so results that differ in precision have one structure.
+        names = elements._replace(dtypes=())
+        return replace(cls(passed.all(), message, figure), culprit=culprit, elements=(names, root))
 
     def text(self) -> str:
         """The message, filled in for the first of the results that failed. They are concrete."""
         passed = np.asarray(concrete(self.passed))
 
-        def first(x: Array | None) -> Any:
+        def at_first_failure(x: Array | None) -> Any:
             failed, values = np.broadcast_arrays(~passed, np.asarray(concrete(x)))
             return values[failed][:1].item()
 
-        message, name = self.message, None
+        message = self.message
+        name = None
         if self.elements is not None:
             elements, root = self.elements
-            name = f"`{elements.name(first(self.culprit), root)}`"
+            name = f"`{elements.name(at_first_failure(self.culprit), root)}`"
             if "{name}" not in message and elements.size > 1:
                 message += " This concerns {name}."
         if self.figure is not None or name is not None:
-            message = message.format(first(self.figure), name=name)
+            message = message.format(at_first_failure(self.figure), name=name)
         if passed.size > 1:
             message += f" ({np.sum(~passed)} of {passed.size} results)"
         return message
@@ -88,11 +93,12 @@ class Check(Pytree):
 def in_turn(*stages: Check | tuple[Check, ...]) -> tuple[Check, ...]:
     """The checks of all stages. A fault silences the later stages, since it explains them."""
     shown: list[Check] = []
-    sound: Any = True
+    sound_so_far: Any = True
     for stage in stages:
         checks = stage if isinstance(stage, tuple) else (stage,)
-        shown += [replace(x, passed=x.passed | jnp.logical_not(sound)) for x in checks]
-        sound &= all_passed(checks)
+        for check in checks:
+            shown.append(replace(check, passed=check.passed | jnp.logical_not(sound_so_far)))
+        sound_so_far &= all_passed(checks)
     return tuple(shown)
 
 
@@ -119,7 +125,10 @@ class Result(Pytree):
 
 
 def resolution_check(log_density: Array, coarsest: float = 0.05) -> Check:
-    """Whether floats of this size, if it is finite, are at most `coarsest` apart."""
+    """Whether floats of this size, if it is finite, are at most `coarsest` apart.
+
+    By default, rounding may move a ratio of densities by about 5%.
+    """
     spacing = jnp.abs(log_density) * np.finfo(log_density.dtype).eps
     return Check(
         ~(spacing > coarsest) | jnp.isinf(log_density),
@@ -140,11 +149,16 @@ def _all(flags: list[Array]) -> Array:
 
 @allow_transfers_and_infs()
 def _failures(checks: tuple[Check, ...]) -> tuple[str, ...] | None:
-    known = [concrete(check.passed) for check in checks]
-    failed = [check for check, x in zip(checks, known, strict=True) if x is None or not x.all()]
-    if any(concrete(x) is None for x in jax.tree.leaves(failed)):
-        return None
-    return tuple(dict.fromkeys(check.text() for check in failed))
+    """The distinct messages of the checks that failed, or None if some are still traced."""
+    messages = []
+    for check in checks:
+        passed = concrete(check.passed)
+        if passed is not None and passed.all():
+            continue
+        if any(concrete(x) is None for x in jax.tree.leaves(check)):
+            return None
+        messages.append(check.text())
+    return tuple(dict.fromkeys(messages))
 
 
 AnyResult = TypeVar("AnyResult", bound=Result)
@@ -159,14 +173,16 @@ def reported(result: AnyResult) -> AnyResult:
 
 def warn(message: str) -> None:
     """Issue a `ReliabilityWarning` that points at the user's line."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_code.co_filename.startswith((PACKAGE, contextlib.__file__)):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, ReliabilityWarning, stacklevel=level)
 
 
 def refuse(checks: tuple[Check, ...]) -> None:
-    """Raise for the first check that is known to have failed. The caller poisons traced ones."""
+    """Raise for the first check that is known to have failed. For a traced one, give NaN."""
     for check in checks:
         if messages := _failures((check,)):
             raise ValueError(messages[0])

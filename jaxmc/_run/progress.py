@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-_QUIET_SECONDS = 2.0
+_QUIET_SECONDS = 2.0  # a shorter call shows no bar unless it is asked to
 _FORMAT = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
 
 
@@ -15,7 +15,7 @@ class Progress:
     def __init__(self, wanted: bool | None, steps: int) -> None:
         self._wanted = wanted
         self._steps = steps
-        self._first_shown: float | None = None
+        self._clock_start: float | None = None
         self._bar: Any = None
 
     def show(self, done: int, describe: Callable[[], str]) -> None:
@@ -36,9 +36,10 @@ class Progress:
         if self._wanted is not None:
             return self._wanted
         # The clock starts after the first segment, which is mostly compilation.
-        self._first_shown = self._first_shown or time.monotonic()
-        long = time.monotonic() - self._first_shown > _QUIET_SECONDS
-        return long and done < self._steps and _is_watched()
+        if self._clock_start is None:
+            self._clock_start = time.monotonic()
+        is_long = time.monotonic() - self._clock_start > _QUIET_SECONDS
+        return is_long and done < self._steps and _is_watched()
 
 
 def _is_watched() -> bool:

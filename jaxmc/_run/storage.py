@@ -17,11 +17,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 FORMAT = 2
-_STATE, _PENDING, _DRAWS, _LOCK = "state.npz", "state.npz.partial", "draws.bin", "jaxmc.lock"
+_STATE = "state.npz"
+_PENDING = "state.npz.partial"
+_DRAWS = "draws.bin"
+_LOCK = "jaxmc.lock"
 _MAGIC = "jaxmc checkpoint"
+# What reading a damaged archive may raise.
+_ARCHIVE_ERRORS = (
+    OSError,
+    ValueError,
+    TypeError,
+    EOFError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
 
 class Saved(NamedTuple):
+    """One complete save."""
+
     manifest: dict[str, Any]
     arrays: dict[str, np.ndarray]
     draws: bytes
@@ -34,40 +49,31 @@ class Storage:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise TypeError(f"`checkpoint` must be the path of a folder; got {path!r}.")
         self.path = Path(path).expanduser().absolute()
-        self._length = self._checksum = 0
+        # Of the part of `draws.bin` that the last complete save counts.
+        self._draws_bytes = 0
+        self._draws_crc32 = 0
         self._lock: io.BufferedWriter | None = None
 
     def check_folder(self) -> None:
         """Refuse a path that holds anything but a checkpoint."""
-        if self.path.is_dir():
-            names = {entry.name for entry in self.path.iterdir()}
-            if _STATE in names and _LOCK not in names:
-                self.read()  # before a lock file is put in someone else's folder
-            if _STATE in names or names <= {_PENDING, _LOCK}:
-                return
-            if {_DRAWS, _LOCK} <= names:
-                raise self._damaged(f"{_STATE} is missing")
-        elif not os.path.lexists(self.path):
+        if not os.path.lexists(self.path):
             return
-        raise self._foreign()
+        if not self.path.is_dir():
+            raise self._foreign()
+        names = {entry.name for entry in self.path.iterdir()}
+        if _STATE in names:
+            if _LOCK not in names:
+                self.read()  # before a lock file is put in someone else's folder
+        elif {_DRAWS, _LOCK} <= names:
+            raise self._damaged(f"{_STATE} is missing")
+        elif not names <= {_PENDING, _LOCK}:  # which a crash in the first save may leave
+            raise self._foreign()
 
     def read(self) -> Saved | None:
         """The last complete save, or None if nothing was saved. It changes no file."""
         if not (self.path / _STATE).exists():
             return None
-        try:
-            with (self.path / _STATE).open("rb") as file:
-                if (member := zipfile.ZipFile(file).testzip()) is not None:
-                    raise ValueError(f"{member} does not match its checksum")
-                file.seek(0)
-                arrays = dict(np.load(file, allow_pickle=False))
-            manifest = json.loads(arrays.pop("manifest", np.array("{}")).item())
-        except PermissionError:
-            raise
-        except (
-            OSError, ValueError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error
-        ) as error:  # fmt: skip
-            raise self._damaged(f"{_STATE} cannot be read: {error}") from error
+        manifest, arrays = self._read_state()
         if not isinstance(manifest, dict) or manifest.get("kind") != _MAGIC:
             raise self._foreign()
         if manifest["format"] > FORMAT:
@@ -77,14 +83,33 @@ class Storage:
             )
         if sorted(arrays) != manifest["arrays"]:
             raise self._damaged(f"{_STATE} has lost some of its arrays")
-        self._length, self._checksum = manifest["draws_bytes"], manifest["draws_crc32"]
+        self._draws_bytes = manifest["draws_bytes"]
+        self._draws_crc32 = manifest["draws_crc32"]
+        return Saved(manifest, arrays, self._read_draws())
+
+    def _read_state(self) -> tuple[Any, dict[str, np.ndarray]]:
+        try:
+            with (self.path / _STATE).open("rb") as file:
+                bad_member = zipfile.ZipFile(file).testzip()
+                if bad_member is not None:
+                    raise ValueError(f"{bad_member} does not match its checksum")
+                file.seek(0)
+                arrays = dict(np.load(file, allow_pickle=False))
+            manifest = json.loads(arrays.pop("manifest", np.array("{}")).item())
+        except PermissionError:
+            raise
+        except _ARCHIVE_ERRORS as error:
+            raise self._damaged(f"{_STATE} cannot be read: {error}") from error
+        return manifest, arrays
+
+    def _read_draws(self) -> bytes:
         draws = b""
         if (self.path / _DRAWS).exists():
             with (self.path / _DRAWS).open("rb") as file:
-                draws = file.read(self._length)
-        if len(draws) != self._length or zlib.crc32(draws) != self._checksum:
+                draws = file.read(self._draws_bytes)
+        if len(draws) != self._draws_bytes or zlib.crc32(draws) != self._draws_crc32:
             raise self._damaged(f"{_DRAWS} does not match its checksum")
-        return Saved(manifest, arrays, draws)
+        return draws
 
     def claim(self) -> None:
         """Create the folder, and keep other runs out of it until `release`."""
@@ -113,14 +138,17 @@ class Storage:
     def write(
         self, manifest: dict[str, Any], arrays: dict[str, Any], new_draws: Iterable[bytes]
     ) -> None:
-        length, checksum = self._length, self._checksum
+        """Save a state, and the draws that were made since the last one."""
+        length = self._draws_bytes
+        checksum = self._draws_crc32
         try:
             for block in new_draws:
                 with (self.path / _DRAWS).open("ab") as file:
                     file.truncate(length)  # what a crashed save left behind
                     file.write(block)
                     _flush(file)
-                length, checksum = length + len(block), zlib.crc32(block, checksum)
+                length += len(block)
+                checksum = zlib.crc32(block, checksum)
             manifest = manifest | {
                 "kind": _MAGIC,
                 "format": FORMAT,
@@ -134,7 +162,8 @@ class Storage:
             os.replace(self.path / _PENDING, self.path / _STATE)
         except OSError as error:
             raise self._unwritable(error) from error
-        self._length, self._checksum = length, checksum
+        self._draws_bytes = length
+        self._draws_crc32 = checksum
 
     def _foreign(self) -> ValueError:
         return ValueError(
