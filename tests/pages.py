@@ -20,7 +20,6 @@ BLOCK = re.compile(
     r"(?:\n(?P<varies><!-- varies -->\n)?```text\n(?P<shown>(?:.*\n)*?)```$)?",
     re.MULTILINE,
 )
-NUMBER = re.compile(r"(-?\d(?:,?\d)*(?:\.\d*)?(?:e[-+]?\d+)?)")
 
 
 def run(page):
@@ -31,28 +30,6 @@ def run(page):
         with contextlib.redirect_stdout(io.StringIO()) as printed:
             exec(compile(lines_before + block["code"], page, "exec"), names)
         yield block, printed.getvalue()
-
-
-def agree(shown, printed, varies):
-    """Whether the words are the same, and the numbers differ by no more than rounding.
-
-    An accept test turns rounding into another path of a chain, and an optimiser amplifies it. The
-    output of such a block is marked as one that `varies`, and its numbers need only be near.
-    """
-    shown, printed = (NUMBER.split(text) for text in (shown, printed))
-    if [x.split() for x in shown[::2]] != [x.split() for x in printed[::2]]:
-        return False
-    for a, b in zip(shown[1::2], printed[1::2], strict=True):
-        digits, _, exponent = a.partition("e")
-        last_place = 10.0 ** (int(exponent or 0) - len(digits.partition(".")[2]))
-        a, b = (float(x.replace(",", "")) for x in (a, b))
-        if varies:
-            allowed = 0.3 * abs(a) + 20 * last_place
-        else:
-            allowed = 1e-5 * abs(a) + 2.5 * last_place * ("." in digits)
-        if abs(a - b) > allowed:
-            return False
-    return True
 
 
 def refresh(page):

@@ -6,7 +6,8 @@ import sys
 
 import pytest
 
-from tests.pages import BLOCK, PAGES, ROOT, agree, run
+from tests.outputs import agree
+from tests.pages import BLOCK, PAGES, ROOT, run
 
 # It starts processes of its own, in `tests/run`.
 EXAMPLES = sorted(set(ROOT.glob("examples/*.py")) - {ROOT / "examples/many_hosts.py"})
@@ -52,9 +53,42 @@ def test_links_lead_to_files():
         ("10.460 ± 0.012 (n = 4,096) ok", False, False),
         ("10.450 ± 0.012 (n = 4,097) ok", False, False),
         ("10.460 ± 0.014 (n = 4,500) ok", True, True),
-        ("14.000 ± 0.012 (n = 4,096) ok", True, False),
+        ("10.550 ± 0.012 (n = 4,096) ok", True, False),
+        ("10.450 ± 0.020 (n = 4,096) ok", True, False),
         ("10.450 ± 0.012 (n = 4,096) not ok", True, False),
     ],
 )
 def test_outputs_are_compared_to_rounding(printed, varies, expected):
     assert agree("10.450 ± 0.012 (n = 4,096) ok", printed, varies) == expected
+
+
+SUMMARY = """\
+        mean     sd     5%    50%    95%    mcse    ess  tail ess   rhat
+mu[1]  4.991  0.371  4.400  4.990  5.589  0.0027  20376     15195  1.001
+Chains(16 chains × 2,000 draws, acceptance rate 0.85, 0 divergent, ok)
+tau: mean 3.60, R-hat 1.00
+(5.50 ± 0.11)e-07
+"""
+
+
+@pytest.mark.parametrize(
+    ("shown", "printed", "expected"),
+    [
+        ("4.991", "5.002", True),
+        ("4.991", "5.100", False),
+        ("20376", "17000", True),
+        ("20376", "2037", False),
+        ("1.001", "1.004", True),
+        ("1.001", "1.020", False),
+        ("R-hat 1.00", "R-hat 1.01", True),
+        ("R-hat 1.00", "R-hat 1.02", False),
+        ("R-hat 1.00", "R-hat 1.40", False),
+        ("0.85", "0.70", False),
+        ("0 divergent", "3 divergent", True),
+        ("0 divergent", "300 divergent", False),
+        ("3.60", "4.40", False),
+        ("e-07", "e-08", False),
+    ],
+)
+def test_output_that_varies_is_compared_as_a_second_run(shown, printed, expected):
+    assert agree(SUMMARY, SUMMARY.replace(shown, printed), varies=True) == expected
