@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+import traceback
 import warnings
 
 import jax
@@ -69,7 +70,9 @@ GLOBAL = {
     "quantile": lambda key, u: summary(mc.estimators.quantile(u, 0.3)),
     "bootstrap": lambda key, u: summary(mc.estimators.bootstrap(key, jnp.mean, u, resamples=16)),
     "rhat": lambda key, u: mc.mcmc.rhat(u.reshape(DEVICES, -1)),
-    "from_grid of data": lambda key, u: mc.from_grid(np.arange(ROWS * 1.0), u).sample(key, 8),
+    "from_grid of data": lambda key, u: mc.from_grid(
+        np.arange(16.0), u.reshape(16, -1).mean(1)
+    ).sample(key, 8),
     "classic": lambda key, u: [
         mc.classic.serial_correlation(u),
         mc.classic.normal_icdf(u),
@@ -119,6 +122,13 @@ def check_keys(name, mesh):
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", DEVICES)
     warnings.simplefilter("ignore", mc.ReliabilityWarning)  # the runs are short
+    failed = []
     for name in sys.argv[1:]:
         check = check_keys if name in PROGRAMS else check_data
-        check(name, jax.make_mesh((DEVICES,), ("devices",)))
+        try:
+            check(name, jax.make_mesh((DEVICES,), ("devices",)))
+        except Exception:  # so that one failure does not hide the others
+            traceback.print_exc()
+            failed.append(name)
+    if failed:
+        sys.exit(f"These failed: {failed}")

@@ -1,29 +1,74 @@
-"""Every public function takes arrays that are split along an explicit mesh axis."""
+"""The public functions take arrays that are split along an explicit mesh axis.
+
+The number of devices is fixed when JAX starts, so each group of cases runs in a process of its own.
+"""
 
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 from tests.backend.on_a_mesh import GLOBAL, PARALLEL
-from tests.programs import PROGRAMS
+from tests.pages import ROOT
 
-IN_CI = {
-    "keys": ["random.gamma", "random.poisson", "random.categorical", "simulate", "RandomWalk"],
-    "data": ["mean", "expect with args", "resample of weights", "a batch of laws"],
-}
-REST = [x for x in [*PROGRAMS, *PARALLEL, *GLOBAL] if x not in IN_CI["keys"] + IN_CI["data"]]
+MAIN_DATA = [
+    "mean",
+    "importance",
+    "pairs",
+    "expect with args",
+    "a gradient in data",
+    "resample of weights",
+    "a batch of laws",
+    "a batch of tables",
+]
+# Of the programs that `vmap` runs on sharded keys, one for each mechanism.
+MAIN_KEYS = ["random.gamma", "random.categorical", "kl_divergence", "simulate", "Tempering"]
+SAMPLERS_AND_LAWS = [
+    "random.normal",
+    "random.poisson",
+    "random.choice",
+    "random.multinomial",
+    "random.multivariate_normal",
+    "Gamma",
+    "Categorical",
+    "MultivariateStudentT",
+    "BrownianMotion",
+    "Truncated",
+    "Mixture",
+    "Joint",
+    "from_density",
+    "from_pmf",
+    "find_bound",
+]
+DRIVERS = [
+    "rejection_sample",
+    "Draws.expect",
+    "sobol",
+    "gradient",
+    "adaptive",
+    "tally",
+    "estimators",
+    "diagnostics",
+    "HMC",
+    "Gibbs",
+    "Ising",
+    "smc",
+    "rare_event",
+]
+OTHER_DATA = [name for name in PARALLEL | GLOBAL if name not in MAIN_DATA]
 
 
 @pytest.mark.parametrize(
     "names",
     [
-        *(pytest.param(names, id=kind, marks=pytest.mark.slow) for kind, names in IN_CI.items()),
-        *(pytest.param([name], id=name, marks=pytest.mark.exhaustive) for name in REST),
+        pytest.param(MAIN_DATA, id="main data", marks=pytest.mark.slow),
+        pytest.param(MAIN_KEYS, id="main keys", marks=pytest.mark.slow),
+        pytest.param(OTHER_DATA, id="other data", marks=pytest.mark.exhaustive),
+        pytest.param(SAMPLERS_AND_LAWS, id="samplers and laws", marks=pytest.mark.exhaustive),
+        pytest.param(DRIVERS, id="drivers", marks=pytest.mark.exhaustive),
     ],
 )
 def test_four_devices_give_the_answers_of_one(names):
     command = [sys.executable, "-m", "tests.backend.on_a_mesh", *names]
-    done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

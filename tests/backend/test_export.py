@@ -12,7 +12,6 @@ import jaxmc as mc
 from jaxmc._backend.hardware import compiling_for
 from tests import programs
 from tests.programs import MATRIX, PROGRAMS
-from tests.random.common import cases
 
 
 def assert_suits(platform, function):
@@ -34,8 +33,9 @@ def test_cuda(name):
     assert_suits("cuda", PROGRAMS[name])
 
 
-@pytest.mark.parametrize("name", cases(PROGRAMS, exhaustive=PROGRAMS.keys() - programs.MAIN))
+@pytest.mark.parametrize("name", sorted(programs.MAIN))
 def test_tpu(name):
+    """A TPU takes the branches of a GPU, but for two that these programs reach."""
     assert_suits("tpu", PROGRAMS[name])
 
 
