@@ -5,9 +5,9 @@ import numpy as np
 from jaxmc import mcmc
 from jaxmc._core.checks import as_count
 from jaxmc._core.types import Numbers
-from jaxmc.plot._canvas import Axes, axes_or_new, finite_values
+from jaxmc.plot._canvas import Axes, axes_or_new, finite_values, line_with_band
 
-_MOST_TRACES = 8
+_MOST_TRACES = 8  # a choice: more lines than this hide one another
 
 
 def trace(draws: Numbers, *, ax: Axes | None = None) -> Axes:
@@ -26,10 +26,11 @@ def trace(draws: Numbers, *, ax: Axes | None = None) -> Axes:
     >>> len(mc.plot.trace(mc.random.normal(key, (64, 200))).lines)
     8
     """
-    chains = np.atleast_2d(finite_values("draws", draws, ("chain", "draw"), ("draw",)))
+    chains = _as_chains(draws)
+    by_mean = np.argsort(chains.mean(axis=1))
     ranks = np.linspace(0, len(chains) - 1, min(len(chains), _MOST_TRACES)).round().astype(int)
     ax = axes_or_new(ax)
-    ax.plot(chains[np.argsort(chains.mean(axis=1))[ranks]].T, linewidth=0.6, alpha=0.8)
+    ax.plot(chains[by_mean[ranks]].T, linewidth=0.6, alpha=0.8)
     ax.set(xlabel="draw", ylabel="value")
     ax.margins(x=0)
     return ax
@@ -49,12 +50,14 @@ def autocorrelation(draws: Numbers, *, max_lag: int = 50, ax: Axes | None = None
     >>> mc.plot.autocorrelation(mc.random.normal(key, (4, 200))).get_xlabel()
     'lag'
     """
-    chains = np.atleast_2d(finite_values("draws", draws, ("chain", "draw"), ("draw",)))
-    by_chain = np.asarray(mcmc.autocorrelation(chains))[:, : as_count("max_lag", max_lag) + 1]
-    lags, ax = np.arange(by_chain.shape[1]), axes_or_new(ax)
-    (line,) = ax.plot(lags, by_chain.mean(axis=0), ".-", label="mean over chains")
-    band = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
-    ax.fill_between(lags, by_chain.min(axis=0), by_chain.max(axis=0), label="range", **band)
+    chains = _as_chains(draws)
+    max_lag = as_count("max_lag", max_lag)
+    by_chain = np.asarray(mcmc.autocorrelation(chains))[:, : max_lag + 1]
+    lags = np.arange(by_chain.shape[1])
+    mean = by_chain.mean(axis=0)
+    band = (by_chain.min(axis=0), by_chain.max(axis=0))
+    ax = axes_or_new(ax)
+    line_with_band(ax, lags, mean, band, style=".-", label="mean over chains", band_label="range")
     ax.axhline(0, color="black", linewidth=0.6)
     ax.set(xlabel="lag", ylabel="autocorrelation")
     ax.legend(frameon=False)
@@ -75,6 +78,7 @@ def lattice(states: Numbers, *, ax: Axes | None = None) -> Axes:
     (32, 32)
     """
     grid = np.atleast_2d(finite_values("states", states, ("row", "column"), ("site",)))
+    # The colour scale is fixed, so that a state keeps its colour when another is absent.
     if np.isin(grid, (-1, 1)).all():
         colors = {"cmap": "gray", "vmin": -1, "vmax": 1}
     elif np.isin(grid, range(10)).all():
@@ -85,3 +89,7 @@ def lattice(states: Numbers, *, ax: Axes | None = None) -> Axes:
     ax.imshow(grid, interpolation="nearest", **colors)
     ax.set(xticks=[], yticks=[])
     return ax
+
+
+def _as_chains(draws: Numbers) -> np.ndarray:
+    return np.atleast_2d(finite_values("draws", draws, ("chain", "draw"), ("draw",)))

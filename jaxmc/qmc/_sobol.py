@@ -1,27 +1,34 @@
 """Sobol's sequence, with Joe and Kuo's direction numbers and a nested scramble.
 
-Owen, "Randomly permuted (t, m, s)-nets and (t, s)-sequences", 1995. The scramble is a hash in
-which each digit depends on the earlier ones alone: Burley, "Practical hash-based Owen
-scrambling", 2020. Points are held with their bits reversed, which puts the earlier digits low.
+A coordinate of point i is the exclusive or of the direction numbers that the bits of i's Gray code
+select. The scramble flips each binary digit according to the digits before it, which makes each
+point uniform and keeps the set even (Owen, "Randomly permuted (t, m, s)-nets and (t, s)-sequences",
+1995). Here it is a hash, after Burley, "Practical hash-based Owen scrambling", 2020.
+
+A sum or a product carries only from low bits to high ones. So coordinates are held with their bits
+reversed, the first digit lowest, and any hash made of those operations is then a nested scramble.
 """
 
 import functools
 from importlib import resources
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxmc._backend import fusion
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.checks import as_count, as_key
+from jaxmc._core.checks import as_count, as_key, require
 from jaxmc._core.types import default_float
 from jaxmc._tracing.compiling import compiled
 
-MOST_DIMENSIONS = 4096
-MOST_POINTS = 2**32
-_DIGITS = 32
+MOST_DIMENSIONS = 4096  # that `joe_kuo.txt` holds
+_DIGITS = 32  # of a coordinate, which is one word
+MOST_POINTS = 2**_DIGITS
+
+_EVEN_MULTIPLIER = np.uint32(0x9E3779BA)  # 2^32 over the golden ratio, rounded up to be even
+_MURMUR_MULTIPLIER = np.uint32(0x85EBCA6B)  # from the finaliser of MurmurHash3
 
 
 def sobol(key: Array, n: int, dimension: int, *, scramble: bool = True) -> Array:
@@ -45,82 +52,94 @@ def sobol(key: Array, n: int, dimension: int, *, scramble: bool = True) -> Array
     [[0.0, 0.0], [0.5, 0.5], [0.75, 0.25], [0.25, 0.75]]
     """
     key = as_key(key)
-    n, dimension = as_count("n", n), as_count("dimension", dimension)
-    if dimension > MOST_DIMENSIONS or n >= MOST_POINTS:
-        raise ValueError(
-            f"`dimension` must be at most {MOST_DIMENSIONS} and `n` below 2^32; got {dimension} "
-            f"and {n}. `latin_hypercube` takes any dimension."
-        )
+    n = as_count("n", n, most=MOST_POINTS - 1)
+    dimension = as_count("dimension", dimension)
+    expected = f"at most {MOST_DIMENSIONS} (`latin_hypercube` takes any)"
+    require(dimension <= MOST_DIMENSIONS, "dimension", dimension, expected)
     return _sobol(key, n=n, dimension=dimension, scramble=bool(scramble))
 
 
 @compiled
 def _sobol(key: Array, *, n: int, dimension: int, scramble: bool) -> Array:
-    digits = _digits(lax.iota(np.uint32, n), dimension, (n - 1).bit_length())
+    digits = _digits(lax.iota(np.uint32, n), dimension, index_bits=(n - 1).bit_length())
     if not scramble:
-        return _reversed(digits).astype(default_float()) * 2.0**-_DIGITS
+        return _reverse_bits(digits).astype(default_float()) * 2.0**-_DIGITS
     seeds = scramble_seeds(Bits.from_key(key), 1, dimension)
-    return _scrambled(digits, seeds, default_float()).lower[0]
+    return _scramble(digits, seeds, default_float()).lower[0]
 
 
 def scramble_seeds(bits: Bits, replicates: int, dimension: int) -> Array:
-    """The words that choose each scramble: `[6, replicates, 1, dimension]`."""
-    addresses = (
-        bits.fork("scramble")
-        .first((replicates, 1))
-        .elements((dimension,))
-        .elements((3,), leading=True)
-    )
+    """The six words that choose each coordinate's scramble: `[6, replicates, 1, dimension]`."""
+    coordinates = bits.fork("scramble").first((replicates, 1)).elements((dimension,))
+    addresses = coordinates.elements((3,), leading=True)  # each gives two words
+    # Left to fuse, the cipher would run again for every point.
     return fusion.materialize(lambda: jnp.concatenate(addresses.words()))
 
 
-def sobol_block(seeds: Array, block: Array, width: int, dtype: Any) -> Uniforms:
+def sobol_block(seeds: Array, block: Array, width: int, dtype: DTypeLike) -> Uniforms:
     """The points from `block * width`, a power of two: `[replicates, width, dimension]`."""
     dimension = seeds.shape[-1]
     # The sequence is linear in the bits of its index, so each block is a shift of the first.
-    first = _digits(lax.iota(np.uint32, width), dimension, width.bit_length() - 1)
-    shift = _digits(block.astype(np.uint32)[None] * np.uint32(width), dimension, _DIGITS)
-    return _scrambled(first ^ shift, seeds, dtype)
+    first_block = _digits(lax.iota(np.uint32, width), dimension, index_bits=width.bit_length() - 1)
+    start = block.astype(np.uint32)[None] * np.uint32(width)
+    shift = _digits(start, dimension, index_bits=_DIGITS)
+    return _scramble(first_block ^ shift, seeds, dtype)
 
 
-def _digits(index: Array, dimension: int, length: int) -> Array:
-    """`[points, dimension]`, in Gray-code order, for indices of at most `length` bits."""
-    chosen = (index ^ (index >> 1)) >> np.arange(length, dtype=np.uint32)[:, None] & 1
-    terms = _directions(dimension)[:length, None] * chosen[..., None]
+def _digits(index: Array, dimension: int, *, index_bits: int) -> Array:
+    """The unscrambled points at indices below 2^index_bits, bits reversed: `[point, dimension]`."""
+    gray_code = index ^ (index >> 1)
+    is_selected = (gray_code >> np.arange(index_bits, dtype=np.uint32)[:, None]) & 1
+    terms = _direction_numbers(dimension)[:index_bits, None] * is_selected[..., None]
     return lax.reduce(terms, np.uint32(0), lax.bitwise_xor, (0,))
 
 
-def _scrambled(digits: Array, seeds: Array, dtype: Any) -> Uniforms:
+def _scramble(digits: Array, seeds: Array, dtype: DTypeLike) -> Uniforms:
+    # Each step is a bijection: a product with an odd number, or an exclusive or with the product
+    # with an even one, in which each bit depends only on those below it.
     x = (digits + seeds[0]) * (seeds[1] | 1)
     x ^= x * (seeds[2] << 1)
     x = (x + seeds[3]) * (seeds[4] | 1)
-    x ^= x * np.uint32(0x9E3779BA)
+    x ^= x * _EVEN_MULTIPLIER
     # The digits past the 32nd need only be uniform, and differ from point to point.
-    fine = (x ^ (x >> 15)) * np.uint32(0x85EBCA6B) + seeds[5]
-    return Uniforms.from_words(_reversed(x), fine, dtype)
+    later_digits = (x ^ (x >> 15)) * _MURMUR_MULTIPLIER + seeds[5]
+    return Uniforms.from_words(_reverse_bits(x), later_digits, dtype)
 
 
-def _reversed(x: Array) -> Array:
+def _reverse_bits(x: Array) -> Array:
+    """Swap neighbouring bits, then pairs, nibbles, bytes and halves."""
     for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
         x = ((x >> shift) & mask) | ((x & mask) << shift)
     return (x >> 16) | (x << 16)
 
 
 @functools.lru_cache(maxsize=16)
-def _directions(dimension: int) -> np.ndarray:
-    """`[digit, dimension]`: the direction numbers by Sobol's recurrence, with bits reversed."""
+def _direction_numbers(dimension: int) -> np.ndarray:
+    """`[digit, dimension]`, with bits reversed."""
     lines = resources.files("jaxmc.qmc").joinpath("joe_kuo.txt").read_text().splitlines()
-    rows = [line for line in lines if not line.startswith("#")][: dimension - 1]
+    rows = [line for line in lines if not line.startswith("#")]
+
+    # The first coordinate is van der Corput's sequence, and has no row.
     table = [[1] * _DIGITS]
-    for row in rows:
-        polynomial, *numbers = map(int, row.split())
-        degree = len(numbers)
-        taps = [lag for lag in range(1, degree + 1) if polynomial >> (degree - lag) & 1]
-        while len(numbers) < _DIGITS:
-            number = numbers[-degree]
-            for lag in taps:
-                number ^= numbers[-lag] << lag
-            numbers.append(number)
-        table.append(numbers)
-    mirrored = [[int(f"{m:0{k + 1}b}"[::-1], 2) for k, m in enumerate(row)] for row in table]
-    return np.array(mirrored, np.uint32).T
+    for row in rows[: dimension - 1]:
+        polynomial, *initial = map(int, row.split())
+        table.append(_extend(polynomial, initial))
+
+    # The k-th number m stands for the fraction m / 2^k.
+    reversed_table = np.empty((_DIGITS, dimension), np.uint32)
+    for axis, numbers in enumerate(table):
+        reversed_table[:, axis] = [int(f"{m:0{k}b}"[::-1], 2) for k, m in enumerate(numbers, 1)]
+    return reversed_table
+
+
+def _extend(polynomial: int, initial: list[int]) -> list[int]:
+    """Sobol's recurrence, whose coefficients are the bits of a primitive `polynomial` modulo 2."""
+    degree = len(initial)
+    lags = [lag for lag in range(1, degree + 1) if (polynomial >> (degree - lag)) & 1]
+    numbers = list(initial)
+    while len(numbers) < _DIGITS:
+        number = numbers[-degree]
+        for lag in lags:
+            number ^= numbers[-lag] << lag
+        numbers.append(number)
+    return numbers

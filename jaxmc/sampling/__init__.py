@@ -2,10 +2,12 @@
 
 from jaxmc.sampling._bound import find_bound, tune_envelope
 from jaxmc.sampling._rejection import rejection_sample
-from jaxmc.sampling._resample import resample, sir
+from jaxmc.sampling._resample import resample
+from jaxmc.sampling._sir import sir
 
 # isort: split
 # For the other packages of jaxmc. Only `__all__` is public.
-from jaxmc.sampling._target import coverage_check, draw_type, missed
+from jaxmc.sampling._coverage import coverage_check, missed, missed_part, point_beyond
+from jaxmc.sampling._target import draw_type
 
 __all__ = ["find_bound", "rejection_sample", "resample", "sir", "tune_envelope"]

@@ -61,3 +61,9 @@ def test_uneven_strata_have_no_bias(key, n, dimension):
 def test_too_many_dimensions(key):
     with pytest.raises(ValueError, match="`dimension` must be at most 4096"):
         mc.qmc.sobol(key, 8, 5000)
+
+
+@pytest.mark.parametrize("points", [mc.qmc.sobol, mc.qmc.stratified, mc.qmc.latin_hypercube])
+def test_too_many_points(key, points):
+    with pytest.raises(ValueError, match="`n` must be at most"):
+        points(key, 2**32, 1)

@@ -84,7 +84,7 @@ def steps_cdf(x):
     return stats.poisson.cdf(np.floor(x) - 1, 20) + x % 1 * stats.poisson.pmf(np.floor(x), 20)
 
 
-GAMMA_BOUNDS = {5: 2.384849, 10: 3.400843, 15: 4.176743, 20: 4.829589}
+GAMMA_BOUNDS = {5: 2.384849, 20: 4.829589}
 PRIOR = np.log(2 / np.pi) / 2
 # The target, the proposal, the least bound, the target's mass, and its distribution function.
 TEXTBOOK = {

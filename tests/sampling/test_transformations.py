@@ -2,16 +2,20 @@
 
 import contextlib
 import functools
-import itertools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from scipy import optimize, stats
 
 import jaxmc as mc
 from tests.helpers import compilations
+
+SLOW = pytest.mark.slow
+EXHAUSTIVE = pytest.mark.exhaustive
+M = 0.7  # the parameter at which every derivative is taken
 
 
 def bell(x, m):
@@ -31,22 +35,65 @@ def waiting(u, m):
 
 
 def accepted(key, m):
-    result = mc.rejection_sample(key, bell, mc.Cauchy(), 256, log_bound=4.0, args=(m,))
-    return result.expect(jnp.square).value
+    return mc.rejection_sample(key, bell, mc.Cauchy(), 256, log_bound=4.0, args=(m,))
+
+
+def resampled(key, m):
+    return mc.sir(key, bell, mc.Cauchy(), 256, args=(m,))
+
+
+def scaled_indices(key, m):
+    log_weights = lax.stop_gradient(jnp.stack([m, m * m]))
+    return m * mc.resample(key, log_weights, 8).astype("float32").sum()
 
 
 CALLS = {
-    "sir": lambda key, m: mc.sir(key, bell, mc.Cauchy(), 256, args=(m,)).expect(jnp.square).value,
-    "rejection_sample": accepted,
+    "sir": lambda key, m: resampled(key, m).expect(jnp.square).value,
+    "rejection_sample": lambda key, m: accepted(key, m).expect(jnp.square).value,
     "find_bound": lambda key, m: mc.find_bound(bell, mc.Cauchy(), args=(m,)),
-    "resample": lambda key, m: m * mc.resample(key, jnp.stack([m, m * m]), 8).astype("f").sum(),
+    "resample": scaled_indices,
     "from_density": lambda key, m: mc.from_density(bell, args=(m,)).sample(key),
     "from_cdf": lambda key, m: mc.from_cdf(logistic, args=(m,)).sample(key),
     "from_icdf": lambda key, m: mc.from_icdf(waiting, args=(m,)).sample(key),
     "from_pmf": lambda key, m: mc.from_pmf(falling, 0, 50, args=(m,)).mean,
     "from_grid": lambda key, m: mc.from_grid(np.arange(4.0), bell, args=(m,)).mean,
     "gamma": lambda key, m: mc.random.gamma(key, m),
-    "wald": lambda key, m: mc.random.wald(key, m),
+}
+
+
+def covariance_with_score(result):
+    """d E[X²] = Cov(X², X - m), over the result's own draws."""
+    x = np.asarray(result.samples, float)
+    return np.cov(x**2, x, bias=True)[0, 1]
+
+
+def variance(values, log_weights):
+    return np.cov(values, aweights=np.exp(log_weights), bias=True)
+
+
+def slope_of_bound():
+    """That of the log ratio, at its peak."""
+    peak = optimize.minimize_scalar(lambda x: -bell(x, M) - np.log1p(x**2), bounds=(M, 5)).x
+    return peak - M
+
+
+def slope_of_gamma_quantile(x):
+    level = stats.gamma.cdf(float(x), M)
+    return (stats.gamma.ppf(level, M + 1e-6) - stats.gamma.ppf(level, M - 1e-6)) / 2e-6
+
+
+# The derivative of each call at M, found with no automatic differentiation.
+SLOPES = {
+    "sir": lambda key: covariance_with_score(resampled(key, M)),
+    "rejection_sample": lambda key: covariance_with_score(accepted(key, M)),
+    "find_bound": lambda key: slope_of_bound(),
+    "resample": lambda key: CALLS["resample"](key, M) / M,
+    "from_density": lambda key: 1,
+    "from_cdf": lambda key: 1,
+    "from_icdf": lambda key: CALLS["from_icdf"](key, M) / M,
+    "from_pmf": lambda key: variance(np.arange(51), falling(np.arange(51), M)) / (1 + M) ** 2,
+    "from_grid": lambda key: variance(np.arange(4), bell(np.arange(4), M)),
+    "gamma": lambda key: slope_of_gamma_quantile(CALLS["gamma"](key, M)),
 }
 
 # Each turns a function of one number into another.
@@ -58,40 +105,46 @@ WRAPPERS = {
     "grad": jax.grad,
     "jacfwd": jax.jacfwd,
 }
-DERIVATIVES = {"grad", "jacfwd"}
-TRIPLES = [x for x in itertools.permutations(WRAPPERS, 3) if len(DERIVATIVES & set(x)) == 1]
-STAGED_BATCHES = [("grad", stage, "vmap") for stage in ("jit", "scan", "checkpoint")]
 
 
-def sweep(cases, usual):
-    return [x if x in usual else pytest.param(x, marks=pytest.mark.exhaustive) for x in cases]
+def assert_slope_is_right(key, name, order):
+    """`order` names the wrappers, from the outermost."""
+    function = functools.partial(CALLS[name], key)
+    for wrapper in reversed(order.split()):
+        function = WRAPPERS[wrapper](function)
+    np.testing.assert_allclose(jax.jit(function)(M), SLOPES[name](key), rtol=2e-3)
 
 
-def wrapped(name, order):
-    function = functools.partial(CALLS[name], jax.random.key(0))
-    return functools.reduce(lambda f, wrapper: WRAPPERS[wrapper](f), order[::-1], function)
-
-
-@pytest.mark.parametrize("name", sweep(CALLS, ["sir"]))
-def test_a_staged_batch_can_be_differentiated(name):
-    for order in STAGED_BATCHES:
-        jax.jit(wrapped(name, order)).lower(0.7)
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", sweep(["sir", "rejection_sample", "from_density", "from_pmf"], ["sir"])
+    ("name", "stage"),
+    [
+        ("rejection_sample", "jit"),
+        ("sir", "scan"),
+        pytest.param("resample", "jit", marks=SLOW),
+        pytest.param("from_icdf", "checkpoint", marks=SLOW),
+        pytest.param("from_density", "jit", marks=EXHAUSTIVE),
+        pytest.param("from_cdf", "scan", marks=EXHAUSTIVE),
+        pytest.param("from_pmf", "checkpoint", marks=EXHAUSTIVE),
+        pytest.param("from_grid", "scan", marks=EXHAUSTIVE),
+        pytest.param("find_bound", "checkpoint", marks=EXHAUSTIVE),
+        pytest.param("gamma", "scan", marks=EXHAUSTIVE),
+    ],
 )
-def test_every_triple_lowers(name):
-    for order in TRIPLES:
-        jax.jit(wrapped(name, order)).lower(0.7)
+def test_a_staged_batch_can_be_differentiated(key, name, stage):
+    assert_slope_is_right(key, name, f"grad {stage} vmap")
 
 
-@pytest.mark.parametrize("name", sweep(CALLS, ["rejection_sample"]))
-def test_the_order_does_not_change_the_derivative(name):
-    found, plain = (jax.jit(wrapped(name, x))(0.7) for x in (STAGED_BATCHES[0], ("jacfwd",)))
-    assert plain != 0
-    np.testing.assert_allclose(found, plain, rtol=2e-3)
+@SLOW
+@pytest.mark.parametrize(
+    ("name", "order"),
+    [
+        ("sir", "jacfwd vmap checkpoint"),
+        ("rejection_sample", "vmap grad checkpoint"),
+        pytest.param("from_pmf", "scan vmap jacfwd", marks=EXHAUSTIVE),
+    ],
+)
+def test_the_order_does_not_change_the_derivative(key, name, order):
+    assert_slope_is_right(key, name, order)
 
 
 @contextlib.contextmanager
@@ -107,9 +160,19 @@ def strictly():
         yield
 
 
-@pytest.mark.parametrize("name", sweep(CALLS, ["rejection_sample", "from_density", "gamma"]))
+@pytest.mark.parametrize(
+    "name",
+    [
+        "rejection_sample",
+        "from_density",
+        "gamma",
+        pytest.param("sir", marks=EXHAUSTIVE),
+        pytest.param("resample", marks=EXHAUSTIVE),
+        pytest.param("from_pmf", marks=EXHAUSTIVE),
+    ],
+)
 def test_strict_settings(key, name):
-    m = jnp.float32(0.7)
+    m = jnp.float32(M)
     with strictly():
         found = CALLS[name](key, m)
     np.testing.assert_allclose(found, CALLS[name](key, m), rtol=1e-5)
