@@ -34,6 +34,9 @@ HISTORY = History(
         "distributions._transformed.Transformed": "distributions.Transformed",
         "distributions._truncated.Truncated": "distributions.Truncated",
         "distributions._uniform.Uniform": "distributions.Uniform",
+        "distributions.named._counts.Binomial": "distributions.Binomial",
+        "distributions.named._finite.Bernoulli": "distributions.Bernoulli",
+        "distributions.named._gamma.Beta": "distributions.Beta",
     },
     added_fields={
         "Trials": {"logits": None},

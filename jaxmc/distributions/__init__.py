@@ -7,18 +7,20 @@ from jaxmc.distributions.combined._joint import Joint
 from jaxmc.distributions.combined._mixture import Mixture
 from jaxmc.distributions.combined._transformed import Transformed
 from jaxmc.distributions.combined._truncated import Truncated
+from jaxmc.distributions.named._beta import Beta
 from jaxmc.distributions.named._brownian import BrownianMotion
 from jaxmc.distributions.named._circular import VonMises
-from jaxmc.distributions.named._counts import Binomial, Geometric, NegativeBinomial, Poisson
+from jaxmc.distributions.named._counts import Geometric, NegativeBinomial, Poisson
 from jaxmc.distributions.named._dirichlet import Dirichlet
 from jaxmc.distributions.named._elliptical import MultivariateNormal, MultivariateStudentT
 from jaxmc.distributions.named._exponential import Exponential, Gumbel, Pareto, Rayleigh, Weibull
-from jaxmc.distributions.named._finite import Bernoulli, Categorical, DiscreteUniform
-from jaxmc.distributions.named._gamma import Beta, ChiSquared, Gamma, InverseGamma
+from jaxmc.distributions.named._finite import Categorical, DiscreteUniform
+from jaxmc.distributions.named._gamma import ChiSquared, Gamma, InverseGamma
 from jaxmc.distributions.named._multinomial import Multinomial
 from jaxmc.distributions.named._normal import HalfNormal, LogNormal, Normal
 from jaxmc.distributions.named._student import Cauchy, HalfCauchy, StudentT
 from jaxmc.distributions.named._symmetric import Laplace, Logistic
+from jaxmc.distributions.named._trials import Bernoulli, Binomial
 from jaxmc.distributions.named._uniform import Uniform
 from jaxmc.distributions.tabulated._density import from_cdf, from_density
 from jaxmc.distributions.tabulated._envelope import find_envelope
@@ -29,9 +31,11 @@ from jaxmc.distributions.tabulated._scipy import from_scipy
 
 # isort: split
 # For the other packages of jaxmc. Only `__all__` is public.
-from jaxmc.distributions._families import Unguarded
+from jaxmc.distributions._draws import count_uniforms, draw_at, draw_from_rows
 from jaxmc.distributions._foreign import Foreign, total_log_prob
+from jaxmc.distributions._former_base import Unguarded
 from jaxmc.distributions._overridden import as_distribution
+from jaxmc.distributions._protocol import is_valid, unguarded
 from jaxmc.distributions.tabulated._hat import Hat
 
 __all__ = [

@@ -18,18 +18,21 @@ from jaxmc._numerics.logs import log_ratio
 from jaxmc._numerics.stirling import deviance, digamma_gap, log1pmx, stirling_error
 from jaxmc._tracing.compiling import compiled
 from jaxmc.distributions._base import Distribution
-from jaxmc.distributions._mapped import lined_up
+from jaxmc.distributions._mapped import as_plain_batch
+from jaxmc.distributions._protocol import is_valid
+from jaxmc.distributions.named._beta import Beta
 from jaxmc.distributions.named._circular import VonMises, circular_variance, log_total
-from jaxmc.distributions.named._counts import Binomial, Geometric, Poisson
+from jaxmc.distributions.named._counts import Geometric, Poisson
 from jaxmc.distributions.named._dirichlet import Dirichlet
 from jaxmc.distributions.named._elliptical import MultivariateNormal
 from jaxmc.distributions.named._exponential import Exponential, Gumbel
-from jaxmc.distributions.named._finite import Bernoulli, Categorical
-from jaxmc.distributions.named._gamma import Beta, ChiSquared, Gamma, InverseGamma
+from jaxmc.distributions.named._finite import Categorical
+from jaxmc.distributions.named._gamma import ChiSquared, Gamma, InverseGamma
 from jaxmc.distributions.named._multinomial import Multinomial
 from jaxmc.distributions.named._normal import HalfNormal, LogNormal, Normal
 from jaxmc.distributions.named._student import Cauchy
 from jaxmc.distributions.named._symmetric import Laplace
+from jaxmc.distributions.named._trials import Bernoulli, Binomial
 from jaxmc.distributions.named._uniform import Uniform
 
 
@@ -53,7 +56,7 @@ def kl_divergence(q: Distribution, p: Distribution) -> Array:
             f"{type(p).__name__}. Estimate it with "
             "`mc.expect(key, lambda x: q.log_prob(x) - p.log_prob(x), q)`."
         )
-    q, p = lined_up(q), lined_up(p)
+    q, p = as_plain_batch(q), as_plain_batch(p)
     broadcast_shapes(q=q.batch_shape, p=p.batch_shape)
     sizes = [x.probs.shape[-1:] if isinstance(x, Categorical) else x.event_shape for x in (q, p)]
     if sizes[0] != sizes[1]:
@@ -66,7 +69,7 @@ def kl_divergence(q: Distribution, p: Distribution) -> Array:
 
 @compiled
 def _divergence(q: Any, p: Any) -> Array:
-    return nan_if_invalid(_PAIRS[type(q), type(p)](q, p), q._valid & p._valid)
+    return nan_if_invalid(_PAIRS[type(q), type(p)](q, p), is_valid(q) & is_valid(p))
 
 
 @elementwise

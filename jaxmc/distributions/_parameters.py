@@ -1,10 +1,13 @@
-"""How a law takes its parameters, checks them and holds them."""
+"""How a law takes its parameters, checks them and holds them as a pytree.
+
+A field that is annotated with a `Constraint`, such as `scale: Positive`, is a declared parameter.
+Its check, the law's `valid` and its `batch_shape` then follow from the annotation.
+"""
 
 import functools
 import inspect
-import operator
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,115 +15,51 @@ import numpy as np
 from jax import Array
 
 from jaxmc._backend.sharding import call_auto_sharded
-from jaxmc._core.checks import FINITE, POSITIVE, Constraint, as_floats, broadcast_shapes, require
-from jaxmc._core.pytree import Extensible, Static, overridable, replace
+from jaxmc._core.checks import FINITE, POSITIVE, Constraint, as_floats, broadcast_shapes
+from jaxmc._core.pytree import Extensible, Static, replace
 from jaxmc._core.settings import allow_transfers_and_infs, standard_promotion
 from jaxmc._core.types import Numbers, Shape
 from jaxmc._variates.gamma import SHAPE
-from jaxmc.distributions._spelling import attribute_hint, check_keywords
+from jaxmc.distributions._hints import attribute_hint, check_keywords
 
 Finite: TypeAlias = Annotated[Array, FINITE]
 Positive: TypeAlias = Annotated[Array, POSITIVE]
 Concentration: TypeAlias = Annotated[Array, SHAPE]
-_NOTES = {"_layout", "_built_ranks", "_added_axes"}  # which a copy of a law keeps
+
+AnyLaw = TypeVar("AnyLaw", bound="Parameters")
+
+# Attributes that flattening leaves on a law, and that are not among its fields.
+_BOOKKEEPING = ("_layout", "_built_ranks", "_added_axes")
 
 
 class Parameters(Extensible):
-    """Our laws annotate each parameter with its `Constraint`. A user's law overrides `valid`."""
+    """The pytree beneath every law.
+
+    `jax.vmap` returns a law with a new leading axis on each leaf, and parameters of different
+    ranks then broadcast wrongly. To notice this, the tree's structure records the rank that each
+    leaf was built with, and unflattening compares the leaves with that record.
+    """
 
     _constraints: ClassVar[dict[str, Constraint]] = {}
-    _ranks: ClassVar[dict[str, int]] = {}  # of the fields that lack a constraint or are not numbers
+    # The axes of a field that are not batch axes. It declares a field that has no constraint, too.
+    _event_ranks: ClassVar[dict[str, int]] = {}
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        for name, kind in inspect.get_annotations(cls).items():
-            for rule in getattr(kind, "__metadata__", ()):
-                if isinstance(rule, Constraint):
-                    cls._constraints = cls._constraints | {name: rule}
-        if cls._is_ours and "__init__" in vars(cls):
-            cls.__init__ = _lenient(cls.__init__)  # type: ignore[method-assign]
+        for name, annotation in inspect.get_annotations(cls).items():
+            for note in getattr(annotation, "__metadata__", ()):
+                if isinstance(note, Constraint):
+                    cls._constraints = cls._constraints | {name: note}
+        if "__init__" in vars(cls):
+            cls.__init__ = _as_constructor(cls.__init__)  # type: ignore[method-assign]
 
-    if not TYPE_CHECKING:
+    if not TYPE_CHECKING:  # or mypy would accept any attribute
 
         def __getattr__(self, name):
-            if hint := attribute_hint(name):
+            hint = attribute_hint(name)
+            if hint is not None:
                 raise AttributeError(f"A {type(self).__name__} has no `{name}`. {hint}")
             return object.__getattribute__(self, name)  # for its error
-
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        for name, (value, kind) in self._bound(args, kwargs).items():
-            is_number = isinstance(value, int | float | list | np.ndarray | np.generic)
-            if is_number and kind not in (int, bool, "int", "bool"):
-                value = on_device(value if hasattr(value, "dtype") else as_floats(name, value))
-            setattr(self, name, value)
-        with standard_promotion():
-            require(
-                self._valid.all(), type(self).__name__, self, "given parameters that are `valid`"
-            )
-
-    @overridable
-    def valid(self) -> Any:
-        """Whether the parameters are valid, for each law of the batch. By default, they are."""
-        flags = (rule.holds(getattr(self, name)) for name, rule in self._constraints.items())
-        return functools.reduce(operator.and_, flags, True)
-
-    @property
-    def _valid(self) -> Array:
-        return jnp.asarray(self.valid)
-
-    @property
-    def _is_declared(self) -> bool:
-        """Whether every field has a constraint, and so is a number for each law of the batch."""
-        return self._is_ours or vars(self).keys() - _NOTES == self._constraints.keys()
-
-    def _declared_batch(self) -> Shape:
-        ranks = dict.fromkeys(self._constraints, 0) | self._ranks
-        shapes = ((getattr(self, name).shape, rank) for name, rank in ranks.items())
-        return jnp.broadcast_shapes(*(shape[: len(shape) - rank] for shape, rank in shapes))
-
-    @property
-    def _dtype(self) -> Any:
-        """The float type of the parameters, and so of densities and probabilities."""
-        declared = self._is_ours and [vars(self)[name] for name in self._constraints]
-        arrays = (x for x in jax.tree.leaves(declared or self) if isinstance(x, Array | np.ndarray))
-        floats = [x.dtype for x in arrays if x.dtype.kind == "f"]
-        return jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *floats or [np.float64]))
-
-    # The tree's structure keeps the ranks of the leaves as built, to show the axes `vmap` adds.
-
-    @property
-    def _added(self) -> Shape:
-        return vars(self).get("_added_axes", ())
-
-    @property
-    def _lines_up(self) -> bool:
-        """Whether the leaves would still broadcast rightly, with a new leading axis on each."""
-        ranks = dict.fromkeys(self._constraints, 0) | self._ranks
-        return self._is_ours and len({getattr(self, x).ndim - n for x, n in ranks.items()}) < 2
-
-    def _flatten(self) -> tuple[list[Any], tuple[Static, ...]]:
-        children, static = super()._flatten()
-        built = vars(self).get("_built_ranks")
-        if built is None:
-            leaves = () if self._lines_up else jax.tree.leaves(children)
-            built = tuple(getattr(x, "ndim", 0) for x in leaves)
-            if self._is_ours:
-                vars(self)["_built_ranks"] = built
-        return children, (*static, Static(built))
-
-    @classmethod
-    def _unflatten(cls, static: tuple[Static, ...], children: Any) -> Any:
-        law, built = super()._unflatten(static[:-1], children), static[-1].value
-        vars(law)["_built_ranks"] = built
-        if built:
-            pairs = zip(jax.tree.leaves(children), built, strict=False)
-            added = {x.shape[: max(x.ndim - n, 0)] for x, n in pairs if hasattr(x, "ndim")}
-            vars(law)["_added_axes"] = added.pop() if len(added) == 1 else ()
-        return law
-
-    def _with(self, **fields: Any) -> Self:
-        """A copy with other fields, as if built from them, and no checks run."""
-        return replace(self, **fields, _built_ranks=None, _added_axes=())
 
     def _set_parameters(self, **values: Numbers) -> dict[str, Any]:
         """Check the values against their constraints and store them in one float type.
@@ -129,53 +68,168 @@ class Parameters(Extensible):
         """
         arrays = {name: as_floats(name, value) for name, value in values.items()}
         broadcast_shapes(**{name: array.shape for name, array in arrays.items()})
+
+        # Python numbers take the type of the arrays beside them, if there are any.
         typed = [arrays[name] for name, value in values.items() if not _is_weak(value)]
         dtype = np.result_type(*(array.dtype for array in typed or arrays.values()))
-        for name, array in arrays.items():
-            if array.dtype != dtype:
-                arrays[name] = array = as_floats(name, array, dtype)
-            self._constraints[name].check(name, array)
-            setattr(self, name, on_device(array))
+        for name in arrays:
+            if arrays[name].dtype != dtype:
+                arrays[name] = as_floats(name, arrays[name], dtype)
+            self._constraints[name].check(name, arrays[name])
+            setattr(self, name, on_device(arrays[name]))
         return arrays
 
-    def _as_floats(self, name: str, value: Numbers) -> Array:
-        """`value` in the law's float type, or in its own if that is wider."""
-        if _is_weak(value):
-            return as_floats(name, value, self._dtype)
-        array = as_floats(name, value)
-        return as_floats(name, array, np.promote_types(array.dtype, self._dtype))
+    @property
+    def _added_axes(self) -> Shape:
+        """The leading axes that `vmap` gave the leaves, unless the law `_broadcasts_over_vmap`."""
+        return vars(self).get("_added_axes", ())
+
+    @property
+    def _broadcasts_over_vmap(self) -> bool:
+        """Whether the hooks would still be right with a new leading axis on every leaf."""
+        ranks = declared_ranks(self)
+        if ranks is None:
+            return False
+        batch_ranks = {jnp.ndim(getattr(self, name)) - rank for name, rank in ranks.items()}
+        return len(batch_ranks) <= 1
+
+    def _flatten(self) -> tuple[list[Any], tuple[Static, ...]]:
+        children, static = super()._flatten()
+        built_ranks = vars(self).get("_built_ranks")
+        if built_ranks is None:
+            built_ranks = ()
+            if not self._broadcasts_over_vmap:
+                built_ranks = tuple(getattr(x, "ndim", 0) for x in jax.tree.leaves(children))
+            # They are kept for the next call, unless they would then be taken for a field.
+            if not self._is_field("_built_ranks"):
+                vars(self)["_built_ranks"] = built_ranks
+        return children, (*static, Static(built_ranks))
+
+    @classmethod
+    def _unflatten(cls, static: tuple[Static, ...], children: Any) -> Any:
+        law = super()._unflatten(static[:-1], children)
+        built_ranks = static[-1].value
+        vars(law)["_built_ranks"] = built_ranks
+        if built_ranks:
+            vars(law)["_added_axes"] = _common_new_axes(jax.tree.leaves(children), built_ranks)
+        return law
 
 
-def _lenient(init: Callable[..., None]) -> Callable[..., None]:
-    """A constructor that works under JAX's strict settings, and knows other libraries' keywords."""
+def _common_new_axes(leaves: list[Any], built_ranks: tuple[int, ...]) -> Shape:
+    """The leading axes that all arrays have gained. If they disagree, it was not `vmap`'s doing."""
+    gained = set()
+    for leaf, rank in zip(leaves, built_ranks, strict=False):
+        if hasattr(leaf, "ndim"):
+            gained.add(leaf.shape[: max(leaf.ndim - rank, 0)])
+    if len(gained) != 1:
+        return ()
+    return gained.pop()
+
+
+def with_fields(law: AnyLaw, **fields: Any) -> AnyLaw:
+    """A copy with other fields, as if built from them, and no checks run."""
+    copy = replace(law, **fields)
+    vars(copy).pop("_built_ranks", None)
+    vars(copy).pop("_added_axes", None)
+    return copy
+
+
+def declared_ranks(law: Parameters) -> dict[str, int] | None:
+    """The event rank of each field that holds arrays, or None if one of them is not declared."""
+    declared = dict.fromkeys(law._constraints, 0) | law._event_ranks
+    ranks = {}
+    for name, value in vars(law).items():
+        if name in _BOOKKEEPING or name in law._static:
+            continue
+        if not isinstance(value, Array) and not jax.tree.leaves(value):
+            continue
+        if name not in declared:
+            return None
+        ranks[name] = declared[name]
+    return ranks
+
+
+def declared_batch_shape(law: Parameters) -> Shape | None:
+    """The shape that the parameters broadcast to, or None if one of them is not declared."""
+    ranks = declared_ranks(law)
+    if ranks is None:
+        return None
+    batch_shapes = []
+    for name, rank in ranks.items():
+        shape = jnp.shape(getattr(law, name))
+        batch_shapes.append(shape[: len(shape) - rank])
+    return jnp.broadcast_shapes(*batch_shapes)
+
+
+def meets_constraints(law: Parameters) -> Any:
+    """Whether every declared parameter does, element by element."""
+    holds: Any = True
+    for name, constraint in law._constraints.items():
+        holds = holds & constraint.holds(getattr(law, name))
+    return holds
+
+
+def float_type(law: Parameters) -> np.dtype:
+    """The widest type among the law's floats, and at least float32. With none, the default."""
+    dtypes = []
+    for leaf in jax.tree.leaves(list(vars(law).values())):
+        if isinstance(leaf, Array | np.ndarray) and leaf.dtype.kind == "f":
+            dtypes.append(leaf.dtype)
+    return jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *dtypes or [np.float64]))
+
+
+def set_fields(law: Parameters, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    """The default constructor. Numbers become float arrays, unless annotated `int` or `bool`."""
+    for name, (value, annotation) in law._bound(args, kwargs).items():
+        is_number = isinstance(value, int | float | list | np.ndarray | np.generic)
+        if is_number and annotation not in (int, bool, "int", "bool"):
+            if not hasattr(value, "dtype"):
+                value = as_floats(name, value)
+            value = on_device(value)
+        setattr(law, name, value)
+
+
+def _as_constructor(init: Callable[..., None]) -> Callable[..., None]:
+    """`init`, made to work on sharded inputs and under JAX's strict settings, and to give hints."""
 
     @functools.wraps(init)
-    def wrapper(law: Any, /, *args: Any, **kwargs: Any) -> None:
-        def fields(*args: Any, **kwargs: Any) -> dict[str, Any]:
+    def constructor(law: Any, /, *args: Any, **kwargs: Any) -> None:
+        def make_fields(*args: Any, **kwargs: Any) -> dict[str, Any]:
             init(law, *args, **kwargs)
             return vars(law)
 
         try:
             with standard_promotion(), allow_transfers_and_infs():
-                vars(law).update(call_auto_sharded(fields, args, kwargs))
+                vars(law).update(call_auto_sharded(make_fields, args, kwargs))
         except TypeError:
             check_keywords(type(law).__name__, init, kwargs)
             raise
 
-    return wrapper
+    return constructor
+
+
+def as_floats_of_at_least(name: str, value: Numbers, dtype: np.dtype) -> Array:
+    """`value` in a law's float type, or in its own if that is wider."""
+    if _is_weak(value):
+        return as_floats(name, value, dtype)
+    array = as_floats(name, value)
+    return as_floats(name, array, np.promote_types(array.dtype, dtype))
 
 
 @allow_transfers_and_infs()
 def on_device(array: Any) -> Array:
-    """`jnp.asarray`, which for a number on the host costs ten times as much as a compiled call."""
+    """`array` as a JAX array whose type is not weak."""
     if isinstance(array, Array):
         return jnp.asarray(array, array.dtype) if _is_weak(array) else array
-    return jnp.array(array) if array.ndim else _identity(array)
+    if array.ndim:
+        return jnp.array(array)
+    # For one number on the host, `jnp.array` costs ten times as much as a compiled call.
+    return _identity(array)
 
 
 _identity = jax.jit(lambda x: x)
 
 
 def _is_weak(value: Any) -> bool:
-    """Whether `value` is a Python number, traced or not, which takes the type of its company."""
+    """Whether `value` is a Python number, traced or not, whose type gives way to any other."""
     return type(value) in (bool, int, float) or getattr(value, "weak_type", False)

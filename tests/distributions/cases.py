@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core.bits import Uniforms
+from jaxmc.distributions._guards import guarded_log_tails, guarded_quantile
 
 DRAWS = 2**16
 TAILS = np.array([1e-30, 1e-15, 1e-7, 1e-4, 0.003, 0.02, 0.03, 0.1, 0.2, 0.3, 0.4, 0.49, 0.5], "f")
@@ -139,10 +140,14 @@ def _observe_row(case, scalar, mode, row, directions, x, u):
         return {"log_prob": law.log_prob(x)}
 
     def tails(law, x):
-        return {"log_tails": jnp.stack([law._nan_if_invalid(tail) for tail in law._log_tails(x)])}
+        return {
+            "log_tails": jnp.stack(
+                [law._nan_if_invalid(tail) for tail in guarded_log_tails(law, x)]
+            )
+        }
 
     def quantile(law, u):
-        return {"quantile": law._nan_if_invalid(law._quantile(u))}
+        return {"quantile": law._nan_if_invalid(guarded_quantile(law, u))}
 
     forward, reverse = (jax.jacfwd, jax.jacrev) if mode.dtype == "float32" else (None, None)
     seen = with_slopes(forward, of_law)

@@ -14,7 +14,8 @@ from jax import Array
 from jaxmc._core.bits import Uniforms
 from jaxmc._numerics.roots import least_float
 from jaxmc._tracing.compiling import compiled
-from jaxmc.distributions._shapes import over_leading, saturated
+from jaxmc.distributions._guards import guarded_log_tails, guarded_quantile
+from jaxmc.distributions._shapes import as_saturated_int, over_leading
 
 if TYPE_CHECKING:
     from jaxmc.distributions.combined._transformed import Transformed
@@ -43,7 +44,7 @@ def finite_ends(support: tuple[Any, Any], inner: Array) -> Array:
     """The ends of the support in the type of the draws, with a large number for an infinite one."""
     ends = jnp.stack([jnp.broadcast_to(x, inner.shape) for x in support])
     if inner.dtype.kind != "f":  # far out, arithmetic on integers may overflow
-        return jnp.where(jnp.isinf(ends), inner, saturated(ends))
+        return jnp.where(jnp.isinf(ends), inner, as_saturated_int(ends))
     return jnp.where(jnp.isinf(ends), jnp.sign(ends) * 1e18, ends).astype(inner.dtype)
 
 
@@ -51,11 +52,11 @@ def finite_ends(support: tuple[Any, Any], inner: Array) -> Array:
 def find_branch(law: "Transformed") -> Branch:
     base, dtype = law._scalar_base, law._dtype
     p = _PROBES.astype(dtype).reshape((-1,) + (1,) * len(law.batch_shape))
-    x = base._quantile(Uniforms(jnp.asarray(p), jnp.asarray(1 - p)))
+    x = guarded_quantile(base, Uniforms(jnp.asarray(p), jnp.asarray(1 - p)))
     inner = x[len(x) // 2]
     support = base.support
     ends, near = jnp.stack(jnp.broadcast_arrays(*support, inner)[:2]), finite_ends(support, inner)
-    if base._integer:  # all the probes may be one value
+    if base._is_integer:  # all the probes may be one value
         x = jnp.concatenate([x[:1] - (x[:1] > ends[0]), x, x[-1:] + (x[-1:] < ends[1])])
     elif base.discrete:
         x = jnp.concatenate([jnp.where(ends[0] > -np.inf, ends[:1], x[:1]), x])
@@ -81,10 +82,10 @@ def find_branch(law: "Transformed") -> Branch:
         return undone & ~(slope * growth < 0) & ((y - centre) * growth >= 0)
 
     turns = -outwards * least_float(is_on_branch, -outwards * near, -outwards * inner)
-    # Where the function has only saturated, the end of the support lies further still.
+    # Where the function has only as_saturated_int, the end of the support lies further still.
     at_turns = law._forward(turns)
     turned = ~((images - at_turns) * growth >= 0) & (images != at_turns)
-    log_lower, log_upper = base._log_tails(turns)
+    log_lower, log_upper = guarded_log_tails(base, turns)
     log_lost = jnp.where(turned, jnp.stack([log_lower[0], log_upper[1]]), -np.inf)
     monotone = (rises | falls) & (log_lost < np.log(_MOST_LOST)).all(0)
     images = jnp.where(turned, at_turns, images)

@@ -33,8 +33,11 @@ from jaxmc._numerics.roots import find_root
 from jaxmc._tracing.compiling import compiled_unoptimized
 from jaxmc._variates.covariance import check_covariance
 from jaxmc.distributions._base import Distribution
-from jaxmc.distributions._families import Tailless
-from jaxmc.distributions._from_tails import TailRule, tail_rule
+from jaxmc.distributions._draws import unchecked_draw_at
+from jaxmc.distributions._guards import guarded_log_density, guarded_log_tails, guarded_quantile
+from jaxmc.distributions._protocol import is_valid, unguarded
+from jaxmc.distributions._quadrature import TailRule, entropy_by_quadrature, tail_rule
+from jaxmc.distributions._tailless import Tailless
 from jaxmc.distributions.combined._parts import Composite, as_scalar_law
 from jaxmc.distributions.named._elliptical import MultivariateNormal
 
@@ -73,7 +76,7 @@ class GaussianCopula(Composite, Tailless):
     def __init__(self, marginals: Any, correlation: Numbers, *, kind: str = "pearson") -> None:
         check_option("kind", kind, ("pearson", "spearman", "kendall", "latent"))
         self.marginals, size = _as_marginals(marginals)
-        if kind == "kendall" and self._atoms:
+        if kind == "kendall" and self._has_atoms:
             raise ValueError(
                 "`kind` cannot be 'kendall' with a discrete marginal, whose ties change its "
                 "meaning. Use 'spearman', 'pearson' or 'latent'."
@@ -103,7 +106,11 @@ class GaussianCopula(Composite, Tailless):
 
     @property
     def valid(self) -> Array:
-        return self._scores._valid & self._each(lambda law: law._valid).all()
+        return is_valid(self._scores) & self._each(lambda law: is_valid(law)).all()
+
+    @property
+    def batch_shape(self) -> Shape:
+        return ()
 
     @property
     def event_shape(self) -> Shape:
@@ -114,43 +121,45 @@ class GaussianCopula(Composite, Tailless):
         return self._each(lambda law: law.support)
 
     def _score(self, x: Array) -> Array | None:
-        if not self._atoms:
+        if not self._has_atoms:
             return None
-        stepped = [law for law in self._kinds if law._atoms]
+        stepped = [law for law in self._kinds if law._has_atoms]
         return jnp.broadcast_to(_no_score(stepped, self.latent_correlation), x.shape[:-1])
 
     def _draw(self, bits: Bits) -> Array:
-        return self._from_scores(self._scores._draw(bits))
+        return self._from_scores(unchecked_draw_at(self._scores, bits))
 
+    @unguarded
     def from_uniforms(self, lower: Array, upper: Array) -> Array:
         scores = self._scores._for_points(principal=False)
         return self._from_scores(scores.from_uniforms(lower, upper))
 
     def _from_scores(self, z: Array) -> Array:
         return self._each(
-            lambda law, *u: law._quantile(Uniforms(*u)), normal.cdf(z), normal.cdf(-z)
+            lambda law, *u: guarded_quantile(law, Uniforms(*u)), normal.cdf(z), normal.cdf(-z)
         )
 
+    @unguarded
     def log_density(self, x: Array) -> Array:
-        if self._atoms:
+        if self._has_atoms:
             raise NotImplementedError(
                 "With a discrete marginal, the probabilities of a `GaussianCopula` are integrals "
                 "with no closed form. It can be sampled, but cannot be weighted or be a proposal."
             )
-        log_probs = self._each(lambda law, x: law._log_prob(x), x)
-        log_tail, below = smaller_tail(*self._each(lambda law, x: law._log_tails(x), x))
+        log_probs = self._each(lambda law, x: guarded_log_density(law, x), x)
+        log_tail, below = smaller_tail(*self._each(lambda law, x: guarded_log_tails(law, x), x))
         inside = log_tail != -np.inf
         z = normal.quantile_of_log(jnp.where(inside, log_tail, -1))
         z = jnp.where(below, z, -z)
-        value = self._scores._log_prob(z) + jnp.sum(log_probs - normal.log_pdf(z), -1)
+        value = guarded_log_density(self._scores, z) + jnp.sum(log_probs - normal.log_pdf(z), -1)
         return jnp.where(inside.all(-1), value, -np.inf)
 
     def moments(self) -> tuple[Array, Array]:
         return self._each(lambda law: law.moments())
 
     def _entropy(self) -> Array:
-        if self._atoms:
-            return super()._entropy()
+        if self._has_atoms:
+            return entropy_by_quadrature(self)
         marginals = self._each(lambda law: law.entropy - (0.5 + LOG_ROOT_TAU))
         return self._scores.entropy + marginals.sum(-1)
 
@@ -219,7 +228,7 @@ def _latent(marginals: Any, wanted: Array, *, kind: str) -> tuple[Array, Array, 
         pairs = target
     elif kind == "kendall":
         pairs = jnp.sin(math.pi / 2 * target)
-    elif kind == "spearman" and not any(law._atoms for law in laws):
+    elif kind == "spearman" and not any(law._has_atoms for law in laws):
         pairs = 2 * jnp.sin(math.pi / 6 * target)
     else:
         steps = [Steps.from_rule(tail_rule(law), ranks=kind == "spearman") for law in laws]

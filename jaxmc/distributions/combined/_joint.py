@@ -16,9 +16,12 @@ from jaxmc._core.checks import is_function
 from jaxmc._core.types import Shape, Tree, default_float
 from jaxmc._tracing.compiling import compiled
 from jaxmc.distributions._base import Distribution
-from jaxmc.distributions._families import Tailless
+from jaxmc.distributions._draws import count_uniforms, draw_at, draw_from_rows
 from jaxmc.distributions._overridden import as_distribution
+from jaxmc.distributions._parameters import with_fields
+from jaxmc.distributions._protocol import is_valid, not_offered, unguarded
 from jaxmc.distributions._shapes import broadcast_leading, over_addresses, over_leading, unbounded
+from jaxmc.distributions._tailless import Tailless
 from jaxmc.distributions.combined._parts import (
     any_draw,
     as_function,
@@ -50,7 +53,11 @@ class Joint(Tailless):
     _names: tuple[str, ...]
     _parents: tuple[tuple[str, ...] | None, ...]
     """The variables that each function names, or None if it takes the dict."""
-    _static, _lines_up = ("_names", "_parents"), False
+    _static, _broadcasts_over_vmap = ("_names", "_parents"), False
+
+    @property
+    def batch_shape(self) -> Shape:
+        return ()
 
     def __init__(self, variables: Mapping[str, Any]) -> None:
         if not (
@@ -109,7 +116,7 @@ class Joint(Tailless):
 
     @property
     def valid(self) -> Array:
-        flags = (part._valid.all() for part in self._parts if isinstance(part, Distribution))
+        flags = (is_valid(part).all() for part in self._parts if isinstance(part, Distribution))
         return functools.reduce(operator.and_, flags, jnp.array(True))
 
     @property
@@ -121,16 +128,16 @@ class Joint(Tailless):
         return all(self._ask(lambda law: law.discrete))
 
     @property
-    def _integer(self) -> bool:
-        return all(self._ask(lambda law: law._integer))
+    def _is_integer(self) -> bool:
+        return all(self._ask(lambda law: law._is_integer))
 
     @property
-    def _wraps(self) -> bool:
-        return any(self._ask(lambda law: law._wraps))
+    def _is_circular(self) -> bool:
+        return any(self._ask(lambda law: law._is_circular))
 
     @property
     def uniforms_shape(self) -> Shape | None:
-        dimensions = self._ask(lambda law: law._dimension)
+        dimensions = self._ask(lambda law: count_uniforms(law))
         return None if None in dimensions else (sum(dimensions),)
 
     @property
@@ -155,7 +162,7 @@ class Joint(Tailless):
         values: Values = {}
         for index, (name, part) in enumerate(zip(self._names, self._parts, strict=True)):
             if isinstance(part, Distribution):
-                values[name] = part._draw_at(bits.fork(index))
+                values[name] = draw_at(part, bits.fork(index))
             else:
                 draw = functools.partial(lambda i, bits, x: self._law(i, x)._draw_at(bits), index)
                 values[name] = over_addresses(draw, bits.fork(index), values)
@@ -165,16 +172,17 @@ class Joint(Tailless):
         def prepared(part: Any) -> Any:
             return part._for_points(principal=principal) if isinstance(part, Distribution) else part
 
-        return self._with(_parts=tuple(map(prepared, self._parts)))
+        return with_fields(self, _parts=tuple(map(prepared, self._parts)))
 
+    @unguarded
     def from_uniforms(self, lower: Array, upper: Array) -> Values:
         def draw(uniforms: Uniforms) -> Values:
             values: Values = {}
             start = 0
             for index, name in enumerate(self._names):
                 law = self._law(index, values)
-                stop = start + (law._dimension or 0)
-                values[name] = law._draw_from(Uniforms(*(u[start:stop] for u in uniforms)))
+                stop = start + (count_uniforms(law) or 0)
+                values[name] = draw_from_rows(law, Uniforms(*(u[start:stop] for u in uniforms)))
                 start = stop
             return values
 
@@ -183,6 +191,7 @@ class Joint(Tailless):
     def _over_draws(self, function: Callable[[Values], Array], x: Values) -> Array:
         return over_leading(function, *broadcast_leading(x, one_draw(self)))
 
+    @unguarded
     def log_density(self, x: Values) -> Array:
         def total(values: Values) -> Array:
             # Past an impossible value, the laws that depend on it may not be valid. Swapping in
@@ -211,7 +220,7 @@ class Joint(Tailless):
 
     def _independent(self, what: str) -> dict[str, Distribution]:
         if not all(isinstance(part, Distribution) for part in self._parts):
-            raise self._lacks(what, f"{what} in closed form, with dependent variables")
+            raise not_offered(self, f"{what} in closed form, with dependent variables")
         return dict(zip(self._names, self._parts, strict=True))
 
     def moments(self) -> tuple[Values, Values]:

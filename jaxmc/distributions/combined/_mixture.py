@@ -16,9 +16,14 @@ from jaxmc._core.types import Numbers, Shape, Tree
 from jaxmc._numerics.logs import complete_tails
 from jaxmc._variates.weighted import Cumulative, check_weights, valid_weights
 from jaxmc.distributions._base import Distribution
+from jaxmc.distributions._draws import count_uniforms, unchecked_draw_at, unchecked_draw_from_rows
+from jaxmc.distributions._guards import guarded_log_density, guarded_log_tails
 from jaxmc.distributions._overridden import as_distribution
-from jaxmc.distributions._shapes import gathered, over_addresses, spread
-from jaxmc.distributions.combined._parts import Composite, require_scalar, stacked
+from jaxmc.distributions._protocol import is_valid, unguarded
+from jaxmc.distributions._quantiles import search_quantile
+from jaxmc.distributions._shapes import over_addresses
+from jaxmc.distributions.combined._batches import fill_batch, rows_for_copies, stack_components
+from jaxmc.distributions.combined._parts import Composite, entropy_unless_mixed, require_scalar
 
 
 class Mixture(Composite):
@@ -57,7 +62,7 @@ class Mixture(Composite):
                 f"one law whose last batch axis has that length; got {count}."
             )
         if isinstance(self.components, Distribution):
-            jax.eval_shape(lambda: jax.tree.leaves(stacked(law, law.batch_shape)))
+            jax.eval_shape(lambda: jax.tree.leaves(stack_components(law, law.batch_shape)))
         events = {law.event_shape for law in self._kinds}
         if len(events) > 1:
             raise ValueError(f"`components` must have draws of one shape; got {sorted(events)}.")
@@ -78,7 +83,7 @@ class Mixture(Composite):
     def _each(self, function: Callable[[Any], Tree]) -> Tree:
         """`function` of each component, on a new last axis."""
         if isinstance(self.components, Distribution):
-            laws = stacked(self.components, self.components.batch_shape)
+            laws = stack_components(self.components, self.components.batch_shape)
             return jax.vmap(function, out_axes=-1)(laws)
         values = map(function, self.components)
         return jax.tree.map(lambda *x: jnp.stack(jnp.broadcast_arrays(*x), -1), *values)
@@ -90,7 +95,7 @@ class Mixture(Composite):
 
     @property
     def valid(self) -> Array:
-        return valid_weights(self.weights) & self._each(lambda law: law._valid).all(-1)
+        return valid_weights(self.weights) & self._each(lambda law: is_valid(law)).all(-1)
 
     @property
     def batch_shape(self) -> Shape:
@@ -101,12 +106,12 @@ class Mixture(Composite):
         return self._kinds[0].event_shape
 
     @property
-    def _scalar(self) -> bool:
-        return all(law._scalar for law in self._kinds)
+    def _has_tails(self) -> bool:
+        return all(law._has_tails for law in self._kinds)
 
     @property
-    def _degenerate(self) -> Array:
-        return self._each(lambda law: jnp.asarray(law._degenerate)).any(-1)
+    def _is_degenerate(self) -> Array:
+        return self._each(lambda law: jnp.asarray(law._is_degenerate)).any(-1)
 
     @property
     def support(self) -> tuple[Tree, Tree]:
@@ -114,11 +119,8 @@ class Mixture(Composite):
         return jax.tree.map(lambda x: x.min(-1), least), jax.tree.map(lambda x: x.max(-1), greatest)
 
     def _as_value(self, x: Tree) -> Tree:
-        floating = [law for law in self._kinds if not law._integer]
+        floating = [law for law in self._kinds if not law._is_integer]
         return (floating or self._kinds)[0]._as_value(x)
-
-    def _as_limit(self, x: Numbers) -> Array:
-        return self._kinds[0]._as_limit(x) if self._integer else self._as_value(x)
 
     # Drawing.
 
@@ -136,7 +138,7 @@ class Mixture(Composite):
         if isinstance(self.components, Distribution) and self.event_shape == () == (
             self._component_batch
         ):
-            laws = stacked(self.components, self.components.batch_shape)
+            laws = stack_components(self.components, self.components.batch_shape)
             return over_addresses(
                 lambda bits, k: jax.tree.map(lambda x: x[k], laws)._draw(bits),
                 bits.elements(self.batch_shape),
@@ -144,8 +146,8 @@ class Mixture(Composite):
             )
 
         def draw(k: Any, law: Distribution) -> Tree:
-            return spread(
-                lambda copies: law._draw(bits.fork(k).elements(copies)),
+            return fill_batch(
+                lambda copies: unchecked_draw_at(law, bits.fork(k).elements(copies)),
                 law.batch_shape,
                 self.batch_shape,
                 bits.shape,
@@ -153,6 +155,7 @@ class Mixture(Composite):
 
         return self._chosen(choice, draw)
 
+    @unguarded
     def from_uniforms(self, lower: Array, upper: Array) -> Tree:
         batch, rows = self.batch_shape, (lower, upper)
         leading = lower.shape[: -1 - len(batch)]
@@ -160,8 +163,10 @@ class Mixture(Composite):
 
         def draw(k: Any, law: Distribution) -> Tree:
             own, stop = law.batch_shape, 1 + (_width(law) or 0)
-            rest = Uniforms(*(gathered(u[..., 1:stop], own, batch) for u in rows))
-            return spread(lambda copies: law._map(rest), own, batch, leading)
+            rest = Uniforms(*(rows_for_copies(u[..., 1:stop], own, batch) for u in rows))
+            return fill_batch(
+                lambda copies: unchecked_draw_from_rows(law, rest), own, batch, leading
+            )
 
         return self._chosen(Cumulative.from_weights(self.weights).find(*_words(first)), draw)
 
@@ -179,7 +184,7 @@ class Mixture(Composite):
             for k, law in enumerate(self.components[1:], 1):
                 draws = keep(k, draw(k, law), draws)
             return draws
-        laws = stacked(self.components, self.components.batch_shape)
+        laws = stack_components(self.components, self.components.batch_shape)
         shapes = jax.eval_shape(lambda: draw(0, jax.tree.map(lambda x: x[0], laws)))
         return loops.scan(
             lambda draws, part: (keep(part[0], draw(*part), draws), None),
@@ -190,8 +195,8 @@ class Mixture(Composite):
     # Densities.
 
     def _log_probs(self, x: Tree) -> Array:
-        log_probs = self._each(lambda law: law._log_prob(x))
-        if self.discrete or not self._atoms:
+        log_probs = self._each(lambda law: guarded_log_density(law, x))
+        if self.discrete or not self._has_atoms:
             return log_probs
         # Beside an atom, a density counts for nothing.
         atoms = self._each(lambda law: law._is_atom(x))
@@ -200,13 +205,14 @@ class Mixture(Composite):
     def _is_atom(self, x: Tree) -> Array:
         return (self._each(lambda law: law._is_atom(x)) & (self.weights > 0)).any(-1)
 
-    def _nearest(self, x: Array) -> Array:
-        if self._integer:
-            return super()._nearest(x)
-        values = self._each(lambda law: law._nearest(x).astype(x.dtype))
+    def _nearest_atom(self, x: Array) -> Array:
+        if self._is_integer:
+            return super()._nearest_atom(x)
+        values = self._each(lambda law: law._nearest_atom(x).astype(x.dtype))
         gaps = jnp.nan_to_num(abs(values - x[..., None]), nan=np.inf)
         return jnp.take_along_axis(values, gaps.argmin(-1, keepdims=True), -1)[..., 0]
 
+    @unguarded
     def log_density(self, x: Tree) -> Array:
         return self._log_average(self._log_probs(x))
 
@@ -227,13 +233,21 @@ class Mixture(Composite):
         frozen = weighted(lax.stop_gradient(shares), log_probs - self._each(change))[1]
         return jnp.log(moving.sum(-1)) - jnp.log(frozen.sum(-1))
 
+    @unguarded
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         require_scalar(self)
-        return complete_tails(*map(self._log_average, self._each(lambda law: law._log_tails(x))))
+        return complete_tails(
+            *map(self._log_average, self._each(lambda law: guarded_log_tails(law, x)))
+        )
 
-    def _invert_logs(self, log_lower: Array, log_upper: Array) -> Array:
+    @unguarded
+    def quantile(self, lower: Array, upper: Array) -> Array:
+        return self._quantile_of_logs(jnp.log(lower), jnp.log(upper))
+
+    @unguarded
+    def _quantile_of_logs(self, log_lower: Array, log_upper: Array) -> Array:
         require_scalar(self)
-        return super()._invert_logs(log_lower, log_upper)
+        return search_quantile(self, log_lower, log_upper)
 
     def _average(self, values: Tree) -> Tree:
         shares = jnp.expand_dims(self._shares, range(-1 - len(self.event_shape), -1))
@@ -242,6 +256,9 @@ class Mixture(Composite):
             return jnp.sum(shares * jnp.where((shares > 0) | (abs(x) < np.inf), x, 0), -1)
 
         return jax.tree.map(average, values)
+
+    def _entropy(self) -> Array:
+        return entropy_unless_mixed(self)
 
     def moments(self) -> tuple[Tree, Tree]:
         def about_mean(means: Array, variances: Array, mean: Array) -> Array:
@@ -267,7 +284,8 @@ def weighted(shares: Array, logs: Array) -> tuple[Array, Array]:
 
 def _width(law: Distribution) -> int | None:
     """How many uniforms make one element of the batch."""
-    return law._dimension and law._dimension // math.prod(law.batch_shape)
+    count = count_uniforms(law)
+    return count and count // math.prod(law.batch_shape)
 
 
 def _words(u: Uniforms) -> tuple[Array, Array]:

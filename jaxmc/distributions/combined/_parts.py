@@ -11,18 +11,19 @@ from jax import Array, lax
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import as_array, check_callable
 from jaxmc._core.pytree import as_pytree
-from jaxmc._core.types import Shape, Tree
+from jaxmc._core.types import Tree
 from jaxmc._tracing.compiling import compiled
 from jaxmc.distributions._base import Distribution
-from jaxmc.distributions._families import Unguarded
-from jaxmc.distributions._mapped import Mapped
-from jaxmc.distributions._overridden import Overridden, as_distribution
+from jaxmc.distributions._draws import unchecked_draw_at
+from jaxmc.distributions._overridden import as_distribution
+from jaxmc.distributions._protocol import not_offered
+from jaxmc.distributions._quadrature import entropy_by_quadrature
 
 
-class Composite(Unguarded):
+class Composite(Distribution):
     """A law whose draws are discrete if those of all its `_kinds` of part are."""
 
-    _lines_up = False
+    _broadcasts_over_vmap = False
 
     @property
     def _kinds(self) -> tuple[Distribution, ...]:
@@ -33,35 +34,36 @@ class Composite(Unguarded):
         return all(law.discrete for law in self._kinds)
 
     @property
-    def _integer(self) -> bool:
-        return all(law._integer for law in self._kinds)
+    def _is_integer(self) -> bool:
+        return all(law._is_integer for law in self._kinds)
 
     @property
-    def _atoms(self) -> bool:
-        return any(law._atoms for law in self._kinds)
+    def _has_atoms(self) -> bool:
+        return any(law._has_atoms for law in self._kinds)
 
     @property
     def _dtype(self) -> Any:
         return jnp.result_type(*(law._dtype for law in self._kinds))
 
     @property
-    def _wraps(self) -> bool:
-        return any(law._wraps for law in self._kinds)
+    def _is_circular(self) -> bool:
+        return any(law._is_circular for law in self._kinds)
 
     @property
     def _is_mixed(self) -> bool:
         """Whether a mixture is within, whose density may have jumps and narrow modes anywhere."""
         return any(getattr(law, "_is_mixed", False) for law in self._kinds)
 
-    def _entropy(self) -> Array:
-        if self._is_mixed and not self._integer:
-            raise self._lacks("entropy", "an entropy in closed form")
-        return super()._entropy()
+
+def entropy_unless_mixed(law: Composite) -> Array:
+    if law._is_mixed and not law._is_integer:
+        raise not_offered(law, "an entropy in closed form")
+    return entropy_by_quadrature(law)
 
 
 def as_scalar_law(name: str, value: Any) -> Distribution:
     law = as_distribution(name, value)
-    if not law._scalar:
+    if not law._has_tails:
         raise TypeError(
             f"`{name}` must be one of jaxmc's scalar distributions, which have both tails; got a "
             f"{type(value).__name__}. Give its class the hook `log_tails`, or build one from a "
@@ -71,7 +73,7 @@ def as_scalar_law(name: str, value: Any) -> Distribution:
 
 
 def require_scalar(law: Distribution) -> None:
-    if not law._scalar:
+    if not law._has_tails:
         raise TypeError(
             f"This {type(law).__name__} has no tails or quantiles, because it is not built from "
             "scalar laws that have them. Estimate a probability with `mc.expect`."
@@ -95,7 +97,7 @@ def one_draw(law: Distribution) -> Tree:
 @compiled
 def any_draw(law: Distribution) -> Tree:
     """A fixed draw, for when some point of the support is needed."""
-    return law._draw(Bits.fixed())
+    return unchecked_draw_at(law, Bits.fixed())
 
 
 def as_tree(x: Any, template: Tree) -> Tree:
@@ -111,30 +113,6 @@ def as_tree(x: Any, template: Tree) -> Tree:
         lambda leaf, one: leaf.astype(jnp.result_type(leaf, one.dtype)),
         structure.unflatten(leaves),
         template,
-    )
-
-
-def stacked(law: Distribution, batch: Shape) -> Distribution:
-    """`law` with the last axis of `batch` first on every parameter, to map over or to index."""
-
-    def stack(value: Any, rank: int = 0) -> Any:
-        if isinstance(value, Distribution):
-            return stacked(value, batch)
-        event = jnp.shape(value)[jnp.ndim(value) - rank :]
-        return jnp.moveaxis(jnp.broadcast_to(value, batch + event), len(batch) - 1, 0)
-
-    own, ranks = law.batch_shape, dict.fromkeys(law._constraints, 0) | law._ranks
-    if isinstance(law, Mapped) and law.law._added == batch:
-        return jax.tree.map(lambda x: jnp.moveaxis(x, len(batch) - 1, 0), law)
-    held = {name for name in law._dynamic if jax.tree.leaves(vars(law)[name])}
-    if law._is_ours and set(ranks) == held:
-        return law._with(**{name: stack(getattr(law, name), rank) for name, rank in ranks.items()})
-    theirs = isinstance(law, Overridden) or not law._is_ours
-    if theirs and not law.event_shape and {*map(jnp.shape, jax.tree.leaves(law))} <= {(), own}:
-        return jax.tree.map(stack, law)
-    raise TypeError(
-        f"A batch of {type(law).__name__} cannot be split. Pass a list of laws, or build the "
-        "components with `jax.vmap`."
     )
 
 

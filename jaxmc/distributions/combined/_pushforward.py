@@ -15,9 +15,20 @@ from jaxmc._core.types import Shape, Tree
 from jaxmc._tracing.compiling import compiled, compiled_unoptimized, is_traced
 from jaxmc._tracing.functions import call
 from jaxmc.distributions._base import Distribution
+from jaxmc.distributions._draws import draw_at, unchecked_draw_at
+from jaxmc.distributions._guards import guarded_from_uniforms, guarded_log_density
 from jaxmc.distributions._overridden import as_distribution
+from jaxmc.distributions._parameters import with_fields
+from jaxmc.distributions._protocol import is_valid, unguarded
 from jaxmc.distributions._shapes import broadcast_leading, over_leading
-from jaxmc.distributions.combined._parts import Composite, any_draw, as_function, as_tree, one_draw
+from jaxmc.distributions.combined._parts import (
+    Composite,
+    any_draw,
+    as_function,
+    as_tree,
+    entropy_unless_mixed,
+    one_draw,
+)
 
 
 class Pushforward(Composite):
@@ -36,7 +47,7 @@ class Pushforward(Composite):
         self.base = as_distribution("base", base)
         self.forward = as_function("forward", forward)
         self.inverse = as_function("inverse", inverse)
-        if self.base._atoms and not self.base.discrete:
+        if self.base._has_atoms and not self.base.discrete:
             raise TypeError(
                 "`base` must be either discrete or continuous; got a mixture of both. Transform "
                 "its components, and mix the results."
@@ -74,14 +85,14 @@ class Pushforward(Composite):
     @property
     def _has_pattern(self) -> bool:
         """Whether the base law has atoms at floats, which the inverse misses by rounding."""
-        return self.discrete and self._scalar and not self.base._integer
+        return self.discrete and self._has_tails and not self.base._is_integer
 
     def _snapped(self, x: Tree) -> Tree:
-        return self.base._nearest(x) if self._has_pattern else x
+        return self.base._nearest_atom(x) if self._has_pattern else x
 
     @property
     def valid(self) -> Array:
-        return self.base._valid.all() if self._whole else self.base._valid
+        return is_valid(self.base).all() if self._whole else is_valid(self.base)
 
     @property
     def batch_shape(self) -> Shape:
@@ -96,11 +107,11 @@ class Pushforward(Composite):
         return (self.base,)
 
     @property
-    def _scalar(self) -> bool:
-        return self.base._scalar and getattr(self._events[1], "shape", None) == ()
+    def _has_tails(self) -> bool:
+        return self.base._has_tails and getattr(self._events[1], "shape", None) == ()
 
     @property
-    def _integer(self) -> bool:
+    def _is_integer(self) -> bool:
         return all(y.dtype.kind in "iu" for y in jax.tree.leaves(self._events[1]))
 
     @property
@@ -113,23 +124,24 @@ class Pushforward(Composite):
 
     def _nan_if_invalid(self, draws: Tree) -> Tree:
         def spoil(y: Array, one: Any) -> Array:
-            return nan_if_invalid(y, self._valid.reshape(self._valid.shape + (1,) * one.ndim))
+            return nan_if_invalid(y, is_valid(self).reshape(is_valid(self).shape + (1,) * one.ndim))
 
         return jax.tree.map(spoil, draws, self._events[1])
 
     def _draw(self, bits: Bits) -> Tree:
-        return self._forward(self.base._draw_at(bits))
+        return self._forward(draw_at(self.base, bits))
 
     def _for_points(self, *, principal: bool) -> Self:
-        return self._with(base=self.base._for_points(principal=principal))
+        return with_fields(self, base=self.base._for_points(principal=principal))
 
+    @unguarded
     def from_uniforms(self, lower: Array, upper: Array) -> Tree:
         return self._forward(
-            self.base._nan_if_invalid(self.base._from_uniforms(Uniforms(lower, upper)))
+            self.base._nan_if_invalid(guarded_from_uniforms(self.base, Uniforms(lower, upper)))
         )
 
     def _entropy(self) -> Array:
-        return self._summed(self.base.entropy) if self.discrete else super()._entropy()
+        return self._summed(self.base.entropy) if self.discrete else entropy_unless_mixed(self)
 
     def _summed(self, values: Array) -> Array:
         """Values for each element of the base law's batch, as values for each event here."""
@@ -140,8 +152,9 @@ class Pushforward(Composite):
         score = self.base._score(x)
         return None if score is None else self._summed(score)
 
+    @unguarded
     def log_density(self, y: Tree) -> Array:
-        flat = self.base._degenerate
+        flat = self.base._is_degenerate
         if flat is True:
             raise NotImplementedError(
                 f"A {type(self.base).__name__} fills a subspace, so the Jacobian does not give the "
@@ -152,7 +165,7 @@ class Pushforward(Composite):
             hit = abs(self._forward(x) - y) <= 8 * np.finfo(self._dtype).eps * abs(y)
             hit &= abs(y) < np.inf
             return nan_if_invalid(
-                jnp.where(hit, self.base._log_prob(jnp.nan_to_num(x)), -np.inf), y == y
+                jnp.where(hit, guarded_log_density(self.base, jnp.nan_to_num(x)), -np.inf), y == y
             )
         # Off the image, a point on it stands in, so that no NaN reaches a derivative.
         stand_in = jax.tree.map(
@@ -171,7 +184,7 @@ class Pushforward(Composite):
             )
 
         x, log_volume = over_leading(pull_back, *broadcast_leading(y, self._events[1]))
-        log_prob = self._summed(self.base._log_prob(x))
+        log_prob = self._summed(guarded_log_density(self.base, x))
         value = jnp.where(
             jnp.minimum(log_prob, log_volume) == -np.inf, -np.inf, log_prob + log_volume
         )
@@ -187,7 +200,7 @@ class Pushforward(Composite):
         gap = abs(ravel_pytree(self.forward(x))[0] - target)
         eps = np.finfo(self._dtype).eps
         if self.discrete:
-            return (gap <= (0 if self._integer else 8 * eps * abs(target))).all()
+            return (gap <= (0 if self._is_integer else 8 * eps * abs(target))).all()
         if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves((x, y))):
             raise NotImplementedError(
                 "`log_prob` needs a `base` that is wholly discrete or wholly continuous. "
@@ -260,7 +273,7 @@ def _round_trip(law: Pushforward) -> tuple[Array, Array, Array]:
         lost = jnp.isinf(ravel_pytree(y)[0]).any() | jnp.isinf(end).any()  # overflow, saturation
         return start, end, jnp.where(lost, np.inf, abs(moved - end))
 
-    x = law.base._draw(Bits.fixed().first((32,)))
+    x = unchecked_draw_at(law.base, Bits.fixed().first((32,)))
     return over_leading(trip, *broadcast_leading(x, law._events[0]))
 
 

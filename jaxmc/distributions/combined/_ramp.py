@@ -11,13 +11,14 @@ from jaxmc._numerics.elementwise import elementwise
 from jaxmc._numerics.logs import complete_tails
 from jaxmc._numerics.series import polynomial
 from jaxmc._numerics.stirling import BERNOULLI
-from jaxmc.distributions._families import Continuous
+from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._parameters import Finite
+from jaxmc.distributions._protocol import branching
 
 _EVEN_FACTORIALS = np.cumprod(np.arange(1.0, 17))[1::2]
 
 
-class Ramp(Continuous):
+class Ramp(Distribution):
     """The density ∝ exp(slope x) on (low, high). The end where it is lower may be infinite."""
 
     low: Annotated[Array, NOT_NAN]
@@ -46,10 +47,12 @@ class Ramp(Continuous):
         far = jnp.where(length == np.inf, 0, jnp.log1p(-jnp.exp(-z))) - jnp.log(self._rate)
         return jnp.where(z < 0.5, jnp.log(length) - z / 2 + series, far)
 
+    @branching
     def log_density(self, x: Array) -> Array:
         near, _ = self._oriented(x - self.low, self.high - x)
         return -self._rate * near - self._log_area(self.high - self.low)
 
+    @branching
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         near, far = self._oriented(x - self.low, self.high - x)
         total = self._log_area(self.high - self.low)
@@ -57,7 +60,7 @@ class Ramp(Continuous):
         return complete_tails(*self._oriented(*tails))
 
     @elementwise
-    def _invert_logs(self, log_lower: Array, log_upper: Array) -> Array:
+    def _quantile_of_logs(self, log_lower: Array, log_upper: Array) -> Array:
         width, rate = self.high - self.low, self._rate
         log_near, log_far = self._oriented(log_lower, log_upper)
         fall = jnp.where(width == np.inf, np.inf, rate * width)

@@ -13,8 +13,11 @@ from jaxmc._core.types import Numbers, Shape, default_int
 from jaxmc._tracing.compiling import compiled, compiled_unoptimized, is_traced
 from jaxmc._variates.inversion import log_lower
 from jaxmc.distributions._base import Distribution
+from jaxmc.distributions._draws import draw_by_inversion, unchecked_draw_at
+from jaxmc.distributions._parameters import with_fields
+from jaxmc.distributions._protocol import is_valid, unguarded
 from jaxmc.distributions.combined._mixture import Mixture, weighted
-from jaxmc.distributions.combined._parts import Composite, as_scalar_law
+from jaxmc.distributions.combined._parts import Composite, as_scalar_law, entropy_unless_mixed
 from jaxmc.distributions.combined._window import Window, open_window
 
 
@@ -37,7 +40,7 @@ class Truncated(Composite):
     base: Distribution
     low: Array
     high: Array
-    _ranks: ClassVar[dict[str, int]] = {"base": 0, "low": 0, "high": 0}
+    _event_ranks: ClassVar[dict[str, int]] = {"base": 0, "low": 0, "high": 0}
 
     def __init__(self, base: Any, low: Numbers = -math.inf, high: Numbers = math.inf) -> None:
         self.base = as_scalar_law("base", base)
@@ -47,7 +50,7 @@ class Truncated(Composite):
         start, stop = concrete(least), concrete(greatest)
         if start is None or stop is None:
             return
-        if not (start <= stop if self.base._atoms else start < stop).all():
+        if not (start <= stop if self.base._has_atoms else start < stop).all():
             raise ValueError(f"`low` must be below `high`; got {start} and {stop}.")
         if not is_traced(self) and not np.all(_is_valid(self)):
             raise ValueError(
@@ -58,7 +61,7 @@ class Truncated(Composite):
 
     def _as_end(self, name: str, value: Numbers) -> Any:
         array = as_array(name, value)
-        if self.base._integer and array.dtype.kind == "i":  # a float would round a large count
+        if self.base._is_integer and array.dtype.kind == "i":  # a float would round a large count
             limits = np.iinfo(default_int())
             return array.clip(limits.min, limits.max).astype(limits.dtype)
         with np.errstate(over="ignore"):
@@ -90,7 +93,7 @@ class Truncated(Composite):
 
     @property
     def valid(self) -> Array:
-        return self.base._valid & self._view.valid
+        return is_valid(self.base) & self._view.valid
 
     @property
     def batch_shape(self) -> Shape:
@@ -104,21 +107,18 @@ class Truncated(Composite):
     @property
     def support(self) -> tuple[Array, Array]:
         (least, greatest), low, high = self.base.support, self.low, self.high
-        if self._integer:
+        if self._is_integer:
             low, high = jnp.ceil(low), jnp.floor(high)
         return jnp.where(low <= least, least, low), jnp.where(high >= greatest, greatest, high)
 
     def _as_value(self, x: Numbers) -> Array:
         return self.base._as_value(x)
 
-    def _as_limit(self, x: Numbers) -> Array:
-        return self.base._as_limit(x)
-
     def _is_atom(self, x: Array) -> Array:
         return self.base._is_atom(x) & (x >= self.low) & (x <= self.high)
 
-    def _nearest(self, x: Array) -> Array:
-        return self.base._nearest(x)
+    def _nearest_atom(self, x: Array) -> Array:
+        return self.base._nearest_atom(x)
 
     def _score(self, x: Array) -> Array | None:
         mixture = self._mixture
@@ -126,26 +126,34 @@ class Truncated(Composite):
 
     def _draw(self, bits: Bits) -> Array:
         mixture = self._mixture
-        return mixture._draw(bits) if mixture else super()._draw(bits)
+        return unchecked_draw_at(mixture, bits) if mixture else draw_by_inversion(self, bits)
 
+    @unguarded
     def from_uniforms(self, lower: Array, upper: Array) -> Array:
         mixture = self._mixture
         return (
             mixture.from_uniforms(lower, upper) if mixture else super().from_uniforms(lower, upper)
         )
 
+    @unguarded
     def log_density(self, x: Array) -> Array:
         return self._view.log_density(x)
 
+    @unguarded
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         return self._view.log_tails(x)
 
+    @unguarded
     def quantile(self, lower: Array, upper: Array) -> Array:
         u = Uniforms(lower, upper)
-        return self._view._quantile_from_logs(log_lower(u), log_lower(u.mirrored()))
+        return self._view._quantile_of_logs(log_lower(u), log_lower(u.mirrored()))
 
-    def _invert_logs(self, log_lower: Array, log_upper: Array) -> Array:
-        return self._view._quantile_from_logs(log_lower, log_upper)
+    @unguarded
+    def _quantile_of_logs(self, log_lower: Array, log_upper: Array) -> Array:
+        return self._view._quantile_of_logs(log_lower, log_upper)
+
+    def _entropy(self) -> Array:
+        return entropy_unless_mixed(self)
 
     def moments(self) -> tuple[Array, Array]:
         view = self._view
@@ -154,7 +162,7 @@ class Truncated(Composite):
 
 @compiled_unoptimized
 def _is_valid(law: Distribution) -> Array:
-    return law._valid
+    return is_valid(law)
 
 
 @compiled
@@ -165,12 +173,12 @@ def _distribute(law: Truncated) -> tuple[Mixture, Array]:
 
     def truncate(component: Any, low: Array, high: Array) -> tuple[Truncated, Array, Array]:
         # A component with no mass here is left whole, so that it stays valid.
-        trial = lax.stop_gradient(law._with(base=component, low=low, high=high))
-        kept = trial._valid
+        trial = lax.stop_gradient(with_fields(law, base=component, low=low, high=high))
+        kept = is_valid(trial)
         widest = np.iinfo(low.dtype).min if low.dtype.kind == "i" else -np.inf
         low = jnp.where(kept, low, widest)
         widest = np.iinfo(high.dtype).max if high.dtype.kind == "i" else np.inf
-        part = law._with(base=component, low=low, high=jnp.where(kept, high, widest))
+        part = with_fields(law, base=component, low=low, high=jnp.where(kept, high, widest))
         return part, jnp.where(kept, part._log_mass, -np.inf), trial._log_mass
 
     parts: Any
@@ -184,6 +192,8 @@ def _distribute(law: Truncated) -> tuple[Mixture, Array]:
     shift, weights = weighted(base._shares, log_mass)
     total = shift + jnp.log(weights.sum(-1))
     lost = (log_mass == -np.inf) & (rough + jnp.log(base._shares) > total[..., None] - 16)
-    return base._with(
-        weights=nan_if_invalid(weights, ~lost & (total > -np.inf)[..., None]), components=parts
+    return with_fields(
+        base,
+        weights=nan_if_invalid(weights, ~lost & (total > -np.inf)[..., None]),
+        components=parts,
     ), total

@@ -18,8 +18,10 @@ from jaxmc._numerics.logs import LOG_HALF, complete_tails, log_difference
 from jaxmc._tracing.compiling import compiled
 from jaxmc._variates.normal import confined
 from jaxmc.distributions._base import Distribution
-from jaxmc.distributions._from_tails import tail_rule
-from jaxmc.distributions._shapes import saturated
+from jaxmc.distributions._guards import guarded_log_density, guarded_log_tails
+from jaxmc.distributions._quadrature import tail_rule
+from jaxmc.distributions._quantiles import quantile_of_logs
+from jaxmc.distributions._shapes import as_saturated_int
 from jaxmc.distributions.combined._parts import just_below
 from jaxmc.distributions.combined._ramp import Ramp
 
@@ -70,15 +72,17 @@ class Window(NamedTuple):
 
     def log_density(self, x: Array) -> Array:
         outside = (x < self.low) | (x > self.high)
-        inner = self.base._log_prob(x if self.ramp is None else jnp.where(outside, np.inf, x))
+        inner = guarded_log_density(
+            self.base, x if self.ramp is None else jnp.where(outside, np.inf, x)
+        )
         value = jnp.where(outside, -np.inf, inner - self.log_mass)
         if self.ramp is None:
             return value
-        by_ramp = self.ramp._log_prob(x)
+        by_ramp = guarded_log_density(self.ramp, x)
         return jnp.where(self._on_ramp(x, inner, by_ramp), by_ramp, value)
 
     def log_tails(self, x: Array) -> Tails:
-        tails = self.base._log_tails(x)
+        tails = guarded_log_tails(self.base, x)
         lower = _log_between(self.below, tails) - self.log_mass
         upper = _log_between(tails, self.above) - self.log_mass
         if self.rims is not None:
@@ -86,12 +90,12 @@ class Window(NamedTuple):
             upper = _near_rim(self.rims[1], self.high - x, upper)
         if self.ramp is not None:
             base, ramp, at = lax.stop_gradient((self.base, self.ramp, x))
-            on_ramp = self._on_ramp(x, base._log_prob(at), ramp._log_prob(at))
-            lower, upper = select(on_ramp, self.ramp._log_tails(x), (lower, upper))
-        before = x < self.low if self.base._atoms else x <= self.low
+            on_ramp = self._on_ramp(x, guarded_log_density(base, at), guarded_log_density(ramp, at))
+            lower, upper = select(on_ramp, guarded_log_tails(self.ramp, x), (lower, upper))
+        before = x < self.low if self.base._has_atoms else x <= self.low
         return _with_ends(lower, upper, before, x >= self.high)
 
-    def _quantile_from_logs(self, log_lower: Array, log_upper: Array) -> Array:
+    def _quantile_of_logs(self, log_lower: Array, log_upper: Array) -> Array:
         limits = self.below, self.above
         if self.ramp is not None:
             log_far = jnp.where(self.ramp.slope > 0, log_lower, log_upper)
@@ -103,15 +107,15 @@ class Window(NamedTuple):
             _log_sum(log_upper + start, log_lower + stop)
             for start, stop in zip(*limits, strict=True)
         )
-        x = self.base._quantile_from_logs(*logs)
-        if self.base._integer:
+        x = quantile_of_logs(self.base, *logs)
+        if self.base._is_integer:
             return jnp.clip(x, self.low, self.high).astype(x.dtype)
         if self.ramp is not None and self.rims is not None:
             rims, low, high, refined = lax.stop_gradient((self.rims, self.low, self.high, x))
             refined = _from_rim(rims[0], low, 1, lax.stop_gradient(log_lower), refined)
             refined = _from_rim(rims[1], high, -1, lax.stop_gradient(log_upper), refined)
             x = confined(x, refined, refined)  # only rounding is corrected, so x's slope stands
-            x = jnp.where(on_ramp, self.ramp._quantile_from_logs(log_lower, log_upper), x)
+            x = jnp.where(on_ramp, quantile_of_logs(self.ramp, log_lower, log_upper), x)
         x = confined(x, self.low, self.high)
         ends = jnp.where(log_lower == -np.inf, self.low, self.high)
         return jnp.where((log_lower == -np.inf) | (log_upper == -np.inf), ends, x)
@@ -127,15 +131,15 @@ def open_window(base: Distribution, low: Array, high: Array) -> Window:
     dtype, batch = base._dtype, jnp.broadcast_shapes(base.batch_shape, low.shape, high.shape)
     least, greatest = base.support
     ordered = low <= high
-    if base._integer:
+    if base._is_integer:
         ends = jnp.ceil(low), jnp.floor(high), least, greatest
-        low, high, least, greatest = map(saturated, ends)
+        low, high, least, greatest = map(as_saturated_int, ends)
     else:
         low, high = low.astype(dtype), high.astype(dtype)
     low = jnp.broadcast_to(jnp.where(low <= least, least, low), batch)
     high = jnp.broadcast_to(jnp.where(high >= greatest, greatest, high), batch)
-    points = jnp.stack([just_below(low) if base._atoms else low, high])
-    log_lower, log_upper = base._log_tails(points)
+    points = jnp.stack([just_below(low) if base._has_atoms else low, high])
+    log_lower, log_upper = guarded_log_tails(base, points)
     below = select(low <= least, (-np.inf, 0), (log_lower[0], log_upper[0]))
     above = select(high >= greatest, (0, -np.inf), (log_lower[1], log_upper[1]))
 
@@ -145,7 +149,7 @@ def open_window(base: Distribution, low: Array, high: Array) -> Window:
     eps = np.finfo(dtype).eps
     noise = eps * (1 - log_tail)
     resolved = ordered & (low <= high) & (noise < _MOST_ERROR * fraction)
-    if base._atoms:
+    if base._has_atoms:
         return Window(base, low, high, below, above, log_mass, resolved)
 
     # Where a limit cuts nothing off, the density is read at infinity, where its derivatives are 0.
@@ -192,7 +196,7 @@ def _expansion(base: Distribution, x: Array) -> tuple[Array, Array, Array]:
     """The log density and its first two derivatives."""
 
     def with_slope(base: Distribution, x: Array) -> Tails:
-        return jax.jvp(base._log_prob, (x,), (jnp.ones_like(x),))
+        return jax.jvp(lambda x: guarded_log_density(base, x), (x,), (jnp.ones_like(x),))
 
     # The curvature is a small correction, and its own derivative a smaller one.
     fixed, at = lax.stop_gradient((base, x))
@@ -206,7 +210,7 @@ def _is_smooth(
     """Whether the density is still near its exponential, this much mass inside each limit."""
     distance = jnp.exp(log_mass - log_density)
     step = jnp.stack([distance[0], -distance[1]])
-    gap = base._log_prob(limits + step) - (log_density + slope * step)
+    gap = guarded_log_density(base, limits + step) - (log_density + slope * step)
     return ~(abs(gap) > 0.1 + 32 * np.finfo(gap.dtype).eps * abs(log_density))
 
 
@@ -226,7 +230,7 @@ def _fit_ramp(
     error = jnp.where(fits, jnp.maximum(abs(second) * reach * reach, kink), np.inf)
     fits &= error < _MOST_ERROR
     ramp = Ramp(*select(fits, (low, high, first + inwards * second * reach), (0, 1, 0)))
-    return ramp, start - ramp._log_prob(jnp.where(from_low, ramp.low, ramp.high)), error
+    return ramp, start - guarded_log_density(ramp, jnp.where(from_low, ramp.low, ramp.high)), error
 
 
 @elementwise

@@ -13,8 +13,10 @@ from jaxmc._numerics import normal
 from jaxmc._tracing.compiling import compiled
 from jaxmc._variates.covariance import correlate
 from jaxmc._variates.normal import draw_normals
-from jaxmc.distributions._families import Tailless
-from jaxmc.distributions._parameters import on_device
+from jaxmc.distributions._guards import guarded_log_density
+from jaxmc.distributions._parameters import on_device, with_fields
+from jaxmc.distributions._protocol import unguarded
+from jaxmc.distributions._tailless import Tailless
 from jaxmc.distributions.named._elliptical import MultivariateNormal, principal_axes, whole_normals
 
 _MOST_ROTATED = 4096  # times, whose components take a matrix of that order to find and to apply
@@ -52,7 +54,7 @@ class BrownianMotion(Tailless):
     """The law of a step of length 1, or None for one standard motion."""
     _components: Components | tuple[()] | None
     """None until they are needed, and empty if they are not to be used."""
-    _lines_up = False
+    _broadcasts_over_vmap = False
 
     def __init__(self, times: Numbers, *, covariance: Numbers | None = None) -> None:
         instants = as_floats("times", times)
@@ -101,8 +103,8 @@ class BrownianMotion(Tailless):
         return self.times.shape[-1:] + (self._unit.event_shape if self._unit else ())
 
     @property
-    def _degenerate(self) -> Array:
-        return (self.times[..., 0] == 0) | (self._unit._degenerate if self._unit else False)
+    def _is_degenerate(self) -> Array:
+        return (self.times[..., 0] == 0) | (self._unit._is_degenerate if self._unit else False)
 
     def _draw(self, bits: Bits) -> Array:
         shape = self.batch_shape + self.event_shape
@@ -116,8 +118,11 @@ class BrownianMotion(Tailless):
 
     def _for_points(self, *, principal: bool) -> Self:
         rotated = principal and self.times.shape[-1] <= _MOST_ROTATED
-        return self._with(_components=_find_components(lax.stop_gradient(self)) if rotated else ())
+        return with_fields(
+            self, _components=_find_components(lax.stop_gradient(self)) if rotated else ()
+        )
 
+    @unguarded
     def from_uniforms(self, lower: Array, upper: Array) -> Array:
         z, components = whole_normals(lower, upper), self._components
         if components is None:
@@ -134,6 +139,7 @@ class BrownianMotion(Tailless):
         terms = in_time, flat.reshape(z.shape), in_space
         return jnp.einsum("...ti,...ij,...dj->...td", *terms, precision=_EXACT)
 
+    @unguarded
     def log_density(self, x: Array) -> Array:
         path = x if self._unit else x[..., None]
         steps, roots = jnp.diff(path, axis=-2, prepend=0), self._roots
@@ -142,7 +148,7 @@ class BrownianMotion(Tailless):
         # Time goes before the batch, which the law of a step has last.
         shape = jnp.broadcast_shapes(steps.shape, (*self.batch_shape, 1, 1))
         z = jnp.moveaxis(jnp.broadcast_to(steps / roots[..., None], shape), -2, 0)
-        terms = self._unit._log_prob(z) if self._unit else normal.log_pdf(z[..., 0])
+        terms = guarded_log_density(self._unit, z) if self._unit else normal.log_pdf(z[..., 0])
         terms = jnp.moveaxis(terms, 0, -1) - self._rank[..., None] * jnp.log(roots)
         terms = jnp.where(moves, terms, jnp.where((steps != 0).any(-1), -np.inf, 0))
         return jnp.where(jnp.isinf(path).any((-2, -1)), -np.inf, terms.sum(-1))
@@ -158,7 +164,7 @@ class BrownianMotion(Tailless):
 
     def _entropy(self) -> Array:
         count = jnp.sum(self._roots > 0, -1) * self._rank
-        return count / 2 - self._log_prob(jnp.zeros(self.event_shape, self._dtype))
+        return count / 2 - guarded_log_density(self, jnp.zeros(self.event_shape, self._dtype))
 
 
 @compiled

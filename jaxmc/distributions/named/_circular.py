@@ -17,13 +17,14 @@ from jaxmc._numerics.elementwise import elementwise, with_partials
 from jaxmc._numerics.logs import complete_tails
 from jaxmc._numerics.series import polynomial
 from jaxmc._variates.inversion import cauchy_quantile
-from jaxmc.distributions._families import Continuous
+from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._parameters import Finite
+from jaxmc.distributions._protocol import branching
 
 _TURN = 2 * math.pi
 
 
-class VonMises(Continuous):
+class VonMises(Distribution):
     """The law of an angle in [-π, π], with density exp(κ cos(x - loc)) / (2π I₀(κ)).
 
     Draws wrap round at ±π, as NumPy's do. `mean` and `variance` are those of the numbers drawn;
@@ -40,7 +41,7 @@ class VonMises(Continuous):
 
     loc: Finite
     concentration: Annotated[Array, NON_NEGATIVE]
-    support, _wraps = (-math.pi, math.pi), True
+    support, _is_circular = (-math.pi, math.pi), True
 
     def __init__(self, loc: Numbers, concentration: Numbers) -> None:
         self._set_parameters(loc=loc, concentration=concentration)
@@ -48,9 +49,11 @@ class VonMises(Continuous):
     def _draw(self, bits: Bits) -> Array:
         return _wrapped(self.loc + _deviation(bits.elements(self.batch_shape), self.concentration))
 
+    @branching
     def log_density(self, x: Array) -> Array:
         return _log_height(self.concentration, x - self.loc) - log_total(self.concentration)
 
+    @branching
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         mode, kappa = _wrapped(self.loc), self.concentration
         masses = (_log_mass_below(sign * mode, kappa, sign * x) for sign in (1, -1))

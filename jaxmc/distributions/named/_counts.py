@@ -1,7 +1,12 @@
-"""The laws of counts."""
+"""The laws of counts that have no greatest value.
+
+Their probabilities are in the form of Loader, "Fast and accurate computation of binomial
+probabilities" (2000), in which the large terms have cancelled. Their tails are those of a gamma or
+a beta law.
+"""
 
 import math
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,15 +14,14 @@ from jax import Array, lax
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import Constraint, concrete, require
-from jaxmc._core.pytree import Pytree, select
 from jaxmc._core.types import Numbers, default_int
 from jaxmc._numerics import normal
 from jaxmc._numerics.beta import BetaPoint
-from jaxmc._numerics.exact import Whole, residual
+from jaxmc._numerics.elementwise import with_partials
+from jaxmc._numerics.exact import Whole
 from jaxmc._numerics.gamma import GammaPoint
-from jaxmc._numerics.logs import LOG_ROOT_TAU, both_tails, in_order, log1mexp
+from jaxmc._numerics.logs import LOG_ROOT_TAU, both_tails, log1mexp
 from jaxmc._variates.counts import (
-    draw_binomial,
     draw_geometric,
     draw_poisson,
     geometric_probability,
@@ -25,23 +29,13 @@ from jaxmc._variates.counts import (
     poisson_rate,
 )
 from jaxmc._variates.gamma import draw_gamma
-from jaxmc.distributions._discrete import Discrete, Trials, surprise
+from jaxmc.distributions._guards import Tails
 from jaxmc.distributions._parameters import Concentration
-from jaxmc.distributions._slopes import over
+from jaxmc.distributions.named._discrete import Discrete, entropy_term
+from jaxmc.distributions.named._powers import log_power
 
-TRIALS = Constraint("at least 0", lambda n: n >= 0)
-
-
-def _times(count: Array, log_p: Array) -> Array:
-    """count × log p, where 0 × log 0 is 0."""
-    return jnp.where(count == 0, 0, count * log_p)
-
-
-def _log_poisson(k: Array, mean: Array, log_mean: Array, gap: Array) -> Array:
-    """Of the count k = mean + gap, with one logarithm for each count and no derivative."""
-    tiny = mean < 1e-20  # where the probability is a power of the mean
-    mean, log_held = jnp.where(tiny, 1e-20, mean), jnp.where(tiny, math.log(1e-20), log_mean)
-    return log_poisson(k, mean, gap) - (LOG_ROOT_TAU + log_held / 2) + k * (log_mean - log_held)
+# A choice: at this mean exp(-mean) is 1 in either precision, and count / mean does not overflow.
+_TINY_MEAN = 1e-20
 
 
 class Geometric(Discrete):
@@ -62,18 +56,18 @@ class Geometric(Discrete):
 
     @property
     def _constraints(self) -> dict[str, Constraint]:  # type: ignore[override]
-        return {"p": geometric_probability(default_int())}
+        return {"p": geometric_probability(default_int())}  # the counts must fit in that type
 
     def _draw(self, bits: Bits) -> Array:
         return draw_geometric(bits.elements(self.batch_shape), self.p)
 
     def _log_mass(self, k: Whole) -> Array:
-        return _times(k.value - 1, jnp.log1p(-self.p)) + jnp.log(self.p)
+        return log_power(k.value - 1, jnp.log1p(-self.p)) + jnp.log(self.p)
 
-    def _log_sums(self, k: Whole) -> tuple[Array, Array]:
+    def _log_tails_at(self, k: Whole) -> Tails:
         return both_tails(k.value * jnp.log1p(-self.p), False)
 
-    def _guess(self, log_tail: Array, is_lower: Array) -> Array:
+    def _guess_quantile(self, log_tail: Array, is_lower: Array) -> Array:
         log_upper = jnp.where(is_lower, log1mexp(log_tail), log_tail)
         return jnp.ceil(log_upper / jnp.log1p(-self.p)).astype(default_int())
 
@@ -81,7 +75,8 @@ class Geometric(Discrete):
         return 1 / self.p, (1 - self.p) / self.p / self.p
 
     def _entropy(self) -> Array:
-        return (surprise(jnp.log(self.p)) + surprise(log1mexp(jnp.log(self.p)))) / self.p
+        log_p = jnp.log(self.p)
+        return (entropy_term(log_p) + entropy_term(log1mexp(log_p))) / self.p
 
 
 class Poisson(Discrete):
@@ -102,120 +97,52 @@ class Poisson(Discrete):
 
     @property
     def _constraints(self) -> dict[str, Constraint]:  # type: ignore[override]
-        return {"rate": poisson_rate(default_int())}
+        return {"rate": poisson_rate(default_int())}  # the counts must fit in that type
 
     def _draw(self, bits: Bits) -> Array:
         return draw_poisson(bits.elements(self.batch_shape), self.rate)
 
-    def _arrival(self, k: Whole) -> GammaPoint:
-        """The count exceeds k if arrival k + 1 of a unit process comes before `rate`."""
-        a = k.plus(1)
-        return GammaPoint(a.value, self.rate, jnp.log(self.rate), a.value - self.rate + a.rest)
-
     def _log_mass(self, k: Whole) -> Array:
-        return jnp.where(k.value == 0, -self.rate, self._arrival(k).log_density())
+        return _log_poisson_of_rate(self.rate, k.value, k.rest)
 
-    def _quick_log_mass(self, k: Whole) -> Array:
-        value = _log_poisson(k.value, self.rate, jnp.log(self.rate), k.value - self.rate + k.rest)
-        return jnp.where(k.value == 0, -self.rate, value)
-
-    def _count_slope(self, name: str, x: Array) -> Array:
-        k = Whole.floor(x, self._dtype)
-        return jnp.where(x == 0, -1, (k.value - self.rate + k.rest) / self.rate)
-
-    def _log_sums(self, k: Whole) -> tuple[Array, Array]:
-        tails = self._arrival(k).tails()
-        return _or_certain(self.rate == 0, tails.log_upper, tails.log_lower)
+    def _log_tails_at(self, k: Whole) -> Tails:
+        # X > k if arrival k + 1 of a unit process, which has a gamma law, comes before `rate`.
+        a = k.plus(1)
+        gap = a.value - self.rate + a.rest
+        tails = GammaPoint(a.value, self.rate, jnp.log(self.rate), gap).tails()
+        return or_certain(self.rate == 0, tails.log_upper, tails.log_lower)
 
     def moments(self) -> tuple[Array, Array]:
         return self.rate, self.rate
 
-    def _guess(self, log_tail: Array, is_lower: Array) -> Array:
-        return _cornish_fisher(self, 1, log_tail, is_lower)
+    def _guess_quantile(self, log_tail: Array, is_lower: Array) -> Array:
+        return cornish_fisher(self, 1, log_tail, is_lower)
 
 
-class _WithCount(Pytree):
-    """A base that makes `n` the first leaf."""
-
-    n: Array
+def _slope_in_rate(rate: Array, k: Array, k_rest: Array) -> Array:
+    return jnp.where(k == 0, -1, (k - rate + k_rest) / rate)
 
 
-class Binomial(Trials, _WithCount):
-    """The successes in n trials: P(k) = C(n, k) pᵏ (1 - p)ⁿ⁻ᵏ for 0 ≤ k ≤ n.
+def _slope_in_count(rate: Array, k: Array, k_rest: Array) -> Array:
+    return jnp.zeros_like(rate)
 
-    Args:
-        n: the number of trials.
-        p: the probability of a success.
-        logits: log(p / (1 - p)), in place of `p`. It stays exact where `p` would round to 0 or 1.
 
-    >>> print(f"{mc.Binomial(2e7, 0.5).log_prob(1e7):.4f}")
-    -8.6314
-    """
+# Without this formula, a fit with a rate for each point takes 1.4 to 1.5 times as long.
+@with_partials(_slope_in_rate, _slope_in_count, _slope_in_count)
+def _log_poisson_of_rate(rate: Array, k: Array, k_rest: Array) -> Array:
+    """log P(X = k + k_rest), where `k_rest` is what rounding took from the count."""
+    log_mass = log_poisson_mass(k, rate, jnp.log(rate), k - rate + k_rest)
+    return jnp.where(k == 0, -rate, log_mass)
 
-    _others: ClassVar[dict[str, Constraint]] = {"n": TRIALS}
 
-    def __init__(
-        self, n: Numbers, p: Numbers | None = None, *, logits: Numbers | None = None
-    ) -> None:
-        self._set_chance(p, logits)
-        self._set_integers(n=n)
-
-    @property
-    def support(self) -> tuple[int, Array]:
-        return 0, self.n
-
-    def _draw(self, bits: Bits) -> Array:
-        bits = bits.elements(self.batch_shape)
-        return self._counted(lambda p: draw_binomial(bits, self.n, p), self.n)
-
-    def _failures(self, k: Whole) -> Whole:
-        return Whole.floor(self.n, self._dtype).minus(k)
-
-    def _point(self, a: Whole, b: Whole) -> BetaPoint:
-        chances = self.p, self._q, self._log_p, self._log_q
-        return BetaPoint.between(a.value, b.value, *chances, (a.rest, b.rest))
-
-    def _or_alike(self, k: Whole, mixed: Array) -> Array:
-        """`mixed`, unless the trials all have one outcome."""
-        successes, failures = k.value, self._failures(k).value
-        alike = _times(successes, self._log_p) + _times(failures, self._log_q)
-        return jnp.where((successes == 0) | (failures == 0), alike, mixed)
-
-    def _log_mass(self, k: Whole) -> Array:
-        point = self._point(k.plus(1), self._failures(k).plus(1))
-        return self._or_alike(k, point.log_density() - jnp.log1p(self.n.astype(self._dtype)))
-
-    def _quick_log_mass(self, k: Whole) -> Array:
-        """Two Poisson counts, given their total."""
-        n, is_rare = Whole.floor(self.n, self._dtype), self.p < self._q
-        rare, common = select(is_rare, (k, n.minus(k)), (n.minus(k), k))
-        (p, q), logs = (
-            in_order(is_rare, self.p, self._q),
-            in_order(is_rare, self._log_p, self._log_q),
-        )
-        gap = residual(rare.value, n.value, p) + (rare.rest - n.rest * p)
-        log_n = jnp.log(n.value)
-        mixed = _log_poisson(rare.value, n.value * p, log_n + logs[0], gap)
-        mixed += _log_poisson(common.value, n.value * q, log_n + logs[1], -gap)
-        return self._or_alike(k, mixed - _log_poisson(n.value, n.value, log_n, 0 * log_n))
-
-    def _count_slope(self, name: str, x: Array) -> Array:
-        k = Whole.floor(x, self._dtype)
-        if self._by_logits:
-            return k.value * self._q - self._failures(k).value * self.p
-        return over(k.value, self.p) - over(self._failures(k).value, self._q)
-
-    def _log_sums(self, k: Whole) -> tuple[Array, Array]:
-        tails = self._point(k.plus(1), self._failures(k)).tails()
-        log_tails = _or_certain(self._log_p == -np.inf, tails.log_upper, tails.log_lower)
-        return _or_certain(self._log_q == -np.inf, *log_tails[::-1])[::-1]
-
-    def moments(self) -> tuple[Array, Array]:
-        mean = self.n * self.p
-        return mean, mean * self._q
-
-    def _guess(self, log_tail: Array, is_lower: Array) -> Array:
-        return _cornish_fisher(self, 1 - 2 * self.p, log_tail, is_lower)
+def log_poisson_mass(k: Array, mean: Array, log_mean: Array, gap: Array) -> Array:
+    """Of the count k = mean + gap > 0, with one logarithm for each count and no derivative."""
+    # For a tiny mean the probability is a power of it, and is scaled down from a larger one.
+    is_tiny = mean < _TINY_MEAN
+    held_mean = jnp.where(is_tiny, _TINY_MEAN, mean)
+    log_held_mean = jnp.where(is_tiny, math.log(_TINY_MEAN), log_mean)
+    at_held_mean = log_poisson(k, held_mean, gap) - (LOG_ROOT_TAU + log_held_mean / 2)
+    return at_held_mean + k * (log_mean - log_held_mean)
 
 
 class NegativeBinomial(Discrete):
@@ -237,7 +164,8 @@ class NegativeBinomial(Discrete):
 
     def __init__(self, n: Numbers, p: Numbers) -> None:
         values = self._set_parameters(n=n, p=p)
-        known_n, known_p = concrete(values["n"]), concrete(values["p"])
+        known_n = concrete(values["n"])
+        known_p = concrete(values["p"])
         if known_n is not None and known_p is not None:
             expected = f"large enough for the counts to fit in {default_int()}, given `n`"
             require(_counts_fit(known_n, known_p), "p", known_p, expected)
@@ -247,42 +175,51 @@ class NegativeBinomial(Discrete):
         return super().valid & _counts_fit(self.n, self.p)
 
     def _draw(self, bits: Bits) -> Array:
+        # It is a Poisson count whose rate has a gamma law.
         bits = bits.elements(self.batch_shape)
         n, p = lax.stop_gradient((self.n, self.p))
-        return draw_poisson(bits, draw_gamma(bits.fork("rate"), n) * ((1 - p) / p))
+        rate = draw_gamma(bits.fork("rate"), n) * ((1 - p) / p)
+        return draw_poisson(bits, rate)
 
-    def _point(self, k: Whole) -> BetaPoint:
-        return BetaPoint.at(self.n, k.plus(1).value, self.p, (0, k.plus(1).rest))
+    def _beta_point(self, k: Whole) -> BetaPoint:
+        """P(X ≤ k) is the lower tail of Beta(n, k + 1) at p."""
+        b = k.plus(1)
+        return BetaPoint.at(self.n, b.value, self.p, (0, b.rest))
 
     def _log_mass(self, k: Whole) -> Array:
-        some = self._point(k).log_density() + jnp.log(self.p) - jnp.log(self.n + k.value)
-        return jnp.where(k.value == 0, self.n * jnp.log(self.p), some)
+        log_p = jnp.log(self.p)
+        log_mass = self._beta_point(k).log_density() + log_p - jnp.log(self.n + k.value)
+        return jnp.where(k.value == 0, self.n * log_p, log_mass)
 
-    def _log_sums(self, k: Whole) -> tuple[Array, Array]:
-        return _or_certain(self.p == 1, *self._point(k).tails()[:2])
+    def _log_tails_at(self, k: Whole) -> Tails:
+        tails = self._beta_point(k).tails()
+        return or_certain(self.p == 1, tails.log_lower, tails.log_upper)
 
     def moments(self) -> tuple[Array, Array]:
         mean = self.n * (1 - self.p) / self.p
         return mean, mean / self.p
 
-    def _guess(self, log_tail: Array, is_lower: Array) -> Array:
-        return _cornish_fisher(self, (2 - self.p) / self.p, log_tail, is_lower)
+    def _guess_quantile(self, log_tail: Array, is_lower: Array) -> Array:
+        return cornish_fisher(self, (2 - self.p) / self.p, log_tail, is_lower)
 
 
-def _cornish_fisher(law: Discrete, skew: Array | int, log_tail: Array, is_lower: Array) -> Array:
-    """Near a quantile. `skew` is the law's third central moment over its variance."""
+def _counts_fit(n: Any, p: Any) -> Any:
+    """Whether a negative binomial count overflows at most once in e^20 draws."""
+    most_count = 0.999 * np.iinfo(default_int()).max  # the rest is room for the Poisson spread
+    with np.errstate(over="ignore"):
+        # A Gamma(n) draw passes n + √(2 t n) + t with a chance under e^-t, and here t is 20.
+        most_gamma = n + 7 * n**0.5 + 20
+        return most_gamma * (1 - p) <= p * most_count
+
+
+def cornish_fisher(law: Discrete, skew: Array | int, log_tail: Array, is_lower: Array) -> Array:
+    """An integer near a quantile. `skew` is the law's third central moment over its variance."""
     z = jnp.where(is_lower, 1, -1) * normal.quantile_of_log(log_tail)
     mean, variance = law.moments()
     guess = mean + jnp.sqrt(variance) * z + skew * (z * z - 1) / 6
     return jnp.round(guess).astype(default_int())
 
 
-def _or_certain(certain: Array, log_tail: Array, log_other: Array) -> tuple[Array, Array]:
+def or_certain(certain: Array, log_tail: Array, log_other: Array) -> Tails:
     """The logs of two tails, of which the first holds all the mass where `certain`."""
     return jnp.where(certain, 0, log_tail), jnp.where(certain, -jnp.inf, log_other)
-
-
-def _counts_fit(n: Any, p: Any) -> Any:
-    """Whether a negative binomial count overflows at most once in e^20 draws."""
-    with np.errstate(over="ignore"):
-        return (n + 7 * n**0.5 + 20) * (1 - p) <= p * (0.999 * np.iinfo(default_int()).max)

@@ -13,12 +13,14 @@ from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import nan_if_invalid
 from jaxmc._core.types import Numbers, Shape
 from jaxmc._numerics.elementwise import elementwise
-from jaxmc._numerics.stirling import deviance, stirling_error
+from jaxmc._numerics.stirling import deviance, digamma_gap, stirling_error
 from jaxmc._variates.gamma import draw_dirichlet
 from jaxmc._variates.inversion import log_lower
-from jaxmc.distributions._families import Tailless
+from jaxmc.distributions._guards import guarded_quantile
 from jaxmc.distributions._parameters import Concentration
-from jaxmc.distributions.named._gamma import Gamma, dirichlet_entropy
+from jaxmc.distributions._protocol import unguarded
+from jaxmc.distributions._tailless import Tailless
+from jaxmc.distributions.named._gamma import Gamma, gamma_entropy
 
 
 class Dirichlet(Tailless):
@@ -32,8 +34,8 @@ class Dirichlet(Tailless):
     """
 
     concentration: Concentration
-    _ranks: ClassVar[dict[str, int]] = {"concentration": 1}
-    _degenerate = True
+    _event_ranks: ClassVar[dict[str, int]] = {"concentration": 1}
+    _is_degenerate = True
     support = (0.0, 1.0)
 
     def __init__(self, concentration: Numbers) -> None:
@@ -58,14 +60,16 @@ class Dirichlet(Tailless):
     def _draw(self, bits: Bits) -> Array:
         return draw_dirichlet(bits.elements(self.batch_shape), self.concentration)
 
+    @unguarded
     def from_uniforms(self, lower: Array, upper: Array) -> Array:
         a, u = self.concentration, Uniforms(lower, upper)
         # Near 0, where a gamma quantile underflows, its CDF is xᵃ / Γ(a + 1).
         log_small = (log_lower(u) + special.gammaln(a + 1)) / a
         small = log_small < -40
-        large = Gamma(jnp.where(small, 1, a))._quantile(u)
+        large = guarded_quantile(Gamma(jnp.where(small, 1, a)), u)
         return jax.nn.softmax(jnp.where(small, log_small, jnp.log(large)))
 
+    @unguarded
     def log_density(self, x: Array) -> Array:
         """In Loader's form (2000), where the large terms have cancelled."""
         a, total = self.concentration, self._total
@@ -90,6 +94,13 @@ class Dirichlet(Tailless):
 
     def _entropy(self) -> Array:
         return dirichlet_entropy(self.concentration)
+
+
+def dirichlet_entropy(a: Array) -> Array:
+    """That of the gammas, less that of their sum and of its Jacobian."""
+    total = a.sum(-1)
+    jacobian = (a.shape[-1] - 1) * (jnp.log(total) - digamma_gap(total))
+    return gamma_entropy(a).sum(-1) - gamma_entropy(total) - jacobian
 
 
 @elementwise

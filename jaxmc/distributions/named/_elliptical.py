@@ -23,9 +23,11 @@ from jaxmc._variates.covariance import check_covariance, correlate, factorize
 from jaxmc._variates.gamma import draw_log_gamma
 from jaxmc._variates.inversion import log_lower
 from jaxmc._variates.normal import draw_normals
-from jaxmc.distributions._families import Tailless
-from jaxmc.distributions._parameters import Concentration
-from jaxmc.distributions.named._student import StudentT
+from jaxmc.distributions._guards import guarded_log_density
+from jaxmc.distributions._parameters import Concentration, with_fields
+from jaxmc.distributions._protocol import unguarded
+from jaxmc.distributions._tailless import Tailless
+from jaxmc.distributions.named._student import student_moments
 
 
 class Elliptical(Tailless):
@@ -38,7 +40,7 @@ class Elliptical(Tailless):
     _rotation: Array | tuple[()] | None
     """Of z, to the principal axes: None until it is needed, and empty if it is not to be used."""
     _static = ("_method",)
-    _ranks: ClassVar[dict[str, int]] = {"loc": 1, "_matrix": 2}
+    _event_ranks: ClassVar[dict[str, int]] = {"loc": 1, "_matrix": 2, "_rotation": 2}
     _log_radial: ClassVar[Callable[..., Array]]  # the log density of z, given its dimension
 
     def _set_shape(self, loc: Numbers, name: str, given: Any, method: str | None) -> None:
@@ -82,7 +84,7 @@ class Elliptical(Tailless):
         return self.loc.dtype
 
     @property
-    def _degenerate(self) -> Array:
+    def _is_degenerate(self) -> Array:
         return self._triangular()[2]
 
     @property
@@ -96,7 +98,9 @@ class Elliptical(Tailless):
 
     def _for_points(self, *, principal: bool) -> Self:
         rotated = principal and self._method
-        return self._with(_rotation=_find_rotation(lax.stop_gradient(self)) if rotated else ())
+        return with_fields(
+            self, _rotation=_find_rotation(lax.stop_gradient(self)) if rotated else ()
+        )
 
     def _spread(self, lower: Array, upper: Array) -> Array:
         """A z, for the standard normals z of these uniforms.
@@ -148,6 +152,7 @@ class Elliptical(Tailless):
         parts = z, rank, log_volume
         return loops.cond(singular.any(), lambda: with_singular(*parts), lambda: parts)
 
+    @unguarded
     def log_density(self, x: Array) -> Array:
         infinite = jnp.isinf(x).any(-1)
         z, rank, log_volume = self._whitened(jnp.where(infinite[..., None], self.loc, x))
@@ -217,6 +222,7 @@ class MultivariateNormal(Elliptical):
         z = draw_normals(bits, self._normals_shape, self._dtype)
         return self.loc + correlate(self.factor, z)
 
+    @unguarded
     def from_uniforms(self, lower: Array, upper: Array) -> Array:
         return self.loc + self._spread(lower, upper)
 
@@ -228,7 +234,7 @@ class MultivariateNormal(Elliptical):
         return self.loc, variance
 
     def _entropy(self) -> Array:
-        return self._rank / 2 - self._log_prob(self.loc)
+        return self._rank / 2 - guarded_log_density(self, self.loc)
 
 
 class MultivariateStudentT(Elliptical):
@@ -274,6 +280,7 @@ class MultivariateStudentT(Elliptical):
         log_gamma = draw_log_gamma(bits.fork("radius").elements(self.batch_shape), a)
         return self._stretched(correlate(self._factor, z), log_gamma - jnp.log(a))
 
+    @unguarded
     def from_uniforms(self, lower: Array, upper: Array) -> Array:
         a, first = self.df / 2, Uniforms(lower[..., 0], upper[..., 0])
         offset = gamma.quantile_offset(a, log_lower(first), log_lower(first.mirrored()))
@@ -297,11 +304,11 @@ class MultivariateStudentT(Elliptical):
 
     def moments(self) -> tuple[Array, Array]:
         variance = jnp.diagonal(self._matrix, axis1=-2, axis2=-1).astype(self._dtype)
-        return StudentT(self.df[..., None])._with(loc=self.loc, scale=jnp.sqrt(variance)).moments()
+        return student_moments(self.df[..., None], self.loc, jnp.sqrt(variance))
 
     def _entropy(self) -> Array:
         a, half = self.df / 2, self._rank / 2
-        return (a + half) * digamma_rise(a, half) - self._log_prob(self.loc)
+        return (a + half) * digamma_rise(a, half) - guarded_log_density(self, self.loc)
 
 
 def whole_normals(lower: Array, upper: Array) -> Array:

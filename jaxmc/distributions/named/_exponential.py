@@ -15,9 +15,10 @@ from jaxmc._numerics.elementwise import divide, elementwise, with_partials
 from jaxmc._numerics.logs import complete_tails, log1mexp, log_ratio, scaled_exp
 from jaxmc._numerics.series import polynomial
 from jaxmc._variates.inversion import exponential_quantile, rayleigh_quantile
-from jaxmc.distributions._families import Continuous
-from jaxmc.distributions._guards import extended
+from jaxmc.distributions._base import Distribution
+from jaxmc.distributions._guards import extend_plain_tails
 from jaxmc.distributions._parameters import Finite, Positive
+from jaxmc.distributions._protocol import branching
 
 
 def _is_negligible(log_hazard: Array) -> Array:
@@ -25,7 +26,7 @@ def _is_negligible(log_hazard: Array) -> Array:
     return log_hazard < math.log(np.finfo(log_hazard.dtype).eps)
 
 
-class _ByHazard(Continuous):
+class _ByHazard(Distribution):
     """A law given by its cumulative hazard H(x) = -log P(X > x), so that H(X) is exponential.
 
     H travels with its logarithm, which stays finite where H underflows.
@@ -48,8 +49,9 @@ class _ByHazard(Continuous):
         hazard, _ = self._hazard(x)
         beyond = jnp.exp(-hazard)
         within = jnp.where(hazard < 1, -jnp.expm1(-hazard), 1 - beyond)
-        return extended(self, lambda _: self._ordered(within, beyond), x, 0, 1)
+        return extend_plain_tails(self, x, self._ordered(within, beyond))
 
+    @branching
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         hazard, log_hazard = self._hazard(x)
         log_within = jnp.where(_is_negligible(log_hazard), log_hazard, log1mexp(-hazard))
@@ -60,7 +62,7 @@ class _ByHazard(Continuous):
         return self._from_hazard(hazard, jnp.log(hazard))
 
     @elementwise
-    def _invert_logs(self, log_lower: Array, log_upper: Array) -> Array:
+    def _quantile_of_logs(self, log_lower: Array, log_upper: Array) -> Array:
         log_within, log_beyond = self._ordered(*complete_tails(log_lower, log_upper))
         log_hazard = jnp.where(_is_negligible(log_within), log_within, jnp.log(-log_beyond))
         return self._from_hazard(-log_beyond, log_hazard)
@@ -85,6 +87,7 @@ class Exponential(_ByHazard):
     def _shape_and_rate(self) -> tuple[Array, Array]:
         return jnp.ones((), self.rate.dtype), self.rate
 
+    @branching
     def log_density(self, x: Array) -> Array:
         return jnp.log(self.rate) - self.rate * x
 
@@ -117,6 +120,7 @@ class Rayleigh(_ByHazard):
     def __init__(self, scale: Numbers = 1) -> None:
         self._set_parameters(scale=scale)
 
+    @branching
     def log_density(self, x: Array) -> Array:
         return log_ratio(x, self.scale) - jnp.log(self.scale) - self._hazard(x)[0]
 
@@ -130,6 +134,8 @@ class Rayleigh(_ByHazard):
 
     def quantile(self, lower: Array, upper: Array) -> Array:
         return self.scale * rayleigh_quantile(Uniforms(lower, upper))
+
+    _quantile_of_logs = _ByHazard._quantile_of_logs
 
     def moments(self) -> tuple[Array, Array]:
         return self.scale * math.sqrt(math.pi / 2), self.scale**2 * (2 - math.pi / 2)
@@ -155,6 +161,7 @@ class Weibull(_ByHazard):
     def __init__(self, scale: Numbers, concentration: Numbers) -> None:
         self._set_parameters(scale=scale, concentration=concentration)
 
+    @branching
     def log_density(self, x: Array) -> Array:
         k = self.concentration
         power = jnp.where((k == 1) & (x == 0), 0, (k - 1) * log_ratio(x, self.scale))
@@ -225,6 +232,7 @@ class Pareto(_ByHazard):
     def support(self) -> tuple[Array, float]:
         return self.scale, math.inf
 
+    @branching
     def log_density(self, x: Array) -> Array:
         return log_ratio(self.alpha, x) - self._hazard(x)[0]
 
@@ -264,6 +272,7 @@ class Gumbel(_ByHazard):
     def __init__(self, loc: Numbers = 0, scale: Numbers = 1) -> None:
         self._set_parameters(loc=loc, scale=scale)
 
+    @branching
     def log_density(self, x: Array) -> Array:
         hazard, log_hazard = self._hazard(x)
         return jnp.where(hazard == jnp.inf, -jnp.inf, log_hazard - hazard - jnp.log(self.scale))

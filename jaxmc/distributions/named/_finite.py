@@ -1,4 +1,4 @@
-"""The laws on a finite set of classes."""
+"""The laws on a finite range of classes: equally likely ones, and weighted ones."""
 
 from typing import Annotated
 
@@ -14,7 +14,7 @@ from jaxmc._core.types import Numbers, Shape, default_int
 from jaxmc._numerics.exact import Whole
 from jaxmc._numerics.logs import complete_tails, log_ratio, smaller_tail
 from jaxmc._numerics.wide import take
-from jaxmc._variates.counts import draw_bernoulli, draw_randint
+from jaxmc._variates.counts import draw_randint
 from jaxmc._variates.weighted import (
     AliasTable,
     check_logits,
@@ -23,58 +23,13 @@ from jaxmc._variates.weighted import (
     valid_logits,
     valid_weights,
 )
-from jaxmc.distributions._discrete import Discrete, Trials, surprise
-from jaxmc.distributions._families import Unguarded
-from jaxmc.distributions._slopes import spoilt
+from jaxmc.distributions._guards import Tails
+from jaxmc.distributions._protocol import unguarded
+from jaxmc.distributions.named._discrete import Discrete, entropy_term
 
-
-class Bernoulli(Trials):
-    """1 with probability p, and otherwise 0.
-
-    Args:
-        p: the probability of 1.
-        logits: log(p / (1 - p)), in place of `p`. It stays exact where `p` would round to 0 or 1.
-
-    >>> print(mc.Bernoulli([0.0, 1.0]).sample(key), mc.Bernoulli(logits=17.0).log_prob(0))
-    [0 1] -17.0
-    """
-
-    support = (0, 1)
-
-    def __init__(self, p: Numbers | None = None, *, logits: Numbers | None = None) -> None:
-        self._set_chance(p, logits)
-
-    def _draw(self, bits: Bits) -> Array:
-        bits = bits.elements(self.batch_shape)
-        return self._counted(lambda p: draw_bernoulli(bits, p).astype(default_int()), 1)
-
-    def _log_mass(self, k: Whole) -> Array:
-        return jnp.where(k.value == 0, self._log_q, self._log_p)
-
-    def _by_formula(self, x: Array) -> Array:
-        if self._by_logits:
-            value = jax.nn.log_sigmoid(jnp.where(x == 0, -self.logits, self.logits))
-        else:
-            value = jnp.where(x == 0, self._log_q, self._log_p)
-        return spoilt(self, x, jnp.where((x == 0) | (x == 1), value, -np.inf))
-
-    def _count_slope(self, name: str, x: Array) -> Array:
-        if self._by_logits:
-            sign = jnp.where(x == 0, -1, 1)
-            return sign * jax.nn.sigmoid(-sign * self.logits)
-        return 1 / jnp.where(x == 0, self.p - 1, self.p)
-
-    def _log_sums(self, k: Whole) -> tuple[Array, Array]:
-        return self._log_q, self._log_p
-
-    def moments(self) -> tuple[Array, Array]:
-        return self.p, self.p * self._q
-
-    def _entropy(self) -> Array:
-        return surprise(self._log_p) + surprise(self._log_q)
-
-
+# The least integer stands for a traced value that is not whole.
 _ABOVE_LEAST = Constraint("above the least integer", lambda k: k > np.iinfo(k.dtype).min)
+_LEAST_INVERTIBLE_LOG = -80  # exp(80) still fits in float32
 
 
 class DiscreteUniform(Discrete):
@@ -93,9 +48,11 @@ class DiscreteUniform(Discrete):
 
     def __init__(self, low: Numbers, high: Numbers) -> None:
         values = self._set_integers(low=low, high=high)
-        least, beyond = concrete(values["low"]), concrete(values["high"])
-        if least is not None and beyond is not None:
-            require(least < beyond, "high", beyond, f"above `low`, {least}, as it is left out")
+        known_low = concrete(values["low"])
+        known_high = concrete(values["high"])
+        if known_low is not None and known_high is not None:
+            expected = f"above `low`, {known_low}, as it is left out"
+            require(known_low < known_high, "high", known_high, expected)
 
     @property
     def valid(self) -> Array:
@@ -106,12 +63,13 @@ class DiscreteUniform(Discrete):
         return self.low, self.high - 1
 
     @property
-    def _ends(self) -> tuple[Whole, Whole]:
+    def _whole_ends(self) -> tuple[Whole, Whole]:
+        """`low` and `high` in a form whose difference cannot overflow."""
         return Whole.floor(self.low, self._dtype), Whole.floor(self.high, self._dtype)
 
     @property
     def _size(self) -> Array:
-        low, high = self._ends
+        low, high = self._whole_ends
         return high.minus(low).value
 
     def _draw(self, bits: Bits) -> Array:
@@ -120,21 +78,26 @@ class DiscreteUniform(Discrete):
     def _log_mass(self, k: Whole) -> Array:
         return -jnp.log(self._size)
 
-    def _log_sums(self, k: Whole) -> tuple[Array, Array]:
-        low, high = self._ends
-        counts = k.plus(1).minus(low), high.minus(k.plus(1))
-        return complete_tails(*(jnp.log(count.value / self._size) for count in counts))
+    def _log_tails_at(self, k: Whole) -> Tails:
+        low, high = self._whole_ends
+        at_most = k.plus(1).minus(low).value
+        above = high.minus(k.plus(1)).value
+        return complete_tails(jnp.log(at_most / self._size), jnp.log(above / self._size))
 
+    @unguarded
     def quantile(self, lower: Array, upper: Array) -> Array:
         tail, is_lower = lax.stop_gradient(smaller_tail(lower, upper))
         count = tail * self._size
+        # A count that is whole but for rounding is taken as whole.
         slack = jnp.minimum(4 * np.finfo(self._dtype).eps * count, 0.25)
         from_low = jnp.maximum(jnp.ceil(count - slack) - 1, 0).astype(self.low.dtype)
         from_high = jnp.floor(count + slack).astype(self.low.dtype)
         return jnp.where(is_lower, self.low + from_low, self.high - 1 - from_high)
 
+    _quantile_of_logs = Discrete._quantile_of_logs
+
     def moments(self) -> tuple[Array, Array]:
-        low, high = self._ends
+        low, high = self._whole_ends
         mean = (low.blocks + high.blocks + (low.units + high.units - 1)) / 2
         return mean, (self._size - 1) * ((self._size + 1) / 12)
 
@@ -159,8 +122,8 @@ class Categorical(Discrete):
     probs: Array
     logits: Array
     _table: AliasTable
-    _in_stages = True
-    _log_prob, _spoilt_log_prob = Unguarded._log_prob, Unguarded._spoilt_log_prob  # it is a table
+    _draws_in_stages = True
+    _broadcasts_over_vmap = True
 
     def __init__(self, probs: Numbers | None = None, *, logits: Numbers | None = None) -> None:
         if probs is not None and logits is None:
@@ -176,7 +139,7 @@ class Categorical(Discrete):
 
     @property
     def valid(self) -> Array:
-        return ~jnp.isnan(self.probs[..., 0])
+        return ~jnp.isnan(self.probs[..., 0])  # the constructor makes an invalid row all NaN
 
     @property
     def batch_shape(self) -> Shape:
@@ -189,19 +152,24 @@ class Categorical(Discrete):
     def _draw(self, bits: Bits) -> Array:
         return self._table.draw(bits.elements(self.batch_shape)).astype(default_int())
 
-    def _look_up(self, table: Array, x: Array, below: float, above: float) -> Array:
-        k, last = jnp.floor(x).astype(default_int()), table.shape[-1] - 1
-        value = take(table, jnp.clip(k, 0, last))
-        return nan_if_invalid(jnp.where(k < 0, below, jnp.where(k > last, above, value)), x == x)
-
+    @unguarded
     def log_density(self, x: Array) -> Array:
-        return jnp.where(x > jnp.floor(x), -np.inf, self._look_up(self.logits, x, -np.inf, -np.inf))
+        log_mass = _look_up(self.logits, x, before=-np.inf, after=-np.inf)
+        return jnp.where(x > jnp.floor(x), -np.inf, log_mass)
 
-    def log_tails(self, x: Array) -> tuple[Array, Array]:
-        lower, upper = _tail_tables(self.logits, self.probs)
-        return self._look_up(lower, x, -np.inf, 0), self._look_up(upper, x, 0, -np.inf)
+    @unguarded
+    def log_tails(self, x: Array) -> Tails:
+        log_lower, log_upper = _tail_tables(self.logits, self.probs)
+        return (
+            _look_up(log_lower, x, before=-np.inf, after=0),
+            _look_up(log_upper, x, before=0, after=-np.inf),
+        )
 
-    def _invert_logs(self, log_lower: Array, log_upper: Array) -> Array:
+    _plain_tails = Discrete._plain_tails
+
+    @unguarded
+    def _quantile_of_logs(self, log_lower: Array, log_upper: Array) -> Array:
+        # The tables are built once, and not at each step of the search.
         lower, upper = _tail_tables(*lax.stop_gradient((self.logits, self.probs)))
         return self._search(lambda k: (take(lower, k), take(upper, k)), log_lower, log_upper)
 
@@ -211,54 +179,75 @@ class Categorical(Discrete):
         return mean, (self.probs * (classes - mean[..., None]) ** 2).sum(-1)
 
     def _entropy(self) -> Array:
-        return surprise(self.logits).sum(-1)
+        return entropy_term(self.logits).sum(-1)
+
+
+def _look_up(table: Array, x: Array, *, before: float, after: float) -> Array:
+    """The entry for the floor of `x`, with a constant on each side of the table."""
+    k = jnp.floor(x).astype(default_int())
+    last = table.shape[-1] - 1
+    entry = take(table, jnp.clip(k, 0, last))
+    return nan_if_invalid(jnp.where(k < 0, before, jnp.where(k > last, after, entry)), x == x)
 
 
 @jax.jit
 @standard_promotion()
 def _from_weights(weights: Array) -> tuple[Array, Array, AliasTable]:
     weights = nan_if_invalid(weights, valid_weights(weights)[..., None])
-    scaled, largest = rescaled(weights), lax.stop_gradient(weights.max(-1, keepdims=True))
+    scaled = rescaled(weights)
     probs = scaled / scaled.sum(-1, keepdims=True)
-    logits = jnp.where(weights == 0, -np.inf, log_ratio(weights + (weights == 0), largest))
-    impossible = jnp.where(weights == 0, weights, 0).sum(-1, keepdims=True) / largest
-    return probs, _normalized(logits, impossible), AliasTable.from_weights(probs)
+
+    # The logits come from the weights, since a probability may have underflowed.
+    largest = lax.stop_gradient(weights.max(-1, keepdims=True))
+    is_impossible = weights == 0
+    logits = log_ratio(jnp.where(is_impossible, 1, weights), largest)
+    logits = jnp.where(is_impossible, -np.inf, logits)
+    impossible_weight = jnp.where(is_impossible, weights, 0).sum(-1, keepdims=True) / largest
+    return probs, _normalize(logits, impossible_weight), AliasTable.from_weights(probs)
 
 
 @jax.jit
 @standard_promotion()
 def _from_logits(logits: Array) -> tuple[Array, Array, AliasTable]:
     logits = nan_if_invalid(logits, valid_logits(logits)[..., None])
-    logits = _normalized(logits - lax.stop_gradient(logits.max(-1, keepdims=True)))
+    logits = _normalize(logits - lax.stop_gradient(logits.max(-1, keepdims=True)))
     probs = jnp.exp(logits)
     return probs, logits, AliasTable.from_weights(probs)
 
 
-def _normalized(logits: Array, impossible: Array | int = 0) -> Array:
-    """Log probabilities, from logits whose largest is 0. That class's 1 stays out of the sum.
+def _normalize(logits: Array, impossible_weight: Array | int = 0) -> Array:
+    """Log probabilities, from logits whose largest is 0.
 
-    The weight of the `impossible` classes is 0, but has a derivative that their logits have lost.
+    The `impossible_weight` is 0, but has a derivative that the logits of those classes have lost.
     """
+    # The largest class's 1 stays out of the sum, or it would round the other classes away.
     is_largest = jnp.arange(logits.shape[-1]) == logits.argmax(-1, keepdims=True)
     others = jnp.where(is_largest, jnp.expm1(logits), jnp.exp(logits))
-    return logits - jnp.log1p(others.sum(-1, keepdims=True) + impossible)
+    return logits - jnp.log1p(others.sum(-1, keepdims=True) + impossible_weight)
 
 
 @jax.jit
-def _tail_tables(logits: Array, probs: Array) -> tuple[Array, Array]:
+def _tail_tables(logits: Array, probs: Array) -> Tails:
     """log P(X ≤ k) and log P(X > k) for every class. An impossible class adds exactly nothing."""
     later = jnp.concatenate([logits[..., 1:], jnp.full_like(logits[..., :1], -np.inf)], -1)
-    lower, upper = _running_log_sum(jnp.stack([logits, later[..., ::-1]]))
-    # Its weight of 0 may still have a derivative.
-    before = jnp.cumsum(jnp.where(logits == -np.inf, probs, 0), -1)
-    pairs = (lower, before), (upper[..., ::-1], before[..., -1:] - before)
-    return complete_tails(
-        *(log + jnp.log1p(zero * jnp.exp(-jnp.where(log > -80, log, 0))) for log, zero in pairs)
-    )
+    log_lower, reversed_log_upper = _cumulative_logsumexp(jnp.stack([logits, later[..., ::-1]]))
+    log_upper = reversed_log_upper[..., ::-1]
+
+    zero_below = jnp.cumsum(jnp.where(logits == -np.inf, probs, 0), -1)
+    zero_above = zero_below[..., -1:] - zero_below
+    return complete_tails(_add_zero(log_lower, zero_below), _add_zero(log_upper, zero_above))
 
 
-def _running_log_sum(logits: Array) -> Array:
-    axis, possible = logits.ndim - 1, logits != -np.inf
-    sums = lax.cumlogsumexp(jnp.where(possible, logits, np.finfo(logits.dtype).min), axis)
-    latest = lax.cummax(jnp.where(possible, jnp.arange(logits.shape[-1]), -1), axis)
+def _add_zero(log_tail: Array, zero: Array) -> Array:
+    """log(tail + zero), for the probability of impossible classes, which may have a derivative."""
+    inverse_tail = jnp.exp(-jnp.where(log_tail > _LEAST_INVERTIBLE_LOG, log_tail, 0))
+    return log_tail + jnp.log1p(zero * inverse_tail)
+
+
+def _cumulative_logsumexp(logits: Array) -> Array:
+    axis = logits.ndim - 1
+    is_possible = logits != -np.inf
+    sums = lax.cumlogsumexp(jnp.where(is_possible, logits, np.finfo(logits.dtype).min), axis)
+    # A parallel sum rounds each prefix in its own way, so an impossible class copies the last sum.
+    latest = lax.cummax(jnp.where(is_possible, jnp.arange(logits.shape[-1]), -1), axis)
     return jnp.where(latest < 0, -np.inf, jnp.take_along_axis(sums, latest, axis, mode="clip"))

@@ -1,99 +1,65 @@
-"""The gamma law, and the laws built from it."""
+"""The gamma law, the chi-squared law and the law of a gamma's reciprocal.
+
+The special functions are in `_numerics/gamma.py`. A fit evaluates the density at many points for
+one pair of parameters, so the density has a quicker formula for that case, and slopes of its own.
+"""
 
 import math
-from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.types import Numbers
-from jaxmc._numerics import beta, gamma
-from jaxmc._numerics.beta import BetaPoint
-from jaxmc._numerics.elementwise import divide, elementwise
+from jaxmc._numerics import gamma
+from jaxmc._numerics.elementwise import divide, elementwise, with_partials
 from jaxmc._numerics.exact import residual
 from jaxmc._numerics.gamma import GammaPoint
 from jaxmc._numerics.incomplete import at_least_one
-from jaxmc._numerics.logs import (
-    LOG_ROOT_TAU,
-    complete_tails,
-    log_ratio,
-    scaled_exp,
-)
-from jaxmc._numerics.stirling import digamma_gap, digamma_rise, stirling_error
+from jaxmc._numerics.logs import LOG_ROOT_TAU, complete_tails, log_ratio, scaled_exp
+from jaxmc._numerics.stirling import digamma_gap, stirling_error
 from jaxmc._tracing.derivatives import with_derivatives
-from jaxmc._variates.gamma import draw_beta, draw_scaled_gamma
-from jaxmc.distributions._families import Continuous
+from jaxmc._variates.gamma import draw_scaled_gamma
+from jaxmc.distributions._base import Distribution
+from jaxmc.distributions._guards import Tails
 from jaxmc.distributions._parameters import Concentration, Positive
-from jaxmc.distributions._slopes import either, over
+from jaxmc.distributions._protocol import branching, unguarded
+from jaxmc.distributions.named._powers import log_power, log_power_slope
 
-_MODERATE = 100  # shapes up to which a density needs no series near its mode
-
-
-def _gamma_point(a: Array, rate: Array, x: Array) -> GammaPoint:
-    z, apart = rate * x, jnp.log(rate) + jnp.log(x)
-    log_z = with_derivatives(jnp.where((z > 1e-30) & (z < 1e30), jnp.log(z), apart), apart)
-    return GammaPoint(a, z, log_z, residual(a, rate, x))
-
-
-def _log_scaled(x: Array, rate: Array, centre: Array) -> tuple[Array, Array]:
-    """x rate / centre and its log, from one logarithm, also where the product is out of range."""
-    ratio = x * divide(rate, centre)
-    fits = (ratio > 1e-30) & (ratio < 1e30)
-    return ratio, jnp.log(jnp.where(fits, ratio, x)) + jnp.where(fits, 0, log_ratio(rate, centre))
+# A choice: up to this shape, a density meets the manual's bound with no series near its mode.
+MODERATE_SHAPE = 100
+# Between these, a product is safely within the range of float32.
+_LEAST_SAFE = 1e-30
+_MOST_SAFE = 1e30
 
 
-def _times(power: Array, log: Array) -> Array:
-    return jnp.where(power == 0, 0, power * log)
+class _GammaFamily(Distribution):
+    """A gamma law, whose shape and rate a subclass finds from its own parameters."""
 
-
-def gamma_entropy(a: Array) -> Array:
-    """Of Gamma(a, 1), from Stirling's formula with its error."""
-    return jnp.log(a) / 2 + LOG_ROOT_TAU + stirling_error(a) + (a - 1) * digamma_gap(a)
-
-
-def dirichlet_entropy(a: Array) -> Array:
-    """That of the gammas, less that of their sum and of its Jacobian."""
-    total = a.sum(-1)
-    jacobian = (a.shape[-1] - 1) * (jnp.log(total) - digamma_gap(total))
-    return gamma_entropy(a).sum(-1) - gamma_entropy(total) - jacobian
-
-
-class _GammaFamily(Continuous):
-    _shape_and_rate: ClassVar[Any]
     support = (0.0, math.inf)
+
+    @property
+    def _shape_and_rate(self) -> tuple[Array, Array]:
+        raise NotImplementedError
 
     def _draw(self, bits: Bits) -> Array:
         return draw_scaled_gamma(bits.elements(self.batch_shape), *self._shape_and_rate)
 
+    @unguarded
     def log_density(self, x: Array) -> Array:
-        a, rate = (value.astype(x.dtype) for value in self._shape_and_rate)
-        return _gamma_point(a, rate, x).log_density() + jnp.log(rate)
+        x = jnp.asarray(x, jnp.result_type(x, self._dtype))
+        a, rate = _as_type(self._shape_and_rate, x.dtype)
+        return _log_density(a, rate, x)
 
-    def _by_formula(self, x: Array) -> Array:
-        a, rate = (value.astype(x.dtype) for value in self._shape_and_rate)
-        centre = at_least_one(a)
+    @branching
+    def log_tails(self, x: Array) -> Tails:
+        a, rate = _as_type(self._shape_and_rate, x.dtype)
+        tails = _gamma_point(a, rate, x).tails()
+        return tails.log_lower, tails.log_upper
 
-        def quick(x: Array) -> Array:
-            ratio, log = _log_scaled(x, rate, centre)
-            peak = GammaPoint(a, centre, jnp.log(centre), a - centre).log_density() + jnp.log(rate)
-            return _times(a - 1, log) + centre * (1 - ratio) + peak
-
-        return either(self, (a <= _MODERATE) & (rate > 1e-30), quick, x)
-
-    def _slope(self, name: str, x: Array) -> Array:
-        a, rate = (value.astype(x.dtype) for value in self._shape_and_rate)
-        if name in ("x", "rate"):
-            return over(a - 1, x) - rate if name == "x" else divide(a, rate) - x
-        return (_log_scaled(x, rate, a)[1] + digamma_gap(a)) * (0.5 if name == "df" else 1)
-
-    def log_tails(self, x: Array) -> tuple[Array, Array]:
-        a, rate = (value.astype(x.dtype) for value in self._shape_and_rate)
-        return _gamma_point(a, rate, x).tails()[:2]
-
-    def _invert_logs(self, log_lower: Array, log_upper: Array) -> Array:
-        a, rate = (value.astype(log_lower.dtype) for value in self._shape_and_rate)
+    def _quantile_of_logs(self, log_lower: Array, log_upper: Array) -> Array:
+        a, rate = _as_type(self._shape_and_rate, log_lower.dtype)
         offset = gamma.quantile_offset(a, *complete_tails(log_lower, log_upper))
         return scaled_exp(at_least_one(a) / rate, offset)
 
@@ -150,7 +116,77 @@ class ChiSquared(_GammaFamily):
         return self.df / 2, jnp.full((), 0.5, self.df.dtype)
 
 
-class InverseGamma(Continuous):
+def gamma_entropy(a: Array) -> Array:
+    """Of Gamma(a, 1), from Stirling's formula with its error."""
+    return jnp.log(a) / 2 + LOG_ROOT_TAU + stirling_error(a) + (a - 1) * digamma_gap(a)
+
+
+def _as_type(parameters: tuple[Array, Array], dtype: np.dtype) -> tuple[Array, Array]:
+    first, second = parameters
+    return first.astype(dtype), second.astype(dtype)
+
+
+def _gamma_point(a: Array, rate: Array, x: Array) -> GammaPoint:
+    z = rate * x
+    # The log of the product is the more exact, where the product is in range.
+    sum_of_logs = jnp.log(rate) + jnp.log(x)
+    log_z = jnp.where((z > _LEAST_SAFE) & (z < _MOST_SAFE), jnp.log(z), sum_of_logs)
+    return GammaPoint(a, z, with_derivatives(log_z, sum_of_logs), residual(a, rate, x))
+
+
+def _scaled_with_log(x: Array, rate: Array, centre: Array) -> tuple[Array, Array]:
+    """x rate / centre and its log, from one logarithm, also where the product is out of range."""
+    ratio = x * divide(rate, centre)
+    fits = (ratio > _LEAST_SAFE) & (ratio < _MOST_SAFE)
+    return ratio, jnp.log(jnp.where(fits, ratio, x)) + jnp.where(fits, 0, log_ratio(rate, centre))
+
+
+def _is_impossible(a: Array, x: Array) -> Array:
+    """Where the log density is -inf, and so must have the derivative 0."""
+    return (x < 0) | (x == np.inf) | ((x == 0) & (a > 1))
+
+
+@elementwise
+def _slope_in_shape(a: Array, rate: Array, x: Array) -> Array:
+    _, log_scaled = _scaled_with_log(x, rate, a)
+    return jnp.where(_is_impossible(a, x), 0, log_scaled + digamma_gap(a))
+
+
+@elementwise
+def _slope_in_rate(a: Array, rate: Array, x: Array) -> Array:
+    return jnp.where(_is_impossible(a, x), 0, divide(a, rate) - x)
+
+
+@elementwise
+def _slope_in_x(a: Array, rate: Array, x: Array) -> Array:
+    return jnp.where(_is_impossible(a, x), 0, log_power_slope(a - 1, x) - rate)
+
+
+# Without these formulas for the slopes, a fit of a gamma law takes 2.5 times as long.
+@with_partials(_slope_in_shape, _slope_in_rate, _slope_in_x)
+def _log_density(a: Array, rate: Array, x: Array) -> Array:
+    """The log density of Gamma(a, rate) at any x."""
+
+    def exact() -> Array:
+        log_density = _gamma_point(a, rate, x).log_density() + jnp.log(rate)
+        return jnp.where(_is_impossible(a, x), -np.inf, log_density)
+
+    def quick() -> Array:
+        # The exact formula is used once, near the mode, and each point needs one logarithm more.
+        centre = at_least_one(a)
+        at_centre = GammaPoint(a, centre, jnp.log(centre), a - centre).log_density() + jnp.log(rate)
+        ratio, log_scaled = _scaled_with_log(x, rate, centre)
+        log_density = log_power(a - 1, log_scaled) + centre * (1 - ratio) + at_centre
+        return jnp.where(_is_impossible(a, x), -np.inf, log_density)
+
+    # Without the quick formula, an estimate that weighs draws by it takes 1.1 to 1.3 times as long.
+    is_moderate = (a <= MODERATE_SHAPE) & (rate > _LEAST_SAFE)
+    if is_moderate.size > 1:
+        return exact()
+    return lax.cond(is_moderate.all(), quick, exact)
+
+
+class InverseGamma(Distribution):
     """The law of 1 / X for X ~ Gamma(a, scale), with density scaleᵃ x⁻ᵃ⁻¹ exp(-scale / x) / Γ(a).
 
     Args:
@@ -177,36 +213,30 @@ class InverseGamma(Continuous):
         reciprocal = draw_scaled_gamma(bits.elements(self.batch_shape), *self._shape_and_rate)
         return divide(jnp.ones_like(reciprocal), reciprocal)
 
-    def _point(self, x: Array) -> GammaPoint:
-        a, scale = (value.astype(x.dtype) for value in self._shape_and_rate)
-        z = divide(scale, x)
-        gap = jnp.where(abs(a - z) < a / 2, -divide(residual(scale, a, x), x), a - z)
-        return GammaPoint(a, z, log_ratio(scale, x), gap)
-
+    @branching
     def log_density(self, x: Array) -> Array:
-        return jnp.where(x > 0, self._point(x).log_kernel() - jnp.log(x), -np.inf)
+        a, scale = _as_type(self._shape_and_rate, x.dtype)
+        return jnp.where(x > 0, _inverse_log_density(a, scale, x), -np.inf)
 
-    def _slope(self, name: str, x: Array) -> Array:
-        a, _, log_z, gap = self._point(x)
-        if name == "concentration":
-            return log_z - jnp.log(a) + digamma_gap(a)
-        return divide(-gap - 1, x) if name == "x" else divide(a, self.scale) - 1 / x
+    @branching
+    def log_tails(self, x: Array) -> Tails:
+        a, scale = _as_type(self._shape_and_rate, x.dtype)
+        point = _reciprocal_point(a, scale, x)
+        reciprocal_tails = point.tails()
+        overflows = point.z == np.inf
+        log_lower = jnp.where(overflows, -np.inf, reciprocal_tails.log_upper)
+        log_upper = jnp.where(overflows, 0, reciprocal_tails.log_lower)
+        return log_lower, log_upper
 
-    def log_tails(self, x: Array) -> tuple[Array, Array]:
-        point = self._point(x)
-        tails, overflows = point.tails(), point.z == np.inf
-        return jnp.where(overflows, -np.inf, tails.log_upper), jnp.where(
-            overflows, 0, tails.log_lower
-        )
-
-    def _invert_logs(self, log_lower: Array, log_upper: Array) -> Array:
-        a, scale = (value.astype(log_lower.dtype) for value in self._shape_and_rate)
+    def _quantile_of_logs(self, log_lower: Array, log_upper: Array) -> Array:
+        a, scale = _as_type(self._shape_and_rate, log_lower.dtype)
         offset = gamma.quantile_offset(a, *complete_tails(log_upper, log_lower))
         return scaled_exp(scale / at_least_one(a), -offset)
 
     @elementwise
     def moments(self) -> tuple[Array, Array]:
-        a, mean = self.concentration, self.scale / (self.concentration - 1)
+        a = self.concentration
+        mean = self.scale / (a - 1)
         return jnp.where(a > 1, mean, np.inf), jnp.where(a > 2, mean * (mean / (a - 2)), np.inf)
 
     def _entropy(self) -> Array:
@@ -214,67 +244,17 @@ class InverseGamma(Continuous):
         return gamma_entropy(a) - 2 * (jnp.log(a) - digamma_gap(a)) + jnp.log(self.scale)
 
 
-class Beta(Continuous):
-    """The beta law, with density xᵃ⁻¹ (1 - x)ᵇ⁻¹ / B(a, b) between 0 and 1.
+def _reciprocal_point(a: Array, scale: Array, x: Array) -> GammaPoint:
+    z = divide(scale, x)
+    # Near the mode, a - z would be mostly the rounding of the quotient.
+    gap = jnp.where(abs(a - z) < a / 2, -divide(residual(scale, a, x), x), a - z)
+    return GammaPoint(a, z, log_ratio(scale, x), gap)
 
-    Args:
-        a: the first shape parameter, which is positive.
-        b: the second shape parameter, which is positive.
 
-    >>> print(f"{mc.Beta(2.0, 5.0).cdf(0.5):.4f}")
-    0.8906
-    """
-
-    a: Concentration
-    b: Concentration
-    support = (0.0, 1.0)
-
-    def __init__(self, a: Numbers, b: Numbers) -> None:
-        self._set_parameters(a=a, b=b)
-
-    def _draw(self, bits: Bits) -> Array:
-        return draw_beta(bits.elements(self.batch_shape), self.a, self.b)
-
-    def _point(self, x: Array) -> BetaPoint:
-        return BetaPoint.at(self.a.astype(x.dtype), self.b.astype(x.dtype), x)
-
-    def log_density(self, x: Array) -> Array:
-        return self._point(x).log_density()
-
-    def _by_formula(self, x: Array) -> Array:
-        a, b = self.a.astype(x.dtype), self.b.astype(x.dtype)
-        centre = at_least_one(a) / (at_least_one(a) + at_least_one(b))
-
-        def quick(x: Array) -> Array:
-            # Each log is taken beside its own linear term, so that the rounding of a ratio cancels.
-            left, right = x * (1 / centre), (1 - x) * (1 / (1 - centre))
-            value = _times(a - 1, jnp.log(left) - (left - 1)) + _times(
-                b - 1, jnp.log(right) - (right - 1)
-            )
-            tilt = (a - 1) / centre - (b - 1) / (1 - centre)
-            return value + tilt * (x - centre) + self._point(centre).log_density()
-
-        return either(self, jnp.maximum(a, b) <= _MODERATE, quick, x)
-
-    def _slope(self, name: str, x: Array) -> Array:
-        a, b = self.a.astype(x.dtype), self.b.astype(x.dtype)
-        if name == "x":
-            return over(a - 1, x) - over(b - 1, 1 - x)
-        return (
-            jnp.log(x) + digamma_rise(a, b) if name == "a" else jnp.log1p(-x) + digamma_rise(b, a)
-        )
-
-    def log_tails(self, x: Array) -> tuple[Array, Array]:
-        return self._point(x).tails()[:2]
-
-    def _invert_logs(self, log_lower: Array, log_upper: Array) -> Array:
-        a, b = self.a.astype(log_lower.dtype), self.b.astype(log_lower.dtype)
-        offset = beta.quantile_offset(a, b, *complete_tails(log_lower, log_upper))
-        return elementwise(lambda *x: BetaPoint.from_offset(*x).x)(a, b, offset)
-
-    def moments(self) -> tuple[Array, Array]:
-        total = self.a + self.b
-        return self.a / total, self.a / total * (self.b / total) / (total + 1)
-
-    def _entropy(self) -> Array:
-        return dirichlet_entropy(jnp.stack(jnp.broadcast_arrays(self.a, self.b), -1))
+@with_partials(
+    lambda a, scale, x: log_ratio(scale, x) - jnp.log(a) + digamma_gap(a),
+    lambda a, scale, x: divide(a, scale) - 1 / x,
+    lambda a, scale, x: divide(-_reciprocal_point(a, scale, x).gap - 1, x),
+)
+def _inverse_log_density(a: Array, scale: Array, x: Array) -> Array:
+    return _reciprocal_point(a, scale, x).log_kernel() - jnp.log(x)

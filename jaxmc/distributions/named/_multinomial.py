@@ -15,11 +15,14 @@ from jaxmc._numerics.logs import in_order
 from jaxmc._tracing.compiling import compiled
 from jaxmc._variates.counts import draw_multinomial
 from jaxmc._variates.weighted import check_weights, rescaled, valid_weights
-from jaxmc.distributions._discrete import as_counts, as_integers
-from jaxmc.distributions._families import Tailless
-from jaxmc.distributions._from_tails import average
+from jaxmc.distributions._guards import guarded_quantile
 from jaxmc.distributions._parameters import on_device
-from jaxmc.distributions.named._counts import TRIALS, Binomial, Poisson
+from jaxmc.distributions._protocol import unguarded
+from jaxmc.distributions._quadrature import average
+from jaxmc.distributions._tailless import Tailless
+from jaxmc.distributions.named._counts import Poisson
+from jaxmc.distributions.named._discrete import as_counts, as_integers
+from jaxmc.distributions.named._trials import TRIALS, Binomial
 
 
 class Multinomial(Tailless):
@@ -35,8 +38,8 @@ class Multinomial(Tailless):
 
     n: Annotated[Array, TRIALS]
     probs: Array
-    discrete = _integer = True
-    _ranks: ClassVar[dict[str, int]] = {"probs": 1}
+    discrete = _is_integer = True
+    _event_ranks: ClassVar[dict[str, int]] = {"probs": 1}
 
     def __init__(self, n: Numbers, probs: Numbers) -> None:
         trials, weights = as_integers("n", n), as_floats("probs", probs, default_float())
@@ -64,6 +67,7 @@ class Multinomial(Tailless):
     def _draw(self, bits: Bits) -> Array:
         return draw_multinomial(bits.elements(self.batch_shape), self.n, self.probs)
 
+    @unguarded
     def from_uniforms(self, lower: Array, upper: Array) -> Array:
         """Each class takes a binomial share of the trials that are left."""
         own = jnp.moveaxis(lax.stop_gradient(self.probs), -1, 0)
@@ -72,7 +76,7 @@ class Multinomial(Tailless):
         def split(left: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
             own, later, *u = inputs
             chance = jnp.minimum(own, later) / jnp.where(own + later > 0, own + later, 1)
-            rarer = Binomial(left, chance)._quantile(Uniforms(*in_order(own < later, *u)))
+            rarer = guarded_quantile(Binomial(left, chance), Uniforms(*in_order(own < later, *u)))
             count, left = in_order(own < later, rarer, left - rarer)
             return left, count
 
@@ -80,6 +84,7 @@ class Multinomial(Tailless):
         counts = loops.scan(split, jnp.broadcast_to(self.n, lower.shape[:-1]), inputs)[1]
         return jnp.moveaxis(counts, 0, -1)
 
+    @unguarded
     def log_density(self, x: Array) -> Array:
         """Independent Poisson counts, given their total: there nothing large is left to cancel."""
         whole, n = x.astype(default_int()), self.n.astype(self._dtype)

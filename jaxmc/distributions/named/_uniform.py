@@ -10,12 +10,13 @@ from jaxmc._core.types import Numbers
 from jaxmc._numerics.elementwise import divide, elementwise
 from jaxmc._numerics.logs import complete_tails
 from jaxmc._variates.inversion import uniform_quantile
-from jaxmc.distributions._families import Continuous
-from jaxmc.distributions._guards import extended
+from jaxmc.distributions._base import Distribution
+from jaxmc.distributions._guards import extend_plain_tails
 from jaxmc.distributions._parameters import Finite
+from jaxmc.distributions._protocol import branching
 
 
-class Uniform(Continuous):
+class Uniform(Distribution):
     """The uniform law, with density 1 / (high - low) between `low` and `high`.
 
     Args:
@@ -48,6 +49,7 @@ class Uniform(Continuous):
     def support(self) -> tuple[Array, Array]:
         return self.low, self.high
 
+    @branching
     def log_density(self, x: Array) -> Array:
         return -jnp.log(self._width)
 
@@ -56,13 +58,17 @@ class Uniform(Continuous):
 
     @elementwise
     def _plain_tails(self, x: Array) -> tuple[Array, Array]:
-        return extended(self, self._shares, x, 0, 1)
+        return extend_plain_tails(self, x, self._shares(x))
 
+    @branching
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         return complete_tails(*map(jnp.log, self._shares(x)))
 
     def quantile(self, lower: Array, upper: Array) -> Array:
         return uniform_quantile(Uniforms(lower, upper), self.low, self.high)
+
+    def _quantile_of_logs(self, log_lower: Array, log_upper: Array) -> Array:
+        return self.quantile(jnp.exp(log_lower), jnp.exp(log_upper))
 
     def moments(self) -> tuple[Array, Array]:
         return self.low / 2 + self.high / 2, self._width * (self._width / 12)

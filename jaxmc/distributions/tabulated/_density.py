@@ -18,6 +18,8 @@ from jaxmc._core.types import Function, Numbers, default_float
 from jaxmc._numerics.roots import least_float
 from jaxmc._tracing.compiling import compiled_unoptimized
 from jaxmc._tracing.derivatives import with_derivatives
+from jaxmc.distributions._draws import draw_by_inversion
+from jaxmc.distributions._protocol import unguarded
 from jaxmc.distributions.tabulated._curve import Curve
 from jaxmc.distributions.tabulated._numerical import (
     INACCURATE,
@@ -132,9 +134,10 @@ class Inverted(Numerical):
 
     def _draw(self, bits: Bits) -> Array:
         if self.batch_shape:
-            return super()._draw(bits)
+            return draw_by_inversion(self, bits)
         return self._look_up(bits, lambda bits: bits.uniforms(self._dtype))
 
+    @unguarded
     @each_law
     def quantile(self, lower: Array, upper: Array) -> Array:
         at_low, at_high = lower <= 0, upper <= 0
@@ -159,6 +162,7 @@ class Inverted(Numerical):
         x = repair(x, x == np.inf, lambda some: law._table.quantile(uniforms(some)), fixed)
         return with_derivatives(x, self._table.quantile(uniforms(source)))
 
+    @unguarded
     @each_law
     def log_density(self, x: Array) -> Array:
         inside = (x >= self.low) & (x <= self.high) & jnp.isfinite(x)

@@ -13,6 +13,7 @@ from jaxmc._core.status import Check, resolution_check
 from jaxmc._core.types import Function, Numbers, default_float
 from jaxmc._numerics.wide import take
 from jaxmc._tracing.compiling import compiled_unoptimized
+from jaxmc.distributions._protocol import unguarded
 from jaxmc.distributions.tabulated._curve import Curve
 from jaxmc.distributions.tabulated._numerical import (
     Cells,
@@ -132,6 +133,7 @@ class Interpolated(Numerical):
         a, b, lean = self._cell(index)
         return index, lean, (x - a) / (b - a), (b - x) / (b - a)
 
+    @unguarded
     @each_law
     def quantile(self, lower: Array, upper: Array) -> Array:
         u = Uniforms(lower.astype(self._dtype), upper.astype(self._dtype))
@@ -150,6 +152,7 @@ class Interpolated(Numerical):
         upper = above * (2 * (1 - lean) - (1 - 2 * lean) * above)
         return self._cells.tails(index, lower, upper)
 
+    @unguarded
     @each_law
     def log_density(self, x: Array) -> Array:
         index, _, below, above = self._place(x)

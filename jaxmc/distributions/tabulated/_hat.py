@@ -14,6 +14,8 @@ from jaxmc._core.types import Numbers
 from jaxmc._numerics.wide import take
 from jaxmc._tracing.compiling import compiled
 from jaxmc.distributions._base import Distribution
+from jaxmc.distributions._draws import draw_by_inversion
+from jaxmc.distributions._protocol import unguarded
 from jaxmc.distributions.tabulated._numerical import Numerical, each_law
 
 ARCS = 1024
@@ -46,6 +48,7 @@ class Arcs(NamedTuple):
         arc = jnp.searchsorted(self.edges[1:-1], offset, side="right").astype(np.int32)
         return arc, (offset - self.inner(arc)) / take(self.scale, arc)
 
+    @unguarded
     def log_density(self, arc: Array, y: Array) -> Array:
         """That of the law in which all arcs are equally likely."""
         fall = jnp.log1p((1 - take(self.bend, arc)) * y)
@@ -107,7 +110,7 @@ class Hat(Numerical):
         return x, self.log_bound + take(self._log_shares, arc)
 
     def _draw(self, bits: Bits) -> Array:
-        return super()._draw(bits) if self.batch_shape else self._draw_squeezed(bits)[0]
+        return draw_by_inversion(self, bits) if self.batch_shape else self._draw_squeezed(bits)[0]
 
     def _at(self, tail: Array) -> tuple[Array, Array]:
         """The quantile of a signed tail probability, and its arc."""
@@ -117,6 +120,7 @@ class Hat(Numerical):
         x = self._mode + self._arcs.offset(arc, depth - steps)
         return jnp.clip(x, self.low, self.high), arc
 
+    @unguarded
     @each_law
     def quantile(self, lower: Array, upper: Array) -> Array:
         x = self._at(Uniforms(lower, upper).signed().astype(self._dtype))[0]
@@ -127,6 +131,7 @@ class Hat(Numerical):
         inside = (x >= self.low) & (x <= self.high) & jnp.isfinite(x)
         return *self._arcs.place(jnp.where(inside, x - self._mode, 0).astype(self._dtype)), inside
 
+    @unguarded
     @each_law
     def log_density(self, x: Array) -> Array:
         arc, y, inside = self._place(x)

@@ -13,6 +13,7 @@ from jaxmc._core.status import Check
 from jaxmc._core.types import Function, default_float
 from jaxmc._numerics.roots import find_root
 from jaxmc._tracing.compiling import compiled_unoptimized
+from jaxmc.distributions._protocol import unguarded
 from jaxmc.distributions.tabulated._curve import Curve
 from jaxmc.distributions.tabulated._numerical import (
     INACCURATE,
@@ -111,6 +112,7 @@ class Quantiles(Numerical):
     def _floor(self, is_upper: Any) -> Array:
         return jnp.where(is_upper, self._floors[1], self._floors[0])
 
+    @unguarded
     @each_law
     def quantile(self, lower: Array, upper: Array) -> Array:
         is_upper = upper < lower
@@ -138,6 +140,7 @@ class Quantiles(Numerical):
         tail = jnp.where(reached, tail, 0)
         return jnp.where(is_upper, 1 - tail, tail), jnp.where(is_upper, tail, 1 - tail)
 
+    @unguarded
     @each_law
     def log_density(self, x: Array) -> Array:
         tail, is_upper, level, reached = self._solve(x)

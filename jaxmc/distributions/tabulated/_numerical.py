@@ -18,7 +18,8 @@ from jaxmc._core.types import Shape, Tree
 from jaxmc._numerics.logs import in_order, smaller_tail
 from jaxmc._numerics.wide import search, take
 from jaxmc._tracing.derivatives import with_derivatives
-from jaxmc.distributions._families import Unguarded
+from jaxmc.distributions._base import Distribution
+from jaxmc.distributions._protocol import unguarded
 
 F = TypeVar("F", bound=Callable[..., Any])
 Law = TypeVar("Law", bound="Numerical")
@@ -132,7 +133,7 @@ def each_law(method: F) -> F:
     return cast(F, wrapper)
 
 
-class Numerical(Unguarded, Result):
+class Numerical(Distribution, Result):
     """A law that was built numerically, and that says how accurately.
 
     A subclass writes `_tails`, `quantile`, `log_density` and `_quadrature`.
@@ -143,7 +144,8 @@ class Numerical(Unguarded, Result):
     log_normalizer: Array
     u_error: Array
     _usable: Array
-    _in_stages = True
+    _draws_in_stages = True
+    _broadcasts_over_vmap = True  # `each_law` sees to that
 
     def _conclude(
         self, log_normalizer: Array, u_error: Array, refusals: tuple[Check, ...], *checks: Check
@@ -179,6 +181,7 @@ class Numerical(Unguarded, Result):
     def _plain_tails(self, x: Array) -> tuple[Array, Array]:
         return nan_if_invalid(self._tails(x), x == x)
 
+    @unguarded
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         smaller, is_lower = smaller_tail(*self._tails(x))
         smaller = nan_if_invalid(smaller, x == x)

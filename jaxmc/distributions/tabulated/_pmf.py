@@ -15,6 +15,8 @@ from jaxmc._core.status import Check, resolution_check
 from jaxmc._core.types import Function, Numbers, default_int
 from jaxmc._numerics.wide import take
 from jaxmc._tracing.compiling import compiled_unoptimized
+from jaxmc.distributions._parameters import as_floats_of_at_least
+from jaxmc.distributions._protocol import unguarded
 from jaxmc.distributions.tabulated._curve import Curve
 from jaxmc.distributions.tabulated._numerical import (
     INACCURATE,
@@ -72,16 +74,16 @@ class Atoms(Numerical):
     discrete = True
 
     @property
-    def _integer(self) -> bool:
+    def _is_integer(self) -> bool:
         return jnp.issubdtype(self._blocks.first.dtype, jnp.integer)
 
     def _as_value(self, x: Numbers) -> Array:
         array = as_array("x", x)
         # float32 cannot hold every count.
-        exact = isinstance(array, jnp.ndarray) and array.dtype.kind == "i" and self._integer
-        if isinstance(array, np.ndarray) and array.dtype.kind == "i" and self._integer:
+        exact = isinstance(array, jnp.ndarray) and array.dtype.kind == "i" and self._is_integer
+        if isinstance(array, np.ndarray) and array.dtype.kind == "i" and self._is_integer:
             exact = (array == array.astype(self._blocks.first.dtype)).all()
-        return array if exact else self._as_floats("x", x)
+        return array if exact else as_floats_of_at_least("x", x, self._dtype)
 
     def _draw(self, bits: Bits) -> Array:
         bits = bits.elements(self.batch_shape)
@@ -93,6 +95,7 @@ class Atoms(Numerical):
         block = self._cells.locate(u)[0]
         return self._value(block, jnp.floor(share * take(self._blocks.length, block)))
 
+    @unguarded
     @each_law
     def quantile(self, lower: Array, upper: Array) -> Array:
         # A tail that equals the target but for rounding counts as reaching it.
@@ -113,18 +116,19 @@ class Atoms(Numerical):
         """The block at or below `x`, its count, the rank of `x` in it, and if `x` is that value."""
         blocks = lax.stop_gradient(self._blocks)
         k = lax.stop_gradient(x)
-        if self._integer and k.dtype.kind == "f":
+        if self._is_integer and k.dtype.kind == "f":
             limit = 2.0 ** (np.iinfo(blocks.first.dtype).bits - 2)
             k = jnp.clip(jnp.floor(k), -limit, limit)
         k = k.astype(blocks.first.dtype)
         block = jnp.searchsorted(blocks.first[1:], k, side="right").astype(np.int32)
         first, count = take(blocks.first, block), take(blocks.length, block)
         rank = jnp.where(
-            k < first, -1, jnp.minimum(k, first + count) - first if self._integer else 0
+            k < first, -1, jnp.minimum(k, first + count) - first if self._is_integer else 0
         )
-        is_value = (rank >= 0) & (rank < count) & (x == (k if self._integer else first))
+        is_value = (rank >= 0) & (rank < count) & (x == (k if self._is_integer else first))
         return block, count, rank, is_value
 
+    @unguarded
     @each_law
     def log_density(self, x: Array) -> Array:
         block, count, rank, is_value = self._find(x)
