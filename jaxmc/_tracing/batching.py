@@ -1,154 +1,85 @@
-"""`vmap` of a simulator, tuned for a CPU in two ways that change no value.
+"""`vmap` of a simulator, tuned for a CPU in ways that change no value.
 
-`vmap` runs every `while` loop for as long as the longest, which among thousands of random lengths
-is many times the mean. Here the loops that have ended are set aside.
+The batch is padded so that the threads share it equally, and its `while` loops go in stages.
 
-XLA vectorises a kernel along its last axis, which for a few draws of each run is too short. Here
-what a branch writes out, as each sampler does, has the runs last.
+XLA also vectorises a kernel along its last axis, which is too short if each run makes a few draws
+at once. Every sampler writes its draws out through a branch (see `fusion.materialize`), so here
+such a branch writes them with the runs last. Without this, a path with a vector state takes 1.7 to
+1.8 times as long, and a simulator of a few draws 1.7 to 3.9 times.
 """
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
-from jaxmc._backend import fusion, loops
-from jaxmc._backend.compaction import Marks
-from jaxmc._core.pytree import select
+from jaxmc._backend import fusion
 from jaxmc._core.types import Tree
-from jaxmc._tracing.rewriting import Rule, applied, replaced
+from jaxmc._tracing import walker
+from jaxmc._tracing.rewriting import Rewrite, from_rules, replace_equation, rewrite_function
+from jaxmc._tracing.staged_loops import stage_loops, stage_sizes
+from jaxmc._tracing.walker import Aval, Body, Equation
 
-_SHRINKAGE = 8
-_STAGES = 3  # each of which compiles the body again
-_FEWEST = 64
-_NARROW = 32
+_WIDE_AXIS = 32  # a choice: a last axis this long fills several SIMD registers as it is
 
 
-def batched(function: Callable[[Tree], Tree]) -> Callable[[Tree], Tree]:
-    """`jax.vmap(function)`."""
+def vmap_simulator(simulator: Callable[[Tree], Tree]) -> Callable[[Tree], Tree]:
+    """`jax.vmap(simulator)`."""
 
-    def call(keys: Array) -> Tree:
-        each = jax.vmap(applied(_with_compact_loops, function))
-        (runs,) = fusion.padded_shape(keys.shape)
-        if runs == len(keys):
-            return applied(_runs_last(runs), each)(keys)
-        more = keys[jnp.arange(runs) % len(keys)]
-        return jax.tree.map(lambda x: x[: len(keys)], call(more))
+    def run(keys: Array) -> Tree:
+        runs = len(keys)
+        (padded_runs,) = fusion.padded_shape(keys.shape)
+        if padded_runs != runs:
+            padded_keys = keys[jnp.arange(padded_runs) % runs]
+            return jax.tree.map(lambda x: x[:runs], run(padded_keys))
+        batch = jax.vmap(stage_loops(simulator))
+        return rewrite_function(batch, _runs_last(runs))(keys)
 
-    return call
+    return run
 
 
 @functools.lru_cache(maxsize=16)
-def _runs_last(runs: int) -> Rule:
-    sizes = {runs, _fewer(runs), _fewer(_fewer(runs))} - {0, 1}
-
-    def is_narrow(kind: Any) -> bool:
-        shape: Any = getattr(kind, "shape", ())
-        return len(shape) > 1 and shape[0] in sizes and 1 < shape[-1] < _NARROW and 0 not in shape
-
-    def with_runs_last(cond: Any) -> Any:
-        kinds = [x.aval for x in cond.outvars]
-        if not any(map(is_narrow, kinds)) or "branches_platforms" in cond.params:
-            return cond
-
-        def branch(closed: Any, *inputs: Array) -> list[Array]:
-            outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *inputs)
-            return [fusion.transposed(x, x.ndim - 1) if is_narrow(x) else x for x in outputs]
-
-        def restored(x: Array, kind: Any) -> Array:
-            return fusion.untransposed(x, kind.ndim - 1, kind.shape) if is_narrow(kind) else x
-
-        branches = [functools.partial(branch, x) for x in cond.params["branches"]]
-        return replaced(cond, lambda i, *x: list(map(restored, lax.switch(i, branches, *x), kinds)))
-
-    return lambda jaxpr: [
-        with_runs_last(x) if x.primitive.name == "cond" else x for x in jaxpr.eqns
-    ]
+def _runs_last(runs: int) -> Rewrite:
+    # Inside a staged loop, the batch has the size of its stage.
+    batch_sizes = set(stage_sizes(runs)) - {0, 1}
+    return from_rules({"cond": functools.partial(_put_runs_last, batch_sizes)})
 
 
-def _fewer(runs: int) -> int:
-    """How many loops go on in the next stage, or 0 if a stage would not pay."""
-    return runs // (_SHRINKAGE * _FEWEST) * _FEWEST
-
-
-def _with_compact_loops(jaxpr: Any) -> list[Any]:
-    return [_loop(x) if x.primitive.name == "while" and not x.effects else x for x in jaxpr.eqns]
-
-
-def _loop(equation: Any) -> Any:
-    options = equation.params
-    tests = options["cond_nconsts"]
-    start = tests + options["body_nconsts"]
-
-    def run(name: str, *inputs: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(options[name].jaxpr, options[name].consts, *inputs)
-
-    def test(fixed: Sequence[Array], carry: list[Array]) -> Array:
-        return run("cond_jaxpr", *fixed[:tests], *carry)[0]
-
-    def body(fixed: Sequence[Array], carry: list[Array]) -> list[Array]:
-        return run("body_jaxpr", *fixed[tests:], *carry)
-
-    def plain(*inputs: Array) -> list[Array]:
-        fixed, carry = inputs[:start], list(inputs[start:])
-        return lax.while_loop(lambda x: test(fixed, x), lambda x: body(fixed, x), carry)
-
-    def rule(size: int, mapped: list[bool], *inputs: Array) -> tuple[list[Array], list[bool]]:
-        axes = [0 if flag else None for flag in mapped]
-        if _is_shared(lambda *x: test(x, plain(*x)), axes, inputs):
-            carry = jax.vmap(plain, axes)(*inputs)
-        else:
-            carry = jax.vmap(lambda *x: list(x[start:]), axes)(*inputs)
-            tested, stepped = (jax.vmap(f, (axes[:start], 0)) for f in (test, body))
-            carry = _in_stages(
-                tested, stepped, list(inputs[:start]), mapped[:start], carry, _STAGES
-            )
-        return carry, [True] * len(carry)
-
-    if options["cond_jaxpr"].out_avals[0].shape:  # the user's own `vmap` has batched it
-        return equation
-    loop = custom_vmap(plain)
-    loop.def_vmap(rule)
-    return replaced(equation, loop)
-
-
-def _is_shared(function: Callable[..., Array], axes: list[Any], inputs: Sequence[Array]) -> bool:
-    """Whether the whole batch has one result."""
-    try:
-        jax.eval_shape(jax.vmap(function, axes, None), *inputs)
-    except ValueError:
+def _is_narrow(aval: Aval, batch_sizes: set[int]) -> bool:
+    """Whether an array seems to have the runs first, and a short axis last."""
+    shape = walker.shape_of(aval)
+    if len(shape) < 2 or 0 in shape:
         return False
-    return True
+    return shape[0] in batch_sizes and 1 < shape[-1] < _WIDE_AXIS
 
 
-def _in_stages(
-    test: Any, body: Any, fixed: list[Array], mapped: list[bool], carry: list[Array], stages: int
-) -> list[Array]:
-    """Run until few loops are left, and then go on with those alone."""
-    few = _fewer(len(carry[0])) if stages > 1 else 0
+def _put_runs_last(batch_sizes: set[int], equation: Equation) -> Equation:
+    """The `cond`, with each narrow output transposed inside it and transposed back outside."""
+    cond = walker.CondView(equation)
+    output_types = walker.types_of(equation.outvars)
+    narrow = [i for i, aval in enumerate(output_types) if _is_narrow(aval, batch_sizes)]
+    if not narrow or cond.chooses_platform:
+        return equation
 
-    def advance(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-        going, carry = state
-        carry = jax.vmap(select)(going, body(fixed, carry), carry)
-        return test(fixed, carry), carry
+    def run_branch(branch: Body, *operands: Array) -> list[Array]:
+        outputs = list(walker.run_body(branch, *operands))
+        for i in narrow:
+            outputs[i] = fusion.transposed(outputs[i], output_types[i].ndim - 1)
+        return outputs
 
-    going, carry = loops.while_loop(
-        lambda state: state[0].sum() > few if few else state[0].any(),
-        advance,
-        (test(fixed, carry), carry),
-    )
-    if not few:
-        return carry
-    # A spare place repeats the last loop, and is dropped again.
-    places = Marks.from_mask(going).slots(jnp.arange(few, dtype=np.int32))
-    own = [
-        x.at[places].get(mode="clip") if flag else x for x, flag in zip(fixed, mapped, strict=True)
-    ]
-    rest = [x.at[places].get(mode="clip") for x in carry]
-    rest = _in_stages(test, body, own, mapped, rest, stages - 1)
-    return [x.at[places].set(y, mode="drop") for x, y in zip(carry, rest, strict=True)]
+    def run(*inputs: Array) -> list[Array]:
+        index, operands = cond.split_inputs(inputs)
+        branches = [functools.partial(run_branch, branch) for branch in cond.branches]
+        outputs = lax.switch(index, branches, *operands)
+        for i in narrow:
+            aval = output_types[i]
+            outputs[i] = fusion.untransposed(outputs[i], aval.ndim - 1, aval.shape)
+        return outputs
+
+    return replace_equation(equation, run)
+
+
+# Names that other packages import from here.
+batched = vmap_simulator

@@ -1,4 +1,8 @@
-"""Values that borrow their derivatives from others, or refuse to have any."""
+"""Values that borrow their derivatives from others, or refuse to have any.
+
+JAX calls a custom rule only if one of its inputs is being differentiated. So a rule is also the
+way to notice a derivative, and to warn or raise only then.
+"""
 
 import functools
 from typing import Any
@@ -19,40 +23,46 @@ def with_derivatives(value: Array, source: Array) -> Array:
 
 
 @with_derivatives.defjvp
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return with_derivatives(*primals), tangents[1]
+def _with_derivatives_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    _, source_tangent = tangents
+    return with_derivatives(*primals), source_tangent
 
 
 def depending_on(inputs: list[Any]) -> Array:
     """A zero that is being differentiated whenever one of `inputs` is."""
-    traced = [
-        x
-        for x in inputs
-        if isinstance(x, jax.core.Tracer) and jnp.issubdtype(x.dtype, jnp.floating)
-    ]
     zero = jnp.float32(0)
-    return with_derivatives(zero, sum((x.sum().astype(zero.dtype) for x in traced), zero))
+    total = zero
+    for x in inputs:
+        if isinstance(x, jax.core.Tracer) and jnp.issubdtype(x.dtype, jnp.floating):
+            total += x.sum().astype(zero.dtype)
+    return with_derivatives(zero, total)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def held_with_warning(message: str, x: Array) -> Array:
+def stop_gradient_with_warning(message: str, x: Array) -> Array:
     """`x` as a constant, with a `ReliabilityWarning` if it was being differentiated."""
     return x
 
 
-@held_with_warning.defjvp
-def _(message: str, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+@stop_gradient_with_warning.defjvp
+def _warn_of_derivative(
+    message: str, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
     warn(message)
     return jax.lax.stop_gradient(primals[0]), jnp.zeros_like(tangents[0])
 
 
-def guarded(draws: Tree, inputs: Tree, message: str) -> Tree:
+def forbid_derivatives(draws: Tree, inputs: Tree, message: str) -> Tree:
     """`draws`, unless `inputs` are being differentiated: then a `TypeError` with `message`.
 
     Call it where the user reads the draws, so that other uses of the result stay differentiable.
     """
-    traced = [x for x in jax.tree.leaves(inputs) if isinstance(x, jax.core.Tracer)]
-    return _guard(message, draws, traced) if traced else draws
+    tracers = [x for x in jax.tree.leaves(inputs) if isinstance(x, jax.core.Tracer)]
+    if not tracers:
+        return draws
+    return _guard(message, draws, tracers)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -61,5 +71,10 @@ def _guard(message: str, draws: Tree, inputs: list[Array]) -> Tree:
 
 
 @_guard.defjvp
-def _(message: str, primals: Tree, tangents: Tree) -> Tree:
+def _refuse_derivative(message: str, primals: Tree, tangents: Tree) -> Tree:
     raise TypeError(message)
+
+
+# Names that other packages import from here.
+guarded = forbid_derivatives
+held_with_warning = stop_gradient_with_warning

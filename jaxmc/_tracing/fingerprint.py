@@ -1,82 +1,123 @@
-"""Knowing a function again by its traced program, which is never stale."""
+"""Knowing a function again by its traced program, which is never stale.
+
+A fingerprint lists a program's equations with their types and parameters, and numbers the
+variables in the order in which they appear. Whatever is not understood goes by its identity, which
+can only make two programs differ.
+"""
 
 import functools
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from jaxmc._core.pytree import Static
 from jaxmc._core.status import PACKAGE
+from jaxmc._tracing import walker
+from jaxmc._tracing.walker import Atom, Body, Equation
 
-_CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 
+def fingerprint(body: Body, with_derivatives: bool) -> Hashable:
+    """A key that is equal for two programs only if they compute the same values.
 
-def fingerprint(value: Any, *, rules: bool) -> Hashable:
-    """A key that is equal for two programs only if they compute the same thing.
-
-    With `rules`, their custom derivatives must agree too. Whatever is not understood goes by its
-    identity, which can only make two programs differ.
+    `with_derivatives`, their custom derivative rules must agree too.
     """
-    if isinstance(value, np.ndarray | np.generic | int | float):
-        array = np.asarray(value)
-        return array.dtype, array.shape, array.tobytes()
-    if type(value) in (tuple, list):
-        return tuple(fingerprint(x, rules=rules) for x in value)
-    return _of_program(value, rules) if isinstance(value, Jaxpr | ClosedJaxpr) else Static(value)
+    jaxpr, constants = walker.split_body(body)
+    numbers: dict[Atom, int] = {}
 
+    def describe(atom: Atom) -> Hashable:
+        if walker.is_variable(atom):
+            return atom.aval, numbers.setdefault(atom, len(numbers))
+        return atom.aval, _describe_array(atom.val)
 
-def _of_program(program: Any, rules: bool) -> Hashable:
-    jaxpr: Any = getattr(program, "jaxpr", program)
-    numbers: dict[Any, int] = {}
-
-    def name(x: Any) -> Hashable:
-        if isinstance(x, Literal):
-            return x.aval, fingerprint(np.asarray(x.val), rules=rules)
-        return x.aval, numbers.setdefault(x, len(numbers))
-
-    parts: list[Any] = [fingerprint(list(getattr(program, "consts", ())), rules=rules)]
-    parts += map(name, [*jaxpr.constvars, *jaxpr.invars])
+    parts = [_describe_value(list(constants), with_derivatives)]
+    parts += map(describe, [*jaxpr.constvars, *jaxpr.invars])
     for equation in jaxpr.eqns:
-        variables = map(name, [*equation.invars, *equation.outvars])
-        parts.append((equation.primitive, _options(equation, rules), *variables))
-    return Static((*parts, *map(name, jaxpr.outvars)))
+        kind = walker.kind_of(equation)
+        parameters = _RULES.get(kind, _describe_parameters)(equation, with_derivatives)
+        atoms = map(describe, [*equation.invars, *equation.outvars])
+        parts.append((equation.primitive, kind, parameters, *atoms))
+    parts += map(describe, jaxpr.outvars)
+    return Static(tuple(parts))  # which computes its hash only once
 
 
-# JAX keeps one program for each use of a jitted function, so each is walked once.
-_of_jitted = functools.lru_cache(maxsize=512)(_of_program)
+def _describe_array(value: Any) -> Hashable:
+    # Bytes tell 0.0 from -0.0, and make NaN equal to itself.
+    array = np.asarray(value)
+    return array.dtype, array.shape, array.tobytes()
 
 
-def _options(equation: Any, rules: bool) -> Hashable:
-    name, options = equation.primitive.name, dict(equation.params)
-    if name in _CUSTOM_RULES:  # whose rules are new objects at each trace
-        return _of_program(options["call_jaxpr"], rules), _derivative(equation) if rules else None
-    callee = _of_jitted(options.pop("jaxpr"), rules) if name == "jit" else None
-    return callee, *((key, fingerprint(x, rules=rules)) for key, x in options.items())
+def _describe_value(value: Any, with_derivatives: bool) -> Hashable:
+    if isinstance(value, np.ndarray | np.generic | int | float):
+        return _describe_array(value)
+    if type(value) in (tuple, list):
+        return tuple(_describe_value(x, with_derivatives) for x in value)
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        return fingerprint(value, with_derivatives)
+    return Static(value)
 
 
-def _derivative(equation: Any) -> Hashable:
-    """A custom rule, by the program that it gives. Ours are not traced, since they may warn."""
-    callee = equation.params["call_jaxpr"].jaxpr
-    if PACKAGE in callee.debug_info.func_src_info:
-        return Static(equation.params)
-    variables = list(dict.fromkeys(x for x in equation.invars if not isinstance(x, Literal)))
-    alone = callee.replace(
+def _describe_parameters(equation: Equation, with_derivatives: bool) -> Hashable:
+    return _describe_dict(equation.params, with_derivatives)
+
+
+def _describe_dict(parameters: dict[str, Any], with_derivatives: bool) -> Hashable:
+    return tuple((name, _describe_value(x, with_derivatives)) for name, x in parameters.items())
+
+
+# JAX keeps one program for each use of a jitted function, so each need be walked only once.
+_cached_fingerprint = functools.lru_cache(maxsize=512)(fingerprint)
+
+
+def _describe_jit(equation: Equation, with_derivatives: bool) -> Hashable:
+    body = walker.CallView(equation).body
+    options = {name: x for name, x in equation.params.items() if x is not body}
+    return _cached_fingerprint(body, with_derivatives), _describe_dict(options, with_derivatives)
+
+
+def _describe_checkpoint(equation: Equation, with_derivatives: bool) -> Hashable:
+    return _describe_dict(walker.parameters_of(equation), with_derivatives)
+
+
+def _describe_custom_derivative(equation: Equation, with_derivatives: bool) -> Hashable:
+    """The rule is a new object at each trace, so it is known by the program that it gives."""
+    body = walker.CallView(equation).body
+    values = fingerprint(body, with_derivatives)
+    if not with_derivatives:
+        return values
+    if walker.is_defined_in(body, PACKAGE):  # our own rules are not traced, since they may warn
+        return values, Static(equation.params)
+    try:
+        return values, fingerprint(_trace_derivative(equation, body), with_derivatives=False)
+    except Exception:  # the rule may refuse this derivative, which nobody has asked for yet
+        return values, Static(equation.params)
+
+
+def _trace_derivative(equation: Equation, body: Body) -> Body:
+    """The program of one equation in reverse mode, which both kinds of custom rule support."""
+    variables = list(dict.fromkeys(filter(walker.is_variable, equation.invars)))
+    template, _ = walker.split_body(body)
+    alone = template.replace(
         constvars=(), invars=variables, outvars=equation.outvars, eqns=[equation]
     )
 
-    def pull_back(*inputs: Any) -> Any:
-        def floats(*inputs: Any) -> list[Any]:
-            outputs = jax.core.eval_jaxpr(alone, (), *inputs)
-            return [x for x in outputs if jnp.issubdtype(x.dtype, jnp.inexact)]
+    def real_outputs(*inputs: Array) -> list[Array]:
+        outputs = walker.run_body(alone, *inputs)
+        return [x for x in outputs if jnp.issubdtype(x.dtype, jnp.inexact)]
 
-        outputs, transposed = jax.vjp(floats, *inputs)
-        return transposed(outputs)
+    def derivative(*inputs: Array) -> tuple[Array, ...]:
+        outputs, pull_back = jax.vjp(real_outputs, *inputs)
+        return pull_back(outputs)
 
-    try:
-        return _of_program(jax.make_jaxpr(pull_back)(*(x.aval for x in variables)), False)
-    except Exception:  # the rule may refuse this derivative, which nobody has asked for yet
-        return Static(equation.params)
+    return jax.make_jaxpr(derivative)(*walker.types_of(variables))
+
+
+_RULES: dict[str, Callable[[Equation, bool], Hashable]] = {
+    "jit": _describe_jit,
+    "checkpoint": _describe_checkpoint,
+    **dict.fromkeys(walker.CUSTOM_DERIVATIVES, _describe_custom_derivative),
+}

@@ -1,9 +1,10 @@
-"""The user's functions, called on one draw at a time and checked."""
+"""The user's functions, called on one draw at a time and checked.
 
-import contextlib
+In each function here, `name` is the argument by which the user passed theirs, for the messages.
+"""
+
 import inspect
-import random
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +14,8 @@ from jax import Array
 
 from jaxmc._backend.sharding import in_either_mode
 from jaxmc._core.types import Function, Tree
-from jaxmc._tracing.compiling import combine, partition
+from jaxmc._tracing.host_randomness import generator_states, traces_differ
+from jaxmc._tracing.partition import combine, partition
 from jaxmc._tracing.program import Program
 
 _TRACING_ERRORS = (
@@ -29,14 +31,12 @@ def call(
     """The user's function of `inputs`, whose names serve the messages, and then of `args`."""
     _check_arity(name, function, list(inputs), len(args))
     if "key" in inputs and jax.config.jax_debug_key_reuse:  # type: ignore[attr-defined]
-        # One run is checked alone. A driver may repeat it, and `vmap` gives JAX false alarms.
-        with jax.debug_key_reuse(False):
-            values = call(name, function, inputs | {"key": jax.random.clone(inputs["key"])}, args)
-        jax.jit(lambda: function(*inputs.values(), *args) is None).trace()
-        return values
-    before = _host_generators(function)
+        return _call_checking_key_reuse(name, function, inputs, args)
+
+    arguments = (*inputs.values(), *args)
+    states_before = generator_states(function)
     try:
-        values = in_either_mode(function, *inputs.values(), *args)
+        values = in_either_mode(function, *arguments)
     except _TRACING_ERRORS as error:
         raise TypeError(
             f"`{name}` is traced by JAX, so it cannot use NumPy, SciPy, pandas, `math`, `float()`, "
@@ -47,7 +47,7 @@ def call(
         if "string indexing" in str(error):
             error.add_note("A DataFrame is passed on as a matrix. For columns, pass `dict(frame)`.")
         raise
-    if _host_generators(function) != before and _varies(lambda: function(*inputs.values(), *args)):
+    if generator_states(function) != states_before and traces_differ(lambda: function(*arguments)):
         raise TypeError(
             f"`{name}` is traced once, so a draw from NumPy, SciPy or `random` in it would be one "
             "constant. Draw with `mc.random` from a key: `mc.simulate` passes one for each run."
@@ -55,20 +55,58 @@ def call(
     return values
 
 
+def _call_checking_key_reuse(
+    name: str, function: Function, inputs: dict[str, Tree], args: tuple[Any, ...]
+) -> Tree:
+    """One run is checked alone. A driver may repeat it, and `vmap` gives JAX false alarms."""
+    with jax.debug_key_reuse(False):
+        values = call(name, function, inputs | {"key": jax.random.clone(inputs["key"])}, args)
+
+    def run_once() -> None:
+        function(*inputs.values(), *args)
+
+    jax.jit(run_once).trace()  # JAX checks the keys of each program that it traces
+    return values
+
+
+def _check_arity(name: str, function: Function, inputs: list[str], num_args: int) -> None:
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # a built-in function need not have one
+        return
+    expected = [*inputs, *(f"args[{i}]" for i in range(num_args))]
+    try:
+        signature.bind(*expected)
+    except TypeError:
+        hint = "A draw of several numbers is one argument"
+        if num_args:
+            hint += ", and every function of the problem gets all of `args`"
+        raise TypeError(
+            f"`{name}` must take ({', '.join(expected)}); it takes {signature}. {hint}."
+        ) from None
+
+
 def evaluate(name: str, function: Function, x: Tree, args: tuple[Any, ...]) -> Tree:
     """The user's function at `x`, as a pytree of real arrays."""
     is_key = isinstance(x, Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
-    values = call(name, function, {"key" if is_key else "x": x}, args)
+    input_name = "key" if is_key else "x"
+    values = call(name, function, {input_name: x}, args)
     leaves = jax.tree.leaves(values)
-    kinds = (jax.Array, np.ndarray, np.generic, int, float)
-    if not leaves or not all(isinstance(y, kinds) and _is_real(y) for y in leaves):
+    if not leaves or not all(map(_holds_real_numbers, leaves)):
         raise TypeError(
             f"`{name}` must return real numbers, alone or in a pytree; got {values!r}. Look for a "
             "missing `return`. Return the two parts of a complex number as a pair."
         )
-    if not all(np.size(y) for y in leaves):
+    if any(np.size(leaf) == 0 for leaf in leaves):
         raise ValueError(f"`{name}` must not return an empty array; got {values!r}.")
     return jax.tree.map(jnp.asarray, values)
+
+
+def _holds_real_numbers(leaf: Any) -> bool:
+    if not isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float):
+        return False
+    dtype = leaf.dtype if hasattr(leaf, "dtype") else np.dtype(type(leaf))
+    return any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_))
 
 
 def evaluate_number(name: str, function: Function, x: Tree, args: tuple[Any, ...]) -> Array:
@@ -97,19 +135,25 @@ def as_program(
 
     `check` is `evaluate` or `evaluate_number`. For `differentiable`, see `Program`.
     """
-    return partial_program(
-        lambda x, args: check(name, function, x, args), x, args, differentiable=differentiable
-    )
+
+    def checked(x: Tree, args: tuple[Any, ...]) -> Tree:
+        return check(name, function, x, args)
+
+    return partial_program(checked, x, args, differentiable=differentiable)
 
 
 def partial_program(body: Function, x: Tree, held: Tree, *, differentiable: bool = True) -> Program:
-    """`body(x, held)` as a program of `x`. The numbers in `held` are constants, not literals."""
+    """`body(x, held)` as a program of `x`.
+
+    The numbers in `held` are constants and not literals, so that new ones compile nothing.
+    """
     arrays, skeleton = partition(held)
 
-    def whole(arrays: list[Any], x: Tree) -> Tree:
+    def of_arrays(arrays: list[Any], x: Tree) -> Tree:
         return body(x, combine(arrays, skeleton))
 
-    program = Program(whole, arrays, x, differentiable=differentiable)
+    program = Program(of_arrays, arrays, x, differentiable=differentiable)
+    # The arrays are the first arguments, so they can join the constants that precede them.
     return Program.of(program.code, [*program.constants, *arrays])
 
 
@@ -122,58 +166,3 @@ def closure_converted(body: Callable[..., Tree], inputs: tuple[Tree, ...], *held
         return lambda *inputs: body(*inputs, *held)
     types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)), inputs)
     return partial_program(lambda inputs, held: body(*inputs, *held), types, held)
-
-
-def _check_arity(name: str, function: Function, inputs: list[str], extra: int) -> None:
-    try:
-        signature = inspect.signature(function, follow_wrapped=False)
-    except (TypeError, ValueError):  # a built-in function need not have one
-        return
-    try:
-        signature.bind(*inputs, *range(extra))
-    except TypeError:
-        given = ", ".join([*inputs, *(f"args[{i}]" for i in range(extra))])
-        raise TypeError(
-            f"`{name}` must take ({given}); it takes {signature}. A draw of several numbers is "
-            f"one argument{', and every function of the problem gets all of `args`' * bool(extra)}."
-        ) from None
-
-
-def _host_generators(function: Function) -> list[Any]:
-    """The states of the random generators outside JAX that `function` may use."""
-    own = [x for x in _reachable(function, set()) if isinstance(x, np.random.Generator)]
-    words, *position = list(np.random.get_state())[1:]
-    return [
-        random.getstate(),
-        np.asarray(words).tobytes(),
-        position,
-        [str(x.bit_generator.state) for x in own],
-    ]
-
-
-def _reachable(value: Any, seen: set[int]) -> Iterator[Any]:
-    """`value`, and what it names in its own module or encloses, if it is a function."""
-    yield value
-    if inspect.isfunction(value) and id(value) not in seen:
-        seen.add(id(value))
-        named = [value.__globals__.get(name) for name in value.__code__.co_names]
-        for cell in value.__closure__ or ():
-            with contextlib.suppress(ValueError):  # a variable that is not yet assigned
-                named.append(cell.cell_contents)
-        for part in named:
-            if not inspect.isfunction(part) or part.__globals__ is value.__globals__:
-                yield from _reachable(part, seen)
-
-
-def _varies(function: Callable[[], Tree]) -> bool:
-    """Whether two traces differ. Another thread, or a fixed seed, moves a generator harmlessly."""
-    first, second = (jax.make_jaxpr(lambda: function())() for _ in range(2))
-    pairs = zip(first.consts, second.consts, strict=False)
-    return str(first) != str(second) or any(
-        isinstance(x, np.ndarray) and not np.array_equal(x, y, equal_nan=True) for x, y in pairs
-    )
-
-
-def _is_real(value: Any) -> bool:
-    dtype = value.dtype if hasattr(value, "dtype") else np.dtype(type(value))
-    return any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_))

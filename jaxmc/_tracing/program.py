@@ -17,20 +17,24 @@ from jaxmc._backend.sharding import as_traced
 from jaxmc._core.pytree import Pytree, Static, replace
 from jaxmc._core.types import Tree
 from jaxmc._tracing.fingerprint import fingerprint
+from jaxmc._tracing.walker import Aval, Body, types_of
 
 
 class Code:
     """A jaxpr whose inputs are the constants and then the arguments, and its result's structure.
 
-    Two are equal if they compute alike; with `rules`, their custom derivatives too.
+    Two are equal if they compute the same values. With `compare_derivatives`, their custom
+    derivative rules must agree too, which costs a trace of each rule.
     """
 
-    def __init__(self, jaxpr: Any, structure: Any, *, rules: bool) -> None:
-        self.jaxpr, self.structure, self._rules = jaxpr, structure, rules
+    def __init__(self, jaxpr: Body, structure: Any, *, compare_derivatives: bool) -> None:
+        self.jaxpr = jaxpr
+        self.structure = structure
+        self._compare_derivatives = compare_derivatives
 
     @functools.cached_property
     def _key(self) -> Hashable:
-        return Static((fingerprint(self.jaxpr, rules=self._rules), self.structure))
+        return Static((fingerprint(self.jaxpr, self._compare_derivatives), self.structure))
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -38,12 +42,13 @@ class Code:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Code) and self._key == other._key
 
-    def with_jaxpr(self, jaxpr: Any) -> "Code":
-        return Code(jaxpr, self.structure, rules=self._rules)
+    def with_jaxpr(self, jaxpr: Body) -> "Code":
+        return Code(jaxpr, self.structure, compare_derivatives=self._compare_derivatives)
 
     def resembles(self, other: "Code") -> bool:
         """Whether the two give the same values, whatever their custom derivatives."""
-        return fingerprint(self.jaxpr, rules=False) == fingerprint(other.jaxpr, rules=False)
+        own = fingerprint(self.jaxpr, with_derivatives=False)
+        return own == fingerprint(other.jaxpr, with_derivatives=False)
 
 
 class Program(Pytree):
@@ -60,14 +65,15 @@ class Program(Pytree):
     def __init__(
         self, function: Callable[..., Tree], *examples: Tree, differentiable: bool = True
     ) -> None:
-        # A new function each time, or JAX would answer from its cache of traces.
-        trace = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)
-        closed, result = trace(*examples)
+        closed, structure = _trace_afresh(function, *examples)
+        self.constants = list(closed.consts)
+        # What the function closed over becomes the first inputs, so that the code holds no array.
         inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
-        jaxpr = closed.jaxpr.replace(constvars=(), invars=inputs)
-        self.constants, structure = list(closed.consts), jax.tree.structure(result)
-        rules = differentiable or holds_tracers(self.constants)
-        self.code = Code(jaxpr, structure, rules=rules)
+        self.code = Code(
+            jaxpr=closed.jaxpr.replace(constvars=(), invars=inputs),
+            structure=structure,
+            compare_derivatives=differentiable or holds_tracers(self.constants),
+        )
 
     @classmethod
     def of(cls, code: Code, constants: list[Any]) -> Self:
@@ -76,25 +82,28 @@ class Program(Pytree):
 
     def __call__(self, *arguments: Tree) -> Tree:
         inputs = [*self.constants, *jax.tree.leaves(arguments)]
+        input_types = types_of(self.code.jaxpr.invars)
         # Inside `shard_map`, a program is typed by the mesh axes that its inputs vary over.
         if jax.sharding.get_abstract_mesh().manual_axes:
-            axes = (x.aval.manual_axis_type.varying for x in self.code.jaxpr.invars)
+            axes = [aval.manual_axis_type.varying for aval in input_types]
             inputs = list(map(varying, inputs, axes))
-        jaxpr = self.code.jaxpr
-        evaluate = functools.partial(jax.core.eval_jaxpr, jaxpr, ())
-        return self.code.structure.unflatten(
-            as_traced(evaluate, inputs, [x.aval for x in jaxpr.invars])
-        )
+        evaluate = functools.partial(jax.core.eval_jaxpr, self.code.jaxpr, ())
+        return self.code.structure.unflatten(as_traced(evaluate, inputs, input_types))
 
     @property
-    def argument_types(self) -> list[Any]:
+    def constant_types(self) -> list[Aval]:
+        """The type of each constant."""
+        return types_of(self.code.jaxpr.invars[: len(self.constants)])
+
+    @property
+    def argument_types(self) -> list[Aval]:
         """The type of each leaf of the arguments."""
-        return [x.aval for x in self.code.jaxpr.invars[len(self.constants) :]]
+        return types_of(self.code.jaxpr.invars[len(self.constants) :])
 
     @property
     def result_types(self) -> Tree:
         """The result, with a type in place of each array."""
-        return self.code.structure.unflatten(x.aval for x in self.code.jaxpr.outvars)
+        return self.code.structure.unflatten(types_of(self.code.jaxpr.outvars))
 
 
 def holds_tracers(tree: Tree) -> bool:
@@ -103,6 +112,14 @@ def holds_tracers(tree: Tree) -> bool:
 
 def without_derivatives(function: Callable[[], Tree]) -> tuple[Tree, list[Array]]:
     """`function()` with no derivative, and the arrays that it closes over."""
-    closed, result = jax.make_jaxpr(functools.partial(function), return_shape=True)()
+    closed, structure = _trace_afresh(function)
     outputs = jax.core.eval_jaxpr(closed.jaxpr, lax.stop_gradient(closed.consts))
-    return jax.tree.unflatten(jax.tree.structure(result), outputs), closed.consts
+    return structure.unflatten(outputs), closed.consts
+
+
+def _trace_afresh(function: Callable[..., Tree], *examples: Tree) -> tuple[Body, Any]:
+    """The jaxpr of `function` with its constants, and the structure of its result."""
+    # A new function each time, or JAX would answer from its cache of traces.
+    trace = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)
+    closed, result = trace(*examples)
+    return closed, jax.tree.structure(result)

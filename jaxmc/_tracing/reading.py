@@ -1,274 +1,364 @@
-"""Reading a traced program for what depends on the parameters, and how smoothly."""
+"""Reading a traced program for what depends on the parameters, and how smoothly.
+
+The reader runs a program on `Node`s in place of arrays. Elementwise operations build up a formula,
+which can be searched for jumps. Any other operation ends the formulas that enter it: they are
+searched there and then, and its outputs are new leaves that keep only the verdict.
+
+`_RULES`, at the end, says how each primitive is read. One with no rule is read by `_read_opaque`,
+which takes it to be smooth.
+"""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.ad_checkpoint import checkpoint_name
-from jax.extend.core import Literal, jaxprs_in_params
 
 from jaxmc._core.elements import Elements
 from jaxmc._core.pytree import Static
-from jaxmc._core.types import Tree
-from jaxmc._tracing.formula import BEND, JUMP, KINK, OPERATIONS, SMOOTH, Node, smoothness
+from jaxmc._tracing import marks, walker
+from jaxmc._tracing.formula import (
+    BEND,
+    ELEMENTWISE_PRIMITIVES,
+    JUMP,
+    KINK,
+    SMOOTH,
+    Node,
+    constant_node,
+)
 from jaxmc._tracing.program import Program
+from jaxmc._tracing.switches import measure_smoothness
+from jaxmc._tracing.walker import Atom, Body, Equation, is_real, kind_of
 
-CALLS = ("jit", "pjit", "closed_call", "core_call", "checkpoint", "remat", "remat2")
-_IDENTITIES = ("convert_element_type", "copy", "copy_p", "pvary", "name", "reshard")
-_RESHAPES = ("broadcast_in_dim", "reshape", "squeeze")
-_EXTREMES = (
-    "reduce_max", "reduce_min", "cummax", "cummin", "sort", "top_k", "reduce_window_max",
-    "reduce_window_min", "scatter-max", "scatter-min",
-)  # fmt: skip
-_ELEMENTWISE = ("custom_jvp_call", "lgamma", "digamma", "erf_inv", "igamma", "igammac")
-_ANALYTIC = ("ndtr", "log_ndtr")
-# Functions of JAX that search or switch between approximations inside, yet are continuous.
-_CONTINUOUS = ("_interp", *_ANALYTIC)
-_JAX = os.path.dirname(jax.__file__) + os.sep
+Nodes: TypeAlias = Sequence[Node]
+
+# These functions of JAX search, or switch between approximations, and yet they have no jump.
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+_ANALYTIC_IN_JAX = ("ndtr", "log_ndtr")
+_CONTINUOUS_IN_JAX = ("_interp", *_ANALYTIC_IN_JAX)
+# These are taken to act on each element alone, though a formula cannot evaluate them.
+_OPAQUE_ELEMENTWISE = ("custom_jvp_call", "lgamma", "digamma", "erf_inv", "igamma", "igammac")
+# With a large enough slope, each of these is as good as a step.
 _STEEP = {"logistic", "tanh", "erf", "erfc", "atan", "atan2", "clamp", "pure_callback"}
-_MARK, DISCRETE, MIXED = "jaxmc.continuous", "jaxmc.discrete", "jaxmc.mixed"
+# Multiples of the golden ratio's fractional part lie well apart, and so make distinct tags.
+_TAG_SPACING = 0.618
 
 
 class Reader:
     """Turns programs into nodes, minding what spoils a pathwise derivative of this `order`.
 
-    With `scores`, a marked discrete draw spoils nothing, since its score will be added.
+    With `is_log`, the result is a log density, so a switch to -inf is a jump. With `scores`, a
+    marked discrete draw spoils nothing, since its score will be added.
     """
 
     def __init__(self, order: int, *, is_log: bool = False, scores: bool = False) -> None:
-        self._order, self._is_log, self._scores = order, is_log, scores
-        self._seen: dict[Any, list[Node]] = {}
-        self._measured: dict[Node, float] = {}
-        self._joined: dict[Node, list[tuple[Node, int]]] = {}  # a stack's parts and sizes
+        self.order = order
+        self.is_log = is_log
+        self.scores = scores
+        self._expressions: dict[Hashable, list[Node]] = {}
+        self._smoothness: dict[Node, float] = {}
+        self._stacks: dict[Node, list[tuple[Node, int]]] = {}  # the parts of each, with their sizes
 
-    def smoothness(self, nodes: Sequence[Node]) -> float:
-        for node in nodes:
-            if node not in self._measured:
-                self._measured[node] = smoothness(node, self._order, is_log=self._is_log)
-        return min((self._measured[node] for node in nodes), default=SMOOTH)
-
-    def of_each(self, node: Node, size: int) -> np.ndarray:
-        """The smoothness of each element, as far as an array was stacked from separate parts."""
-        if node in self._joined:
-            return np.concatenate([self.of_each(*part) for part in self._joined[node]])
-        return np.full(size, self.smoothness([node]))
-
-    def read(self, jaxpr: Any, inputs: Sequence[Node]) -> list[Node]:
+    def read(self, body: Body, inputs: Nodes) -> list[Node]:
         """The nodes of the outputs."""
-        constants = map(constant, getattr(jaxpr, "consts", ()))
-        jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
-        nodes = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+        jaxpr, constants = walker.split_body(body)
+        nodes = dict(zip(jaxpr.constvars, map(constant_node, constants), strict=True))
+        nodes.update(zip(jaxpr.invars, inputs, strict=True))
 
-        def node(x: Any) -> Node:
-            return self._literal(x.val) if isinstance(x, Literal) else nodes[x]
+        def node_of(atom: Atom) -> Node:
+            if walker.is_variable(atom):
+                return nodes[atom]
+            return self._read_literal(atom.val)
 
         for equation in jaxpr.eqns:
-            arguments = tuple(map(node, equation.invars))
-            # Equal expressions must be one node, or `where(x - k > 0, x - k, 0)` would not cancel.
-            options = [
-                (k, id(v) if "jaxpr" in k else Static(v)) for k, v in equation.params.items()
-            ]
-            signature = (equation.primitive, arguments, *options)
-            if signature not in self._seen:
-                self._seen[signature] = self._apply(equation, arguments)
-            if _joins_rows(equation):
-                sizes = (x.aval.size for x in equation.invars)
-                self._joined[self._seen[signature][0]] = list(zip(arguments, sizes, strict=True))
-            nodes.update(zip(equation.outvars, self._seen[signature], strict=True))
-        return list(map(node, jaxpr.outvars))
+            outputs = self._read_equation(equation, tuple(map(node_of, equation.invars)))
+            nodes.update(zip(equation.outvars, outputs, strict=True))
+        return [node_of(atom) for atom in jaxpr.outvars]
 
-    def _literal(self, value: Any) -> Node:
-        node = constant(value)
-        return (
-            self._seen.setdefault((node.value, node.real), [node])[0]
-            if node.value is not None
-            else node
-        )
+    def smoothness(self, nodes: Nodes) -> float:
+        """That of the roughest of these nodes."""
+        for node in nodes:
+            if node not in self._smoothness:
+                self._smoothness[node] = measure_smoothness(node, self.order, is_log=self.is_log)
+        return min((self._smoothness[node] for node in nodes), default=SMOOTH)
 
-    def _apply(self, equation: Any, inputs: tuple[Node, ...]) -> list[Node]:
-        name, params = equation.primitive.name, equation.params
-        reals = [is_real(x.aval) for x in equation.outvars]
-        callee = params.get("call_jaxpr", params.get("jaxpr") if name in CALLS else None)
-        marks = set(map(mark_of, callee.eqns)) if name in CALLS else set()
-        if self._scores and marks & {DISCRETE, MIXED} and (least := self.smoothness(inputs)) > JUMP:
-            moves = [real and MIXED in marks for real in reals]
-            pairs = zip(reals, moves, strict=True)
-            return [self._leaf(inputs, x, least) if y else Node(real=x) for x, y in pairs]
-        if name in CALLS and not (_is_jax_function(callee, _CONTINUOUS) or _is_marked(callee)):
-            return self.read(callee, inputs)
-        if name == "cond":
-            branches = [self.read(branch, inputs[1:]) for branch in params["branches"]]
-            cases = zip(reals, zip(*branches, strict=True), strict=True)
-            return [Node("select_n", (inputs[0], *each), real=real) for real, each in cases]
-        if name in ("scan", "while"):
-            return self._loop(equation, inputs)
-        if name == "optimization_barrier":
-            return list(inputs)
-        if name == "clamp":
-            floored = Node("max", inputs[:2], real=reals[0])
-            return [Node("min", (floored, inputs[2]), real=reals[0])]
-        if name == "integer_pow":
-            inputs = (*inputs, constant(params["y"]))
-        if name in _IDENTITIES and (reals[0] or not inputs[0].real):
-            return [inputs[0] if reals[0] == inputs[0].real else Node("same", inputs)]
-        if name in _RESHAPES and equation.invars[0].aval.size == 1:
-            return [inputs[0]]
-        # Arithmetic on random bits makes noise, which is a leaf.
-        if name in OPERATIONS and not any(_is_word(x.aval) for x in equation.invars):
-            return [Node(name, inputs, real=reals[0])]
+    def smoothness_by_element(self, node: Node, size: int) -> np.ndarray:
+        """The elements of an array differ only as far as it was stacked from separate parts."""
+        if node not in self._stacks:
+            return np.full(size, self.smoothness([node]))
+        return np.concatenate([self.smoothness_by_element(*part) for part in self._stacks[node]])
 
-        if name == "reduce_sum" and inputs[0].operation == "exp":  # positive, as in `logsumexp`
-            return [Node("exp", (self._leaf(inputs, True, self.smoothness(inputs)),))]
-        own = KINK if name in _EXTREMES else SMOOTH
-        if callee is not None and self._order > KINK and not _is_analytic(name, callee):
-            # A function with a derivative rule of its own is taken to have no jump.
-            fresh = [self._leaf([x], x.real, SMOOTH) if x.value is None else x for x in inputs]
-            own = max(self.smoothness(self.read(callee, fresh)), KINK)
-        shapes = {x.aval.shape for x in equation.invars if hasattr(x.aval, "shape")} - {()}
-        alike = reals == [True] and shapes <= {equation.outvars[0].aval.shape}
-        alike = alike and all(x.real or not x.random for x in inputs)
-        if alike and name != "stop_gradient" and (not shapes or name in _ELEMENTWISE):
-            # It stays in the formula, since a later `where` may mask a jump in its input.
-            tag = constant(1 + len(self._seen) * 0.618 % 1)
-            return [Node("smooth", (tag, *inputs), smoothness=own)]
-        least = min(self.smoothness(inputs), own)
-        if name == "stop_gradient" and least > JUMP:
-            least = SMOOTH
-        if callee is not None and name not in CALLS and len(reals) > 1 and not _is_marked(callee):
-            # Beside its state, a solver returns times, counts and flags that need not move.
-            return [
-                self._leaf([x], True, least) if x.real else x for x in self.read(callee, inputs)
-            ]
-        return [self._leaf(inputs, real, least) for real in reals]
+    def summarize(self, *nodes: Node) -> Node:
+        """A leaf of the first node's type that forgets the formulas, and keeps the worst of all."""
+        return _leaf(nodes, real=nodes[0].real, smoothness=self.smoothness(nodes))
 
-    def _leaf(self, inputs: Sequence[Node], real: bool, least: float) -> Node:
-        leaf = Node(None, tuple(inputs), real=real)
-        if leaf.moving and leaf.random:
-            leaf.smoothness = least if real else JUMP
-        return leaf
+    def stand_in(self, inputs: Nodes, smoothness: float) -> Node:
+        """An unknown elementwise function, which differs from all that were read before."""
+        tag = constant_node(1 + len(self._expressions) * _TAG_SPACING % 1)
+        return Node("stand_in", (tag, *inputs), smoothness=smoothness)
 
-    def _loop(self, equation: Any, inputs: tuple[Node, ...]) -> list[Node]:
-        """Read the body again and again, until what is known of the carry stops changing."""
-        params, reals = equation.params, [is_real(x.aval) for x in equation.outvars]
-        if is_scan := equation.primitive.name == "scan":
-            body, tests, (fixed, carried) = params["jaxpr"], 0, scan_counts(equation)
-        else:
-            body, tests, fixed = (
-                params["body_jaxpr"],
-                params["cond_nconsts"],
-                params["body_nconsts"],
-            )
-            carried = len(reals)
+    def _read_equation(self, equation: Equation, inputs: tuple[Node, ...]) -> list[Node]:
+        # Equal expressions must be one node, or `where(x - k > 0, x - k, 0)` would not cancel.
+        parameters = tuple((name, Static(value)) for name, value in equation.params.items())
+        expression = (equation.primitive, inputs, parameters)
+        if expression not in self._expressions:
+            rule = _RULES.get(kind_of(equation), _read_opaque)
+            self._expressions[expression] = rule(self, equation, inputs)
+        outputs = self._expressions[expression]
+        if _stacks_rows(equation):
+            sizes = [aval.size for aval in walker.types_of(equation.invars)]
+            self._stacks[outputs[0]] = list(zip(inputs, sizes, strict=True))
+        return outputs
 
-        def forget(*nodes: Node) -> Node:
-            return self._leaf(nodes, nodes[0].real, self.smoothness(nodes))
-
-        def facts(nodes: list[Node]) -> list[tuple[bool, bool, float]]:
-            return [(x.moving, x.random, x.smoothness) for x in nodes]
-
-        start = tests + fixed
-        rest = list(map(forget, inputs[start:]))
-        while True:
-            outputs = self.read(body, [*inputs[tests:start], *rest])
-            test = [] if is_scan else self.read(params["cond_jaxpr"], [*inputs[:tests], *rest])
-            carry = [forget(*pair, *test) for pair in zip(rest[:carried], outputs, strict=False)]
-            if facts(carry) == facts(rest[:carried]):
-                return carry + list(map(forget, outputs[carried:]))
-            rest[:carried] = carry
+    def _read_literal(self, value: Any) -> Node:
+        node = constant_node(value)
+        if node.value is None:
+            return node
+        (shared,) = self._expressions.setdefault((node.value, node.real), [node])
+        return shared
 
 
 def smoothness_in_arguments(program: Program, *, is_log: bool = False) -> np.ndarray:
     """How smooth each element of the result is. What may be very steep counts as a jump."""
-    jaxpr, elements = program.code.jaxpr, Elements.of(program.result_types)
-    names = primitives(jaxpr, skip=_is_marked)
-    steep = names & _STEEP or {"max", "min"} <= names
-    found = np.where(elements.are(jnp.floating) & (not steep), SMOOTH, JUMP)
-    inputs = [Node(real=is_real(x.aval)) for x in jaxpr.invars[: len(program.constants)]]
+    jaxpr = program.code.jaxpr
+    elements = Elements.of(program.result_types)
+    used = walker.primitive_names(jaxpr, skip=marks.is_marked_continuous)
+    may_be_steep = bool(used & _STEEP) or {"max", "min"} <= used  # the pair can make a ramp
+    smoothness = np.where(elements.are(jnp.floating) & (not may_be_steep), SMOOTH, JUMP)
+
+    inputs = [Node(real=is_real(x)) for x in program.constant_types]
     inputs += [Node(real=is_real(x), random=True, moving=True) for x in program.argument_types]
     for order in (KINK, BEND):  # a search for kinks stops at the first, and may pass over a jump
-        if found.max() > JUMP:
-            reader = Reader(order, is_log=is_log)
-            each = np.concatenate(
-                list(map(reader.of_each, reader.read(jaxpr, inputs), elements.sizes))
-            )
-            found = np.where(each < order, np.minimum(found, each), found)
-    return found
+        if smoothness.max() == JUMP:
+            break
+        reader = Reader(order, is_log=is_log)
+        outputs = reader.read(jaxpr, inputs)
+        found = np.concatenate(list(map(reader.smoothness_by_element, outputs, elements.sizes)))
+        smoothness = np.where(found < order, np.minimum(smoothness, found), smoothness)
+    return smoothness
 
 
-def equations(jaxpr: Any, skip: Callable[[Any], bool] = lambda jaxpr: False) -> Iterator[Any]:
-    """Those of `jaxpr` and of all the jaxprs inside it, but for the ones to `skip`."""
-    if not skip(jaxpr):
-        for equation in jaxpr.eqns:
-            yield equation
-            for inner in jaxprs_in_params(equation.params):
-                yield from equations(inner, skip)
-
-
-def primitives(jaxpr: Any, **options: Any) -> set[str]:
-    return {equation.primitive.name for equation in equations(jaxpr, **options)}
-
-
-def _is_analytic(primitive: str, callee: Any) -> bool:
-    """A marked function with its own derivative rule judges its own higher derivatives."""
-    judges = primitive == "custom_jvp_call" and _is_marked(callee)
-    return judges or _is_jax_function(callee, _ANALYTIC)
-
-
-def _is_jax_function(callee: Any, names: tuple[str, ...]) -> bool:
-    """Whether this is one of the named functions of JAX itself, and not a namesake."""
-    name, _, source = (getattr(callee, "jaxpr", callee).debug_info.func_src_info or "").partition(
-        " at "
-    )
-    return name in names and source.startswith(_JAX)
-
-
-def mark_continuous(result: Tree) -> Tree:
-    """`result`, with a sign that the jitted function that returns it has no jump to look for."""
-    return checkpoint_name(result, _MARK)
-
-
-def _is_marked(jaxpr: Any) -> bool:
-    return _MARK in map(mark_of, jaxpr.eqns)
-
-
-def mark_of(equation: Any) -> str | None:
-    return equation.params["name"] if equation.primitive.name == "name" else None
-
-
-def constant(value: Any) -> Node:
-    """The node of a value that neither a draw nor a parameter affects."""
-    if jnp.issubdtype(jnp.result_type(value), jax.dtypes.extended):
-        return Node(real=False)
-    known = np.ndim(value) == 0 and not jnp.iscomplexobj(value)
-    real = jnp.issubdtype(jnp.result_type(value), jnp.inexact)
-    return Node(value=float(value) if known else None, real=real)
-
-
-def is_real(aval: Any) -> bool:
-    return hasattr(aval, "dtype") and jnp.issubdtype(aval.dtype, jnp.inexact)
-
-
-def _joins_rows(equation: Any) -> bool:
+def _stacks_rows(equation: Equation) -> bool:
     axis = equation.params.get("dimension", equation.params.get("axis"))
-    return equation.primitive.name in ("concatenate", "stack") and axis == 0
+    return kind_of(equation) in ("concatenate", "stack") and axis == 0
 
 
-def _is_word(aval: Any) -> bool:
-    return jnp.issubdtype(aval.dtype, jnp.unsignedinteger)
+def _leaf(inputs: Nodes, *, real: bool, smoothness: float) -> Node:
+    """The start of a new formula, which depends on `inputs` in a way that it does not show."""
+    leaf = Node(inputs=inputs, real=real)
+    if leaf.is_moving_and_random:
+        # An integer or a flag cannot move without jumping.
+        leaf.smoothness = smoothness if real else JUMP
+    return leaf
 
 
-def scan_counts(equation: Any) -> tuple[int, int]:
-    """How many of a scan's inputs are constants, and how many are carried: it slices neither."""
-    body = equation.params["jaxpr"]
+def _output_leaves(equation: Equation, inputs: Nodes, smoothness: float) -> list[Node]:
+    return [_leaf(inputs, real=is_real(x.aval), smoothness=smoothness) for x in equation.outvars]
 
-    def unsliced(outer: Any, inner: Any) -> int:
-        return sum(
-            getattr(x.aval, "shape", ()) == getattr(y, "shape", ())
-            for x, y in zip(outer, inner, strict=True)
-        )
 
-    carried = unsliced(equation.outvars, body.out_avals)
-    return unsliced(equation.invars, body.in_avals) - carried, carried
+def _read_opaque(
+    reader: Reader, equation: Equation, inputs: Nodes, own_smoothness: float = SMOOTH
+) -> list[Node]:
+    """An operation that a formula cannot evaluate, and of which only the smoothness is known."""
+    if _acts_elementwise(equation, inputs):
+        # It stays in the formula, since a later `where` may mask a jump in its input.
+        return [reader.stand_in(inputs, own_smoothness)]
+    return _output_leaves(equation, inputs, min(reader.smoothness(inputs), own_smoothness))
+
+
+def _acts_elementwise(equation: Equation, inputs: Nodes) -> bool:
+    outputs = walker.types_of(equation.outvars)
+    if len(outputs) != 1 or not is_real(outputs[0]):
+        return False
+    if any(x.random and not x.real for x in inputs):  # such as a key, or a random index
+        return False
+    array_shapes = {walker.shape_of(x.aval) for x in equation.invars} - {()}
+    if not array_shapes:
+        return True
+    return kind_of(equation) in _OPAQUE_ELEMENTWISE and array_shapes == {outputs[0].shape}
+
+
+def _read_elementwise(reader: Reader, equation: Equation, inputs: Nodes) -> list[Node]:
+    if any(jnp.issubdtype(x.dtype, jnp.unsignedinteger) for x in walker.types_of(equation.invars)):
+        # Arithmetic on random bits makes noise, which is a leaf.
+        return _read_opaque(reader, equation, inputs)
+    return [Node(kind_of(equation), inputs, real=is_real(equation.outvars[0].aval))]
+
+
+def _read_integer_power(reader: Reader, equation: Equation, inputs: Nodes) -> list[Node]:
+    exponent = constant_node(equation.params["y"])
+    return _read_elementwise(reader, equation, (*inputs, exponent))
+
+
+def _read_clamp(reader: Reader, equation: Equation, inputs: Nodes) -> list[Node]:
+    low, x, high = inputs
+    real = is_real(equation.outvars[0].aval)
+    raised = Node("max", (low, x), real=real)
+    return [Node("min", (raised, high), real=real)]
+
+
+def _read_cast(reader: Reader, equation: Equation, inputs: Nodes) -> list[Node]:
+    """An operation that changes at most the type of its input."""
+    x = inputs[0]
+    if is_real(equation.outvars[0].aval) == x.real:
+        return [x]
+    if x.real:  # it is rounded to an integer or a flag
+        return _read_opaque(reader, equation, inputs)
+    return [Node("to_real", inputs)]
+
+
+def _read_reshape(reader: Reader, equation: Equation, inputs: Nodes) -> list[Node]:
+    # The elements of a larger array would lose their places beside those of the other arrays.
+    if walker.types_of(equation.invars)[0].size == 1:
+        return [inputs[0]]
+    return _read_opaque(reader, equation, inputs)
+
+
+def _read_barrier(reader: Reader, equation: Equation, inputs: Nodes) -> list[Node]:
+    return list(inputs)
+
+
+def _read_stop_gradient(reader: Reader, equation: Equation, inputs: Nodes) -> list[Node]:
+    """No derivative passes it, so a kink behind it does no harm. A jump still does."""
+    smoothness = JUMP if reader.smoothness(inputs) == JUMP else SMOOTH
+    return _output_leaves(equation, inputs, smoothness)
+
+
+def _read_sum(reader: Reader, equation: Equation, inputs: Nodes) -> list[Node]:
+    if inputs[0].operation != "exp":
+        return _read_opaque(reader, equation, inputs)
+    # A sum of exponentials is positive, so the `abs` that `logsumexp` takes of it has no corner.
+    log_sum = _leaf(inputs, real=True, smoothness=reader.smoothness(inputs))
+    return [Node("exp", (log_sum,))]
+
+
+def _read_extreme(reader: Reader, equation: Equation, inputs: Nodes) -> list[Node]:
+    """An operation that picks by size, and so has a kink where two elements are equal."""
+    return _read_opaque(reader, equation, inputs, KINK)
+
+
+def _read_call(reader: Reader, equation: Equation, inputs: Nodes) -> list[Node]:
+    body = walker.CallView(equation).body
+    found = marks.marks_in(body)
+    if reader.scores and found & marks.SCORES and reader.smoothness(inputs) > JUMP:
+        return _read_scored_draws(reader, equation, inputs, is_mixed=marks.MIXED_SCORE in found)
+    if marks.CONTINUOUS in found or walker.is_defined_in(body, _JAX_FOLDER, _CONTINUOUS_IN_JAX):
+        return _read_opaque(reader, equation, inputs, _smoothness_inside(reader, body, inputs))
+    return reader.read(body, inputs)
+
+
+def _read_scored_draws(
+    reader: Reader, equation: Equation, inputs: Nodes, *, is_mixed: bool
+) -> list[Node]:
+    """The score accounts for how discrete draws move, so they count as constants."""
+    draws = []
+    for aval in walker.types_of(equation.outvars):
+        if is_mixed and is_real(aval):
+            draws.append(_leaf(inputs, real=True, smoothness=reader.smoothness(inputs)))
+        else:
+            draws.append(Node(real=is_real(aval)))
+    return draws
+
+
+def _read_custom_derivative(reader: Reader, equation: Equation, inputs: Nodes) -> list[Node]:
+    """A function with a derivative rule of its own is taken to have no jump."""
+    body = walker.CallView(equation).body
+    is_marked = marks.is_marked_continuous(body)
+    if is_marked and kind_of(equation) == "custom_jvp_call":
+        # Such a rule is ours, and it refuses any higher derivative that would be wrong.
+        return _read_opaque(reader, equation, inputs)
+    own_smoothness = _smoothness_inside(reader, body, inputs)
+    if is_marked or len(equation.outvars) <= 1:
+        return _read_opaque(reader, equation, inputs, own_smoothness)
+
+    # Beside its state, a solver returns times, counts and flags that need not move.
+    smoothness = min(reader.smoothness(inputs), own_smoothness)
+    outputs = reader.read(body, inputs)
+    return [_leaf([x], real=True, smoothness=smoothness) if x.real else x for x in outputs]
+
+
+def _smoothness_inside(reader: Reader, body: Body, inputs: Nodes) -> float:
+    """That of a function which is known to have no jump, so that only its kinks are in question."""
+    if reader.order <= KINK or walker.is_defined_in(body, _JAX_FOLDER, _ANALYTIC_IN_JAX):
+        return SMOOTH
+    smooth_inputs = []
+    for x in inputs:
+        is_known = x.value is not None
+        smooth_inputs.append(x if is_known else _leaf([x], real=x.real, smoothness=SMOOTH))
+    return max(reader.smoothness(reader.read(body, smooth_inputs)), KINK)
+
+
+def _read_cond(reader: Reader, equation: Equation, inputs: Nodes) -> list[Node]:
+    """A branch is read as a `where` among the results of all its cases."""
+    cond = walker.CondView(equation)
+    index, operands = cond.split_inputs(inputs)
+    branches = [reader.read(branch, operands) for branch in cond.branches]
+    return [
+        Node("select_n", (index, *cases), real=is_real(output.aval))
+        for output, *cases in zip(equation.outvars, *branches, strict=True)
+    ]
+
+
+def _read_scan(reader: Reader, equation: Equation, inputs: Nodes) -> list[Node]:
+    """Read the body again and again, until what is known of the carry stops changing."""
+    scan = walker.ScanView(equation)
+    constants, initial, sliced = scan.split_inputs(inputs)
+    carry = [reader.summarize(x) for x in initial]
+    slices = [reader.summarize(x) for x in sliced]
+    while True:
+        results = reader.read(scan.body, [*constants, *carry, *slices])
+        stepped, outputs = scan.split_outputs(results)
+        merged = [reader.summarize(old, new) for old, new in zip(carry, stepped, strict=True)]
+        if _facts(merged) == _facts(carry):
+            return merged + [reader.summarize(x) for x in outputs]
+        carry = merged
+
+
+def _read_while(reader: Reader, equation: Equation, inputs: Nodes) -> list[Node]:
+    """As a scan is read, but the test decides when to stop, so all of the carry depends on it."""
+    loop = walker.WhileView(equation)
+    constants, initial = loop.split_inputs(inputs)
+    carry = [reader.summarize(x) for x in initial]
+    while True:
+        stepped = reader.read(loop.body, loop.body_inputs(constants, carry))
+        (test,) = reader.read(loop.test, loop.test_inputs(constants, carry))
+        merged = [reader.summarize(old, new, test) for old, new in zip(carry, stepped, strict=True)]
+        if _facts(merged) == _facts(carry):
+            return merged
+        carry = merged
+
+
+def _facts(leaves: Nodes) -> list[tuple[bool, bool, float]]:
+    """All that is known of a carry. Each fact can only get worse, so a loop's reading ends."""
+    return [(x.moving, x.random, x.smoothness) for x in leaves]
+
+
+_CASTS = ("convert_element_type", "copy", "name", "pvary", "reshard")
+_RESHAPES = ("broadcast_in_dim", "reshape", "squeeze")
+_EXTREMES = (
+    "reduce_max", "reduce_min", "reduce_window_max", "reduce_window_min", "cummax", "cummin",
+    "scatter-max", "scatter-min", "sort", "top_k",
+)  # fmt: skip
+
+_RULES: dict[str, Callable[[Reader, Equation, Nodes], list[Node]]] = {
+    **dict.fromkeys(ELEMENTWISE_PRIMITIVES, _read_elementwise),
+    **dict.fromkeys(_CASTS, _read_cast),
+    **dict.fromkeys(_RESHAPES, _read_reshape),
+    **dict.fromkeys(_EXTREMES, _read_extreme),
+    **dict.fromkeys(walker.CALLS, _read_call),
+    **dict.fromkeys(walker.CUSTOM_DERIVATIVES, _read_custom_derivative),
+    "integer_pow": _read_integer_power,
+    "clamp": _read_clamp,
+    "optimization_barrier": _read_barrier,
+    "stop_gradient": _read_stop_gradient,
+    "reduce_sum": _read_sum,
+    "cond": _read_cond,
+    "scan": _read_scan,
+    "while": _read_while,
+}
+
+# Names that other packages import from here.
+mark_continuous = marks.mark_continuous
+primitives = walker.primitive_names

@@ -1,59 +1,71 @@
 """Changing the equations of a traced program, but not what it computes."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
-import jax
 from jax.extend.core import ClosedJaxpr
 
 from jaxmc._core.types import Tree
+from jaxmc._tracing import walker
 from jaxmc._tracing.program import Code, Program
+from jaxmc._tracing.walker import Atom, Body, Equation
 
-Rule = Callable[[Any], list[Any]]
-"""From a jaxpr to its new equations."""
-
-_BODIES = {"jit": "jaxpr", "scan": "jaxpr", "while": "body_jaxpr", "cond": "branches"}
-
-
-def rewritten(code: Code, rule: Rule) -> Code:
-    """`code` with `rule` applied inside its calls, loops and branches, and then to itself."""
-    return code.with_jaxpr(_of_jaxpr(code.jaxpr, rule))
+Rewrite: TypeAlias = Callable[[Body], list[Equation]]
+"""From a jaxpr to its new equations. It is a key of a cache, so make each one only once."""
 
 
-def applied(rule: Rule, function: Callable[[Tree], Tree]) -> Callable[[Tree], Tree]:
-    """`function`, rewritten each time that it is called."""
+def from_rules(rules: dict[str, Callable[[Equation], Equation]]) -> Rewrite:
+    """The rewrite that passes each equation through the rule for its kind, if there is one."""
+
+    def rewrite(jaxpr: Body) -> list[Equation]:
+        equations = []
+        for equation in jaxpr.eqns:
+            rule = rules.get(walker.kind_of(equation))
+            equations.append(equation if rule is None else rule(equation))
+        return equations
+
+    return rewrite
+
+
+def replace_equation(
+    equation: Equation, function: Callable[..., Any], inputs: Sequence[Atom] | None = None
+) -> Equation:
+    """An equation whose outputs come from `function` of its inputs, or of these atoms."""
+    if inputs is None:
+        inputs = equation.invars
+    return walker.trace_as_equation(function, inputs).replace(outvars=equation.outvars)
+
+
+def rewrite_function(function: Callable[[Tree], Tree], rewrite: Rewrite) -> Callable[[Tree], Tree]:
+    """`function`, traced and rewritten each time that it is called."""
 
     def call(x: Tree) -> Tree:
         program = Program(function, x)
-        return Program.of(rewritten(program.code, rule), program.constants)(x)
+        return Program.of(rewrite_code(program.code, rewrite), program.constants)(x)
 
     return call
 
 
-def replaced(equation: Any, function: Callable[..., Any], inputs: Any = None) -> Any:
-    """An equation whose outputs come from `function` of its inputs, or of these variables."""
-    inputs = equation.invars if inputs is None else inputs
-    (call,) = jax.make_jaxpr(jax.jit(lambda *x: function(*x)))(*(x.aval for x in inputs)).eqns
-    return call.replace(invars=inputs, outvars=equation.outvars)
+def rewrite_code(code: Code, rewrite: Rewrite) -> Code:
+    """`code` with `rewrite` applied inside its calls, loops and branches, and then to itself."""
+    return code.with_jaxpr(_rewrite_jaxpr(code.jaxpr, rewrite))
 
 
-def _of_jaxpr(jaxpr: Any, rule: Rule) -> Any:
-    def entered(equation: Any) -> Any:
-        if (name := _BODIES.get(equation.primitive.name)) is None:
-            return equation
-        old = equation.params[name]
-        new = (
-            tuple(_of_closed(x, rule) for x in old) if name == "branches" else _of_closed(old, rule)
-        )
-        return equation if new == old else equation.replace(params=equation.params | {name: new})
-
-    equations = rule(jaxpr.replace(eqns=list(map(entered, jaxpr.eqns))))
-    same = list(map(id, equations)) == list(map(id, jaxpr.eqns))
-    return jaxpr if same else jaxpr.replace(eqns=equations)
+def _rewrite_jaxpr(jaxpr: Body, rewrite: Rewrite) -> Body:
+    rewrite_body = functools.partial(_rewrite_body, rewrite=rewrite)
+    with_new_bodies = [walker.map_bodies(equation, rewrite_body) for equation in jaxpr.eqns]
+    equations = rewrite(jaxpr.replace(eqns=with_new_bodies))
+    # JAX's caches know a jaxpr by its identity, so one that has not changed must be kept.
+    if list(map(id, equations)) == list(map(id, jaxpr.eqns)):
+        return jaxpr
+    return jaxpr.replace(eqns=equations)
 
 
 @functools.lru_cache(maxsize=512)  # so that a function that is used twice is compiled once
-def _of_closed(closed: Any, rule: Rule) -> Any:
-    jaxpr = _of_jaxpr(closed.jaxpr, rule)
-    return closed if jaxpr is closed.jaxpr else ClosedJaxpr(jaxpr, closed.consts)
+def _rewrite_body(body: Body, rewrite: Rewrite) -> Body:
+    jaxpr, constants = walker.split_body(body)
+    new_jaxpr = _rewrite_jaxpr(jaxpr, rewrite)
+    if new_jaxpr is jaxpr:
+        return body
+    return ClosedJaxpr(new_jaxpr, constants)

@@ -1,126 +1,158 @@
 """The score of a simulation: the log probability of all its discrete draws, gathered from marks.
 
 A discrete sampler leaves the log probability of what it drew in the traced program, where nothing
-reads it. Rewriting the program carries those terms out of each call, loop and branch, so that the
-result is as short as the original (Schulman et al., "Gradient estimation using stochastic
-computation graphs", 2015).
+reads it. Each call, branch and loop that holds such a mark is rebuilt to return its share of the
+score too, so a loop stays a loop and the program stays as short as it was.
+
+Schulman, Heess, Weber and Abbeel, "Gradient estimation using stochastic computation graphs", 2015.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.ad_checkpoint import checkpoint_name
+from jax import Array
 
 from jaxmc._backend import loops
 from jaxmc._core.types import Tree, default_float
+from jaxmc._tracing import marks, walker
 from jaxmc._tracing.program import Program
-from jaxmc._tracing.reading import CALLS, DISCRETE, MIXED, equations, mark_of, scan_counts
+from jaxmc._tracing.walker import Body, Equation
 
-_Scored = Callable[..., tuple[list[Array], Array]]
-
-
-def mark_score(score: Array, *, discrete: bool = True) -> None:
-    """Note the log probability of the discrete draws that the jitted caller returns.
-
-    Unless all are `discrete`, the others must be differentiable given those.
-    """
-    checkpoint_name(score, DISCRETE if discrete else MIXED)
+_OutputsAndScore: TypeAlias = tuple[list[Array], Array]
 
 
 def with_score(program: Program, *, wanted: bool) -> Callable[[Tree], tuple[Tree, Array | None]]:
     """`program`, returning also the sum of its marked scores, if it has any that are `wanted`."""
-    if not (wanted and _has_scores(program.code.jaxpr)):
+    jaxpr = program.code.jaxpr
+    if not (wanted and _holds_score(jaxpr)):
         return lambda x: (program(x), None)
 
-    def scored(x: Tree) -> tuple[Tree, Array]:
-        outputs, score = _scored(program.code.jaxpr)(*program.constants, *jax.tree.leaves(x))
+    def run(x: Tree) -> tuple[Tree, Array]:
+        outputs, score = _add_score(jaxpr)(*program.constants, *jax.tree.leaves(x))
         return program.code.structure.unflatten(outputs), score
 
-    return scored
+    return run
 
 
-def _has_scores(jaxpr: Any) -> bool:
-    return any(map(_is_score, equations(jaxpr)))
+def _is_score(equation: Equation) -> bool:
+    return marks.mark_of(equation) in marks.SCORES
 
 
-def _is_score(equation: Any) -> bool:
-    return mark_of(equation) in (DISCRETE, MIXED)
+def _holds_score(body: Body) -> bool:
+    return any(map(_is_score, walker.all_equations(body)))
 
 
-def _scored(closed: Any) -> _Scored:
-    """The function that a jaxpr computes, with its score as a second result."""
-    jaxpr, steps, scores = getattr(closed, "jaxpr", closed), [], []
-    is_sampler = any(map(_is_score, jaxpr.eqns))  # whose score covers the samplers that it calls
+def _add_score(body: Body) -> Callable[..., _OutputsAndScore]:
+    """The function that `body` computes, with its score as a second result."""
+    jaxpr, constants = walker.split_body(body)
+    # A sampler's own score covers the samplers that it calls, so those must not count again.
+    is_sampler = any(map(_is_score, jaxpr.eqns))
+    equations = []
+    terms = []
     for equation in jaxpr.eqns:
-        rebuild = None if is_sampler else _REBUILT.get(equation.primitive.name)
         if _is_score(equation):
-            scores.append(equation.invars[0])
-        elif rebuild and _has_scores(jaxpr.replace(eqns=[equation])):
-            function = jax.jit(functools.partial(rebuild, equation))
-            (call,) = jax.make_jaxpr(function)(*(x.aval for x in equation.invars)).eqns
-            scores.append(call.outvars[-1])
-            equation = call.replace(invars=equation.invars, outvars=[*equation.outvars, scores[-1]])
-        steps.append(equation)
-    longer = jaxpr.replace(eqns=steps, outvars=[*jaxpr.outvars, *scores])
+            terms.append(equation.invars[0])
+        elif not is_sampler and _can_return_score(equation):
+            equation = _return_score(equation)
+            terms.append(equation.outvars[-1])
+        equations.append(equation)
+    num_outputs = len(jaxpr.outvars)
+    with_terms = jaxpr.replace(eqns=equations, outvars=[*jaxpr.outvars, *terms])
 
-    def evaluate(*inputs: Array) -> tuple[list[Array], Array]:
-        outputs = jax.core.eval_jaxpr(longer, getattr(closed, "consts", ()), *inputs)
-        count, zero = len(jaxpr.outvars), jnp.zeros((), default_float())
-        return outputs[:count], sum((jnp.sum(x).astype(zero.dtype) for x in outputs[count:]), zero)
+    def run(*inputs: Array) -> _OutputsAndScore:
+        results = jax.core.eval_jaxpr(with_terms, constants, *inputs)
+        score = jnp.zeros((), default_float())
+        for term in results[num_outputs:]:
+            score += jnp.sum(term).astype(score.dtype)
+        return results[:num_outputs], score
 
-    return evaluate
-
-
-def _call(equation: Any, *inputs: Array) -> tuple[list[Array], Array]:
-    function = _scored(equation.params.get("call_jaxpr") or equation.params["jaxpr"])
-    return (jax.checkpoint(function) if "prevent_cse" in equation.params else function)(*inputs)
+    return run
 
 
-def _cond(equation: Any, index: Array, *inputs: Array) -> tuple[list[Array], Array]:
-    branches = [functools.partial(_scored(x), *inputs) for x in equation.params["branches"]]
+def _can_return_score(equation: Equation) -> bool:
+    if walker.kind_of(equation) not in _RULES:
+        return False
+    return any(map(_holds_score, walker.inner_jaxprs(equation)))
+
+
+def _return_score(equation: Equation) -> Equation:
+    """An equation with the same outputs, and one more for the score."""
+    rule = _RULES[walker.kind_of(equation)]
+    rebuilt = walker.trace_as_equation(functools.partial(rule, equation), equation.invars)
+    return rebuilt.replace(outvars=[*equation.outvars, rebuilt.outvars[-1]])
+
+
+def _score_call(equation: Equation, *inputs: Array) -> _OutputsAndScore:
+    return _add_score(walker.CallView(equation).body)(*inputs)
+
+
+def _score_checkpoint(equation: Equation, *inputs: Array) -> _OutputsAndScore:
+    return jax.checkpoint(_add_score(walker.CallView(equation).body))(*inputs)
+
+
+def _score_cond(equation: Equation, *inputs: Array) -> _OutputsAndScore:
+    cond = walker.CondView(equation)
+    index, operands = cond.split_inputs(inputs)
+    branches = [functools.partial(_add_score(branch), *operands) for branch in cond.branches]
     return loops.switch(index, branches)
 
 
-def _scan(equation: Any, *inputs: Array) -> tuple[list[Array], Array]:
-    (fixed, carried), body = scan_counts(equation), _scored(equation.params["jaxpr"])
+def _score_scan(equation: Equation, *inputs: Array) -> _OutputsAndScore:
+    scan = walker.ScanView(equation)
+    constants, initial, sliced = scan.split_inputs(inputs)
+    body = _add_score(scan.body)
 
-    def step(carry: list[Array], x: Any) -> tuple[list[Array], Any]:
-        outputs, score = body(*inputs[:fixed], *carry, *x)
-        return outputs[:carried], (outputs[carried:], score)
+    def step(carry: list[Array], slices: list[Array]) -> tuple[list[Array], _OutputsAndScore]:
+        results, score = body(*constants, *carry, *slices)
+        carry, outputs = scan.split_outputs(results)
+        return carry, (outputs, score)
 
-    options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
-    first, rest = list(inputs[fixed : fixed + carried]), inputs[fixed + carried :]
-    last, (stacked, scores) = lax.scan(step, first, rest, **options)
-    return [*last, *stacked], scores.sum()
+    final, (stacked, scores) = scan.run(step, initial, sliced)
+    return [*final, *stacked], scores.sum()
 
 
-def _while(equation: Any, *inputs: Array) -> tuple[list[Array], Array]:
-    tests, fixed = equation.params["cond_nconsts"], equation.params["body_nconsts"]
-    test, body = (_scored(equation.params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
+class _ScoredLoopState(NamedTuple):
+    carry: list[Array]
+    # The test may make a draw too, so it runs in the body, where its score can be kept.
+    goes_on: Array
+    score: Array
 
-    def step(carry: Any) -> Any:
-        outputs, score = body(*inputs[tests : tests + fixed], *carry[0])
+
+def _score_while(equation: Equation, *inputs: Array) -> _OutputsAndScore:
+    loop = walker.WhileView(equation)
+    constants, initial = loop.split_inputs(inputs)
+    test = _add_score(loop.test)
+    body = _add_score(loop.body)
+
+    def step(state: _ScoredLoopState) -> _ScoredLoopState:
+        stepped, body_score = body(*loop.body_inputs(constants, state.carry))
         # Under the user's own `vmap` the test is an array, and rows that are done stand still.
-        outputs = [
-            jnp.where(carry[1].T, new.T, old.T).T
-            for new, old in zip(outputs, carry[0], strict=True)
+        # Transposing lines the test up with the leading axes of the carry.
+        carry = [
+            jnp.where(state.goes_on.T, new.T, old.T).T
+            for new, old in zip(stepped, state.carry, strict=True)
         ]
-        (again,), tested = test(*inputs[:tests], *outputs)
-        return outputs, again, carry[2] + score + tested
+        (goes_on,), test_score = test(*loop.test_inputs(constants, carry))
+        score = state.score + body_score + test_score
+        return _ScoredLoopState(carry=carry, goes_on=goes_on, score=score)
 
-    first = list(inputs[tests + fixed :])
-    (again,), tested = test(*inputs[:tests], *first)
-    last, _, score = loops.while_loop(lambda carry: carry[1].any(), step, (first, again, tested))
-    return last, score
+    (goes_on,), score = test(*loop.test_inputs(constants, initial))
+    start = _ScoredLoopState(carry=initial, goes_on=goes_on, score=score)
+    final = loops.while_loop(lambda state: state.goes_on.any(), step, start)
+    return final.carry, final.score
 
 
-_REBUILT: dict[str, Any] = {
-    **dict.fromkeys(CALLS, _call),
-    "cond": _cond,
-    "scan": _scan,
-    "while": _while,
+_RULES: dict[str, Callable[..., _OutputsAndScore]] = {
+    "jit": _score_call,
+    "call": _score_call,
+    "checkpoint": _score_checkpoint,
+    "cond": _score_cond,
+    "scan": _score_scan,
+    "while": _score_while,
 }
+
+# Names that other packages import from here.
+mark_score = marks.mark_score

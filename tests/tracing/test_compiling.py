@@ -18,7 +18,8 @@ def apply(function, x):
 
 
 def test_new_data_compiles_nothing():
-    weights, other = jnp.ones(2), jnp.arange(2.0)
+    weights = jnp.ones(2)
+    other = jnp.arange(2.0)
     apply(lambda x: jax.nn.relu(weights * x).sum(), 1.0)
     with compilations() as seen:
         assert float(apply(lambda x: jax.nn.relu(other * x).sum(), 3.0)) == 3

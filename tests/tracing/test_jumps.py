@@ -26,6 +26,11 @@ def knocked_out(x, t):
     return jnp.multiply(*lax.scan(step, (t, True), length=5)[0])
 
 
+@jax.jit
+def ndtr(x):
+    return 1.0 * (x > 0)
+
+
 SMOOTH = {
     "product": lambda x, t: jnp.sin(t * x) ** 2,
     "softplus": lambda x, t: jax.nn.softplus(x - t),
@@ -50,6 +55,9 @@ KINKED = {
     "clip": lambda x, t: jnp.clip(x * t, 0, 1),
     "abs": lambda x, t: jnp.abs(x - t),
     "interp": lambda x, t: jnp.interp(x * t, jnp.arange(3.0), jnp.array([0.0, 2.0, 1.0])),
+    "batched interp": lambda x, t: jax.vmap(lambda y: jnp.interp(x * t, jnp.arange(3.0), y))(
+        jnp.eye(3)
+    ),
     "lookback": lambda x, t: path(x, t).max(),
     "Laplace density": lambda x, t: mc.Laplace(t).log_prob(x),
 }
@@ -73,6 +81,7 @@ JUMPING = {
     "cond": lambda x, t: lax.cond(x > t, lambda: x, lambda: 0.0),
     "inside a custom rule's input": lambda x, t: jax.nn.relu(1.0 * (x > t)),
     "behind stop_gradient": lambda x, t: x * (lax.stop_gradient(x * t) > 1),
+    "a namesake of JAX's function": lambda x, t: ndtr(x - t),
     "uniform density": lambda x, t: stats.uniform.pdf(x, 0, t),
 }
 
@@ -80,9 +89,13 @@ JUMPING = {
 def valid_orders(function, x=0.5):
     """How many of the first two derivatives in t may be taken pathwise, for a random x."""
     program = jax.make_jaxpr(function)(x, 1.0)
-    readers = {order: Reader(order) for order in (1, 2)}
     inputs = [Node(random=True, real=isinstance(x, float)), Node(moving=True)]
-    return sum(r.smoothness(r.read(program, inputs)) >= order for order, r in readers.items())
+    count = 0
+    for order in (1, 2):
+        reader = Reader(order)
+        if reader.smoothness(reader.read(program, inputs)) >= order:
+            count += 1
+    return count
 
 
 @pytest.mark.parametrize(("functions", "orders"), [(SMOOTH, 2), (KINKED, 1), (JUMPING, 0)])

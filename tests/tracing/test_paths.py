@@ -9,9 +9,10 @@ import pytest
 from jax import lax
 
 import jaxmc as mc
-from jaxmc._tracing.batching import batched
+from jaxmc._backend.hardware import CPU, GPU, compiling_for
+from jaxmc._tracing.batching import vmap_simulator
 from jaxmc._tracing.program import Program
-from jaxmc._tracing.simulators import streamlined
+from jaxmc._tracing.simulators import streamline_keys
 from tests.helpers import assert_estimates, assert_within, scratch_bytes
 
 
@@ -68,8 +69,9 @@ def nested(random, key):
     ],
 )
 def test_a_tuned_simulator_gives_the_same_values(key, model, random, runs):
-    simulator, keys = functools.partial(model, random), jax.random.split(key, runs)
-    tuned = jax.jit(batched(streamlined(Program(simulator, key))))(keys)
+    simulator = functools.partial(model, random)
+    keys = jax.random.split(key, runs)
+    tuned = jax.jit(vmap_simulator(streamline_keys(Program(simulator, key))))(keys)
     close = functools.partial(np.testing.assert_allclose, rtol=1e-5, atol=1e-6)
     jax.tree.map(close, tuned, jax.jit(jax.vmap(simulator))(keys))
 
@@ -125,7 +127,44 @@ def test_heston(key):
     assert_estimates(delta, 0.692)
 
 
-@pytest.mark.parametrize("n", [5001, 2**18 + 6])
+@pytest.mark.parametrize(
+    ("differentiate", "chunks"), [(jax.jacfwd, 1), (jax.grad, 4)], ids=["forward", "reverse"]
+)
+def test_a_gpu_gives_the_derivatives_of_a_cpu(key, differentiate, chunks):
+    """The variance often reaches zero, where its root has an infinite slope.
+
+    No parameter moves it, so it must be given no tangent, not even one of zero.
+    """
+
+    def path(key, spot):
+        def step(state, key):
+            price, variance = state
+            z = mc.random.normal(key, (2,))
+            volatility = jnp.sqrt(jnp.maximum(variance, 0))
+            return (price * jnp.exp(volatility * z[0]), variance + volatility * z[1]), None
+
+        (price, _), _ = lax.scan(step, (spot, 0.04), mc.random.split(key, 3))
+        return jnp.minimum(price, 120)
+
+    def delta(device):
+        with compiling_for(device._replace(chunk_draws=1024 // chunks)):
+            return differentiate(lambda s: mc.simulate(key, path, 1024, args=(s,)).value)(100.0)
+
+    np.testing.assert_allclose(delta(GPU), delta(CPU), rtol=1e-4, equal_nan=False)
+
+
+def test_a_gpu_takes_two_steps_in_each_turn(key):
+    def path(key):
+        return lax.scan(lambda x, key: (x + mc.random.normal(key), x), 0.0, mc.random.split(key, 7))
+
+    def run(key):
+        return mc.simulate(key, lambda key: path(key)[0], 256).value
+
+    with compiling_for("gpu"):
+        assert "unroll=2" in str(jax.make_jaxpr(run)(key))
+
+
+@pytest.mark.parametrize("n", [5001, pytest.param(2**18 + 6, marks=pytest.mark.exhaustive)])
 def test_padding_for_threads_adds_no_draw(key, n):
     x = np.asarray(mc.Uniform().sample(key, n)).astype(float)
 
