@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxmc._core.types import Tree
 
 F = TypeVar("F", bound=Callable[..., Any])
+Tangents = tuple[Any, ...]  # each is an array, or a `SymbolicZero`
 
 
 def elementwise(function: F) -> F:
@@ -29,9 +30,55 @@ def elementwise(function: F) -> F:
     @functools.wraps(function)
     def wrapper(*args: Tree) -> Tree:
         leaves, structure = jax.tree.flatten(args)
-        return _by_partials(lambda *x: function(*jax.tree.unflatten(structure, x)))(*leaves)
+
+        def of_leaves(*leaves: Array) -> Tree:
+            return function(*jax.tree.unflatten(structure, leaves))
+
+        return _with_forward_partials(of_leaves)(*leaves)
 
     return cast(F, wrapper)
+
+
+def _with_forward_partials(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """`elementwise`, for a function whose arguments are arrays."""
+    differentiable = jax.custom_jvp(function)
+
+    def jvp(primals: tuple[Array, ...], tangents: Tangents) -> tuple[Tree, Tree]:
+        values = []
+        terms = []
+        for index, tangent in enumerate(tangents):
+            if isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0:
+                continue
+            # The partial derivative is elementwise too, so higher orders get the same rule.
+            value_and_partial = functools.partial(_value_and_partial, function, index)
+            value, partial = _with_forward_partials(value_and_partial)(*primals)
+            values.append(value)
+            terms.append(jax.tree.map(functools.partial(jnp.multiply, tangent), partial))
+
+        # Each pass gives the value as well, so it needs a pass of its own only if there was none.
+        value = values[0] if values else differentiable(*primals)
+        return value, jax.tree.map(_sum_like, value, *terms)
+
+    differentiable.defjvp(jvp, symbolic_zeros=True)
+    return differentiable
+
+
+def _value_and_partial(function: Callable[..., Tree], index: int, *x: Array) -> tuple[Tree, Tree]:
+    """`function(*x)`, and its derivative in `x[index]`."""
+
+    def of_one_argument(argument: Array) -> Tree:
+        return function(*x[:index], argument, *x[index + 1 :])
+
+    def zero_if_impossible(output: Array, slope: Array) -> Array:
+        return jnp.where(output == -jnp.inf, 0, slope)
+
+    value, partial = jax.jvp(of_one_argument, (x[index],), (jnp.ones_like(x[index]),))
+    return value, jax.tree.map(zero_if_impossible, value, partial)
+
+
+def _sum_like(value: Array, *terms: Array) -> Array:
+    """The sum of the terms, in the shape of `value` even if there is none."""
+    return sum(terms, jnp.zeros_like(value))
 
 
 def with_partials(*partials: Callable[..., Array]) -> Callable[[F], F]:
@@ -43,12 +90,15 @@ def with_partials(*partials: Callable[..., Array]) -> Callable[[F], F]:
     def decorate(function: F) -> F:
         differentiable = jax.custom_jvp(function)
 
-        @functools.partial(differentiable.defjvp, symbolic_zeros=True)
-        def _(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-            value, pairs = differentiable(*primals), zip(partials, tangents, strict=True)
-            terms = (t * slope(*primals) for slope, t in pairs if not isinstance(t, SymbolicZero))
-            return value, sum(terms, jnp.zeros_like(value))
+        def jvp(primals: tuple[Array, ...], tangents: Tangents) -> tuple[Array, Array]:
+            value = differentiable(*primals)
+            change = jnp.zeros_like(value)
+            for partial, tangent in zip(partials, tangents, strict=True):
+                if not isinstance(tangent, SymbolicZero):
+                    change = change + tangent * partial(*primals)
+            return value, change
 
+        differentiable.defjvp(jvp, symbolic_zeros=True)
         return cast(F, differentiable)
 
     return decorate
@@ -60,29 +110,12 @@ def divide(x: Array, y: Array) -> Array:
     return x / y
 
 
-divide.defjvps(
-    lambda dx, q, x, y: jnp.broadcast_to(dx / y, q.shape), lambda dy, q, x, y: -q / y * dy
-)
+def _divide_jvp_in_x(x_tangent: Array, quotient: Array, x: Array, y: Array) -> Array:
+    return jnp.broadcast_to(x_tangent / y, quotient.shape)
 
 
-def _by_partials(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    def with_partial(index: int, *x: Array) -> tuple[Tree, Tree]:
-        def vary(value: Array) -> Tree:
-            return function(*x[:index], value, *x[index + 1 :])
+def _divide_jvp_in_y(y_tangent: Array, quotient: Array, x: Array, y: Array) -> Array:
+    return -quotient / y * y_tangent
 
-        value, partial = jax.jvp(vary, (x[index],), (jnp.ones_like(x[index]),))
-        return value, jax.tree.map(lambda y, dy: jnp.where(y == -jnp.inf, 0, dy), value, partial)
 
-    def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Tree, Tree]:
-        values, terms = [], []
-        for index, tangent in enumerate(tangents):
-            if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0:
-                value, partial = _by_partials(functools.partial(with_partial, index))(*primals)
-                values.append(value)
-                terms.append(jax.tree.map(functools.partial(jnp.multiply, tangent), partial))
-        value = values[0] if values else differentiable(*primals)
-        return value, jax.tree.map(lambda y, *dy: sum(dy, jnp.zeros_like(y)), value, *terms)
-
-    differentiable = jax.custom_jvp(function)
-    differentiable.defjvp(rule, symbolic_zeros=True)
-    return differentiable
+divide.defjvps(_divide_jvp_in_x, _divide_jvp_in_y)

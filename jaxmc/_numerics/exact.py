@@ -1,6 +1,6 @@
-"""Cancellations that rounding must not precede: against a mean, between counts, in a long sum."""
+"""Arithmetic that keeps what rounding would lose: against a mean, between counts, in a long sum."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,19 +16,25 @@ def residual(x: Array, n: Array, p: Array) -> Array:
     The factors are split into halves whose products are exact: Dekker, "A floating-point
     technique for extending the available precision" (1971).
     """
-    (n_high, n_low), (p_high, p_low) = _halves(n), _halves(p)
+    n_high, n_low = _split_in_halves(n)
+    p_high, p_low = _split_in_halves(p)
     exact = x - n_high * p_high - n_high * p_low - n_low * p_high - n_low * p_low
-    return jnp.where(abs(exact) < abs(x) / 2, exact, x - n * p)
+    # Where little cancels, the plain form is as good, and it copes with infinite factors.
+    cancels = abs(exact) < abs(x) / 2
+    return jnp.where(cancels, exact, x - n * p)
 
 
-def _halves(x: Array) -> tuple[Array, Array]:
+def _split_in_halves(x: Array) -> tuple[Array, Array]:
+    """The leading half of the digits of `x`, and the rest, which carries the derivative."""
     info = np.finfo(x.dtype)
-    high = lax.reduce_precision(lax.stop_gradient(x), info.nexp, (info.nmant - 1) // 2)
+    high = lax.reduce_precision(
+        lax.stop_gradient(x), exponent_bits=info.nexp, mantissa_bits=(info.nmant - 1) // 2
+    )
     return high, x - high
 
 
 class Whole(NamedTuple):
-    """A whole number as two floats, which hold any integer of their width between them.
+    """An integer as the sum of two floats, which between them hold any integer of their width.
 
     `blocks` is a multiple of a power of two and `units` is small, so sums are exact in each.
     """
@@ -37,13 +43,15 @@ class Whole(NamedTuple):
     units: Array
 
     @classmethod
-    def floor(cls, x: Array, dtype: Any) -> Self:
-        block = 2 ** np.finfo(dtype).nexp
+    def floor(cls, x: Array, dtype: DTypeLike) -> Self:
+        """The greatest integer that is at most `x`, in floats of type `dtype`."""
+        # A float spends `nexp` bits on its exponent, so it lacks that many of an integer's.
+        block = 2 ** jnp.finfo(dtype).nexp
         if jnp.issubdtype(x.dtype, jnp.integer):
-            return cls((x & -block).astype(dtype), (x & (block - 1)).astype(dtype))
+            return cls(blocks=(x & -block).astype(dtype), units=(x & (block - 1)).astype(dtype))
         x = jnp.floor(lax.stop_gradient(x)).astype(dtype)
         blocks = jnp.floor(x / block) * block
-        return cls(blocks, jnp.where(jnp.isinf(x), 0, x - blocks))
+        return cls(blocks=blocks, units=jnp.where(jnp.isinf(x), 0, x - blocks))
 
     @property
     def value(self) -> Array:
@@ -56,23 +64,28 @@ class Whole(NamedTuple):
         return self.blocks - self.value + self.units
 
     def plus(self, units: int) -> Self:
-        return type(self)(self.blocks, self.units + units)
+        return self._replace(units=self.units + units)
 
     def minus(self, other: Self) -> Self:
-        return type(self)(self.blocks - other.blocks, self.units - other.units)
+        return self._replace(blocks=self.blocks - other.blocks, units=self.units - other.units)
 
 
 class Sum(NamedTuple):
-    """Kahan's running total and what it has lost, which float32 needs past a few million terms."""
+    """A compensated sum, which float32 needs past a few million terms.
+
+    Kahan, "Further remarks on reducing truncation errors" (1965).
+    """
 
     total: Array
-    lost: Array
+    lost: Array  # the compensation: what rounding has left out of `total`
 
     @classmethod
     def zeros(cls, shape: Shape, dtype: DTypeLike) -> Self:
-        return cls(jnp.zeros(shape, dtype), jnp.zeros(shape, dtype))
+        return cls(total=jnp.zeros(shape, dtype), lost=jnp.zeros(shape, dtype))
 
     def plus(self, term: Array) -> Self:
-        term = term + self.lost
-        total = self.total + term
-        return type(self)(total, term - (total - self.total))
+        compensated = term + self.lost
+        total = self.total + compensated
+        # This difference is exact, and shows how much of the term the total took in.
+        absorbed = total - self.total
+        return self._replace(total=total, lost=compensated - absorbed)

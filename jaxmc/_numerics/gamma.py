@@ -1,13 +1,12 @@
-"""The density and the tails of Gamma(a, 1) for shapes of any size, and how its quantiles move.
+"""The density, the tails and the quantiles of Gamma(a, 1), for shapes of any size.
 
-With P(a, x) held fixed, d log x / da = -(∂P/∂a) / (x p(x)). Each of the three expansions has a
-fixed length, so the whole fuses into one pass and can be differentiated again.
+The density is in Loader's form (see `stirling.py`), so nothing large cancels. The tails are limits
+of the incomplete beta ratio, and `incomplete.py` explains "kernel", "centre" and "offset". Here
+the centre is max(a, 1), and the offset of z is log(z / centre).
 """
 
-import functools
 import math
-from collections.abc import Iterable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +16,16 @@ from jax import Array
 from jaxmc._numerics import incomplete
 from jaxmc._numerics.elementwise import divide
 from jaxmc._numerics.incomplete import Side, Tails, at_least_one
-from jaxmc._numerics.logs import LOG_ROOT_TAU
-from jaxmc._numerics.series import polynomial
-from jaxmc._numerics.stirling import BERNOULLI, log1pmx, stirling_error
+from jaxmc._numerics.logs import LARGE_LOG_RATIO, LOG_ROOT_TAU
+from jaxmc._numerics.precision import ByPrecision
+from jaxmc._numerics.stirling import BERNOULLI, STIRLING_TERMS, log1pmx, stirling_error
 
+# Below this log z, the first term of its series gives the tail of a small shape roughly. It is a
+# choice, and decides only where Newton's method starts.
 LOG_POWER_LAW = math.log(0.4)
-"""Below this log z, the first term of its series gives the tail of a small shape roughly."""
+
+# Added to an argument near 0, this takes it one step inside the range of Stirling's series.
+STIRLING_SHIFT = ByPrecision(single=4, double=10)
 
 
 class GammaPoint(NamedTuple):
@@ -31,51 +34,75 @@ class GammaPoint(NamedTuple):
     a: Array
     z: Array
     log_z: Array
-    gap: Array
+    gap: Array  # a - z
 
     @classmethod
     def from_offset(cls, a: Array, offset: Array) -> Self:
         centre = at_least_one(a)
         z = centre * jnp.exp(offset)
         gap = jnp.where(a < 1, a - z, -a * jnp.expm1(offset))
-        return cls(a, z, jnp.log(centre) + offset, gap)
+        return cls(a=a, z=z, log_z=jnp.log(centre) + offset, gap=gap)
 
     def log_density(self) -> Array:
         """log(zᵃ⁻¹ e⁻ᶻ / Γ(a))."""
-        return self.log_fall(1) - (stirling_error(self.a) + LOG_ROOT_TAU + jnp.log(self.a) / 2)
+        relative = self.log_relative_to_mean(power_shift=1)
+        return relative - (stirling_error(self.a) + LOG_ROOT_TAU + jnp.log(self.a) / 2)
 
     def log_kernel(self) -> Array:
         """log(zᵃ e⁻ᶻ / Γ(a)), the log density of log z."""
-        return self.log_fall(0) - (stirling_error(self.a) + LOG_ROOT_TAU - jnp.log(self.a) / 2)
+        relative = self.log_relative_to_mean(power_shift=0)
+        return relative - (stirling_error(self.a) + LOG_ROOT_TAU - jnp.log(self.a) / 2)
 
-    def log_fall(self, less: int) -> Array:
-        """The log of z^(a - less) e⁻ᶻ over its value at z = a, with nothing large to cancel."""
+    def log_relative_to_mean(self, power_shift: int) -> Array:
+        """The log of z^(a - power_shift) e⁻ᶻ over its value at z = a."""
         a, z, log_z, gap = self
-        power, direct, excess = a - less, jnp.log(divide(z, a)), -divide(gap, a)
-        log_ratio = jnp.where(abs(direct) < 16, direct, log_z - jnp.log(a))
-        far = jnp.where((power == 0) & (log_z == -np.inf), 0, power * log_ratio) + gap
-        near = power * log1pmx(excess) - less * excess
+        power = a - power_shift
+        direct = jnp.log(divide(z, a))
+        excess = -divide(gap, a)  # z / a - 1
+
+        # Far out, z may have underflowed although its log is known.
+        log_ratio = jnp.where(abs(direct) < LARGE_LOG_RATIO, direct, log_z - jnp.log(a))
+        is_zero_to_the_zero = (power == 0) & (log_z == -np.inf)
+        far = jnp.where(is_zero_to_the_zero, 0, power * log_ratio) + gap
+        # Near the mean those two terms cancel to first order, which `log1pmx` does exactly.
+        near = power * log1pmx(excess) - power_shift * excess
         return jnp.where(abs(gap) < a / 2, near, jnp.where(z == np.inf, -np.inf, far))
 
     @jax.jit
     def tails(self) -> Tails:
         a, z, log_z, gap = self
         is_lower = jnp.where(a < 1, z < 1, gap > 0)
-        lower, upper = (a, np.inf, 0, 1, z, gap), (np.inf, a, 1, 0, a, -gap)
-        pairs: Iterable[tuple[Any, Any]] = zip(lower, upper, strict=True)
-        side = Side(*(jnp.where(is_lower, *pair).astype(z.dtype) for pair in pairs))
-        return incomplete.tails(side, is_lower, self.log_kernel(), a * log_z - log_factorial(a))
+
+        def by_side(lower: Array | float, upper: Array | float) -> Array:
+            return jnp.where(is_lower, lower, upper).astype(z.dtype)
+
+        # The lower tail is the limit of I_x(a, b) as b grows with b x = z. The upper tail is the
+        # same with the shapes swapped.
+        side = Side(
+            a=by_side(a, np.inf),
+            b=by_side(np.inf, a),
+            x=by_side(0, 1),
+            y=by_side(1, 0),
+            bx=by_side(z, a),
+            gap=by_side(gap, -gap),
+        )
+        log_kernel = self.log_kernel()
+        log_leading = a * log_z - log_factorial(a)
+        return incomplete.tails(side, is_lower, log_kernel, log_leading)
 
 
 @jax.jit
 def quantile_offset(a: Array, log_lower: Array, log_upper: Array) -> Array:
     """The offset of the point with the given tails, both of which must be exact."""
-    by_power = (log_lower + log_factorial(a)) / a
+    # Near 0 the lower tail is about zᵃ / Γ(1 + a), which is the better guess for a small shape.
+    by_power_law = (log_lower + log_factorial(a)) / a
     guess = incomplete.guess_offset(a, jnp.full_like(a, np.inf), log_lower, log_upper)
-    guess = jnp.where((a < 1) & (by_power < LOG_POWER_LAW), by_power, guess)
-    return incomplete.invert(
-        lambda *x: GammaPoint.from_offset(*x).tails(), (a,), log_lower, log_upper, guess
-    )
+    guess = jnp.where((a < 1) & (by_power_law < LOG_POWER_LAW), by_power_law, guess)
+    return incomplete.invert(_tails_at_offset, (a,), log_lower, log_upper, guess)
+
+
+def _tails_at_offset(a: Array, offset: Array) -> Tails:
+    return GammaPoint.from_offset(a, offset).tails()
 
 
 def log_factorial(a: Array) -> Array:
@@ -85,85 +112,33 @@ def log_factorial(a: Array) -> Array:
 
 @jax.jit
 def log_rising(b: Array, a: Array) -> Array:
-    """log(Γ(b + a) / (Γ(b) (b + 1)ᵃ)) for a ≤ 1, with an error in proportion to a."""
-    shift, terms = (4, 4) if b.dtype == np.float32 else (10, 8)
-    steps = jnp.log1p(a[..., None] / (b[..., None] + jnp.arange(shift, dtype=b.dtype))).sum(-1)
-    # Stirling's series at two points, by Horner's rule for a divided difference.
-    u, v = 1 / (b + shift + a), 1 / (b + shift)
-    at_v = divided = jnp.zeros((), b.dtype)
-    for k in range(terms, 0, -1):
-        inner = at_v * v + float(BERNOULLI[k - 1] / (2 * k * (2 * k - 1)))
-        at_v, divided = inner * v, (divided * u + at_v) * u + inner
-    main = (b + shift) * log1pmx(a * v) + (a - 0.5) * jnp.log1p(a * v) - a * u * v * divided
-    return main + a * jnp.log1p((shift - 1) / (b + 1)) - steps
+    """log(Γ(b + a) / (Γ(b) (b + 1)ᵃ)) for a ≤ 1, with an error in proportion to a.
 
-
-@jax.jit
-def log_quantile_slope(a: Array, log_x: Array) -> Array:
-    """d log x / da along a quantile x of Gamma(a, 1): the derivative of every gamma draw."""
-    single = a.dtype == np.float32
-    log_ratio, x = log_x - jnp.log(a), jnp.exp(log_x)
-    central = (a >= (8 if single else 24)) & (abs(log_ratio) < 1)
-    above = ~central & (x > a + 1.5)
-    below = ~central & ~above
-    excess = log_ratio + _log_minus_digamma(a)  # log x - ψ(a)
-    lower = _series(a, jnp.where(below, x, 0), excess, 24 if single else 56)
-    upper = _fraction(a, jnp.where(above, x, 2 * a + 2), excess, 12 if single else 52)
-    middle = _uniform(jnp.where(central, a, 24), jnp.where(central, log_ratio, 0))
-    return jnp.where(central, middle, jnp.where(above, upper, lower))
-
-
-def _log_minus_digamma(a: Array) -> Array:
-    shift, terms = (4, 4) if a.dtype == np.float32 else (10, 8)
-    inverse = 1 / (a + shift)
-    series = polynomial(BERNOULLI[:terms] / np.arange(2, 2 * terms + 1, 2), inverse**2)
-    steps = sum(1 / (a + j) for j in range(shift))
-    return inverse / 2 + inverse**2 * series + steps - jnp.log1p(shift / a)
-
-
-def _series(a: Array, x: Array, excess: Array, terms: int) -> Array:
-    """Σ xⁿ (ψ(a + n + 1) - log x) / (a (a + 1) ... (a + n)), from the series for P."""
-    term = 1 / a
-    factor = term - excess
-    total = term * factor
-    for n in range(1, terms):
-        inverse = 1 / (a + n)
-        term, factor = term * (x * inverse), factor + inverse
-        total += term * factor
-    return total
-
-
-def _fraction(a: Array, x: Array, excess: Array, terms: int) -> Array:
-    """From Legendre's continued fraction for (1 - P) / (x p), with its derivative in a."""
-    gap = x - a
-    inverse, slope = 1 / (gap + (2 * terms + 1)), -jnp.ones_like(gap)
-    for n in range(terms, 0, -1):
-        tail = n * (a - n) * inverse
-        slope = (n - tail * slope) * inverse - 1
-        inverse = 1 / (gap + (2 * n - 1) + tail)
-    return (excess - slope * inverse) * inverse
-
-
-def _uniform(a: Array, log_ratio: Array) -> Array:
-    """An expansion in 1/a that holds uniformly in s = log(x / a)."""
-    rows = _uniform_coefficients(*((6, 10) if a.dtype == np.float32 else (11, 22)))
-    return polynomial([polynomial(row, log_ratio) for row in rows], 1 / a) / a
-
-
-@functools.cache
-def _uniform_coefficients(orders: int, degree: int) -> list[np.ndarray]:
-    """The Taylor series of each h_k(s) in a · slope = Σ h_k(s) / aᵏ.
-
-    Probability is conserved, so h' / a = (eˢ - 1) h - s - (log a - ψ(a)). Order by order,
-    h₀ = s / (eˢ - 1), and h_k = (h'_(k-1) - h'_(k-1)(0)) / (eˢ - 1).
+    It is the difference of Stirling's formula at two points, written so that each term has the
+    factor a.
     """
-    length = degree + 2 * orders
-    divisor = np.array([1 / math.factorial(n + 1) for n in range(length)])
-    first = np.ones(1)
-    for n in range(1, length):
-        first = np.append(first, -first @ divisor[n:0:-1])
-    rows = [first]
-    for _ in range(1, orders):
-        numerator = np.polynomial.polynomial.polyder(rows[-1])[1:]
-        rows.append(np.convolve(numerator, first)[: len(numerator)])
-    return [row[: degree - k] for k, row in enumerate(rows)]
+    # Γ(x + 1) = x Γ(x) moves both points into the range of the series.
+    shift = STIRLING_SHIFT.of(b.dtype)
+    passed = b[..., None] + jnp.arange(shift, dtype=b.dtype)
+    shift_correction = jnp.log1p(a[..., None] / passed).sum(-1)
+
+    u = 1 / (b + shift + a)
+    v = 1 / (b + shift)
+    series_slope = _stirling_divided_difference(u, v, b.dtype)
+    leading = (b + shift) * log1pmx(a * v) + (a - 0.5) * jnp.log1p(a * v)
+    shifted = leading - a * u * v * series_slope  # since u - v = -a u v
+    # That is relative to (b + shift)ᵃ, and the result is relative to (b + 1)ᵃ.
+    return shifted + a * jnp.log1p((shift - 1) / (b + 1)) - shift_correction
+
+
+def _stirling_divided_difference(u: Array, v: Array, dtype: np.dtype) -> Array:
+    """(S(u) - S(v)) / (u - v) by Horner's rule, where S(1 / x) is Stirling's series at x."""
+    at_v = jnp.zeros((), dtype)
+    divided = at_v
+    # S is odd, so each turn takes two steps of the rule, of which one has no coefficient.
+    for k in range(STIRLING_TERMS.of(dtype), 0, -1):
+        coefficient = float(BERNOULLI[k - 1] / (2 * k * (2 * k - 1)))
+        inner = at_v * v + coefficient
+        divided = (divided * u + at_v) * u + inner
+        at_v = inner * v
+    return divided

@@ -1,4 +1,4 @@
-"""Arithmetic on logarithms, without cancellation or underflow."""
+"""Arithmetic on logarithms and on pairs of tails, without cancellation or underflow."""
 
 import math
 
@@ -9,6 +9,12 @@ from jaxmc._numerics.elementwise import divide, elementwise, with_partials
 
 LOG_HALF = -math.log(2)
 LOG_ROOT_TAU = math.log(2 * math.pi) / 2
+
+# Beyond this |log(x / y)|, log x - log y is used. A choice: the quotient is still far from
+# overflow, and the two logs are already too far apart to cancel much.
+LARGE_LOG_RATIO = 16
+# Within this, x / y is between 1/2 and 2, where x - y is exact (Sterbenz's lemma).
+_SMALL_LOG_RATIO = 0.5
 
 
 @elementwise
@@ -23,19 +29,24 @@ def log_difference(a: Array, b: Array) -> Array:
     return jnp.where(b >= a, -jnp.inf, a + log1mexp(b - a))
 
 
-def _log_slope(x: Array, other: Array) -> Array:
-    """The slope of log x in a ratio, and 0 where that is infinite, so that it can be masked."""
-    sound = (x > 0) & (x < jnp.inf) & (other > 0)
-    return jnp.where(sound, 1 / jnp.where(sound, x, 1), 0)
+def _slope_in_numerator(x: Array, y: Array) -> Array:
+    """The slope of log(x / y) in x, and 0 where that log is infinite, so that it can be masked."""
+    finite = (x > 0) & (x < jnp.inf) & (y > 0)
+    return jnp.where(finite, 1 / jnp.where(finite, x, 1), 0)
+
+
+def _slope_in_denominator(x: Array, y: Array) -> Array:
+    return -_slope_in_numerator(y, x)
 
 
 # Through the quotient, the mixed second derivative would be a difference of huge terms.
-@with_partials(_log_slope, lambda x, y: -_log_slope(y, x))
+@with_partials(_slope_in_numerator, _slope_in_denominator)
 def log_ratio(x: Array, y: Array) -> Array:
     """log(x / y), also where the ratio is near 1, or beyond the range of the floats."""
     direct = jnp.log(divide(x, y))
-    far = jnp.where(abs(direct) < 16, direct, jnp.log(x) - jnp.log(y))
-    return jnp.where(abs(direct) < 0.5, jnp.log1p(divide(x - y, y)), far)
+    far_from_one = jnp.where(abs(direct) < LARGE_LOG_RATIO, direct, jnp.log(x) - jnp.log(y))
+    is_near_one = abs(direct) < _SMALL_LOG_RATIO
+    return jnp.where(is_near_one, jnp.log1p(divide(x - y, y)), far_from_one)
 
 
 def scaled_exp(scale: Array, x: Array) -> Array:
@@ -62,4 +73,5 @@ def smaller_tail(lower: Array, upper: Array) -> tuple[Array, Array]:
 
 def complete_tails(log_lower: Array, log_upper: Array) -> tuple[Array, Array]:
     """The logs of both tails to full precision, where only the smaller had it."""
-    return both_tails(*smaller_tail(log_lower, log_upper))
+    log_tail, is_lower = smaller_tail(log_lower, log_upper)
+    return both_tails(log_tail, is_lower)

@@ -1,6 +1,9 @@
 """One small optimiser: BFGS with a bisecting line search, which also copes with kinks.
 
-Lewis and Overton, "Nonsmooth optimization via quasi-Newton methods", 2013.
+Along each direction, the step doubles until it is too long, and is then bisected until it meets
+the weak Wolfe conditions. One turn of the loop is one evaluation, whether or not it ends a line
+search, so the objective is traced once. Lewis and Overton, "Nonsmooth optimization via
+quasi-Newton methods" (2013).
 """
 
 from collections.abc import Callable
@@ -16,8 +19,10 @@ from jaxmc._backend import loops
 from jaxmc._core.pytree import select
 from jaxmc._core.types import Tree
 
-_DECREASE, _CURVATURE = 1e-4, 0.9  # Wolfe's conditions
-_MOST_TRIALS = 40  # along one line
+# c₁ and c₂ of the Wolfe conditions, as in Nocedal and Wright, "Numerical Optimization".
+_SUFFICIENT_DECREASE = 1e-4
+_CURVATURE = 0.9
+_MOST_TRIALS = 40  # along one line. A choice: that many halvings shrink a step by 10¹²
 
 
 class Minimum(NamedTuple):
@@ -30,16 +35,16 @@ class Minimum(NamedTuple):
 class _Iterate(NamedTuple):
     x: Array
     value: Array
-    slope: Array
+    gradient: Array
 
 
-class _Descent(NamedTuple):
-    base: _Iterate
+class _BFGSState(NamedTuple):
+    base: _Iterate  # where the current line starts
     best: _Iterate
     inverse_hessian: Array
-    short: Array  # the longest step known to be too short
-    long: Array  # the shortest step known to be too long
-    trials: Array
+    too_short: Array  # the longest step along the line that is known to be too short
+    too_long: Array  # the shortest that is known to be too long
+    trials: Array  # along the line
     evaluations: Array
     stalled: Array
 
@@ -51,58 +56,99 @@ def minimize(objective: Callable[[Tree], Array], start: Tree, *, evaluations: in
     once, with its reverse-mode gradient.
     """
     x, unravel = ravel_pytree(lax.stop_gradient(start))
-    eps, identity = np.finfo(x.dtype).eps, jnp.eye(len(x), dtype=x.dtype)
-    zero, infinity = jnp.zeros((), x.dtype), jnp.full((), jnp.inf, x.dtype)
 
-    def advance(search: _Descent) -> _Descent:
-        base, first = search.base, search.evaluations == 0
-        direction = -jnp.sum(search.inverse_hessian * base.slope, -1)
-        bracketed = search.long < jnp.inf
-        length = jnp.where(
-            bracketed, (search.short + search.long) / 2, jnp.maximum(2 * search.short, 1)
-        )
-        x = base.x + length * direction
-        value, slope = lax.stop_gradient(jax.value_and_grad(lambda x: objective(unravel(x)))(x))
-        value = jnp.where(jnp.isnan(value), jnp.inf, value).astype(x.dtype)
-        point = _Iterate(x, value, jnp.where(jnp.isfinite(slope), slope, 0))
+    def flat_objective(x: Array) -> Array:
+        return objective(unravel(x))
 
-        descent = jnp.sum(base.slope * direction)
-        lower = point.value < base.value + _DECREASE * length * descent
-        flatter = jnp.sum(point.slope * direction) >= _CURVATURE * descent
-        best = select(point.value < search.best.value, point, search.best)
-        within = search._replace(
-            best=best,
-            short=jnp.where(lower, length, search.short),
-            long=jnp.where(lower, search.long, length),
-            trials=search.trials + 1,
-        )
-        # The first step has the length of the starting point, or 1 if that is less.
-        reach = jnp.maximum(jnp.abs(x).max(), 1) / (jnp.abs(point.slope).max() + eps)
-        inverse_hessian = jnp.where(first, reach * identity, _updated(search, point))
-        onward = _Descent(
-            point, best, inverse_hessian, zero, infinity, 0 * search.trials, *search[-2:]
-        )
-        search = select(first | (lower & flatter), onward, within)
-        unmoved = ~first & jnp.all(jnp.abs(x - base.x) <= eps * jnp.abs(base.x))
-        return search._replace(
-            evaluations=search.evaluations + 1,
-            stalled=unmoved | (search.trials >= _MOST_TRIALS) | jnp.isinf(best.value),
+    def evaluate(x: Array) -> _Iterate:
+        value, gradient = lax.stop_gradient(jax.value_and_grad(flat_objective)(x))
+        return _Iterate(
+            x=x,
+            value=jnp.where(jnp.isnan(value), jnp.inf, value).astype(x.dtype),
+            gradient=jnp.where(jnp.isfinite(gradient), gradient, 0),
         )
 
-    origin, count = _Iterate(x, infinity, jnp.zeros_like(x)), jnp.int32(0)
-    search = loops.while_loop(
-        lambda search: (search.evaluations < evaluations) & ~search.stalled,
-        advance,
-        _Descent(origin, origin, identity, zero, infinity, count, count, jnp.array(False)),
+    def unfinished(state: _BFGSState) -> Array:
+        return (state.evaluations < evaluations) & ~state.stalled
+
+    def step(state: _BFGSState) -> _BFGSState:
+        return _step(state, evaluate)
+
+    best = loops.while_loop(unfinished, step, _init(x)).best
+    return Minimum(position=unravel(best.x), value=best.value)
+
+
+def _init(x: Array) -> _BFGSState:
+    infinity = jnp.full((), jnp.inf, x.dtype)
+    # With a gradient of 0, the first step stays at `x`, and evaluates it.
+    unevaluated = _Iterate(x=x, value=infinity, gradient=jnp.zeros_like(x))
+    return _BFGSState(
+        base=unevaluated,
+        best=unevaluated,
+        inverse_hessian=jnp.eye(len(x), dtype=x.dtype),
+        too_short=jnp.zeros((), x.dtype),
+        too_long=infinity,
+        trials=jnp.int32(0),
+        evaluations=jnp.int32(0),
+        stalled=jnp.array(False),
     )
-    return Minimum(unravel(search.best.x), search.best.value)
 
 
-def _updated(search: _Descent, point: _Iterate) -> Array:
-    """The BFGS update of the inverse Hessian."""
-    step, change = point.x - search.base.x, point.slope - search.base.slope
-    curvature, image = jnp.sum(step * change), jnp.sum(search.inverse_hessian * change, -1)
-    cross = jnp.outer(step, image)
-    along = (1 + jnp.sum(change * image) / curvature) * jnp.outer(step, step)
-    updated = search.inverse_hessian + (along - cross - cross.T) / curvature
-    return jnp.where(jnp.isfinite(updated).all(), updated, search.inverse_hessian)
+def _step(state: _BFGSState, evaluate: Callable[[Array], _Iterate]) -> _BFGSState:
+    """Try one step along the current line, and start a new line if it is accepted."""
+    base = state.base
+    is_first = state.evaluations == 0
+    direction = -jnp.sum(state.inverse_hessian * base.gradient, -1)
+    is_bracketed = state.too_long < jnp.inf
+    length = jnp.where(
+        is_bracketed, (state.too_short + state.too_long) / 2, jnp.maximum(2 * state.too_short, 1)
+    )
+    trial = evaluate(base.x + length * direction)
+
+    # A step that fails the first condition is too long. One that fails the second is too short.
+    slope = jnp.sum(base.gradient * direction)
+    decreases = trial.value < base.value + _SUFFICIENT_DECREASE * length * slope
+    flattens = jnp.sum(trial.gradient * direction) >= _CURVATURE * slope
+
+    state = state._replace(best=select(trial.value < state.best.value, trial, state.best))
+    same_line = state._replace(
+        too_short=jnp.where(decreases, length, state.too_short),
+        too_long=jnp.where(decreases, state.too_long, length),
+        trials=state.trials + 1,
+    )
+    new_line = state._replace(
+        base=trial,
+        inverse_hessian=jnp.where(
+            is_first, _first_inverse_hessian(trial), _update_inverse_hessian(state, trial)
+        ),
+        too_short=jnp.zeros_like(state.too_short),
+        too_long=jnp.full_like(state.too_long, jnp.inf),
+        trials=jnp.zeros_like(state.trials),
+    )
+    next_state = select(is_first | (decreases & flattens), new_line, same_line)
+
+    eps = np.finfo(base.x.dtype).eps
+    unmoved = ~is_first & jnp.all(jnp.abs(trial.x - base.x) <= eps * jnp.abs(base.x))
+    # An infinite best value means a start inside a wall, or an objective with no bound.
+    stalled = unmoved | (next_state.trials >= _MOST_TRIALS) | jnp.isinf(state.best.value)
+    return next_state._replace(evaluations=next_state.evaluations + 1, stalled=stalled)
+
+
+def _first_inverse_hessian(start: _Iterate) -> Array:
+    """One with which the first step has the length of the starting point, or 1 if that is less."""
+    eps = np.finfo(start.x.dtype).eps
+    scale = jnp.maximum(jnp.abs(start.x).max(), 1) / (jnp.abs(start.gradient).max() + eps)
+    return scale * jnp.eye(len(start.x), dtype=start.x.dtype)
+
+
+def _update_inverse_hessian(state: _BFGSState, trial: _Iterate) -> Array:
+    """The BFGS update, for the step s and the change y in the gradient."""
+    s = trial.x - state.base.x
+    y = trial.gradient - state.base.gradient
+    curvature = jnp.sum(s * y)
+    h_y = jnp.sum(state.inverse_hessian * y, -1)
+    cross = jnp.outer(s, h_y)
+    along_step = (1 + jnp.sum(y * h_y) / curvature) * jnp.outer(s, s)
+    updated = state.inverse_hessian + (along_step - cross - cross.T) / curvature
+    # At a kink or on a plateau, the curvature may be 0.
+    return jnp.where(jnp.isfinite(updated).all(), updated, state.inverse_hessian)

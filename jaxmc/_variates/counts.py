@@ -1,16 +1,13 @@
-"""Coin flips, uniform integers, and Poisson, binomial and geometric counts.
+"""Coin flips, uniform integers, and Poisson, binomial, multinomial and geometric counts.
 
-Means below 10 are inverted. Larger ones use Hörmann's transformed rejection: "The transformed
-rejection method for generating Poisson random variables" and "The generation of binomial
-random variates" (1993). A count is an integer near the mean plus a float offset, and its
-probability is in deviance form, so float32 serves for every count that int32 can hold.
+A Poisson or binomial count with a mean below 10 is drawn by inversion, and one with a larger mean
+by `transformed_rejection.py`. A count that does not fit in the default integer type is -1.
 """
 
 import functools
 import itertools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,20 +19,51 @@ from jaxmc._core.bits import Bits
 from jaxmc._core.checks import Constraint, nan_if_invalid
 from jaxmc._core.types import default_float, default_int
 from jaxmc._numerics.logs import in_order
-from jaxmc._numerics.series import finite_log, polynomial
-from jaxmc._numerics.stirling import BERNOULLI, odd_terms
+from jaxmc._numerics.stirling import log_poisson as log_poisson
 from jaxmc._numerics.wide import Wide
 from jaxmc._variates.inversion import exponential_quantile
-from jaxmc._variates.weighted import rescaled, valid_weights
+from jaxmc._variates.transformed_rejection import (
+    LEAST_MEAN,
+    MOST_REJECTED,
+    attempt_binomial,
+    attempt_poisson,
+)
+from jaxmc._variates.weights import rescaled, valid_weights
 
-OVERSHOOT = 1e-5  # by which rounding may take a computed probability past 0 or 1
-_LEAST_FOR_REJECTION = 10
-_REJECTED = 0.32  # the most, which is for a binomial count with the least mean
 _MOST_INVERTED = 50  # with a mean below 10, a larger count has probability below 2^-64
+# These two are choices, of how seldom a valid parameter may give a count that overflows.
+_SPARE_DEVIATIONS = 10  # of a Poisson count
+_LOG_OVERFLOW_CHANCE = -20  # of a geometric count
+
+
+@functools.cache
+def poisson_rate(dtype: np.dtype) -> Constraint:
+    """The rates whose counts fit in an integer type, with ten standard deviations to spare."""
+    # This solves rate + 10 √rate = the greatest integer, by completing the square.
+    half = _SPARE_DEVIATIONS // 2
+    most = float((math.sqrt(np.iinfo(dtype).max + half**2) - half) ** 2)
+    expected = f"between 0 and {most:.4g}, so that the counts fit in {_name_with_remedy(dtype)}"
+    return Constraint(expected, lambda rate: (rate >= 0) & (rate <= most))
+
+
+@functools.cache
+def geometric_probability(dtype: np.dtype, overshoot: float = 0) -> Constraint:
+    """The probabilities whose counts overflow an integer type at most once in e^20 draws."""
+    least = -math.expm1(_LOG_OVERFLOW_CHANCE / np.iinfo(dtype).max)
+    expected = f"between {least:.3g} and 1, so that the counts fit in {_name_with_remedy(dtype)}"
+    return Constraint(expected, lambda p: (p >= least) & (p <= 1 + overshoot))
+
+
+def _name_with_remedy(dtype: np.dtype) -> str:
+    dtype = np.dtype(dtype)
+    if dtype.itemsize < 8:
+        return f"{dtype.name} (int64, under `jax_enable_x64`, holds more)"
+    return dtype.name
 
 
 def draw_bernoulli(bits: Bits, p: Array) -> Array:
     u = bits.uniforms(p.dtype)
+    # The rarer outcome is decided in its own tail, where the uniform is fine.
     return jnp.where(p > 0.5, u.upper > 1 - p, u.lower < p)
 
 
@@ -48,177 +76,135 @@ def draw_randint(bits: Bits, low: Array, high: Array) -> Array:
     if word == np.uint32:
         fraction = Wide(*bits.words())
     else:
-        halves = (bits.words(), bits.fork("low").words())
-        fraction = Wide(*(x.astype(word) << 32 | y.astype(word) for x, y in halves))
+        fraction = Wide(high=_draw_uint64(bits), low=_draw_uint64(bits.fork("low")))
     span = lax.bitcast_convert_type(high - low, word)
-    offset = jnp.where(span == 0, fraction.high, fraction.times(span)[0])
+    is_whole_range = span == 0  # whose length has wrapped around
+    whole_part, _ = fraction.times(span)
+    offset = jnp.where(is_whole_range, fraction.high, whole_part)
     return low + lax.bitcast_convert_type(offset, low.dtype)
 
 
-@functools.cache
-def poisson_rate(dtype: Any) -> Constraint:
-    """The rates whose counts fit in an integer type, with ten standard deviations to spare."""
-    most = float((math.sqrt(np.iinfo(dtype).max + 25) - 5) ** 2)
-    expected = f"between 0 and {most:.4g}, so that the counts fit in {_remedy(dtype)}"
-    return Constraint(expected, lambda rate: (rate >= 0) & (rate <= most))
-
-
-@functools.cache
-def geometric_probability(dtype: Any, overshoot: float = 0) -> Constraint:
-    """The probabilities whose counts overflow an integer type at most once in e^20 draws."""
-    least = -math.expm1(-20 / np.iinfo(dtype).max)
-    expected = f"between {least:.3g} and 1, so that the counts fit in {_remedy(dtype)}"
-    return Constraint(expected, lambda p: (p >= least) & (p <= 1 + overshoot))
-
-
-def _remedy(dtype: Any) -> str:
-    wider = " (int64, under `jax_enable_x64`, holds more)" if np.dtype(dtype).itemsize < 8 else ""
-    return np.dtype(dtype).name + wider
+def _draw_uint64(bits: Bits) -> Array:
+    high, low = bits.words()
+    return high.astype(np.uint64) << 32 | low.astype(np.uint64)
 
 
 def draw_poisson(bits: Bits, rate: Array) -> Array:
     rate = lax.stop_gradient(rate).astype(default_float())
     fits = poisson_rate(default_int()).holds(rate)
-    large = fits & (rate >= _LEAST_FOR_REJECTION)
-    counts = _either(
-        large,
-        lambda: retry_rejected(
-            _attempt_poisson, bits, jnp.where(large, rate, np.nan), rejected=_REJECTED
-        ),
-        lambda: _invert(bits, jnp.exp(-rate), lambda k: rate * (1 / k)),
-    )
-    return jnp.where(fits, counts, -1)
+    is_large = fits & (rate >= LEAST_MEAN)
+
+    def by_rejection() -> Array:
+        large_rate = jnp.where(is_large, rate, np.nan)  # the others then need no retries
+        return retry_rejected(attempt_poisson, bits, large_rate, rejected=MOST_REJECTED)
+
+    def by_inversion() -> Array:
+        return _invert(bits, mass_at_zero=jnp.exp(-rate), mass_ratio=lambda k: rate * (1 / k))
+
+    return jnp.where(fits, _choose_method(is_large, by_rejection, by_inversion), -1)
 
 
 def draw_binomial(bits: Bits, n: Array, p: Array) -> Array:
     """The successes in `n` trials: integers if `n` is one, and otherwise floats."""
-    kind = _count_type(n)
-    n, p = lax.stop_gradient((n.astype(kind), p.astype(default_float())))
-    rare, trials = jnp.maximum(jnp.minimum(p, 1 - p), 0), n.astype(p.dtype)
-    large, odds = (trials * rare >= _LEAST_FOR_REJECTION) & (n > 0), rare / (1 - rare)
-    counts = _either(
-        large,
-        lambda: (
-            jnp.floor(trials * rare).astype(kind)
-            + retry_rejected(
-                _attempt_binomial, bits, trials, jnp.where(large, rare, np.nan), rejected=_REJECTED
-            ).astype(kind)
-        ),
-        lambda: _invert(
-            bits, jnp.exp(trials * jnp.log1p(-rare)), lambda k: (trials - (k - 1)) * odds * (1 / k)
-        ).astype(kind),
-    )
+    count_type = _count_type(n)
+    n, p = lax.stop_gradient((n.astype(count_type), p.astype(default_float())))
+    # The rarer outcome is counted. Rounding may have taken `p` a little past 0 or 1.
+    rare = jnp.maximum(jnp.minimum(p, 1 - p), 0)
+    trials = n.astype(p.dtype)
+    is_large = (trials * rare >= LEAST_MEAN) & (n > 0)
+    odds = rare / (1 - rare)
+
+    def by_rejection() -> Array:
+        whole_mean = jnp.floor(trials * rare).astype(count_type)
+        chance = jnp.where(is_large, rare, np.nan)  # the others then need no retries
+        offset = retry_rejected(attempt_binomial, bits, trials, chance, rejected=MOST_REJECTED)
+        return whole_mean + offset.astype(count_type)
+
+    def mass_ratio(k: int) -> Array:
+        return (trials - (k - 1)) * odds * (1 / k)
+
+    def by_inversion() -> Array:
+        mass_at_zero = jnp.exp(trials * jnp.log1p(-rare))
+        return _invert(bits, mass_at_zero, mass_ratio).astype(count_type)
+
+    counts = _choose_method(is_large, by_rejection, by_inversion)
     return jnp.where(p > 0.5, n - counts, counts)
 
 
-def draw_multinomial(bits: Bits, n: Array, weights: Array) -> Array:
-    """Counts on a new last axis, in the type of `draw_binomial`'s: each class splits the rest."""
-    own = jnp.moveaxis(rescaled(lax.stop_gradient(weights)), -1, 0)
-    later = jnp.concatenate([lax.cumsum(own[1:], reverse=True), jnp.zeros_like(own[:1])])
+def _count_type(n: Array) -> np.dtype:
+    if jnp.issubdtype(n.dtype, jnp.integer):
+        return default_int()
+    return default_float()
 
-    def split(left: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+
+def _choose_method(
+    use_first: Array, draw_first: Callable[[], Array], draw_second: Callable[[], Array]
+) -> Array:
+    """`where(use_first, draw_first(), draw_second())`. A shared parameter runs only one."""
+    if use_first.size == 1:
+        return lax.cond(use_first.reshape(()), draw_first, draw_second)
+    return jnp.where(use_first, draw_first(), draw_second())
+
+
+def _invert(bits: Bits, mass_at_zero: Array, mass_ratio: Callable[[int], Array]) -> Array:
+    """A count with a mean below 10, for which P(k) = P(k - 1) × `mass_ratio(k)`."""
+    u = bits.uniforms(mass_at_zero.dtype)
+    masses = [mass_at_zero]
+    for k in range(1, _MOST_INVERTED + 1):
+        masses.append(masses[-1] * mass_ratio(k))
+
+    # Each tail is summed from its own end, so that it is exact where it is small. The lower one
+    # serves only up to the median, which is at most 10.
+    lower_tails = itertools.accumulate(masses[: LEAST_MEAN + 1])
+    upper_tails = itertools.accumulate(reversed(masses[1:]))
+    from_below = _count_true(tail < u.lower for tail in lower_tails)
+    from_above = _count_true(tail > u.upper for tail in upper_tails)
+    return jnp.where(u.lower < 0.5, from_below, from_above)
+
+
+def _count_true(flags: Iterable[Array]) -> Array | int:
+    return sum(flag.astype(default_int()) for flag in flags)
+
+
+def draw_multinomial(bits: Bits, n: Array, weights: Array) -> Array:
+    """Counts on a new last axis, in the type of `draw_binomial`'s.
+
+    Each class in turn takes a binomial share of the trials that the earlier ones have left.
+    """
+    by_class = jnp.moveaxis(rescaled(lax.stop_gradient(weights)), -1, 0)
+    later_sums = lax.cumsum(by_class[1:], reverse=True)
+    later_sums = jnp.concatenate([later_sums, jnp.zeros_like(by_class[:1])])
+
+    def take_share(remaining: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         index, own, later = inputs
         # A chance near 1 would round, so the rarer side is drawn.
         chance = jnp.minimum(own, later) / jnp.where(own + later > 0, own + later, 1)
-        rarer = draw_binomial(bits.fork("class").fork(index), left, chance)
-        count, left = in_order(own < later, rarer, left - rarer)
-        return left, count
+        rarer = draw_binomial(bits.fork("class").fork(index), remaining, chance)
+        count, remaining = in_order(own < later, rarer, remaining - rarer)
+        return remaining, count
 
-    left = jnp.broadcast_to(n, bits.shape).astype(_count_type(n))
-    counts = loops.scan(split, left, (jnp.arange(own.shape[0]), own, later))[1]
+    trials = jnp.broadcast_to(n, bits.shape).astype(_count_type(n))
+    classes = jnp.arange(by_class.shape[0])
+    _, counts = loops.scan(take_share, trials, (classes, by_class, later_sums))
     return nan_if_invalid(jnp.moveaxis(counts, 0, -1), valid_weights(weights)[..., None])
-
-
-def _count_type(n: Array) -> np.dtype:
-    return default_int() if n.dtype.kind in "iu" else default_float()
 
 
 def draw_geometric(bits: Bits, p: Array) -> Array:
     """The trials up to and including the first success.
 
-    A float cannot count long waits to the unit. So the whole blocks of failures and the
-    remainder, which are independent, are drawn apart.
+    The failures are the floor of an exponential wait, but a float cannot count a long one to the
+    unit. So its whole blocks and its remainder, which are independent, are drawn apart.
     """
     rate = -jnp.log1p(-jnp.minimum(lax.stop_gradient(p), 1).astype(default_float()))
-    dtype, counts = rate.dtype, default_int()
+    integer = default_int()
+    # With this length, each of the two parts has half the digits of the mean.
     block = jnp.maximum(jnp.floor(lax.rsqrt(rate)), 1)
-    blocks = jnp.floor(exponential_quantile(bits.uniforms(dtype)) / (rate * block))
-    within = bits.fork("remainder").uniform(dtype) * jnp.expm1(-rate * block)
-    remainder = jnp.minimum(-jnp.log1p(within) / rate, block - 1).astype(counts)
-    fits = (blocks + 1) * block < float(np.iinfo(counts).max)
-    return jnp.where(fits, blocks.astype(counts) * block.astype(counts) + remainder + 1, -1)
+    blocks = jnp.floor(exponential_quantile(bits.uniforms(rate.dtype)) / (rate * block))
 
+    # The remainder is an exponential wait that is known to end within one block.
+    negated_cdf = bits.fork("remainder").uniform(rate.dtype) * jnp.expm1(-rate * block)
+    remainder = jnp.minimum(-jnp.log1p(negated_cdf) / rate, block - 1).astype(integer)
 
-def _either(first: Array, draw_first: Callable[[], Array], draw_rest: Callable[[], Array]) -> Array:
-    """`where(first, draw_first(), draw_rest())`, skipping a method that no element needs."""
-    if first.size == 1:
-        return lax.cond(first.reshape(()), draw_first, draw_rest)
-    return jnp.where(first, draw_first(), draw_rest())
-
-
-def _invert(bits: Bits, at_zero: Array, ratio: Callable[[int], Array]) -> Array:
-    """A count with P(0) = `at_zero` and P(k) = P(k - 1) ratio(k). Each tail is summed inwards."""
-    u = bits.uniforms(at_zero.dtype)
-    masses = [at_zero]
-    for k in range(1, _MOST_INVERTED + 1):
-        masses.append(masses[-1] * ratio(k))
-    counts = default_int()
-    cdf = itertools.accumulate(masses[: _LEAST_FOR_REJECTION + 1])
-    from_below = sum((total < u.lower).astype(counts) for total in cdf)
-    from_above = sum(
-        (total > u.upper).astype(counts) for total in itertools.accumulate(masses[:0:-1])
-    )
-    return jnp.where(u.lower < 0.5, from_below, from_above)
-
-
-def _propose(bits: Bits, a: Array, b: Array, shift: Array) -> tuple[Array, Array]:
-    """A whole offset from Hörmann's hat, and a uniform height under the hat there."""
-    if a.dtype == np.float32:
-        first, second = (lax.bitcast_convert_type(x | 1, np.int32) for x in bits.words())
-        u, v = first.astype(a.dtype) * 2.0**-32, abs(second).astype(a.dtype) * 2.0**-31
-    else:
-        u, v = bits.uniform(a.dtype) - 0.5, bits.fork("height").uniform(a.dtype)
-    gap = 0.5 - abs(u)
-    offset = jnp.floor((2 * a / gap + b) * u + shift)
-    return offset, v * (gap * gap) / (a + b * (gap * gap))
-
-
-def log_poisson(k: Array, mean: Array, gap: Array) -> Array:
-    """log(P(k) √(2π mean)) for the Poisson count k = mean + gap.
-
-    Stirling's series is taken about k + ½, which leaves a deviance and no other logarithm.
-    """
-    y, gap = k + 0.5, gap + 0.5
-    v = gap * (1 / (y + mean))
-    deviance = jnp.where(abs(v) < 1 / 3, gap * v + y * odd_terms(v), y * finite_log(y / mean) - gap)
-    tabulated, terms = (3, 3) if k.dtype == np.float32 else (9, 8)
-    orders, inverse = np.arange(2, 2 * terms + 1, 2), 1 / y
-    coefficients = BERNOULLI[:terms] * (2.0 ** (1 - orders) - 1) / (orders * (orders - 1))
-    remainder = inverse * polynomial(coefficients, inverse * inverse)
-    for j in range(tabulated):
-        exact = math.lgamma(j + 1) - (j + 0.5) * (math.log(j + 0.5) - 1) - math.log(2 * math.pi) / 2
-        remainder = jnp.where(k == j, exact, remainder)
-    return -deviance - remainder
-
-
-def _attempt_poisson(bits: Bits, rate: Array) -> tuple[Array, Array]:
-    base, spread = jnp.floor(rate), jnp.sqrt(rate)
-    b = 0.931 + 2.53 * spread
-    offset, height = _propose(bits, 0.02483 * b - 0.059, b, rate - base + 0.43)
-    # The published hat dips up to 0.6% below the law near a rate of 12, so it is raised.
-    height *= (1.1239 + 1.1328 / (b - 3.4)) * (math.sqrt(2 * math.pi) * (1.001 * spread + 0.03))
-    under = height < jnp.exp(log_poisson(base + offset, rate, offset - (rate - base)))
-    count = base.astype(default_int()) + offset.astype(default_int())
-    return count, (under & (offset >= -base)) | jnp.isnan(rate)
-
-
-def _attempt_binomial(bits: Bits, n: Array, p: Array) -> tuple[Array, Array]:
-    mean = n * p
-    base, spread = jnp.floor(mean), jnp.sqrt(mean * (1 - p))
-    b, fraction = 1.15 + 2.53 * spread, mean - base
-    offset, height = _propose(bits, 0.0248 * b + 0.01 * p - 0.0873, b, fraction + 0.5)
-    gap, rest = offset - fraction, n - base
-    log_mass = log_poisson(base + offset, mean, gap) + log_poisson(rest - offset, n - mean, -gap)
-    # Hörmann scales the hat by the mode's mass. It has room enough to use the normal law's.
-    under = height * ((2.83 + 5.1 / b) * spread) < jnp.exp(log_mass)
-    return offset, (under & (offset >= -base) & (offset <= rest)) | jnp.isnan(p)
+    fits = (blocks + 1) * block < float(np.iinfo(integer).max)
+    failures = blocks.astype(integer) * block.astype(integer) + remainder
+    return jnp.where(fits, failures + 1, -1)

@@ -1,11 +1,14 @@
 """Square roots of covariance matrices, singular ones included.
 
-Each matrix is first scaled to a correlation matrix, so that the tolerances do not depend on
-the units of its variables.
+The Cholesky factor serves where it is sound, and scaled eigenvectors elsewhere. A covariance that
+was itself computed is seldom exactly symmetric or semidefinite, so both are judged with a
+tolerance. For that, each matrix is first scaled to a correlation matrix, so that the tolerances do
+not depend on the units of its variables.
 """
 
 import contextlib
 import functools
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +19,15 @@ from jax import Array, lax
 from jaxmc._core.checks import FINITE, concrete, nan_if_invalid
 from jaxmc._core.types import known_size
 
+# The factors of the tolerances are choices, and the tests pass a posterior covariance of 60
+# variables in float32 with them. Here n is the number of variables, and ε the machine epsilon.
+_EIGENVALUE_SLACK = 16  # times √n ε times the largest eigenvalue, by which one may be negative
+_ASYMMETRY_SLACK = 8  # times n √ε: a difference of larger matrices may lose half its digits
+_MOST_ASYMMETRY = 0.25  # for any n
+_ZERO_EIGENVALUE = 4  # times ε times the largest eigenvalue, up to which one counts as 0
+_EAGER_STRICTNESS = 2  # so that whatever passes `check_covariance` also passes in `factorize`
+
+# An accelerator would otherwise multiply in fewer bits.
 _matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
@@ -27,38 +39,84 @@ class Factor(NamedTuple):
     singular: Array
 
 
-def _order(cov: Any) -> int:
-    return known_size(cov.shape[-1:]) or 1
+def correlate(matrix: Array, z: Array) -> Array:
+    """`matrix @ z` for each vector along the last axis of `z`."""
+    return jnp.einsum("...ij,...j->...i", matrix, z, precision=lax.Precision.HIGHEST)
 
 
-def _tolerance(cov: Any) -> float:
-    """The negative eigenvalue, beside the largest, that the rounding of each entry explains."""
-    return 16 * _order(cov) ** 0.5 * float(np.finfo(cov.dtype).eps)
+@functools.partial(jax.jit, static_argnames="method")
+def factorize(cov: Array, method: str = "cholesky") -> Factor:
+    """The Cholesky factor, or scaled eigenvectors for "eigh", "svd" and singular matrices.
 
-
-def _most_asymmetry(cov: Any) -> float:
-    """A posterior covariance is a difference of larger matrices, and may lose half its digits."""
-    return min(8 * _order(cov) * float(np.finfo(cov.dtype).eps) ** 0.5, 0.25)
-
-
-def _verdict(values: Any, asymmetry: Any, cov: Any, strictness: int = 1) -> tuple[Any, Any]:
-    """Whether a correlation matrix with these eigenvalues is symmetric, and is semidefinite.
-
-    Its asymmetry shows the size of its errors, which can move an eigenvalue as far.
+    The factor is NaN where `cov` is not valid, and its derivative is NaN where it is singular.
     """
-    slack = _tolerance(cov) * values[..., -1] + (asymmetry**2).sum((-2, -1)) ** 0.5
-    symmetric = strictness * asymmetry.max((-2, -1)) <= _most_asymmetry(cov)
-    return symmetric, strictness * values[..., 0] >= -slack
+    return _factorize(cov, method)
 
 
-def _standardized(cov: Any, xp: Any) -> tuple[Any, Any, Any]:
-    """The standard deviations, the correlation matrix, and the asymmetry that was removed."""
-    variance = xp.diagonal(cov, axis1=-2, axis2=-1)
-    largest = abs(variance).max(-1, keepdims=True)
-    scale = xp.sqrt(xp.where(variance > 0, variance, xp.where(largest > 0, largest, 1)))
-    scaled = cov / scale[..., None] / scale[..., None, :]
-    deviation = xp.where(variance > 0, scale, 0)
-    return deviation, (scaled + scaled.mT) / 2, abs(scaled - scaled.mT)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _factorize(cov: Array, method: str) -> Factor:
+    if method == "cholesky":
+        return _by_cholesky(cov)
+    return _by_eigenvectors(cov)
+
+
+@_factorize.defjvp
+def _factorize_jvp(
+    method: str, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Factor, Factor]:
+    """Cholesky's rule, dL = L Φ(L⁻¹ dC L⁻ᵀ), where Φ keeps the lower half of a matrix.
+
+    It moves any invertible factor to a factor of the moved matrix. So expectations get the right
+    derivative where eigenvectors have none, as at the identity.
+    """
+    (cov,) = primals
+    (cov_tangent,) = tangents
+    factor = _factorize(cov, method)
+    inverse = jnp.linalg.inv(nan_if_invalid(factor.matrix, ~factor.singular[..., None, None]))
+    whitened = _matmul(_matmul(inverse, (cov_tangent + cov_tangent.mT) / 2), inverse.mT)
+
+    n = cov.shape[-1]
+    lower_half = (np.tri(n) - np.eye(n) / 2).astype(factor.matrix.dtype)
+    matrix_tangent = _matmul(factor.matrix, whitened * lower_half)
+    no_tangent: Any = np.zeros(factor.valid.shape, jax.dtypes.float0)
+    return factor, Factor(matrix=matrix_tangent, valid=no_tangent, singular=no_tangent)
+
+
+def _by_cholesky(cov: Array) -> Factor:
+    # Scaling does not change Cholesky's rounding errors, so the usual case goes without it.
+    lower = jnp.linalg.cholesky(cov / 2 + cov.mT / 2, symmetrize_input=False)
+    variance = jnp.diagonal(cov, axis1=-2, axis2=-1)
+    pivots = jnp.diagonal(lower, axis1=-2, axis2=-1)
+    deviation = jnp.sqrt(variance)
+
+    slack = _asymmetry_tolerance(cov) * deviation[..., None] * deviation[..., None, :]
+    is_symmetric = (abs(cov - cov.mT) <= slack).all((-2, -1))
+    # A squared pivot is the variance that the earlier variables leave unexplained.
+    least_pivot = (2 * _ZERO_EIGENVALUE * _epsilon(cov)) ** 0.5
+    is_definite = is_symmetric & (pivots > least_pivot * deviation).all(-1)
+
+    def as_found() -> tuple[Array, Array]:
+        return lower, is_definite
+
+    def with_fallback() -> tuple[Array, Array]:
+        fallback = _by_eigenvectors(cov)
+        matrix = jnp.where(is_definite[..., None, None], lower, fallback.matrix)
+        return matrix, fallback.valid | is_definite
+
+    matrix, valid = lax.cond(is_definite.all(), as_found, with_fallback)
+    return Factor(matrix=matrix, valid=valid, singular=~is_definite)
+
+
+def _by_eigenvectors(cov: Array) -> Factor:
+    scaled = _to_correlation(cov, jnp)
+    eigenvalues, eigenvectors = jnp.linalg.eigh(scaled.correlation, symmetrize_input=False)
+    is_positive = eigenvalues > _ZERO_EIGENVALUE * _epsilon(cov) * eigenvalues[..., -1:]
+    root = eigenvectors * jnp.sqrt(jnp.where(is_positive, eigenvalues, 0))[..., None, :]
+
+    is_symmetric, is_semidefinite = _within_tolerances(cov, eigenvalues, scaled.asymmetry)
+    valid = is_symmetric & is_semidefinite
+    matrix = nan_if_invalid(scaled.deviation[..., None] * root, valid[..., None, None])
+    return Factor(matrix=matrix, valid=valid, singular=~is_positive.all(-1))
 
 
 def check_covariance(name: str, cov: Any) -> None:
@@ -75,83 +133,67 @@ def check_covariance(name: str, cov: Any) -> None:
         with contextlib.suppress(np.linalg.LinAlgError):
             np.linalg.cholesky(known)  # the usual case, and far cheaper than eigenvalues
             return
+
     FINITE.check(name, known)
-    _, correlation, asymmetry = _standardized(known.astype(np.float64), np)
-    values = np.linalg.eigvalsh(correlation)
-    # Twice as strict, so that whatever passes here passes in `factorize`.
-    symmetric, semidefinite = _verdict(values, asymmetry, known, strictness=2)
-    if not symmetric.all():
+    scaled = _to_correlation(known.astype(np.float64), np)
+    eigenvalues = np.linalg.eigvalsh(scaled.correlation)
+    is_symmetric, is_semidefinite = _within_tolerances(
+        known, eigenvalues, scaled.asymmetry, strictness=_EAGER_STRICTNESS
+    )
+    if not is_symmetric.all():
         raise ValueError(
             f"`{name}` must be symmetric; got {known}. If the difference is rounding, pass "
             f"`({name} + {name}.mT) / 2`."
         )
-    if not semidefinite.all():
+    if not is_semidefinite.all():
         raise ValueError(
             f"`{name}` must be positive semidefinite; got {known}, whose correlation matrix has "
-            f"the eigenvalue {values.min():.3g}. If that is rounding, add a little to the diagonal."
+            f"the eigenvalue {eigenvalues.min():.3g}. If that is rounding, add a little to the "
+            "diagonal."
         )
 
 
-@functools.partial(jax.jit, static_argnames="method")
-def factorize(cov: Array, method: str = "cholesky") -> Factor:
-    """The Cholesky factor, or scaled eigenvectors for "eigh", "svd" and singular matrices.
+class _ScaledCovariance(NamedTuple):
+    """It holds arrays of NumPy or of JAX."""
 
-    The factor is NaN where `cov` is not valid, and its derivative is NaN where it is singular.
-    """
-    return Factor(*_factorize(cov, method == "cholesky"))
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _factorize(cov: Array, triangular: bool) -> tuple[Array, Array, Array]:
-    rounding = 4 * float(np.finfo(cov.dtype).eps)
-
-    def by_eigenvectors() -> tuple[Array, Array, Array]:
-        deviation, correlation, asymmetry = _standardized(cov, jnp)
-        values, vectors = jnp.linalg.eigh(correlation, symmetrize_input=False)
-        kept = values > rounding * values[..., -1:]
-        root = vectors * jnp.sqrt(jnp.where(kept, values, 0))[..., None, :]
-        valid = jnp.logical_and(*_verdict(values, asymmetry, cov))
-        return (
-            nan_if_invalid(deviation[..., None] * root, valid[..., None, None]),
-            valid,
-            ~kept.all(-1),
-        )
-
-    if not triangular:
-        return by_eigenvectors()
-    # Scaling does not change Cholesky's rounding errors, so the usual case goes without it.
-    lower = jnp.linalg.cholesky(cov / 2 + cov.mT / 2, symmetrize_input=False)
-    deviation, pivots = (jnp.diagonal(x, axis1=-2, axis2=-1) for x in (cov, lower))
-    deviation = jnp.sqrt(deviation)
-    slack = _most_asymmetry(cov) * deviation[..., None] * deviation[..., None, :]
-    symmetric = (abs(cov - cov.mT) <= slack).all((-2, -1))
-    definite = symmetric & (pivots > (2 * rounding) ** 0.5 * deviation).all(-1)
-
-    def repaired() -> tuple[Array, Array]:
-        root, valid, _ = by_eigenvectors()
-        return jnp.where(definite[..., None, None], lower, root), valid | definite
-
-    return *lax.cond(definite.all(), lambda: (lower, definite), repaired), ~definite
+    deviation: Any
+    correlation: Any  # made symmetric
+    asymmetry: Any  # the size of the difference between each entry and its mirror image
 
 
-@_factorize.defjvp
-def _factorize_jvp(triangular: bool, primals: tuple[Array], tangents: tuple[Array]) -> Any:
-    """Cholesky's rule. It moves any invertible factor to a factor of the moved matrix.
-
-    So expectations get the right derivative where eigenvectors have none, as at the identity.
-    """
-    matrix, valid, singular = _factorize(primals[0], triangular)
-    inverse = jnp.linalg.inv(nan_if_invalid(matrix, ~singular[..., None, None]))
-    change = _matmul(_matmul(inverse, (tangents[0] + tangents[0].mT) / 2), inverse.mT)
-    half = np.tri(matrix.shape[-1], dtype=matrix.dtype) - np.eye(matrix.shape[-1], dtype=bool) / 2
-    flag = np.zeros(valid.shape, jax.dtypes.float0)
-    return (matrix, valid, singular), (
-        _matmul(matrix, change * half.astype(matrix.dtype)),
-        flag,
-        flag,
+def _to_correlation(cov: Any, xp: ModuleType) -> _ScaledCovariance:
+    variance = xp.diagonal(cov, axis1=-2, axis2=-1)
+    # A variable with no variance is measured in the units of the widest one.
+    largest = abs(variance).max(-1, keepdims=True)
+    scale = xp.sqrt(xp.where(variance > 0, variance, xp.where(largest > 0, largest, 1)))
+    scaled = cov / scale[..., None] / scale[..., None, :]
+    return _ScaledCovariance(
+        deviation=xp.where(variance > 0, scale, 0),
+        correlation=(scaled + scaled.mT) / 2,
+        asymmetry=abs(scaled - scaled.mT),
     )
 
 
-def correlate(matrix: Array, z: Array) -> Array:
-    """`matrix @ z` for each vector along the last axis of `z`."""
-    return jnp.einsum("...ij,...j->...i", matrix, z, precision=lax.Precision.HIGHEST)
+def _within_tolerances(
+    cov: Any, eigenvalues: Any, asymmetry: Any, strictness: int = 1
+) -> tuple[Any, Any]:
+    """Whether `cov` is symmetric, and is semidefinite, by these facts of its correlation matrix."""
+    by_rounding = _EIGENVALUE_SLACK * _variables(cov) ** 0.5 * _epsilon(cov) * eigenvalues[..., -1]
+    # The asymmetry shows the size of the matrix's errors, which can move an eigenvalue as far.
+    slack = by_rounding + (asymmetry**2).sum((-2, -1)) ** 0.5
+    is_symmetric = strictness * asymmetry.max((-2, -1)) <= _asymmetry_tolerance(cov)
+    is_semidefinite = strictness * eigenvalues[..., 0] >= -slack
+    return is_symmetric, is_semidefinite
+
+
+def _asymmetry_tolerance(cov: Any) -> float:
+    return min(_ASYMMETRY_SLACK * _variables(cov) * _epsilon(cov) ** 0.5, _MOST_ASYMMETRY)
+
+
+def _variables(cov: Any) -> int:
+    """How many there are. A number that `jax.export` leaves open counts as 1."""
+    return max(known_size(cov.shape[-1:]), 1)
+
+
+def _epsilon(cov: Any) -> float:
+    return float(np.finfo(cov.dtype).eps)

@@ -1,211 +1,164 @@
-"""Normal draws by the Box-Muller transform, one or two from the 64 bits of a call of the cipher.
+"""Normal draws, one or two from the 64 bits of a call of the cipher.
 
-Where those are too few to share out, the word w names the point (w, aw, ...) mod 1 of a lattice
+From a uniform u and a uniform angle θ, the radius √(-2 log u) times sin θ and times cos θ are two
+independent normals. Box and Muller, "A note on the generation of random normal deviates" (1958).
+Here an angle is held in (-1, 1), as a share of a quarter turn. Its sine takes every value with the
+right chance, and a spare bit gives the cosine its sign.
+
+Where the bits are too few to share out, the word w names the point (w, aw, ...) mod 1 of a lattice
 that fills the unit cube evenly, so that each coordinate has the full resolution. Sloan and Joe,
 "Lattice methods for multiple integration" (1994).
-
-A standard normal confined to an interval, however narrow or remote, is drawn by inversion.
 """
 
-import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from jaxmc._backend import fusion
-from jaxmc._backend.hardware import hardware
-from jaxmc._core.bits import Bits, Uniforms, unit_interval
-from jaxmc._core.types import Shape, known_size
-from jaxmc._numerics import normal
+from jaxmc._backend import fusion, pairs
+from jaxmc._core.bits import Bits, unit_interval
+from jaxmc._core.types import Shape
+from jaxmc._numerics.limits import confined as confined
 from jaxmc._numerics.series import finite_log, quarter_sine
-from jaxmc._variates.inversion import log_lower
+from jaxmc._variates.inversion import draw_exponential
 
 # Odd numbers next to 2^64 / φ and 2^32 / φ, for the golden ratio φ, whose lattice is the most even.
-_GOLDEN_64, _GOLDEN_32 = np.uint64(0x9E3779B97F4A7C15), np.uint32(0x9E3779B9)
+_GOLDEN_64 = np.uint64(0x9E3779B97F4A7C15)
+_GOLDEN_32 = np.uint32(0x9E3779B9)
+_SILVER_32 = np.uint32(0x6A09E667)  # 2^32 (√2 - 1), which shifts each layer of that lattice
 
-_REMOTE = 8  # nearer than this, the mass beyond any draw is a normal float32
-_FEW = 2  # pairs, which are made one by one so that a `vmap` is vectorised across its batch
-# Beyond these, fresh memory for the pairs can cost more than they save.
-_MOST_STORED = {"float32": 2**21, "float64": 2**23}
-
-
-def draw_normal(bits: Bits, dtype: Any) -> Array:
-    """A standard normal at each address: a Rayleigh radius times the sine of an angle."""
-    return _normal(*bits.words(), dtype)
+# In float32, the radius takes the high word and these bits of the low one, so that it reaches 7.5.
+_RADIUS_BITS = np.uint32(0xFF)
+_COSINE_SIGN_BIT = 0x100  # the least of the other 24, which are the angle's
 
 
-def draw_normals_and_uniform(bits: Bits, count: int, dtype: Any) -> tuple[Sequence[Array], Array]:
-    """One or two normals for a proposal, and an independent uniform for its accept test."""
+def draw_normal(bits: Bits, dtype: DTypeLike) -> Array:
+    """A standard normal at each address."""
     high, low = bits.words()
-    normals = [_normal(high, low, dtype)] if count == 1 else draw_normal_pair(bits, dtype)
-    if dtype == np.float64:
-        return normals, bits.fork("uniform").uniform(dtype)
-    word = low * _GOLDEN_32 + high * np.uint32(0x6A09E667)  # √2 - 1, to shift each layer
-    return normals, ((word >> 1) | 1).astype(np.int32).astype(dtype) * 2.0**-31
+    return _normal_from_words(high, low, dtype)
 
 
-def draw_normal_pair(bits: Bits, dtype: Any) -> tuple[Array, Array]:
+def _normal_from_words(high: Array, low: Array, dtype: DTypeLike) -> Array:
+    if dtype == np.float32:
+        u = _uniform_from_40_bits(high, low)
+        angle = _float32_angle(lax.bitcast_convert_type(low, np.int32), digits=24)
+    else:
+        u = unit_interval(high, low, dtype)
+        angle = _float64_angle(_join(high, low) * _GOLDEN_64)
+    return _radius(u) * quarter_sine(angle)
+
+
+def draw_normal_pair(bits: Bits, dtype: DTypeLike) -> tuple[Array, Array]:
     """Both normals of the transform at each address. In float32 they share one cipher call."""
     high, low = bits.words()
     if dtype == np.float32:
-        u, word = _radial_uniform(high, low), lax.bitcast_convert_type(low, np.int32)
-        angle, flip = ((word >> 8) | 1).astype(dtype) * 2.0**-23, word & 0x100 != 0
+        u = _uniform_from_40_bits(high, low)
+        signed = lax.bitcast_convert_type(low, np.int32)
+        angle = _float32_angle(signed, digits=23)
+        cosine_is_negative = signed & _COSINE_SIGN_BIT != 0
     else:
-        u, (high, low) = unit_interval(high, low, dtype), bits.fork("angle").words()
-        angle, flip = _angle(high.astype(np.uint64) << 32 | low.astype(np.uint64)), low & 1 != 0
-    radius = jnp.sqrt(-2 * finite_log(u))
+        u = unit_interval(high, low, dtype)
+        angle_high, angle_low = bits.fork("angle").words()
+        angle = _float64_angle(_join(angle_high, angle_low))
+        cosine_is_negative = angle_low & 1 != 0
+    radius = _radius(u)
     cosine = quarter_sine(1 - abs(angle))
-    return radius * quarter_sine(angle), radius * jnp.where(flip, -cosine, cosine)
+    return radius * quarter_sine(angle), radius * jnp.where(cosine_is_negative, -cosine, cosine)
 
 
-def draw_normals(bits: Bits, shape: Shape, dtype: Any) -> Array:
-    """An array of normals at each address, on new trailing axes. Its elements come in pairs."""
-    size, draws = math.prod(shape), known_size(bits.shape)
-    if size == 1:
-        return draw_normal(bits.elements(shape), dtype)
-    # A kernel is vectorised along its last axis, so the draws go there, unless the transposition
-    # would then be far larger than the cache.
-    cached = known_size(shape) < 64 or draws * known_size(shape) <= 2**22
-    leading = hardware().uses_simd_loops and draws >= 8 and cached
-
-    def addresses(offsets: Array) -> Bits:
-        wide = bits.elements((1,)) if offsets.ndim and not leading else bits
-        if offsets.ndim and leading:
-            offsets = offsets.reshape(-1, *[1] * len(bits.shape))
-        return wide._replace(element=wide.element * jnp.asarray(size, np.uint32) + offsets)
-
-    return _in_pairs(addresses, size, dtype, 0 if leading else -1).reshape(bits.shape + shape)
+def _radius(u: Array) -> Array:
+    return jnp.sqrt(-2 * finite_log(u))
 
 
-def draw_first_normals(bits: Bits, shape: Shape, dtype: Any) -> Array:
-    """`draw_paired_normal(bits.first(shape))`, with one transform for each pair."""
-    if (
-        not 1
-        < known_size(shape)
-        <= (_MOST_STORED[np.dtype(dtype).name] if hardware().uses_simd_loops else 2**32 - 2)
-    ):
-        return fusion.materialize(lambda: draw_paired_normal(bits.first(shape), dtype))
-    return _in_pairs(bits.at, math.prod(shape), dtype, 0).reshape(shape)
-
-
-def draw_paired_normal(bits: Bits, dtype: Any) -> Array:
-    """A normal at each address. Draws 2i and 2i + 1 are the two of one transform."""
-    pair = draw_normal_pair(bits._replace(draw=bits.draw & ~np.uint32(1)), dtype)
-    return jnp.where(bits.draw & 1 == 0, *pair)
-
-
-def _in_pairs(addresses: Callable[[Array], Bits], size: int, dtype: Any, axis: int) -> Array:
-    """`size` normals on a last axis, from the addresses of the even offsets along `axis`."""
-
-    def pair(offsets: Callable[[], Array]) -> Sequence[Array]:
-        return fusion.materialize_pair(lambda: draw_normal_pair(addresses(offsets()), dtype))
-
-    count = (size + 1) // 2
-    if 0 < known_size((count,)) <= _FEW:
-        normals = [z for i in range(count) for z in pair(functools.partial(jnp.uint32, 2 * i))]
-        return jnp.stack(normals[:size], -1)
-    pairs = [jnp.moveaxis(z, axis, -1) for z in pair(lambda: 2 * lax.iota(np.uint32, count))]
-    both = (
-        _packed(*pairs)
-        if hardware().kernel_per_output and dtype == np.float32
-        else jnp.stack(pairs, -1)
-    )
-    return lax.collapse(both, both.ndim - 2)[..., :size]
-
-
-def _packed(first: Array, second: Array) -> Array:
-    """The two on a new last axis. As one 64-bit word, a GPU writes both from a single kernel."""
-    words = [lax.bitcast_convert_type(z, np.uint32) for z in (first, second)]
-    width = jnp.full_like(words[0], 32)  # a 64-bit constant would be narrowed when it is read back
-    with jax.enable_x64():
-        low, high, width = (lax.convert_element_type(x, np.uint64) for x in (*words, width))
-        return lax.bitcast_convert_type(low | high << width, np.float32)
-
-
-def _radial_uniform(high: Array, low: Array) -> Array:
-    """A float32 from 40 bits, so that the radius reaches 7.5. The angle has the other 24."""
-    fine = (low & np.uint32(0xFF)).astype(np.int32).astype(np.float32)
+def _uniform_from_40_bits(high: Array, low: Array) -> Array:
+    """The float32 in the middle of a cell of width 2^-40, kept below 1."""
+    fine = (low & _RADIUS_BITS).astype(np.int32).astype(np.float32)
     u = high.astype(np.float32) * 2.0**-32 + (fine * 2.0**-40 + 2.0**-41)
     return jnp.minimum(u, 1 - np.finfo(np.float32).epsneg)
 
 
-def _angle(word: Array) -> Array:
-    """A float64 in (-1, 1) from the top 52 bits."""
+def _float32_angle(signed_word: Array, digits: int) -> Array:
+    """An odd multiple of 2^-digits in (-1, 1). Being odd, the angles are symmetric about 0."""
+    odd = (signed_word >> (31 - digits)) | 1
+    return odd.astype(np.float32) * 2.0**-digits
+
+
+def _float64_angle(word: Array) -> Array:
+    """An odd multiple of 2^-52 in (-1, 1), from the top 52 bits of a 64-bit word."""
+    # They become the mantissa of a float that has the exponent of 2.
     between_2_and_4 = lax.bitcast_convert_type(word >> 12 | np.uint64(2**62), np.float64)
     return (between_2_and_4 - 3) + 2.0**-52
 
 
-def _normal(high: Array, low: Array, dtype: Any) -> Array:
-    if dtype == np.float32:
-        u = _radial_uniform(high, low)
-        angle = ((lax.bitcast_convert_type(low, np.int32) >> 7) | 1).astype(dtype) * 2.0**-24
+def _join(high: Array, low: Array) -> Array:
+    return high.astype(np.uint64) << 32 | low.astype(np.uint64)
+
+
+def draw_normals_and_uniform(
+    bits: Bits, count: int, dtype: DTypeLike
+) -> tuple[Sequence[Array], Array]:
+    """One or two normals for a proposal, and an independent uniform for its accept test."""
+    high, low = bits.words()
+    normals: Sequence[Array]
+    if count == 1:
+        normals = [_normal_from_words(high, low, dtype)]
     else:
-        u = unit_interval(high, low, dtype)
-        angle = _angle((high.astype(np.uint64) << 32 | low.astype(np.uint64)) * _GOLDEN_64)
-    return jnp.sqrt(-2 * finite_log(u)) * quarter_sine(angle)
+        normals = draw_normal_pair(bits, dtype)
+    if dtype == np.float64:
+        return normals, bits.fork("uniform").uniform(dtype)
+
+    # In float32, one more coordinate of the lattice saves a second call of the cipher.
+    word = low * _GOLDEN_32 + high * _SILVER_32
+    odd = ((word >> 1) | 1).astype(np.int32)  # so that the uniform is never 0
+    return normals, odd.astype(dtype) * 2.0**-31
 
 
-def draw_truncated_normal(bits: Bits, low: Array, high: Array) -> Array:
-    """A draw in [low, high], differentiable in both limits. Either may be infinite."""
-    remote = (low > _REMOTE) | (high < -_REMOTE)
-    z = _central(bits.uniforms(low.dtype), jnp.where(remote, 0, low), jnp.where(remote, 1, high))
-
-    def with_remote() -> Array:  # it reads the bits again, so that they need not be stored
-        return jnp.where(remote, _remote(bits.uniforms(low.dtype), low, high), z)
-
-    return confined(lax.cond(remote.any(), with_remote, lambda: z), low, high)
+def draw_paired_normal(bits: Bits, dtype: DTypeLike) -> Array:
+    """A normal at each address. Draws 2i and 2i + 1 are the two of one transform."""
+    even_draws = bits._replace(draw=bits.draw & ~np.uint32(1))
+    first, second = draw_normal_pair(even_draws, dtype)
+    return jnp.where(bits.draw & 1 == 0, first, second)
 
 
-def confined(x: Array, low: Array, high: Array) -> Array:
-    """`x`, moved back within limits that only rounding took it past, with its own derivative."""
-    change = jnp.where(jnp.isinf(x), 0, x - lax.stop_gradient(x))
-    return lax.stop_gradient(jnp.maximum(jnp.minimum(x, high), low)) + change
+def draw_first_normals(bits: Bits, shape: Shape, dtype: DTypeLike) -> Array:
+    """`draw_paired_normal(bits.first(shape))`, with one transform for each pair."""
+    if not pairs.worth_pairing(shape, dtype):
+        return fusion.materialize(lambda: draw_paired_normal(bits.first(shape), dtype))
+
+    def pair_at(draws: Array) -> tuple[Array, Array]:
+        return draw_normal_pair(bits.at(draws), dtype)
+
+    return pairs.fill_in_pairs(pair_at, math.prod(shape), axis=0).reshape(shape)
 
 
-def next_float(x: Array, direction: int) -> Array:
-    """The float above `x` for a `direction` of 1, or below for -1. Some types have no infinity."""
-    return jnp.nextafter(
-        lax.stop_gradient(x), np.array(direction * float(jnp.finfo(x.dtype).max), x.dtype)
-    )
+def draw_normals(bits: Bits, shape: Shape, dtype: DTypeLike) -> Array:
+    """An array of normals at each address, on new trailing axes. Its elements come in pairs."""
+    size = math.prod(shape)
+    if size == 1:
+        return draw_normal(bits.elements(shape), dtype)
+    axis = 0 if pairs.elements_should_lead(bits.shape, shape) else -1
+
+    def pair_at(offsets: Array) -> tuple[Array, Array]:
+        return draw_normal_pair(_elements_at(bits, size, offsets, axis), dtype)
+
+    return pairs.fill_in_pairs(pair_at, size, axis).reshape(bits.shape + shape)
 
 
-def _central(u: Uniforms, low: Array, high: Array) -> Array:
-    """Each tail of the quantile is a weighted mean of that tail at the limits."""
-
-    def tails(limit: Array) -> tuple[Array, Array, Array]:
-        below = limit < 0
-        tail = normal.cdf(jnp.where(below, limit, -limit))
-        difference = lax.erf(lax.stop_gradient(limit) * math.sqrt(0.5))
-        return jnp.where(below, tail, 1 - tail), jnp.where(below, 1 - tail, tail), difference
-
-    pairs = zip(tails(low), tails(high), strict=True)
-    return normal.quantile(*(u.upper * at_low + u.lower * at_high for at_low, at_high in pairs))
+def _elements_at(bits: Bits, size: int, offsets: Array, axis: int) -> Bits:
+    """Some of `bits.elements((size,))`. A vector of offsets goes on a new first or last `axis`."""
+    if offsets.ndim == 1 and axis == 0:
+        offsets = offsets.reshape(-1, *[1] * len(bits.shape))
+    elif offsets.ndim == 1:
+        bits = bits.elements((1,))
+    return bits._replace(element=bits.element * jnp.asarray(size, np.uint32) + offsets)
 
 
-def _remote(u: Uniforms, low: Array, high: Array) -> Array:
-    """Newton's method for the distance from the nearer limit, on the log of the tail."""
-    flip = high < 0
-    near, far = jnp.where(flip, -high, low), jnp.where(flip, -low, high)
-    inner, outer = jnp.where(flip, u.upper, u.lower), jnp.where(flip, u.lower, u.upper)
-    near = jnp.where(near > _REMOTE, near, _REMOTE)
-    mills = normal.mills_ratio(near)
-
-    def drop(distance: Array) -> tuple[Array, Array]:
-        """How far the log of the tail falls over a distance, and the inverse of its slope."""
-        ratio = normal.mills_ratio(near + distance)
-        return distance * (near + distance / 2) - jnp.log(ratio / mills), ratio
-
-    bounded = (far > near) & ((far - near) * near < 1000)
-    depth = jnp.where(bounded, drop(jnp.where(bounded, far - near, 0))[0], np.inf)
-    share = Uniforms(outer + inner * jnp.exp(-depth), -inner * jnp.expm1(-depth))
-    target = -log_lower(share)
-    distance = 2 * target * mills / (1 + jnp.sqrt(1 + 2 * target * mills * mills))
-    for _ in range(2 if near.dtype == np.float32 else 3):
-        fallen, ratio = drop(distance)
-        distance += (target - fallen) * ratio
-    return jnp.where(flip, -1, 1) * (near + jnp.where(target == np.inf, np.inf, distance))
+def draw_signed_maxwell(bits: Bits, dtype: DTypeLike) -> Array:
+    """The length of a standard normal vector in three dimensions, with a random sign."""
+    z = draw_normal(bits, dtype)
+    # The squares of the other two coordinates sum to twice an exponential.
+    length = jnp.sqrt(z * z + 2 * draw_exponential(bits.fork("plane"), dtype))
+    return jnp.copysign(length, z)

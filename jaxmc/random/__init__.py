@@ -43,14 +43,12 @@ from jaxmc.random._inverted_samplers import (
 from jaxmc.random._keys import fold_in, split
 from jaxmc.random._normal_samplers import (
     box_muller,
-    double_sided_maxwell,
     lognormal,
-    maxwell,
     multivariate_normal,
     normal,
     truncated_normal,
-    wald,
 )
+from jaxmc.random._squared_normal_samplers import double_sided_maxwell, maxwell, wald
 
 __all__ = [
     "ball",

@@ -1,262 +1,127 @@
-"""What every public sampler does around its draw: check, compile, shard and poison."""
+"""What every public sampler does around its draw.
+
+A sampler checks its arguments, and hands them to `sample` with a `Draw`. That compiles the draw
+once for each shape and type, lays the result out across devices, and puts NaN or -1 where a traced
+parameter is invalid.
+"""
 
 import functools
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding
+from jax.typing import DTypeLike
 
 from jaxmc._backend import fusion
 from jaxmc._backend.hardware import on_platform_of
+from jaxmc._backend.sharded_draws import draw_sharded, inherited_sharding
 from jaxmc._backend.sharding import auto_sharded
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import (
-    Constraint,
-    as_key,
-    as_shape,
-    broadcast_shapes,
-    concrete,
-    nan_if_invalid,
-    require,
-)
+from jaxmc._core.checks import Constraint, as_key, nan_if_invalid
 from jaxmc._core.settings import allow_transfers_and_infs, standard_promotion
-from jaxmc._core.types import Numbers, Shape, ShapeLike
+from jaxmc._core.types import Shape, ShapeLike
 from jaxmc._tracing.scores import mark_score
+from jaxmc.random._arguments import Parameter, Sharding, as_sharding, draws_shape
 
 Draw = Callable[..., Array]
-"""`draw(bits, dtype, *parameters)`. Its output is converted to `dtype` afterwards."""
+"""`draw(bits, dtype, *parameters)`. Its output is converted to `dtype` afterwards.
 
+A new function would be compiled anew, so whatever makes a `Draw` is cached.
+"""
 
-MODES = (None, "low", "high", "highest")
-"""`jax.random`'s choices of range. These samplers have the widest, whichever is asked for."""
-
-ALGORITHMS = ("exact", "approximate")
-"""`jax.random`'s choices of algorithm. These samplers are exact, whichever is asked for."""
-
-Sharding: TypeAlias = NamedSharding | PartitionSpec | None
+Score = Callable[..., Array]
+"""`score(draws, *parameters)`: the log probability of discrete draws."""
 
 
 @functools.cache
-def untyped(draw: Callable[..., Array]) -> Draw:
-    """The `Draw` for a function that takes its type from its parameters."""
-    return lambda bits, dtype, *parameters: draw(bits, *parameters)
+def ignoring_dtype(draw: Callable[..., Array]) -> Draw:
+    """The `Draw` for `draw(bits, *parameters)`, which takes its type from its parameters."""
+
+    def wrapper(bits: Bits, dtype: np.dtype, *parameters: Array) -> Array:
+        return draw(bits, *parameters)
+
+    return wrapper
 
 
-class Parameter(NamedTuple):
-    """An argument of a sampler. Its last `rank` axes belong to one draw, and do not broadcast."""
+class _SamplerCall(NamedTuple):
+    """All that a compiled sampler depends on, besides the types of its parameters."""
 
-    name: str
-    value: Any
-    constraint: Constraint | None = None
-    rank: int = 0
-
-
-def real(name: str, value: Numbers, constraint: Constraint, dtype: Any, rank: int = 0) -> Parameter:
-    """A checked real parameter, in the float type in which draws of `dtype` are computed."""
-    if type(value) in (int, float):  # the usual eager call, without the cost of an array
-        number: Any = value
-        if abs(number) < 1e38 and constraint.holds(scalar := working(dtype)(number)):
-            return Parameter(name, scalar, constraint, rank)
-    if isinstance(value, Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        raise TypeError(f"`{name}` must be a number; got a random key, which comes first.")
-    array = constraint.checked(name, value, working(dtype))
-    return Parameter(name, array, constraint, rank)
-
-
-def check_order(low: Parameter, high: Parameter, *, strict: bool) -> None:
-    """Raise if the limits are known to be the wrong way round."""
-    if all(isinstance(x.value, np.generic) for x in (low, high)) and low.value < high.value:
-        return
-    draws_shape(None, low, high)
-    least, most = concrete(low.value), concrete(high.value)
-    if least is None or most is None:
-        return
-    ordered = least < most if strict else least <= most
-    if not ordered.all():
-        expected = f"{'above' if strict else 'at least'} `{low.name}`, which is {least}"
-        require(ordered, high.name, most, expected)
-
-
-def working(dtype: Any) -> type:
-    """Narrow floats have too few bits to compute in, so their draws are rounded from float32."""
-    return np.float64 if dtype in (np.float64, np.complex128) else np.float32
-
-
-def as_dtype(dtype: Any, default: type = float, *also: type) -> np.dtype:
-    """A type of the same kind as `default` (`float` or `int`), or of a kind in `also`."""
-    if dtype is None:
-        return jax.dtypes.canonicalize_dtype(default)
-    kinds = {float: jnp.floating, int: jnp.integer, complex: jnp.complexfloating}
-    try:
-        asked = np.dtype(dtype)
-    except TypeError:
-        raise TypeError(
-            f"`dtype` must be a type such as `jnp.{default.__name__}32`; got {dtype!r}. Check the "
-            "order of the arguments."
-        ) from None
-    if not any(jnp.issubdtype(asked, kinds[kind]) for kind in (default, *also)):
-        names = " or ".join(kind.__name__ for kind in (default, *also))
-        raise ValueError(f"`dtype` must be a kind of {names}; got {asked}.")
-    if jax.dtypes.canonicalize_dtype(asked) == asked:
-        return asked
-    return jax.eval_shape(lambda: jnp.zeros((), dtype)).dtype  # with JAX's warning of the loss
-
-
-def draws_shape(shape: ShapeLike | None, *parameters: Parameter) -> Shape:
-    """`shape`, to which the parameters must broadcast; by default, their own."""
-    batches = {x.name: x.value.shape[: x.value.ndim - x.rank] for x in parameters}
-    batch = broadcast_shapes(**batches) if any(batches.values()) else ()
-    if shape is None:
-        return batch
-    shape = as_shape(shape)
-    fits = all(length in (1, n) for length, n in zip(batch[::-1], shape[::-1], strict=False))
-    if not fits or len(batch) > len(shape):
-        listed = " and ".join(f"`{name}` {sizes}" for name, sizes in batches.items() if sizes)
-        raise ValueError(
-            f"`shape` is that of all the draws, so {listed} must broadcast to it; got {shape}. "
-            f"For that many draws of each, pass {shape + batch}."
-        )
-    return shape
+    draw: Draw
+    score: Score | None
+    constraints: tuple[Constraint | None, ...]
+    ranks: tuple[int, ...]
+    shape: Shape
+    dtype: DTypeLike
+    sharding: NamedSharding | None
 
 
 def sample(
     draw: Draw,
     key: Array,
     shape: ShapeLike | None,
-    dtype: Any,
+    dtype: DTypeLike,
     out_sharding: Sharding,
     *parameters: Parameter,
-    score: Callable[..., Array] | None = None,
+    score: Score | None = None,
 ) -> Array:
-    """The first draws of the key's stream; NaN or -1 where a traced parameter is invalid.
-
-    A discrete sampler gives its `score`, a function of the draws and the parameters.
-    """
+    """The first draws of the key's stream. A discrete sampler also gives its `score`."""
     key = as_key(key)
-    shape = draws_shape(shape, *parameters)
-    rules = tuple((x.constraint, x.rank) for x in parameters)
-    values = [x.value for x in parameters]
+    call = _SamplerCall(
+        draw=draw,
+        score=score,
+        constraints=tuple(parameter.constraint for parameter in parameters),
+        ranks=tuple(parameter.rank for parameter in parameters),
+        shape=draws_shape(shape, *parameters),
+        dtype=dtype,
+        sharding=as_sharding(out_sharding),
+    )
+    values = [parameter.value for parameter in parameters]
     with allow_transfers_and_infs(), on_platform_of([key, *values]):
-        return _sample(key, values, (draw, score, rules, shape, dtype, as_sharding(out_sharding)))
+        return _sample(key, values, call)
 
 
 @functools.partial(jax.jit, static_argnums=2)
 @standard_promotion()
-def _sample(key: Array, values: list[Array], plan: tuple[Any, ...]) -> Array:
-    draw, score, rules, shape, dtype, sharding = plan
-
-    def checked(bits: Bits, *values: Array) -> Array:
-        draws = draw(bits, dtype, *values).astype(dtype)
-        event = (1,) * (draws.ndim - len(shape))
-        for value, (constraint, rank) in zip(values, rules, strict=True):
-            if constraint is not None:
-                valid = constraint.holds(value).all(tuple(range(-rank, 0)))
-                draws = nan_if_invalid(draws, valid.reshape(valid.shape + event))
-        return draws
-
-    @auto_sharded
-    def whole(key: Array, values: list[Array]) -> Array:
-        # Left to fuse, the cipher would run again for each part of a loop's state that reads it.
-        shared = all(x.ndim - rank < len(shape) for x, rank in zip(values, ranks, strict=True))
-        bits, wider = Bits.from_key(key), fusion.padded_shape(shape) if shared else shape
-        draws = fusion.materialize(lambda: checked(bits.first(wider), *values))
-        draws = draws if wider == shape else draws[: shape[0]]
-        if score is not None:
-            mark_score(score(lax.stop_gradient(draws), *values))
-        return draws
-
-    ranks = [rank for _, rank in rules]
-    if sharding := sharding or _inherited(shape, values, ranks):
-        return draw_sharded(checked, Bits.from_key(key), shape, values, ranks, sharding)
-    return whole(key, values)
-
-
-def as_sharding(sharding: Sharding) -> NamedSharding | None:
-    if sharding is None or isinstance(sharding, NamedSharding):
-        return sharding
-    if not isinstance(sharding, PartitionSpec):
-        raise TypeError(
-            f"`out_sharding` must be a `NamedSharding` or a `PartitionSpec`; got {sharding!r}."
-        )
-    mesh = jax.sharding.get_abstract_mesh()
-    if mesh.empty:
-        raise ValueError(
-            f"`out_sharding` is {sharding}, which needs a mesh. Call `jax.set_mesh(mesh)` first, "
-            "or pass `NamedSharding(mesh, spec)`."
-        )
-    return NamedSharding(mesh, sharding)
-
-
-def laid_out(x: Array, sharding: NamedSharding | None) -> Array:
+def _sample(key: Array, values: list[Array], call: _SamplerCall) -> Array:
+    sharding = call.sharding
     if sharding is None:
-        return x
-    if sharding.mesh.explicit_axes:
-        return jax.sharding.reshard(x, sharding)
-    return lax.with_sharding_constraint(x, sharding)
+        sharding = inherited_sharding(call.shape, values, call.ranks)
+    if sharding is None:
+        return auto_sharded(functools.partial(_draw_whole, call))(key, values)
+    draw = functools.partial(_draw_checked, call)
+    return draw_sharded(draw, Bits.from_key(key), call.shape, values, call.ranks, sharding)
 
 
-def draw_sharded(
-    draw: Callable[..., Array],
-    bits: Bits,
-    shape: Shape,
-    values: list[Array],
-    ranks: list[int],
-    sharding: NamedSharding,
-) -> Array:
-    """`draw(bits.first(shape), *values)`, of which each device makes its own block.
-
-    The last `rank` axes of a value belong to one draw, so each device gets them whole. Each
-    device makes its own block, so nothing passes between them.
-    """
-    mesh, spec = sharding.mesh, (*sharding.spec, *[None] * len(shape))[: len(shape)]
-    counts = [math.prod(mesh.shape[name] for name in _names(entry)) for entry in spec]
-    if any(length % count for length, count in zip(shape, counts, strict=True)):
-        raise ValueError(
-            f"`out_sharding` cuts the axes into {tuple(counts)} blocks, which must divide `shape`; "
-            f"got {shape}."
-        )
-
-    def draw_block(bits: Bits, *values: Array) -> Array:
-        positions = []
-        for entry, length, count in zip(spec, shape, counts, strict=True):
-            start = lax.axis_index(entry).astype(np.uint32) if _names(entry) else np.uint32(0)
-            size = length // count
-            positions.append(start * np.uint32(size) + jnp.arange(size, dtype=np.uint32))
-        return draw(bits.block(shape, positions), *values)
-
-    def spec_of(value: Array, rank: int) -> PartitionSpec:
-        batch = value.shape[: value.ndim - rank]
-        entries = zip(batch, spec[len(spec) - len(batch) :], strict=True)
-        return PartitionSpec(*(None if length == 1 else entry for length, entry in entries))
-
-    specs = list(map(spec_of, values, ranks))
-    values = [laid_out(x, NamedSharding(mesh, s)) for x, s in zip(values, specs, strict=True)]
-    blocks = jax.shard_map(
-        draw_block,
-        mesh=mesh,
-        in_specs=(PartitionSpec(), *specs),
-        out_specs=PartitionSpec(*spec),
-        axis_names=set(mesh.axis_names) - set(mesh.manual_axes),
-    )
-    return laid_out(blocks(bits, *values), sharding)
+def _draw_whole(call: _SamplerCall, key: Array, values: list[Array]) -> Array:
+    """The draws as one array, for a call that names no layout."""
+    bits = Bits.from_key(key)
+    padded = _padded_shape(call, values)
+    # Left to fuse, the cipher would run again for each part of a loop's state that reads it.
+    draws = fusion.materialize(lambda: _draw_checked(call, bits.first(padded), *values))
+    if padded != call.shape:
+        draws = draws[: call.shape[0]]
+    if call.score is not None:
+        mark_score(call.score(lax.stop_gradient(draws), *values))
+    return draws
 
 
-def _names(entry: Any) -> tuple[Any, ...]:
-    return entry if isinstance(entry, tuple) else () if entry is None else (entry,)
+def _padded_shape(call: _SamplerCall, values: list[Array]) -> Shape:
+    """The leading axis can be lengthened only if no parameter lies along it."""
+    for value, rank in zip(values, call.ranks, strict=True):
+        if value.ndim - rank >= len(call.shape):
+            return call.shape
+    return fusion.padded_shape(call.shape)
 
 
-def _inherited(shape: Shape, values: list[Array], ranks: list[int]) -> NamedSharding | None:
-    """The layout of the first value whose type says that it is sharded."""
-    for value, rank in zip(values, ranks, strict=True):
-        own = jax.typeof(value).sharding
-        if any(map(_names, own.spec)):
-            batch = tuple(own.spec)[: value.ndim - rank]
-            return NamedSharding(
-                own.mesh, PartitionSpec(*[None] * (len(shape) - len(batch)), *batch)
-            )
-    return None
+def _draw_checked(call: _SamplerCall, bits: Bits, *values: Array) -> Array:
+    """The draws at these addresses, with NaN or -1 where a parameter is invalid."""
+    draws = call.draw(bits, call.dtype, *values).astype(call.dtype)
+    event_axes = (1,) * (draws.ndim - len(call.shape))
+    for value, constraint, rank in zip(values, call.constraints, call.ranks, strict=True):
+        if constraint is not None:
+            valid = constraint.holds(value).all(axis=tuple(range(-rank, 0)))
+            draws = nan_if_invalid(draws, valid.reshape(valid.shape + event_axes))
+    return draws

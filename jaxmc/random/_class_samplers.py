@@ -2,14 +2,17 @@
 
 import functools
 import math
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import NamedSharding
 
 from jaxmc._backend.hardware import on_platform_of
+from jaxmc._backend.sharded_draws import with_sharding
 from jaxmc._backend.sharding import auto_sharded
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import (
@@ -26,26 +29,17 @@ from jaxmc._core.settings import allow_transfers_and_infs, standard_promotion
 from jaxmc._core.types import Numbers, Shape, ShapeLike, default_int, is_symbolic
 from jaxmc._tracing.scores import mark_score
 from jaxmc._variates.counts import draw_randint
-from jaxmc._variates.weighted import (
-    Cumulative,
+from jaxmc._variates.cumulative import Cumulative
+from jaxmc._variates.weights import (
     check_logits,
     check_weights,
-    draw_distinct,
-    draw_without_replacement,
     valid_logits,
     valid_weights,
     weights_from_logits,
 )
-from jaxmc.random._call import (
-    MODES,
-    Draw,
-    Parameter,
-    Sharding,
-    as_sharding,
-    draws_shape,
-    laid_out,
-    sample,
-)
+from jaxmc._variates.without_replacement import draw_distinct, draw_without_replacement
+from jaxmc.random._arguments import MODES, Parameter, Sharding, as_sharding, draws_shape
+from jaxmc.random._call import Draw, sample
 from jaxmc.random._scores import categorical_score, choice_score
 
 
@@ -83,56 +77,65 @@ def categorical(
     0.8
     """
     check_option("mode", mode, MODES)
+    parameter = _logits_parameter(logits, axis)
+    if not replace:
+        return _categorical_without_replacement(key, parameter, shape, out_sharding)
+    dtype = default_int()
+    return sample(_categorical, key, shape, dtype, out_sharding, parameter, score=categorical_score)
+
+
+def _logits_parameter(logits: Numbers, axis: int) -> Parameter:
+    """The checked logits, with their classes on the last axis."""
     values = as_floats("logits", logits)
-    if values.ndim and (axis := _as_axis(axis, "logits", values.ndim)) != values.ndim - 1:
-        values = (jnp if isinstance(values, jax.Array) else np).moveaxis(values, axis, -1)
-    if (known := concrete(values)) is not None:
-        known = _capped(known, np)
-    check_logits("logits", values if known is None else known)
-    parameter = Parameter("logits", values, rank=1)
-    if replace:
-        return sample(
-            _categorical,
-            key,
-            shape,
-            default_int(),
-            out_sharding,
-            parameter,
-            score=categorical_score,
-        )
-    shape = draws_shape(shape, parameter)
-    leading = len(shape) - (values.ndim - 1)
-    n = math.prod(shape[:leading])
-    _check_enough(n, values.shape[-1], "logits", values, -np.inf)
-    draws = sample(_distinct_categorical(n), key, shape[leading:], np.int32, None, parameter)
-    return _draws_first(draws, shape, as_sharding(out_sharding))
+    if values.ndim > 0:
+        axis = _as_axis(axis, "logits", values.ndim)
+        if axis != values.ndim - 1:
+            xp = jnp if isinstance(values, jax.Array) else np
+            values = xp.moveaxis(values, axis, -1)
+    known = concrete(values)
+    if known is None:
+        check_logits("logits", values)
+    else:
+        check_logits("logits", _cap_infinite(known, np))
+    return Parameter("logits", values, rank=1)
 
 
-def _capped(logits: Any, xp: Any = jnp) -> Any:
+def _cap_infinite(logits: Any, xp: ModuleType = jnp) -> Any:
     """The greatest float is as sure to be drawn as +inf, and can be subtracted."""
     return xp.minimum(logits, np.finfo(logits.dtype).max)
 
 
-def _categorical(bits: Bits, dtype: Any, logits: Array) -> Array:
-    weights = weights_from_logits(_capped(logits))
+def _categorical(bits: Bits, dtype: np.dtype, logits: Array) -> Array:
+    weights = weights_from_logits(_cap_infinite(logits))
     total = weights.sum(-1)  # NaN if the logits are invalid
     return nan_if_invalid(Cumulative.from_total(weights, total).draw(bits), total > 0)
 
 
+def _categorical_without_replacement(
+    key: Array, logits: Parameter, shape: ShapeLike | None, out_sharding: Sharding
+) -> Array:
+    shape = draws_shape(shape, logits)
+    # Each row of logits has one address, and its distinct draws fill the axes that `shape` adds.
+    added_axes = len(shape) - (logits.value.ndim - 1)
+    n = math.prod(shape[:added_axes])
+    _check_enough(n, "logits", _least_possible(logits.value, impossible=-np.inf))
+    draws = sample(_distinct_classes(n), key, shape[added_axes:], np.int32, None, logits)
+    return _move_draws_first(draws, shape, as_sharding(out_sharding))
+
+
 @functools.cache
-def _distinct_categorical(n: int) -> Draw:
-    def draw(bits: Bits, dtype: Any, logits: Array) -> Array:
-        logits = _capped(logits)
-        return nan_if_invalid(
-            draw_without_replacement(bits, logits, n), valid_logits(logits)[..., None]
-        )
+def _distinct_classes(n: int) -> Draw:
+    def draw(bits: Bits, dtype: np.dtype, logits: Array) -> Array:
+        logits = _cap_infinite(logits)
+        classes = draw_without_replacement(bits, logits, n)
+        return nan_if_invalid(classes, valid_logits(logits)[..., None])
 
     return draw
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _draws_first(draws: Array, shape: Shape, sharding: Any) -> Array:
-    return laid_out(jnp.moveaxis(draws, -1, 0).reshape(shape), sharding)
+def _move_draws_first(draws: Array, shape: Shape, sharding: NamedSharding | None) -> Array:
+    return with_sharding(jnp.moveaxis(draws, -1, 0).reshape(shape), sharding)
 
 
 def choice(
@@ -166,27 +169,24 @@ def choice(
     """
     key = as_key(key)
     check_option("mode", mode, MODES)
-    shape, items = as_shape(shape), a if isinstance(a, jax.Array | np.ndarray) else as_array("a", a)
+    shape = as_shape(shape)
     n = math.prod(shape)
-    if items.ndim:
+
+    items = a if isinstance(a, jax.Array | np.ndarray) else as_array("a", a)
+    if items.ndim > 0:
         axis = _as_axis(axis, "a", items.ndim)
         population = items.shape[axis]
     else:
-        items, population = None, as_count("a", a, least=0)
-    if n != 0 and not (is_symbolic(population) or 0 < population <= np.iinfo(default_int()).max):
-        raise ValueError(
-            f"`a` must have from 1 to {np.iinfo(default_int()).max} items; got {population}."
-        )
-    weights = None if p is None else as_floats("p", p)
-    if weights is not None:
-        if weights.shape != (population,):
-            raise ValueError(
-                f"`p` must have one weight for each of the {population} items; got shape "
-                f"{weights.shape}."
-            )
-        check_weights("p", weights)
-    if not replace:
-        _check_enough(n, population, "a" if weights is None else "p", weights, 0)
+        items = None  # the indices are themselves the draws
+        population = as_count("a", a, least=0)
+    if n != 0:
+        _check_population(population)
+
+    weights = _as_weights(p, population)
+    if not replace and weights is None:
+        _check_enough(n, "a", population)
+    elif not replace:
+        _check_enough(n, "p", _least_possible(weights, impossible=0))
     with allow_transfers_and_infs(), on_platform_of([key, items, weights]):
         return _choice(key, items, weights, shape, population, bool(replace), axis)
 
@@ -203,36 +203,66 @@ def _choice(
     replace: bool,
     axis: int,
 ) -> Array:
-    bits, n, kind = Bits.from_key(key), math.prod(shape), default_int()
-    if weights is None and replace:
-        index = draw_randint(bits.first(shape), jnp.zeros((), kind), jnp.array(population, kind))
-    elif weights is None:
-        index = draw_distinct(bits, population, n)
-    elif replace:
-        index = _by_weight(bits.first(shape), weights)
-    else:
-        index = nan_if_invalid(
-            draw_without_replacement(bits, jnp.log(weights), n), valid_weights(weights)
-        )
-    index = index.astype(kind).reshape(shape)
+    index = _draw_indices(Bits.from_key(key), weights, shape, population, replace)
+    index = index.astype(default_int()).reshape(shape)
     if items is None:
         return index
     chosen = jnp.take(items, index, axis, mode="clip")
+    # Only weights can be invalid, and a key has no value with which to mark that.
     if weights is None or jax.dtypes.issubdtype(items.dtype, jax.dtypes.prng_key):
         return chosen
-    return nan_if_invalid(chosen, (index >= 0).reshape(shape + (1,) * (items.ndim - axis - 1)))
+    later_axes = (1,) * (items.ndim - axis - 1)
+    return nan_if_invalid(chosen, (index >= 0).reshape(shape + later_axes))
 
 
-@jax.jit  # a score's mark speaks for all that its caller returns, and the items may move
-def _by_weight(bits: Bits, weights: Array) -> Array:
+def _draw_indices(
+    bits: Bits, weights: Array | None, shape: Shape, population: int, replace: bool
+) -> Array:
+    """As many indices as `shape` holds, which are -1 if the weights are invalid."""
+    if weights is None and replace:
+        integer = default_int()
+        addresses = bits.first(shape)
+        return draw_randint(addresses, jnp.zeros((), integer), jnp.array(population, integer))
+    if weights is None:
+        return draw_distinct(bits, population, math.prod(shape))
+    if replace:
+        return _draw_by_weight(bits.first(shape), weights)
+    index = draw_without_replacement(bits, jnp.log(weights), math.prod(shape))
+    return nan_if_invalid(index, valid_weights(weights))
+
+
+# A score's mark covers all that its jitted caller returns. The chosen items may have derivatives of
+# their own, so the indices get a `jit` to themselves.
+@jax.jit
+def _draw_by_weight(bits: Bits, weights: Array) -> Array:
     index = nan_if_invalid(Cumulative.from_weights(weights).draw(bits), valid_weights(weights))
     mark_score(choice_score(index, weights))
     return index
 
 
+def _check_population(population: int) -> None:
+    most = np.iinfo(default_int()).max
+    if not is_symbolic(population) and not 0 < population <= most:
+        raise ValueError(f"`a` must have from 1 to {most} items; got {population}.")
+
+
+def _as_weights(p: Numbers | None, population: int) -> Any:
+    if p is None:
+        return None
+    weights = as_floats("p", p)
+    if weights.shape != (population,):
+        raise ValueError(
+            f"`p` must have one weight for each of the {population} items; got shape "
+            f"{weights.shape}."
+        )
+    check_weights("p", weights)
+    return weights
+
+
 def _as_axis(axis: int, name: str, rank: int) -> int:
     known = concrete(axis)
-    if known is None or known.shape or known.dtype.kind not in "iu" or not -rank <= known < rank:
+    is_integer = known is not None and known.shape == () and known.dtype.kind in "iu"
+    if not is_integer or not -rank <= int(axis) < rank:
         raise ValueError(
             f"`axis` must be one of the {rank} axes of `{name}`; got {axis!r}. If that is a "
             "shape, write `shape=`."
@@ -240,9 +270,16 @@ def _as_axis(axis: int, name: str, rank: int) -> int:
     return int(axis) % rank
 
 
-def _check_enough(n: int, classes: int, name: str, values: Any, impossible: float) -> None:
+def _least_possible(values: Any, impossible: float) -> int:
+    """The fewest classes that can be drawn in any row. If the values are traced, all count."""
+    classes = values.shape[-1]
     known = concrete(values)
-    possible = classes if known is None else (known > impossible).sum(-1).min(initial=classes)
+    if known is None:
+        return classes
+    return (known > impossible).sum(-1).min(initial=classes)
+
+
+def _check_enough(n: int, name: str, possible: int) -> None:
     if n > possible:
         raise ValueError(
             f"`shape` asks for {n} draws without replacement, but `{name}` allows only {possible}. "

@@ -1,6 +1,7 @@
 """Public samplers of coin flips, integers and counts."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +12,6 @@ from jax import Array
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import (
     Constraint,
-    as_array,
     as_floats,
     as_shape,
     check_option,
@@ -20,9 +20,8 @@ from jaxmc._core.checks import (
     require,
 )
 from jaxmc._core.settings import standard_promotion
-from jaxmc._core.types import Numbers, ShapeLike, default_float, default_int
+from jaxmc._core.types import Numbers, Shape, ShapeLike, default_float, default_int
 from jaxmc._variates.counts import (
-    OVERSHOOT,
     draw_bernoulli,
     draw_binomial,
     draw_geometric,
@@ -32,32 +31,26 @@ from jaxmc._variates.counts import (
     geometric_probability,
     poisson_rate,
 )
-from jaxmc._variates.weighted import check_weights
-from jaxmc.random._call import (
+from jaxmc._variates.weights import check_weights
+from jaxmc.random import _scores
+from jaxmc.random._arguments import (
     ALGORITHMS,
+    CHANCE,
     MODES,
-    Draw,
+    OVERSHOOT,
     Parameter,
     Sharding,
     as_dtype,
-    draws_shape,
-    real,
-    sample,
-    untyped,
+    batch_shape,
+    integer_parameter,
+    real_parameter,
 )
-from jaxmc.random._scores import (
-    bernoulli_score,
-    binomial_score,
-    geometric_score,
-    multinomial_score,
-    poisson_score,
-)
+from jaxmc.random._call import Draw, ignoring_dtype, sample
 
 _TRIALS = Constraint(
     "a whole number, at least 0", lambda n: (n >= 0) & (n < np.inf) & (n == n.round())
 )
-_FITS = Constraint("true", lambda fits: fits)
-_CHANCE = Constraint("between 0 and 1", lambda p: (p >= -OVERSHOOT) & (p <= 1 + OVERSHOOT))
+_IS_TRUE = Constraint("true", lambda flag: flag)
 
 
 def bernoulli(
@@ -87,11 +80,11 @@ def bernoulli(
     0.3
     """
     check_option("mode", mode, MODES)
-    single = getattr(p, "dtype", None) == np.float32
-    chance = real("p", p, _CHANCE, np.float32 if single else default_float())
-    return sample(
-        untyped(draw_bernoulli), key, shape, bool, out_sharding, chance, score=bernoulli_score
-    )
+    is_single = getattr(p, "dtype", None) == np.float32
+    precision = np.float32 if is_single else default_float()
+    chance = real_parameter("p", p, CHANCE, precision)
+    draw = ignoring_dtype(draw_bernoulli)
+    return sample(draw, key, shape, bool, out_sharding, chance, score=_scores.bernoulli_score)
 
 
 def randint(
@@ -121,56 +114,24 @@ def randint(
     1 6
     """
     dtype = as_dtype(dtype, int)
-    first, *first_fits = _integer("minval", minval, dtype, 0)
-    last, *last_fits = _integer("maxval", maxval, dtype, 1)
-    draws_shape(None, first, last)
-    least, most = concrete(first.value), concrete(last.value)
+    first, first_flags = integer_parameter("minval", minval, dtype)
+    last, last_flags = integer_parameter("maxval", maxval, dtype, exclusive=True)
+    batch_shape(first, last)
+    least = concrete(first.value)
+    most = concrete(last.value)
     if least is not None and most is not None and not (least <= most).all():
         require(least <= most, "maxval", maxval, f"above `minval`, which is {least}")
-    return sample(_randint, key, shape, dtype, out_sharding, first, last, *first_fits, *last_fits)
+    return sample(_randint, key, shape, dtype, out_sharding, first, last, *first_flags, *last_flags)
 
 
-def _randint(bits: Bits, dtype: Any, first: Array, last: Array, *fits: Array) -> Array:
-    wide = dtype if dtype.itemsize >= 4 else np.int32
-    draws = draw_randint(bits, first.astype(wide), last.astype(wide) + 1)
-    return nan_if_invalid(draws, functools.reduce(jnp.logical_and, fits, first <= last))
-
-
-def _integer(name: str, value: Numbers, dtype: Any, less: int) -> tuple[Parameter, ...]:
-    """`value - less` in an integer type and, unless it is known to be, whether that is exact."""
-    limits = np.iinfo(dtype)
-    if type(value) is int and limits.min <= value - less <= limits.max:
-        return (Parameter(name, dtype.type(value - less)),)
-    array, owed = (
-        (as_array(name, value - less), 0) if type(value) is int else (as_array(name, value), less)
-    )
-    convert = _convert_on_device if isinstance(array, jax.Array) else _convert
-    with np.errstate(invalid="ignore", over="ignore"):
-        converted, exact = convert(array, dtype, owed)
-    known = concrete(exact)
-    if known is not None and not known.all():
-        least, most = limits.min + less, limits.max + less
-        require(
-            known, name, value, f"a whole number from {least} to {most}, to fit `dtype` {dtype}"
-        )
-    return Parameter(name, converted), Parameter(f"{name} fits", exact)
-
-
-def _convert(x: Any, dtype: Any, less: int) -> tuple[Any, Any]:
-    xp = jnp if isinstance(x, jax.Array) else np
-    least, most = np.iinfo(dtype).min, np.iinfo(dtype).max
-    if x.dtype.kind in "iu":
-        own, typed = np.iinfo(x.dtype), x.dtype.type
-        exact = (x >= typed(max(least, own.min) + less)) & (x <= typed(min(most + less, own.max)))
-        return (x - typed(less)).astype(dtype), exact
-    x = x if x.dtype == np.float64 else x.astype(np.float32)
-    start, end = float(least), float(most + 1)
-    inside = (x > start) & (x <= end) if less else (x >= start) & (x < end)
-    converted = xp.where(x == end, dtype.type(most), x.astype(dtype) - dtype.type(less))
-    return converted, inside & (x == x.round())
-
-
-_convert_on_device = jax.jit(_convert, static_argnums=(1, 2))
+def _randint(bits: Bits, dtype: np.dtype, first: Array, last: Array, *exact_flags: Array) -> Array:
+    working = dtype if dtype.itemsize >= 4 else np.int32
+    # The end may wrap around, but its distance from the start is still right.
+    draws = draw_randint(bits, first.astype(working), last.astype(working) + 1)
+    valid = first <= last
+    for is_exact in exact_flags:
+        valid &= is_exact
+    return nan_if_invalid(draws, valid)
 
 
 def geometric(
@@ -198,10 +159,10 @@ def geometric(
     2.0
     """
     dtype = as_dtype(dtype, int)
-    chance = real("p", p, geometric_probability(_counted_in(dtype), OVERSHOOT), default_float())
-    return sample(
-        _narrowed(draw_geometric), key, shape, dtype, out_sharding, chance, score=geometric_score
-    )
+    constraint = geometric_probability(_limiting_integer(dtype), OVERSHOOT)
+    chance = real_parameter("p", p, constraint, default_float())
+    draw = _marking_overflow(draw_geometric)
+    return sample(draw, key, shape, dtype, out_sharding, chance, score=_scores.geometric_score)
 
 
 def poisson(
@@ -232,26 +193,27 @@ def poisson(
     """
     check_option("method", method, ALGORITHMS)
     dtype = as_dtype(dtype, int, float)
-    rate = real("lam", lam, poisson_rate(_counted_in(dtype)), default_float())
-    return sample(
-        _narrowed(draw_poisson), key, shape, dtype, out_sharding, rate, score=poisson_score
-    )
+    rate = real_parameter("lam", lam, poisson_rate(_limiting_integer(dtype)), default_float())
+    draw = _marking_overflow(draw_poisson)
+    return sample(draw, key, shape, dtype, out_sharding, rate, score=_scores.poisson_score)
 
 
-def _counted_in(dtype: np.dtype) -> np.dtype:
-    """The narrower of `dtype` and the type in which counts are drawn."""
-    return (
-        dtype if dtype.kind in "iu" and dtype.itemsize < default_int().itemsize else default_int()
-    )
+def _limiting_integer(dtype: np.dtype) -> np.dtype:
+    """The narrower of `dtype` and the integer type in which counts are drawn."""
+    if dtype.kind in "iu" and dtype.itemsize < default_int().itemsize:
+        return dtype
+    return default_int()
 
 
 @functools.cache
-def _narrowed(draw: Any) -> Any:
-    def narrowed(bits: Bits, dtype: Any, parameter: Array) -> Array:
-        counts = draw(bits, parameter)
-        return nan_if_invalid(counts, counts <= np.iinfo(_counted_in(dtype)).max)
+def _marking_overflow(draw_counts: Callable[[Bits, Array], Array]) -> Draw:
+    """The `Draw` that marks as invalid each count that `dtype` cannot hold."""
 
-    return narrowed
+    def draw(bits: Bits, dtype: np.dtype, parameter: Array) -> Array:
+        counts = draw_counts(bits, parameter)
+        return nan_if_invalid(counts, counts <= np.iinfo(_limiting_integer(dtype)).max)
+
+    return draw
 
 
 def binomial(
@@ -277,9 +239,15 @@ def binomial(
     3
     """
     dtype = as_dtype(dtype, float, int)
-    return _successes(
-        draw_binomial, binomial_score, key, n, real("p", p, _CHANCE, default_float()), shape, dtype
+    chance = real_parameter("p", p, CHANCE, default_float())
+    trials, flags = _trials_parameter(n, dtype)
+    return sample(
+        _binomial, key, shape, dtype, None, trials, chance, *flags, score=_scores.binomial_score
     )
+
+
+def _binomial(bits: Bits, dtype: np.dtype, n: Array, p: Array, *exact_flags: Array) -> Array:
+    return draw_binomial(bits, n, p)
 
 
 def multinomial(
@@ -313,20 +281,20 @@ def multinomial(
     """
     weights = Parameter("p", as_floats("p", p, default_float()), rank=1)
     check_weights("p", weights.value)
-    if shape is not None and _shape_has_classes():
-        *batch, classes = as_shape(shape) or (None,)
-        if classes != weights.value.shape[-1]:
-            raise ValueError(
-                f"`shape` must end with the {weights.value.shape[-1]} classes of `p`; got {shape}."
-            )
-        shape = tuple(batch)
-    return _successes(
-        draw_multinomial, multinomial_score, key, n, weights, shape, as_dtype(dtype, float, int)
-    )
+    if shape is not None and _jax_shape_has_classes():
+        shape = _without_classes(shape, classes=weights.value.shape[-1])
+    dtype = as_dtype(dtype, float, int)
+    trials, flags = _trials_parameter(n, dtype)
+    score = _scores.multinomial_score
+    return sample(_multinomial, key, shape, dtype, None, trials, weights, *flags, score=score)
+
+
+def _multinomial(bits: Bits, dtype: np.dtype, n: Array, p: Array, *exact_flags: Array) -> Array:
+    return draw_multinomial(bits, n, p)
 
 
 @functools.cache
-def _shape_has_classes() -> bool:
+def _jax_shape_has_classes() -> bool:
     """JAX changed the meaning of the `shape` of `multinomial`, so it is asked."""
 
     def draw() -> Array:
@@ -336,26 +304,18 @@ def _shape_has_classes() -> bool:
         return jax.eval_shape(draw).ndim == 1
 
 
-def _successes(
-    draw: Any,
-    score: Any,
-    key: Array,
-    n: Numbers,
-    p: Parameter,
-    shape: ShapeLike | None,
-    dtype: np.dtype,
-) -> Array:
-    """`draw(bits, n, p)`, counted in integers if `dtype` is one."""
-    if dtype.kind in "iu":
-        trials, *fits = _integer("n", n, _counted_in(dtype), 0)
-        _TRIALS.check("n", trials.value)
-        trials = trials._replace(constraint=_TRIALS)
-    else:
-        trials, fits = real("n", n, _TRIALS, default_float()), []
-    fits = [x._replace(constraint=_FITS) for x in fits]
-    return sample(_of_two(draw), key, shape, dtype, None, trials, p, *fits, score=score)
+def _without_classes(shape: ShapeLike, classes: int) -> Shape:
+    lengths = as_shape(shape)
+    if lengths[-1:] != (classes,):
+        raise ValueError(f"`shape` must end with the {classes} classes of `p`; got {shape}.")
+    return lengths[:-1]
 
 
-@functools.cache
-def _of_two(draw: Any) -> Draw:
-    return lambda bits, dtype, n, p, *fits: draw(bits, n, p)
+def _trials_parameter(n: Numbers, dtype: np.dtype) -> tuple[Parameter, list[Parameter]]:
+    """`n`, in integers if `dtype` is one, and any flag of where it was converted exactly."""
+    if dtype.kind not in "iu":
+        return real_parameter("n", n, _TRIALS, default_float()), []
+    trials, flags = integer_parameter("n", n, _limiting_integer(dtype))
+    _TRIALS.check("n", trials.value)
+    flags = [flag._replace(constraint=_IS_TRUE) for flag in flags]
+    return trials._replace(constraint=_TRIALS), flags

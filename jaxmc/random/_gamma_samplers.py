@@ -4,12 +4,12 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import NON_NEGATIVE, POSITIVE, Constraint, as_count, check_option
 from jaxmc._core.types import Numbers, ShapeLike
-from jaxmc._numerics.logs import scaled_exp, smaller_tail
 from jaxmc._variates.gamma import (
     SHAPE,
     draw_beta,
@@ -20,13 +20,19 @@ from jaxmc._variates.gamma import (
     draw_scaled_gamma,
     draw_t,
 )
-from jaxmc._variates.inversion import draw_exponential
-from jaxmc._variates.weighted import check_classes
-from jaxmc.random._call import ALGORITHMS, Draw, Sharding, as_dtype, real, sample, untyped
+from jaxmc._variates.generalized_normal import draw_ball, draw_generalized_normal
+from jaxmc._variates.weights import check_classes
+from jaxmc.random._arguments import ALGORITHMS, Sharding, as_dtype, real_parameter
+from jaxmc.random._call import Draw, ignoring_dtype, sample
 
-_SHARES = Constraint(
-    "finite and at least 0, and at least 1e-36 for some class",
-    lambda a: NON_NEGATIVE.holds(a) & SHAPE.holds(a).any(-1 if a.ndim else None, keepdims=True),
+
+def _valid_concentrations(alpha: Any) -> Any:
+    classes_axis = -1 if alpha.ndim else None  # `dirichlet` refuses a scalar afterwards
+    return NON_NEGATIVE.holds(alpha) & SHAPE.holds(alpha).any(classes_axis, keepdims=True)
+
+
+_CONCENTRATIONS = Constraint(
+    "finite and at least 0, and at least 1e-36 for some class", _valid_concentrations
 )
 
 
@@ -60,7 +66,8 @@ def gamma(
     """
     check_option("method", method, ALGORITHMS)
     dtype = as_dtype(dtype)
-    return sample(untyped(draw_gamma), key, shape, dtype, out_sharding, real("a", a, SHAPE, dtype))
+    concentration = real_parameter("a", a, SHAPE, dtype)
+    return sample(ignoring_dtype(draw_gamma), key, shape, dtype, out_sharding, concentration)
 
 
 def loggamma(
@@ -91,9 +98,8 @@ def loggamma(
     """
     check_option("method", method, ALGORITHMS)
     dtype = as_dtype(dtype)
-    return sample(
-        untyped(draw_log_gamma), key, shape, dtype, out_sharding, real("a", a, SHAPE, dtype)
-    )
+    concentration = real_parameter("a", a, SHAPE, dtype)
+    return sample(ignoring_dtype(draw_log_gamma), key, shape, dtype, out_sharding, concentration)
 
 
 def chisquare(
@@ -124,13 +130,12 @@ def chisquare(
     """
     check_option("method", method, ALGORITHMS)
     dtype = as_dtype(dtype)
-    return sample(
-        untyped(_chisquare), key, shape, dtype, out_sharding, real("df", df, SHAPE, dtype)
-    )
+    degrees = real_parameter("df", df, SHAPE, dtype)
+    return sample(_chisquare, key, shape, dtype, out_sharding, degrees)
 
 
-def _chisquare(bits: Bits, df: Array) -> Array:
-    return draw_scaled_gamma(bits, df / 2, jnp.full_like(df, 0.5))
+def _chisquare(bits: Bits, dtype: np.dtype, df: Array) -> Array:
+    return draw_scaled_gamma(bits, df / 2, rate=jnp.full_like(df, 0.5))
 
 
 def t(
@@ -158,7 +163,8 @@ def t(
     0.5
     """
     dtype = as_dtype(dtype)
-    return sample(untyped(draw_t), key, shape, dtype, out_sharding, real("df", df, SHAPE, dtype))
+    degrees = real_parameter("df", df, SHAPE, dtype)
+    return sample(ignoring_dtype(draw_t), key, shape, dtype, out_sharding, degrees)
 
 
 def beta(
@@ -191,8 +197,9 @@ def beta(
     """
     check_option("method", method, ALGORITHMS)
     dtype = as_dtype(dtype)
-    shapes = real("a", a, SHAPE, dtype), real("b", b, SHAPE, dtype)
-    return sample(untyped(draw_beta), key, shape, dtype, out_sharding, *shapes)
+    first = real_parameter("a", a, SHAPE, dtype)
+    second = real_parameter("b", b, SHAPE, dtype)
+    return sample(ignoring_dtype(draw_beta), key, shape, dtype, out_sharding, first, second)
 
 
 def dirichlet(
@@ -222,9 +229,9 @@ def dirichlet(
     0.7
     """
     dtype = as_dtype(dtype)
-    shapes = real("alpha", alpha, _SHARES, dtype, 1)
-    check_classes("alpha", shapes.value)
-    return sample(untyped(draw_dirichlet), key, shape, dtype, out_sharding, shapes)
+    concentrations = real_parameter("alpha", alpha, _CONCENTRATIONS, dtype, rank=1)
+    check_classes("alpha", concentrations.value)
+    return sample(ignoring_dtype(draw_dirichlet), key, shape, dtype, out_sharding, concentrations)
 
 
 def f(
@@ -254,8 +261,9 @@ def f(
     1.2
     """
     dtype = as_dtype(dtype)
-    freedoms = real("dfnum", dfnum, SHAPE, dtype), real("dfden", dfden, SHAPE, dtype)
-    return sample(untyped(draw_f), key, shape, dtype, out_sharding, *freedoms)
+    upper_df = real_parameter("dfnum", dfnum, SHAPE, dtype)
+    lower_df = real_parameter("dfden", dfden, SHAPE, dtype)
+    return sample(ignoring_dtype(draw_f), key, shape, dtype, out_sharding, upper_df, lower_df)
 
 
 def generalized_normal(
@@ -283,19 +291,8 @@ def generalized_normal(
     0.5
     """
     dtype = as_dtype(dtype)
-    power = real("p", p, POSITIVE, dtype)
-    return sample(untyped(_generalized_normal), key, shape, dtype, out_sharding, power)
-
-
-def _generalized_normal(bits: Bits, p: Array) -> Array:
-    signed, log_gamma = _uniform_and_log_gamma(bits, p)
-    return scaled_exp(signed, log_gamma / p)
-
-
-def _uniform_and_log_gamma(bits: Bits, p: Array) -> tuple[Array, Array]:
-    """Gamma(1/p)^(1/p) is U Gamma(1 + 1/p)^(1/p), in which nothing underflows for a large p."""
-    tail, below = smaller_tail(*bits.fork("sign").uniforms(p.dtype))
-    return jnp.where(below, -2, 2) * tail, draw_log_gamma(bits, 1 + 1 / p)
+    power = real_parameter("p", p, POSITIVE, dtype)
+    return sample(ignoring_dtype(draw_generalized_normal), key, shape, dtype, out_sharding, power)
 
 
 def ball(
@@ -327,16 +324,15 @@ def ball(
     >>> print(f"{(x**2).sum(-1).mean():.1f}")
     0.5
     """
-    dtype, draw = as_dtype(dtype), _ball(as_count("d", d, least=0))
-    return sample(draw, key, shape, dtype, out_sharding, real("p", p, POSITIVE, dtype))
+    dtype = as_dtype(dtype)
+    dimensions = as_count("d", d, least=0)
+    power = real_parameter("p", p, POSITIVE, dtype)
+    return sample(_ball(dimensions), key, shape, dtype, out_sharding, power)
 
 
 @functools.cache
-def _ball(d: int) -> Draw:
-    def draw(bits: Bits, dtype: Any, p: Array) -> Array:
-        p, slack = p[..., None], draw_exponential(bits.fork("radius"), p.dtype)[..., None]
-        signed, log_gamma = _uniform_and_log_gamma(bits.elements((d,)), p)
-        total = jnp.sum(abs(signed) ** p * jnp.exp(log_gamma), -1, keepdims=True) + slack
-        return signed * jnp.exp((log_gamma - jnp.log(total)) / p)
+def _ball(dimensions: int) -> Draw:
+    def draw(bits: Bits, dtype: np.dtype, p: Array) -> Array:
+        return draw_ball(bits, dimensions, p)
 
     return draw

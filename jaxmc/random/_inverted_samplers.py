@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc._core.bits import Bits, Uniforms
@@ -18,22 +19,30 @@ from jaxmc._core.checks import (
     nan_if_invalid,
 )
 from jaxmc._core.types import Numbers, ShapeLike
-from jaxmc._numerics.elementwise import divide
-from jaxmc._numerics.logs import in_order, scaled_exp
+from jaxmc._numerics.limits import confined, next_float
+from jaxmc._numerics.logs import scaled_exp
 from jaxmc._numerics.series import log
 from jaxmc._tracing.reading import mark_continuous
-from jaxmc._variates.inversion import (
-    cauchy_quantile,
-    draw_exponential,
-    exponential_quantile,
-    gumbel_quantile,
-    laplace_quantile,
-    logistic_quantile,
-    rayleigh_quantile,
-    uniform_quantile,
+from jaxmc._variates import inversion
+from jaxmc.random._arguments import (
+    MODES,
+    Sharding,
+    as_dtype,
+    check_order,
+    real_parameter,
+    working_float,
 )
-from jaxmc._variates.normal import confined, next_float
-from jaxmc.random._call import MODES, Draw, Sharding, as_dtype, check_order, real, sample, working
+from jaxmc.random._call import Draw, sample
+
+
+@functools.cache
+def _by_inversion(quantile: Callable[[Uniforms], Array]) -> Draw:
+    """The `Draw` of a law that has no parameters."""
+
+    def draw(bits: Bits, dtype: np.dtype) -> Array:
+        return quantile(bits.uniforms(working_float(dtype)))
+
+    return draw
 
 
 def uniform(
@@ -63,20 +72,17 @@ def uniform(
     3.0
     """
     dtype = as_dtype(dtype)
-    limits = real("minval", minval, FINITE, dtype), real("maxval", maxval, FINITE, dtype)
-    check_order(*limits, strict=False)
-    return sample(_uniform, key, shape, dtype, out_sharding, *limits)
+    low = real_parameter("minval", minval, FINITE, dtype)
+    high = real_parameter("maxval", maxval, FINITE, dtype)
+    check_order(low, high, strict=False)
+    return sample(_uniform, key, shape, dtype, out_sharding, low, high)
 
 
-def _uniform(bits: Bits, dtype: Any, low: Array, high: Array) -> Array:
-    x = uniform_quantile(bits.uniforms(low.dtype), low, high).astype(dtype)
-    x = confined(x, low.astype(dtype), next_float(high.astype(dtype), -1))
+def _uniform(bits: Bits, dtype: np.dtype, low: Array, high: Array) -> Array:
+    x = inversion.uniform_quantile(bits.uniforms(low.dtype), low, high).astype(dtype)
+    # Rounding may reach the upper end, which must never be drawn.
+    x = confined(x, low.astype(dtype), next_float(high.astype(dtype), direction=-1))
     return nan_if_invalid(x, low <= high)
-
-
-@functools.cache
-def _inverted(quantile: Callable[[Uniforms], Array]) -> Draw:
-    return lambda bits, dtype: quantile(bits.uniforms(working(dtype)))
 
 
 def exponential(
@@ -100,8 +106,8 @@ def exponential(
     return sample(_exponential, key, shape, as_dtype(dtype), out_sharding)
 
 
-def _exponential(bits: Bits, dtype: Any) -> Array:
-    return draw_exponential(bits, working(dtype))
+def _exponential(bits: Bits, dtype: np.dtype) -> Array:
+    return inversion.draw_exponential(bits, working_float(dtype))
 
 
 def laplace(
@@ -122,7 +128,8 @@ def laplace(
     >>> print(f"{abs(x).mean():.1f}")
     1.0
     """
-    return sample(_inverted(laplace_quantile), key, shape, as_dtype(dtype), out_sharding)
+    draw = _by_inversion(inversion.laplace_quantile)
+    return sample(draw, key, shape, as_dtype(dtype), out_sharding)
 
 
 def cauchy(
@@ -143,7 +150,8 @@ def cauchy(
     >>> print(f"{(x > 1).mean():.2f}")
     0.25
     """
-    return sample(_inverted(cauchy_quantile), key, shape, as_dtype(dtype), out_sharding)
+    draw = _by_inversion(inversion.cauchy_quantile)
+    return sample(draw, key, shape, as_dtype(dtype), out_sharding)
 
 
 def logistic(
@@ -164,7 +172,8 @@ def logistic(
     >>> print(f"{x.std():.1f}")
     1.8
     """
-    return sample(_inverted(logistic_quantile), key, shape, as_dtype(dtype), out_sharding)
+    draw = _by_inversion(inversion.logistic_quantile)
+    return sample(draw, key, shape, as_dtype(dtype), out_sharding)
 
 
 def gumbel(
@@ -192,7 +201,8 @@ def gumbel(
     0.6
     """
     check_option("mode", mode, MODES)
-    return sample(_inverted(gumbel_quantile), key, shape, as_dtype(dtype), out_sharding)
+    draw = _by_inversion(inversion.gumbel_quantile)
+    return sample(draw, key, shape, as_dtype(dtype), out_sharding)
 
 
 def rayleigh(
@@ -220,13 +230,12 @@ def rayleigh(
     0.5
     """
     dtype = as_dtype(dtype)
-    return sample(
-        _rayleigh, key, shape, dtype, out_sharding, real("scale", scale, NON_NEGATIVE, dtype)
-    )
+    width = real_parameter("scale", scale, NON_NEGATIVE, dtype)
+    return sample(_rayleigh, key, shape, dtype, out_sharding, width)
 
 
-def _rayleigh(bits: Bits, dtype: Any, scale: Array) -> Array:
-    return scale * rayleigh_quantile(bits.uniforms(scale.dtype))
+def _rayleigh(bits: Bits, dtype: np.dtype, scale: Array) -> Array:
+    return scale * inversion.rayleigh_quantile(bits.uniforms(scale.dtype))
 
 
 def pareto(
@@ -254,11 +263,12 @@ def pareto(
     1.2
     """
     dtype = as_dtype(dtype)
-    return sample(_pareto, key, shape, dtype, out_sharding, real("b", b, POSITIVE, dtype))
+    power = real_parameter("b", b, POSITIVE, dtype)
+    return sample(_pareto, key, shape, dtype, out_sharding, power)
 
 
-def _pareto(bits: Bits, dtype: Any, b: Array) -> Array:
-    return jnp.exp(exponential_quantile(bits.uniforms(b.dtype)) / b)
+def _pareto(bits: Bits, dtype: np.dtype, b: Array) -> Array:
+    return jnp.exp(inversion.exponential_quantile(bits.uniforms(b.dtype)) / b)
 
 
 def weibull_min(
@@ -281,16 +291,18 @@ def weibull_min(
     0.9
     """
     dtype = as_dtype(dtype)
-    parameters = (
-        real("scale", scale, NON_NEGATIVE, dtype),
-        real("concentration", concentration, POSITIVE, dtype),
+    width = real_parameter("scale", scale, NON_NEGATIVE, dtype)
+    power = real_parameter("concentration", concentration, POSITIVE, dtype)
+    shape = broadcast_shapes(
+        shape=as_shape(shape), scale=width.value.shape, concentration=power.value.shape
     )
-    shape = broadcast_shapes(shape=as_shape(shape), **{x.name: x.value.shape for x in parameters})
-    return sample(_weibull, key, shape, dtype, None, *parameters)
+    return sample(_weibull, key, shape, dtype, None, width, power)
 
 
-def _weibull(bits: Bits, dtype: Any, scale: Array, concentration: Array) -> Array:
-    return scaled_exp(scale, log(exponential_quantile(bits.uniforms(scale.dtype))) / concentration)
+def _weibull(bits: Bits, dtype: np.dtype, scale: Array, concentration: Array) -> Array:
+    exponential_draw = inversion.exponential_quantile(bits.uniforms(scale.dtype))
+    # The power alone may overflow where its product with the scale does not.
+    return scaled_exp(scale, log(exponential_draw) / concentration)
 
 
 def triangular(
@@ -321,22 +333,16 @@ def triangular(
     >>> print(f"{x.mean():.1f}")
     2.0
     """
-    dtype, given = as_dtype(dtype), {"left": left, "mode": mode, "right": right}
-    corners = [real(name, value, FINITE, dtype) for name, value in given.items()]
-    check_order(*corners[:2], strict=False)
-    check_order(*corners[1:], strict=False)
-    return sample(_triangular, key, shape, dtype, out_sharding, *corners)
+    dtype = as_dtype(dtype)
+    low = real_parameter("left", left, FINITE, dtype)
+    peak = real_parameter("mode", mode, FINITE, dtype)
+    high = real_parameter("right", right, FINITE, dtype)
+    check_order(low, peak, strict=False)
+    check_order(peak, high, strict=False)
+    return sample(_triangular, key, shape, dtype, out_sharding, low, peak, high)
 
 
-def _triangular(bits: Bits, dtype: Any, left: Array, mode: Array, right: Array) -> Array:
-    u, half_width = bits.uniforms(left.dtype), right / 2 - left / 2
-    half_width = jnp.where(half_width == 0, 1, half_width)
-    rise, fall = divide(mode / 2 - left / 2, half_width), divide(right / 2 - mode / 2, half_width)
-    rising = jnp.where(rise < fall, u.lower < rise, u.upper > fall) & (rise > 0)
-    side, other = in_order(rising, rise, jnp.where(rise + fall > 0, fall, 1))
-    tail, rest = in_order(rising, *u)
-    # The shares of the width on each side of the draw, neither of them by a subtraction.
-    near = jnp.sqrt(tail) * jnp.sqrt(side)
-    far = (rest + tail * other) / (1 + near)
-    x = uniform_quantile(Uniforms(*in_order(rising, near, far)), left, right)
+def _triangular(bits: Bits, dtype: np.dtype, left: Array, mode: Array, right: Array) -> Array:
+    x = inversion.triangular_quantile(bits.uniforms(left.dtype), left, mode, right)
+    # The quantile switches formulas at the mode, but does not jump there.
     return mark_continuous(nan_if_invalid(x, (left <= mode) & (mode <= right)))

@@ -12,6 +12,8 @@ from jax import Array
 from jaxmc._backend import keys
 from jaxmc._backend.hardware import hardware
 
+_MOST_KEYS = 2**32  # the vectorised cipher counts the keys in one word
+
 
 def split(key: Array, num: int | Sequence[int] = 2) -> Array:
     """The keys of `jax.random.split`, in a form that is several times faster inside a loop.
@@ -27,8 +29,9 @@ def split(key: Array, num: int | Sequence[int] = 2) -> Array:
     True
     """
     shape = tuple(num) if isinstance(num, Sequence) else (num,)
-    ordinary = all(isinstance(n, int | np.integer) and n > 0 for n in shape)
-    if ordinary and math.prod(shape) < 2**32 and _gains(key):
+    # Any other request, valid or not, is left to JAX.
+    is_ordinary = all(isinstance(n, int | np.integer) and n > 0 for n in shape)
+    if is_ordinary and math.prod(shape) < _MOST_KEYS and _worth_vectorising(key):
         return keys.split(key, shape)
     return jax.random.split(key, num)  # type: ignore[arg-type]
 
@@ -46,13 +49,13 @@ def fold_in(key: Array, data: Any) -> Array:
     >>> print(mc.random.fold_in(key, 7) == jax.random.fold_in(key, 7))
     True
     """
-    if np.ndim(data) == 0 and _gains(key, data):
+    if np.ndim(data) == 0 and _worth_vectorising(key, data):
         return keys.folded(key, jnp.asarray(data, np.uint32))
     return jax.random.fold_in(key, data)
 
 
-def _gains(key: Array, data: Any = None) -> bool:
+def _worth_vectorising(key: Array, data: Any = None) -> bool:
     """JAX's own form is as fast in an eager call and on an accelerator, and can be debugged."""
-    traced = any(isinstance(x, jax.core.Tracer) for x in (key, data))
-    debugged = jax.config.jax_debug_key_reuse  # type: ignore[attr-defined]
-    return traced and keys.is_plain_key(key) and hardware().uses_simd_loops and not debugged
+    is_traced = any(isinstance(x, jax.core.Tracer) for x in (key, data))
+    is_debugged = jax.config.jax_debug_key_reuse  # type: ignore[attr-defined]
+    return is_traced and keys.is_plain_key(key) and hardware().uses_simd_loops and not is_debugged

@@ -1,4 +1,4 @@
-"""Public samplers of the normal law and its relatives."""
+"""Public samplers of the normal law: plain, exponentiated, truncated and multivariate."""
 
 import functools
 import math
@@ -17,44 +17,36 @@ from jaxmc._core.checks import (
     FINITE,
     NON_NEGATIVE,
     NOT_NAN,
-    POSITIVE,
     PROBABILITY,
     as_floats,
     as_key,
-    as_shape,
     broadcast_shapes,
     check_option,
     nan_if_invalid,
 )
 from jaxmc._core.settings import standard_promotion
 from jaxmc._core.types import Numbers, Shape, ShapeLike, default_float
-from jaxmc._numerics.normal import mills_ratio
+from jaxmc._numerics.limits import confined, next_float
 from jaxmc._tracing.reading import mark_continuous
 from jaxmc._variates.covariance import check_covariance, correlate, factorize
-from jaxmc._variates.inversion import draw_exponential
 from jaxmc._variates.normal import (
-    confined,
     draw_first_normals,
-    draw_normal,
     draw_normal_pair,
     draw_normals,
     draw_paired_normal,
-    draw_truncated_normal,
-    next_float,
 )
-from jaxmc.random._call import (
+from jaxmc._variates.truncated_normal import draw_truncated_normal
+from jaxmc.random._arguments import (
     MODES,
-    Draw,
     Parameter,
     Sharding,
     as_dtype,
     check_order,
     draws_shape,
-    real,
-    sample,
-    untyped,
-    working,
+    real_parameter,
+    working_float,
 )
+from jaxmc.random._call import Draw, sample
 
 
 def normal(
@@ -88,21 +80,23 @@ def normal(
     if out_sharding is not None or dtype.kind == "c":
         return sample(_normal, key, shape, dtype, out_sharding)
     with on_platform_of([key]):
-        return _whole_normal(as_key(key), draws_shape(shape), dtype)
+        return _normals_in_pairs(as_key(key), draws_shape(shape), dtype)
+
+
+def _normal(bits: Bits, dtype: np.dtype) -> Array:
+    if dtype.kind != "c":
+        return draw_paired_normal(bits, working_float(dtype))
+    real, imaginary = draw_normal_pair(bits, working_float(dtype))
+    return lax.complex(real, imaginary) * math.sqrt(0.5)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 @standard_promotion()
 @auto_sharded
-def _whole_normal(key: Array, shape: Shape, dtype: Any) -> Array:
-    draws = draw_first_normals(Bits.from_key(key), fusion.padded_shape(shape), working(dtype))
-    return lax.slice(draws, [0] * len(shape), shape).astype(dtype)
-
-
-def _normal(bits: Bits, dtype: Any) -> Array:
-    if dtype.kind != "c":
-        return draw_paired_normal(bits, working(dtype))
-    return lax.complex(*draw_normal_pair(bits, working(dtype))) * math.sqrt(0.5)
+def _normals_in_pairs(key: Array, shape: Shape, dtype: np.dtype) -> Array:
+    """The draws of `_normal`, where neighbours can share the work of their one transform."""
+    draws = draw_first_normals(Bits.from_key(key), fusion.padded_shape(shape), working_float(dtype))
+    return lax.slice(draws, start_indices=[0] * len(shape), limit_indices=shape).astype(dtype)
 
 
 def box_muller(u1: Numbers, u2: Numbers) -> tuple[Array, Array]:
@@ -121,16 +115,18 @@ def box_muller(u1: Numbers, u2: Numbers) -> tuple[Array, Array]:
     >>> print(f"{z1:.3f} {z2:.3f}")
     1.732 1.000
     """
-    first, second = PROBABILITY.checked("u1", u1), PROBABILITY.checked("u2", u2)
-    broadcast_shapes(u1=first.shape, u2=second.shape)
-    return _box_muller(first, second)
+    radial = PROBABILITY.checked("u1", u1)
+    angular = PROBABILITY.checked("u2", u2)
+    broadcast_shapes(u1=radial.shape, u2=angular.shape)
+    return _box_muller(radial, angular)
 
 
 @jax.jit
 def _box_muller(u1: Array, u2: Array) -> tuple[Array, Array]:
     radius = jnp.sqrt(-2 * jnp.log(jnp.maximum(u1, np.finfo(u1.dtype).tiny)))
     radius = nan_if_invalid(radius, PROBABILITY.holds(u1) & PROBABILITY.holds(u2))
-    return radius * jnp.cos(2 * math.pi * u2), radius * jnp.sin(2 * math.pi * u2)
+    angle = 2 * math.pi * u2
+    return radius * jnp.cos(angle), radius * jnp.sin(angle)
 
 
 def lognormal(
@@ -158,12 +154,11 @@ def lognormal(
     0.5
     """
     dtype = as_dtype(dtype, float, complex)
-    return sample(
-        _lognormal, key, shape, dtype, out_sharding, real("sigma", sigma, NON_NEGATIVE, dtype)
-    )
+    deviation = real_parameter("sigma", sigma, NON_NEGATIVE, dtype)
+    return sample(_lognormal, key, shape, dtype, out_sharding, deviation)
 
 
-def _lognormal(bits: Bits, dtype: Any, sigma: Array) -> Array:
+def _lognormal(bits: Bits, dtype: np.dtype, sigma: Array) -> Array:
     return jnp.exp(sigma * _normal(bits, dtype))
 
 
@@ -199,17 +194,21 @@ def truncated_normal(
     """
     check_option("mode", mode, MODES)
     dtype = as_dtype(dtype)
-    limits = real("lower", lower, NOT_NAN, dtype), real("upper", upper, NOT_NAN, dtype)
-    check_order(*limits, strict=True)
-    return sample(_truncated_normal, key, shape, dtype, out_sharding, *limits)
+    low = real_parameter("lower", lower, NOT_NAN, dtype)
+    high = real_parameter("upper", upper, NOT_NAN, dtype)
+    check_order(low, high, strict=True)
+    return sample(_truncated_normal, key, shape, dtype, out_sharding, low, high)
 
 
-def _truncated_normal(bits: Bits, dtype: Any, low: Array, high: Array) -> Array:
+def _truncated_normal(bits: Bits, dtype: np.dtype, low: Array, high: Array) -> Array:
     z = draw_truncated_normal(bits, low, high).astype(dtype)
-    most = float(jnp.finfo(dtype).max)  # some narrow types have no infinity
-    first, last = (jnp.clip(x, -most, most).astype(dtype) for x in (low, high))
-    inside = next_float(first, 1), next_float(last, -1)
-    return mark_continuous(nan_if_invalid(confined(z, *inside), low < high))
+
+    # The interval is open, so the draws stay a float inside each limit.
+    greatest = float(jnp.finfo(dtype).max)  # some narrow types have no infinity
+    first = next_float(jnp.clip(low, -greatest, greatest).astype(dtype), direction=1)
+    last = next_float(jnp.clip(high, -greatest, greatest).astype(dtype), direction=-1)
+    # The draw switches methods as the limits move, but does not jump.
+    return mark_continuous(nan_if_invalid(confined(z, first, last), low < high))
 
 
 def multivariate_normal(
@@ -249,138 +248,30 @@ def multivariate_normal(
             getattr(mean, "dtype", float), getattr(cov, "dtype", float), default_float()
         )
     dtype = as_dtype(dtype)
-    centre, matrix = real("mean", mean, FINITE, dtype, 1), as_floats("cov", cov, working(dtype))
+    centre = real_parameter("mean", mean, FINITE, dtype, rank=1)
+    matrix = as_floats("cov", cov, working_float(dtype))
     check_covariance("cov", matrix)
     if centre.value.shape[-1:] != matrix.shape[-1:]:
         raise ValueError(
             f"`mean` must have a last axis of length {matrix.shape[-1]}, to match `cov`; got shape "
             f"{centre.value.shape}."
         )
-    draw = _multivariate_normal(method)
-    return sample(draw, key, shape, dtype, out_sharding, centre, Parameter("cov", matrix, rank=2))
+    covariance = Parameter("cov", matrix, rank=2)
+    return sample(_multivariate_normal(method), key, shape, dtype, out_sharding, centre, covariance)
 
 
 @functools.cache
 def _common_float(first: Any, second: Any, default: np.dtype) -> np.dtype:
-    """JAX's promotion, which is slow to ask for. It depends on the `default` float."""
-    return jnp.result_type(
-        *(x if x is float else jax.dtypes.canonicalize_dtype(x) for x in (first, second)), float
-    )
+    """JAX's promotion, which is slow to ask for. The `default` float is part of the cache's key."""
+    # Python's `float` is weak, and leaves the choice to any array among the two.
+    arrays = [jax.dtypes.canonicalize_dtype(x) for x in (first, second) if x is not float]
+    return jnp.result_type(*arrays, float)
 
 
 @functools.cache
 def _multivariate_normal(method: str) -> Draw:
-    def draw(bits: Bits, dtype: Any, mean: Array, cov: Array) -> Array:
+    def draw(bits: Bits, dtype: np.dtype, mean: Array, cov: Array) -> Array:
         z = draw_normals(bits, mean.shape[-1:], mean.dtype)
         return mean + correlate(factorize(cov, method).matrix, z)
 
     return draw
-
-
-def maxwell(
-    key: Array, shape: ShapeLike = (), dtype: Any = None, *, out_sharding: Sharding = None
-) -> Array:
-    """The lengths of standard normal vectors in three dimensions: density ∝ x² exp(-x² / 2).
-
-    Args:
-        key: a JAX random key.
-        shape: the shape of the result.
-        dtype: the float type of the draws.
-        out_sharding: how to lay the draws out across devices.
-
-    Returns:
-        Floats of that shape.
-
-    >>> x = mc.random.maxwell(key, (100_000,))
-    >>> print(f"{(x**2).mean():.0f}")
-    3
-    """
-    return sample(_maxwell, key, shape, as_dtype(dtype), out_sharding)
-
-
-def _maxwell(bits: Bits, dtype: Any) -> Array:
-    return abs(_double_sided_maxwell(bits, dtype, 0, 1))
-
-
-def double_sided_maxwell(
-    key: Array, loc: Numbers, scale: Numbers, shape: ShapeLike = (), dtype: Any = None
-) -> Array:
-    """Draws of `loc + scale * x`, where x is a `maxwell` draw with a random sign.
-
-    As in JAX, the parameters' shape is appended to `shape`, which by default is theirs too.
-
-    Args:
-        key: a JAX random key.
-        loc: the centre.
-        scale: the width, which is positive.
-        shape: the leading axes of the result.
-        dtype: the float type of the draws.
-
-    Returns:
-        Floats of shape `shape` followed by that of the parameters.
-
-    >>> x = mc.random.double_sided_maxwell(key, 5, 1, (100_000,))
-    >>> print(f"{x.mean():.1f} {x.var():.0f}")
-    5.0 3
-    """
-    dtype = as_dtype(dtype)
-    parameters = real("loc", loc, FINITE, dtype), real("scale", scale, FINITE, dtype)
-    batch = draws_shape(None, *parameters)
-    shape = (as_shape(shape) or batch) + batch
-    return sample(_double_sided_maxwell, key, shape, dtype, None, *parameters)
-
-
-def _double_sided_maxwell(bits: Bits, dtype: Any, loc: Any, scale: Any) -> Array:
-    z = draw_normal(bits, working(dtype))
-    length = jnp.sqrt(z * z + 2 * draw_exponential(bits.fork("plane"), z.dtype))
-    return loc + scale * jnp.copysign(length, z)
-
-
-def wald(
-    key: Array,
-    mean: Numbers,
-    shape: ShapeLike | None = None,
-    dtype: Any = None,
-    *,
-    out_sharding: Sharding = None,
-) -> Array:
-    """Inverse Gaussian draws, with density proportional to x^-1.5 exp(-(x / mean - 1)² / 2x).
-
-    Michael, Schucany and Haas, "Generating random variates using transformations with multiple
-    roots" (1976). The derivative in `mean` is implicit.
-
-    Args:
-        key: a JAX random key.
-        mean: the mean, which is positive.
-        shape: the shape of the result, by default that of the parameters.
-        dtype: the float type of the draws.
-        out_sharding: how to lay the draws out across devices.
-
-    Returns:
-        Floats of that shape.
-
-    >>> x = mc.random.wald(key, 0.5, (100_000,))
-    >>> print(f"{x.mean():.1f}")
-    0.5
-    """
-    dtype = as_dtype(dtype)
-    centre = real("mean", mean, POSITIVE, dtype)
-    return sample(untyped(_wald), key, shape, dtype, out_sharding, centre)
-
-
-@jax.custom_jvp
-def _wald(bits: Bits, mean: Array) -> Array:
-    half = draw_normal(bits, mean.dtype) ** 2 / 2
-    # The two roots are mean / ratio and mean × ratio. The textbook finds the first by cancellation.
-    inverse = 1 / mean + half + jnp.sqrt(half) * jnp.sqrt(half + 2 / mean)
-    ratio = mean * inverse
-    larger = bits.fork("root").uniform(mean.dtype) * (1 + ratio) < 1
-    return jnp.where(larger, mean * ratio, 1 / inverse)
-
-
-@_wald.defjvp
-def _(primals: tuple[Bits, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
-    """-dF(x) / f(x). The chosen root's own derivative would miss the change in its chance."""
-    x, mean = _wald(*primals), primals[1]
-    share, root = x / mean, jnp.sqrt(x)
-    return x, 2 * share * share * (mills_ratio((share + 1) / root) / root) * tangents[1]

@@ -17,7 +17,7 @@ def bernoulli_score(x: Array, p: Array) -> Array:
     return jnp.log(jnp.where(x, p, 1 - p))
 
 
-def binomial_score(k: Array, n: Array, p: Array, *_: Array) -> Array:
+def binomial_score(k: Array, n: Array, p: Array, *exact_flags: Array) -> Array:
     return _times_log(k, p) + _times_log(n - k, 1 - p)
 
 
@@ -29,14 +29,16 @@ def poisson_score(k: Array, rate: Array) -> Array:
     return _times_log(k, rate) - rate
 
 
-def multinomial_score(counts: Array, n: Array, weights: Array, *_: Array) -> Array:
+def multinomial_score(counts: Array, n: Array, weights: Array, *exact_flags: Array) -> Array:
     return _times_log(counts, weights / weights.sum(-1, keepdims=True))
 
 
 def categorical_score(index: Array, logits: Array) -> Array:
-    logs = jax.nn.log_softmax(jnp.minimum(logits, jnp.finfo(logits.dtype).max))
-    logs = logs.reshape((1,) * (index.ndim + 1 - logs.ndim) + logs.shape)
-    return jnp.take_along_axis(logs, index[..., None], -1)
+    finite = jnp.minimum(logits, jnp.finfo(logits.dtype).max)  # as the sampler takes +inf
+    log_probs = jax.nn.log_softmax(finite)
+    leading_axes = (1,) * (index.ndim + 1 - log_probs.ndim)
+    log_probs = log_probs.reshape(leading_axes + log_probs.shape)
+    return jnp.take_along_axis(log_probs, index[..., None], axis=-1)
 
 
 def choice_score(index: Array, weights: Array) -> Array:
