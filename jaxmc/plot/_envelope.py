@@ -10,7 +10,7 @@ from jax import Array
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import FINITE, as_args, as_count, as_key, check_callable
 from jaxmc._core.types import default_float
-from jaxmc.distributions import Hat, as_distribution
+from jaxmc.distributions import Hat, as_distribution, draw_at
 from jaxmc.plot._canvas import CURVE_POINTS, Axes, axes_or_new, bulk, finite_values
 from jaxmc.sampling import find_bound
 
@@ -55,7 +55,7 @@ def envelope(
     law = as_distribution("proposal", proposal)
     args = as_args(args)
     bits = Bits.from_key(as_key(key)).first((as_count("n", n, least=2),))
-    x = finite_values("proposal", law._draw_at(bits.fork("proposal")), ("draw",))
+    x = finite_values("proposal", draw_at(law, bits.fork("proposal")), ("draw",))
 
     if log_bound is None and isinstance(law, Hat):
         log_bound = float(law.log_bound)

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxmc._backend.compaction import update_marked
 from jaxmc._core.bits import Bits
 from jaxmc._core.types import Function, Tree
-from jaxmc.distributions import Hat
+from jaxmc.distributions import Hat, draw_at
 from jaxmc.sampling._target import Envelope, LogRatio, draws_at
 
 Squeeze: TypeAlias = Function | Literal["hat"] | None
@@ -79,8 +79,8 @@ class AcceptTest(NamedTuple):
         """The draws, and at each the log of the squeeze over the proposal, if there is one."""
         proposal = self.envelope.proposal
         if isinstance(self.squeeze, str):
-            return lax.stop_gradient(cast(Hat, proposal)._draw_squeezed(bits))
-        draws = lax.stop_gradient(proposal._draw_at(bits))
+            return lax.stop_gradient(cast(Hat, proposal)._draw_with_squeeze(bits))
+        draws = lax.stop_gradient(draw_at(proposal, bits))
         if self.squeeze is None:
             return draws, None
         log_squeeze = jax.vmap(self.squeeze)(draws)

@@ -19,7 +19,7 @@ from jax import Array, lax
 from jaxmc._core.bits import Bits
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Tree
-from jaxmc.distributions import Distribution, total_log_prob
+from jaxmc.distributions import Distribution, draw_at, total_log_prob
 from jaxmc.sampling._space import SampleSpace
 
 # The numbers of probes are choices: few enough to cost nothing beside a run.
@@ -75,7 +75,7 @@ def missed_part(
     The second estimates a bound on the bias of importance sampling. `log_proposal` and `f` take
     one draw.
     """
-    probes = target._draw_at(bits.first((_TARGET_PROBES,)))
+    probes = draw_at(target, bits.first((_TARGET_PROBES,)))
     # The target's own draws all matter equally, whatever its density at them.
     lost = missed(jnp.zeros(_TARGET_PROBES), jax.vmap(log_proposal)(probes))
 

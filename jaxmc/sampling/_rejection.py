@@ -19,7 +19,7 @@ from jaxmc._core.checks import FINITE, as_count, as_floats, as_key, nan_if_inval
 from jaxmc._core.status import Check, all_passed, in_turn, reported, resolution_check
 from jaxmc._core.types import Function, Numbers
 from jaxmc._tracing.compiling import compiled
-from jaxmc.distributions import Hat
+from jaxmc.distributions import Hat, is_valid
 from jaxmc.estimators import Count
 from jaxmc.sampling._accept import HAT_SQUEEZE, AcceptTest, Squeeze
 from jaxmc.sampling._bound import find_supremum
@@ -166,7 +166,7 @@ def _sample(
     """The run and its verdict. `search_checks` are None if the user gave the bound."""
     envelope = test.envelope
     if search_checks is None:
-        valid = FINITE.holds(test.log_bound) & jnp.all(envelope.proposal._valid)
+        valid = FINITE.holds(test.log_bound) & jnp.all(is_valid(envelope.proposal))
         checks = _checks_of_given_bound(envelope, valid)
     else:
         valid = all_passed(search_checks)
@@ -200,11 +200,11 @@ def _sample(
 
 
 def _checks_of_given_bound(envelope: Envelope, valid: Array) -> tuple[Check, ...]:
-    is_valid = Check(valid, _INVALID)
+    validity = Check(valid, _INVALID)
     if isinstance(envelope.proposal, Hat):
         # A hat's `low` and `high` cut the target on purpose, so it cannot be said to miss a part.
-        return in_turn(envelope.proposal._checks, is_valid)
-    return is_valid, coverage_check(envelope.target, envelope.proposal)
+        return in_turn(envelope.proposal._checks, validity)
+    return validity, coverage_check(envelope.target, envelope.proposal)
 
 
 def _batch_size(n: int, dimension: int, budget: int | None) -> int:

@@ -19,6 +19,7 @@ from jaxmc._core.types import Function
 from jaxmc._tracing.compiling import compiled
 from jaxmc._variates.inversion import logistic_quantile
 from jaxmc._variates.weighted import Cumulative, valid_logits, weights_from_logits
+from jaxmc.distributions import draw_at
 from jaxmc.estimators import weight_diagnostics
 from jaxmc.sampling._coverage import coverage_check
 from jaxmc.sampling._draws import (
@@ -116,7 +117,7 @@ def sir(
 @compiled
 def _sir(key: Array, envelope: Envelope, *, n: int, pool: int, replace: bool) -> Resampled:
     bits = Bits.from_key(key)
-    draws = lax.stop_gradient(envelope.proposal._draw_at(bits.fork("proposal").first((pool,))))
+    draws = lax.stop_gradient(draw_at(envelope.proposal, bits.fork("proposal").first((pool,))))
     log_weights = envelope.log_ratio(draws).value
     is_nan = jnp.isnan(log_weights)
     log_weights = jnp.where(is_nan, -np.inf, log_weights)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxmc._core.bits import Bits
 from jaxmc._core.elements import Elements, ravel
 from jaxmc._core.types import Tree
-from jaxmc.distributions import Distribution
+from jaxmc.distributions import Distribution, draw_at
 
 # A choice. The mean of a few draws lies in the support's affine hull, as a median by coordinates
 # need not, and near the bulk of a heavy-tailed law, as the mean of many need not.
@@ -33,7 +33,7 @@ class SampleSpace(NamedTuple):
     @classmethod
     def of(cls, proposal: Distribution, n: int) -> Self:
         """From `n` draws. They take no key, so what a search finds depends on the problem alone."""
-        draws = lax.stop_gradient(proposal._draw_at(Bits.fixed().first((n,))))
+        draws = lax.stop_gradient(draw_at(proposal, Bits.fixed().first((n,))))
         elements = Elements.of(draws, before=1)
         rows = ravel(draws, elements.dtype, before=1)
 

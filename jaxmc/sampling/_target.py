@@ -13,7 +13,7 @@ from jaxmc._core.elements import Elements
 from jaxmc._core.types import Function, Tree
 from jaxmc._tracing.compiling import cached
 from jaxmc._tracing.functions import as_program, evaluate_number
-from jaxmc.distributions import Distribution, as_distribution, total_log_prob
+from jaxmc.distributions import Distribution, as_distribution, draw_at, total_log_prob
 
 
 class LogRatio(NamedTuple):
@@ -70,7 +70,7 @@ class Envelope(NamedTuple):
 @cached
 def draw_type(law: Distribution) -> Tree:
     """The shapes and types of one draw."""
-    return jax.tree.map(jax.typeof, law._draw_at(Bits.fixed()))
+    return jax.tree.map(jax.typeof, draw_at(law, Bits.fixed()))
 
 
 def as_function_of_draw(name: str, function: Function, law: Distribution, args: Any) -> Function:

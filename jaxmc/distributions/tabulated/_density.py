@@ -1,4 +1,4 @@
-"""A distribution from its density or its distribution function, by numerical inversion."""
+"""A law from its density or its distribution function. The folder `inversion` has the method."""
 
 from typing import Any
 
@@ -7,38 +7,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._backend import fusion
-from jaxmc._backend.compaction import repair
-from jaxmc._backend.hardware import hardware
 from jaxmc._backend.sharding import auto_sharded
-from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.checks import FINITE, as_count, as_floats, concrete, nan_if_invalid, require
 from jaxmc._core.status import Check
-from jaxmc._core.types import Function, Numbers, default_float
+from jaxmc._core.types import Function, Numbers
 from jaxmc._numerics.roots import least_float
 from jaxmc._tracing.compiling import compiled_unoptimized
-from jaxmc._tracing.derivatives import with_derivatives
-from jaxmc.distributions._draws import draw_by_inversion
-from jaxmc.distributions._protocol import unguarded
 from jaxmc.distributions.tabulated._curve import Curve
-from jaxmc.distributions.tabulated._numerical import (
-    INACCURATE,
-    Numerical,
-    Quadrature,
-    check_ends,
-    each_law,
-    vetted,
-)
-from jaxmc.distributions.tabulated._pieces import Precision
-from jaxmc.distributions.tabulated._tabulate import QuantileTable, Shortcut, Tabulation, tabulate
+from jaxmc.distributions.tabulated._floats import Precision
+from jaxmc.distributions.tabulated._numerical import INACCURATE, TableVerdict, report_law
+from jaxmc.distributions.tabulated.inversion._inverted import Inverted
+from jaxmc.distributions.tabulated.inversion._knots import Knots, as_knots, as_table_size
+from jaxmc.distributions.tabulated.inversion._tabulate import Tabulation, tabulate
+
+# Both are choices.
+_CDF_HINTS = 32  # equal shares of the mass, at whose ends the table is told to look
+_CDF_SLACK = 1e-4  # far above a formula's rounding, and below any atom that would matter
 
 _NOT_A_CDF = (
     "`cdf` must rise continuously between `low` and `high`, from 0 or more to 1 or less, and its "
     "derivative must integrate to it. Pass the function itself and not its logarithm, and give "
     "the ends of its support. For a law with atoms use `mc.from_pmf` or `mc.Mixture`."
 )
-
-_MOST_PIECES = 2**18  # the set-up takes time in proportion to their square
 
 
 @auto_sharded
@@ -81,102 +70,14 @@ def from_density(
     0.9506 0.8030 True
     """
     curve = Curve("log_density", log_density, args)
-    knots, pieces = as_layout(low, high, points, pieces)
-    return vetted(_from_density(curve, *knots, pieces=pieces), curve)
-
-
-def as_layout(
-    low: Numbers, high: Numbers, points: Numbers, pieces: int | None
-) -> tuple[tuple[Any, Any, Any], int]:
-    """`low`, `high` and `points` as checked arrays, and the size of the table."""
-    dtype = default_float()
-    ends = as_floats("low", low, dtype), as_floats("high", high, dtype)
-    check_ends(*ends)
-    least, greatest = map(concrete, ends)
-    if least is not None and greatest is not None:
-        require(least < greatest, "high", greatest, f"above `low`, which is {least}")
-    points = FINITE.checked("points", points, dtype).ravel()
-    size = Precision.of(dtype).pieces if pieces is None else as_count("pieces", pieces, least=256)
-    size += 4 * len(points)
-    expected = f"at most {_MOST_PIECES}, with four for each of `points`. Try `mc.from_grid`"
-    require(size <= _MOST_PIECES, "pieces", size, expected)
-    return (*ends, points), size
+    knots = as_knots(low, high, points)
+    law = _from_density(curve, knots, size=as_table_size(pieces, knots))
+    return report_law(law, curve)
 
 
 @compiled_unoptimized
-def _from_density(
-    curve: Curve, low: Array, high: Array, points: Array, *, pieces: int
-) -> "Inverted":
-    return Inverted(curve, low, high, tabulate(curve, low, high, points, pieces))
-
-
-class Inverted(Numerical):
-    """A continuous law with tabulated quantiles. See `from_density`."""
-
-    _curve: Curve
-    _table: QuantileTable
-    _shortcut: Shortcut
-    _reach: Array  # the least and the greatest draw
-
-    def __init__(
-        self, curve: Curve, low: Array, high: Array, found: Tabulation, *checks: Check
-    ) -> None:
-        self.low, self.high, self._curve, self._table = low, high, curve, found.table
-        table = lax.stop_gradient(found.table)
-        self._shortcut, added = Shortcut.fit(table.quantile, low.dtype)
-        ends = jnp.stack([table.start, table.start + table.width])
-        drawn = table.cells.mass > 0
-        self._reach = jnp.stack(
-            [ends.min(where=drawn, initial=high), ends.max(where=drawn, initial=low)]
-        )
-        u_error = found.u_error + added
-        self._conclude(found.log_normalizer, u_error, found.refusals, *found.checks, *checks)
-
-    def _draw(self, bits: Bits) -> Array:
-        if self.batch_shape:
-            return draw_by_inversion(self, bits)
-        return self._look_up(bits, lambda bits: bits.uniforms(self._dtype))
-
-    @unguarded
-    @each_law
-    def quantile(self, lower: Array, upper: Array) -> Array:
-        at_low, at_high = lower <= 0, upper <= 0
-        u = Uniforms(
-            *(jnp.where(at_low | at_high, 0.5, p).astype(self._dtype) for p in (lower, upper))
-        )
-        x = self._look_up(u, lambda u: u)
-        return jnp.where(at_low, self.low, jnp.where(at_high, self.high, x))
-
-    def _look_up(self, source: Any, uniforms: Any) -> Array:
-        """The quantiles at `uniforms(source)`. Reading bits twice is cheaper than storing them."""
-        if hardware().waits_for_host:  # as a repair would make it
-            return self._table.quantile(uniforms(source))
-        law, fixed = lax.stop_gradient((self, source))
-
-        def by_shortcut() -> Array:
-            x = law._shortcut.quantile(place)
-            return jnp.where(x < np.inf, jnp.clip(x, *law._reach), np.inf)
-
-        place = fusion.materialize(lambda: law._shortcut.place(uniforms(fixed)))
-        x = fusion.materialize(by_shortcut)
-        x = repair(x, x == np.inf, lambda some: law._table.quantile(uniforms(some)), fixed)
-        return with_derivatives(x, self._table.quantile(uniforms(source)))
-
-    @unguarded
-    @each_law
-    def log_density(self, x: Array) -> Array:
-        inside = (x >= self.low) & (x <= self.high) & jnp.isfinite(x)
-        typical = lax.stop_gradient(self._table.start[self._table.cells.tail.argmax()])
-        value = self._curve.where(inside, x, typical) - self.log_normalizer
-        # NaN here is the formula's overflow, or a single point: more would have been refused.
-        return nan_if_invalid(jnp.where(inside & (value == value), value, -np.inf), x == x)
-
-    @each_law
-    def _tails(self, x: Array) -> tuple[Array, Array]:
-        return self._table.tails(x.astype(self._dtype))
-
-    def _quadrature(self) -> Quadrature:
-        return self._table.quadrature()
+def _from_density(curve: Curve, knots: Knots, *, size: int) -> Inverted:
+    return Inverted(curve, knots, tabulate(curve, knots, size))
 
 
 @auto_sharded
@@ -210,46 +111,63 @@ def from_cdf(
     >>> print(f"{weibull.isf(jnp.exp(-25.0)):.3f}")
     5.000
     """
-    curve = Curve("cdf", cdf, args)
-    knots, pieces = as_layout(low, high, points, pieces)
-    slope = Curve("cdf", _log_slope, (curve,))
-    return vetted(_from_cdf(curve, slope, *knots, pieces=pieces), slope)
+    cdf_curve = Curve("cdf", cdf, args)
+    knots = as_knots(low, high, points)
+    size = as_table_size(pieces, knots)
+    log_density = Curve("cdf", _log_slope, (cdf_curve,))
+    return report_law(_from_cdf(cdf_curve, log_density, knots, size=size), log_density)
 
 
 def _log_slope(x: Array, cdf: Curve) -> Array:
     _, slope = jax.jvp(cdf.program, [x], [jnp.ones_like(x)])
-    return jnp.log(jnp.maximum(slope, 0))  # a real fall shows in the check, and rounding does not
-
-
-def _quantiles(cdf: Curve, low: Array, high: Array) -> Array:
-    """Where the mass lies. Its density underflows nearby, so a scan of that could pass it by."""
-    far = Precision.of(low.dtype).far
-    ends = jnp.clip(jnp.stack([low, high]), -far, far)
-    first, last = jnp.where(jnp.isfinite(cdf(ends)), cdf(ends), np.array([0, 1], low.dtype))
-    levels = first + (last - first) * np.linspace(0, 1, 33, dtype=low.dtype)[1:-1]
-    return least_float(lambda x: cdf(x) >= levels, *ends)
+    # A slope below zero may be mere rounding. A real fall shows when the table is compared.
+    return jnp.log(jnp.maximum(slope, 0))
 
 
 @compiled_unoptimized
-def _from_cdf(
-    cdf: Curve, curve: Curve, low: Array, high: Array, points: Array, *, pieces: int
-) -> Inverted:
-    hints = _quantiles(*lax.stop_gradient((cdf, low, high)))
-    found = tabulate(curve, low, high, points, pieces, hints)
-    table, eps = lax.stop_gradient(found.table), np.finfo(low.dtype).eps
-    given = lax.stop_gradient(cdf(table.edges))
-    total = jnp.exp(lax.stop_gradient(found.log_normalizer))
+def _from_cdf(cdf: Curve, log_density: Curve, knots: Knots, *, size: int) -> Inverted:
+    # This density underflows near its mass, so a survey of it alone could pass the mass by.
+    hints = _even_quantiles(*lax.stop_gradient((cdf, knots)))
+    tabulation = tabulate(log_density, knots, size, hints)
+    verdict = _compare_with_cdf(*lax.stop_gradient((cdf, knots, tabulation)))
+    return Inverted(log_density, knots, tabulation._replace(verdict=verdict))
 
-    # The part of `cdf` that the table does not explain must be constant.
-    seen = jnp.isfinite(given)
-    rest = given - total * table.cells.below
-    most, least = rest.max(where=seen, initial=-np.inf), rest.min(where=seen, initial=np.inf)
-    gap = jnp.maximum(most - least - 8 * eps, 0) / total
-    slack = 1e-4 + 2 * found.u_error  # far from zero, one float holds much of the mass
-    sound = (gap <= slack) & (least > -slack) & (most + total < 1 + slack)
-    sound &= (low > -np.inf) | (least < slack)
-    sound &= (high < np.inf) | (most + total > 1 - slack)
-    refusals = (*found.refusals[:3], Check(sound, _NOT_A_CDF), *found.refusals[3:])
-    u_error = jnp.maximum(found.u_error, gap)
-    close = Check(gap <= Precision.of(low.dtype).goal + found.u_error, INACCURATE, u_error)
-    return Inverted(curve, low, high, found._replace(u_error=u_error, refusals=refusals), close)
+
+def _even_quantiles(cdf: Curve, knots: Knots) -> Array:
+    dtype = knots.low.dtype
+    far = Precision.of(dtype).far
+    ends = jnp.clip(jnp.stack([knots.low, knots.high]), -far, far)
+    at_ends = cdf(ends)
+    first, last = jnp.where(jnp.isfinite(at_ends), at_ends, np.array([0, 1], dtype))
+    levels = first + (last - first) * np.linspace(0, 1, _CDF_HINTS + 1, dtype=dtype)[1:-1]
+    return least_float(lambda x: cdf(x) >= levels, ends[0], ends[1])
+
+
+def _compare_with_cdf(cdf: Curve, knots: Knots, tabulation: Tabulation) -> TableVerdict:
+    """The table's verdict, with that of a comparison with `cdf` at its edges."""
+    table, log_normalizer, verdict = tabulation
+    dtype = knots.low.dtype
+    total = jnp.exp(log_normalizer)
+    given = cdf(table.edges)
+
+    # What the table does not explain of `cdf` must be a constant: the probability below `low`.
+    unexplained = given - total * table.cells.below
+    most = unexplained.max(where=jnp.isfinite(given), initial=-np.inf)
+    least = unexplained.min(where=jnp.isfinite(given), initial=np.inf)
+    mismatch = jnp.maximum(most - least - 8 * np.finfo(dtype).eps, 0) / total
+
+    slack = _CDF_SLACK + 2 * verdict.u_error  # far from zero, one float holds much of the mass
+    is_probability = (least > -slack) & (most + total < 1 + slack)
+    starts_at_zero = (knots.low > -np.inf) | (least < slack)
+    ends_at_one = (knots.high < np.inf) | (most + total > 1 - slack)
+    is_cdf = Check((mismatch <= slack) & is_probability & starts_at_zero & ends_at_one, _NOT_A_CDF)
+
+    u_error = jnp.maximum(verdict.u_error, mismatch)
+    is_close = Check(mismatch <= Precision.of(dtype).goal + verdict.u_error, INACCURATE, u_error)
+    # A function that falls has no mass, and this message says more than that one would.
+    *earlier, has_mass, is_integrable = verdict.refusals
+    return TableVerdict(
+        u_error=u_error,
+        refusals=(*earlier, is_cdf, has_mass, is_integrable),
+        cautions=(*verdict.cautions, is_close),
+    )

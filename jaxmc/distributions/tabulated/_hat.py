@@ -1,4 +1,8 @@
-"""A hat over a density, as the law that accept-reject proposes from."""
+"""A hat over a density, as the law that accept-reject proposes from. `_envelope.py` builds it.
+
+It is a row of arcs with equal areas, so the leading digits of a uniform name an arc with no search.
+The rest of the uniform is inverted within the arc, in closed form.
+"""
 
 from typing import Any, NamedTuple
 
@@ -9,17 +13,19 @@ from jax import Array
 from jaxmc._backend import fusion
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import nan_if_invalid
-from jaxmc._core.status import Check
 from jaxmc._core.types import Numbers
 from jaxmc._numerics.wide import take
 from jaxmc._tracing.compiling import compiled
-from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._draws import draw_by_inversion
 from jaxmc.distributions._protocol import unguarded
-from jaxmc.distributions.tabulated._numerical import Numerical, each_law
+from jaxmc.distributions._quadrature import moments_by_quadrature
+from jaxmc.distributions.tabulated._numerical import Numerical, TableVerdict, each_law
 
-ARCS = 1024
-IS_UPPER = np.arange(ARCS) >= ARCS // 2
+ARCS = 1024  # a choice, with which under 1% of proposals fall between the squeeze and the hat
+
+
+def is_upper_arc(arc: Any) -> Any:
+    return arc >= ARCS // 2
 
 
 class Arcs(NamedTuple):
@@ -34,25 +40,29 @@ class Arcs(NamedTuple):
     scale: Array  # negative in the lower half
     bend: Array  # `scale` over the distance to the outer edge
 
-    def inner(self, arc: Array) -> Array:
-        return take(self.edges, arc + (arc < ARCS // 2))
+    def inner_edge(self, arc: Array) -> Array:
+        return take(self.edges, jnp.where(is_upper_arc(arc), arc, arc + 1))
 
     def offset(self, arc: Array, beyond: Array) -> Array:
         """The point that leaves this share of an arc's area `beyond` it."""
         within = 1 - beyond
         y = within / (beyond + take(self.bend, arc) * within)
-        return self.inner(arc) + take(self.scale, arc) * y
+        return self.inner_edge(arc) + take(self.scale, arc) * y
 
-    def place(self, offset: Array) -> tuple[Array, Array]:
+    def share_beyond(self, arc: Array, y: Array) -> Array:
+        """The inverse of `offset`, from the point's y."""
+        bend = take(self.bend, arc)
+        return jnp.clip((1 - bend * y) / (1 + (1 - bend) * y), 0, 1)
+
+    def locate(self, offset: Array) -> tuple[Array, Array]:
         """The arc of each point, and its y."""
         arc = jnp.searchsorted(self.edges[1:-1], offset, side="right").astype(np.int32)
-        return arc, (offset - self.inner(arc)) / take(self.scale, arc)
+        return arc, (offset - self.inner_edge(arc)) / take(self.scale, arc)
 
-    @unguarded
     def log_density(self, arc: Array, y: Array) -> Array:
         """That of the law in which all arcs are equally likely."""
-        fall = jnp.log1p((1 - take(self.bend, arc)) * y)
-        return -2 * fall - jnp.log(ARCS * jnp.abs(take(self.scale, arc)))
+        log_denominator = jnp.log1p((1 - take(self.bend, arc)) * y)
+        return -2 * log_denominator - jnp.log(ARCS * jnp.abs(take(self.scale, arc)))
 
 
 class Hat(Numerical):
@@ -70,17 +80,21 @@ class Hat(Numerical):
 
     def __init__(
         self,
-        support: tuple[Array, Array],
+        *,
+        low: Array,
+        high: Array,
         mode: Array,
         arcs: Arcs,
         log_shares: Array,
         log_bound: Array,
-        refusals: tuple[Check, ...],
-        *checks: Check,
+        verdict: TableVerdict,
     ) -> None:
-        self.low, self.high = support
-        self._mode, self._arcs, self._log_shares = mode, arcs, log_shares
-        self._conclude(log_bound, jnp.asarray(4 * np.finfo(mode.dtype).eps), refusals, *checks)
+        self.low = low
+        self.high = high
+        self._mode = mode
+        self._arcs = arcs
+        self._log_shares = log_shares
+        self._set_verdict(log_bound, verdict)
 
     @property
     def log_bound(self) -> Array:
@@ -101,59 +115,65 @@ class Hat(Numerical):
         >>> print(-0.51 < hat.log_squeeze(1.0) < -0.5)
         True
         """
-        return _log_squeeze(self, self._as_value(x))
-
-    def _draw_squeezed(self, bits: Bits) -> tuple[Array, Array]:
-        """Draws, and `log_squeeze - log_prob` at each, which takes no search."""
-        tail = fusion.materialize(lambda: bits.uniforms(self._dtype).signed())
-        x, arc = self._at(tail)
-        return x, self.log_bound + take(self._log_shares, arc)
-
-    def _draw(self, bits: Bits) -> Array:
-        return draw_by_inversion(self, bits) if self.batch_shape else self._draw_squeezed(bits)[0]
-
-    def _at(self, tail: Array) -> tuple[Array, Array]:
-        """The quantile of a signed tail probability, and its arc."""
-        depth = jnp.abs(tail) * ARCS
-        steps = jnp.minimum(depth.astype(np.int32), ARCS // 2 - 1)
-        arc = jnp.where(tail < 0, ARCS - 1 - steps, steps)
-        x = self._mode + self._arcs.offset(arc, depth - steps)
-        return jnp.clip(x, self.low, self.high), arc
-
-    @unguarded
-    @each_law
-    def quantile(self, lower: Array, upper: Array) -> Array:
-        x = self._at(Uniforms(lower, upper).signed().astype(self._dtype))[0]
-        return jnp.where(lower <= 0, self.low, jnp.where(upper <= 0, self.high, x))
-
-    def _place(self, x: Array) -> tuple[Array, Array, Array]:
-        """The arc and the y of each point, and whether it is in the support."""
-        inside = (x >= self.low) & (x <= self.high) & jnp.isfinite(x)
-        return *self._arcs.place(jnp.where(inside, x - self._mode, 0).astype(self._dtype)), inside
+        return self._log_squeeze(self._as_value(x))
 
     @unguarded
     @each_law
     def log_density(self, x: Array) -> Array:
-        arc, y, inside = self._place(x)
-        return nan_if_invalid(jnp.where(inside, self._arcs.log_density(arc, y), -np.inf), x == x)
+        value = self._arcs.log_density(*self._locate(x))
+        return nan_if_invalid(jnp.where(self._contains(x), value, -np.inf), ~jnp.isnan(x))
+
+    @unguarded
+    @each_law
+    def quantile(self, lower: Array, upper: Array) -> Array:
+        x, _ = self._invert(Uniforms(lower=lower, upper=upper).signed().astype(self._dtype))
+        return jnp.where(lower <= 0, self.low, jnp.where(upper <= 0, self.high, x))
 
     @each_law
-    def _squeeze(self, x: Array) -> Array:
-        log_share = take(self._log_shares, self._place(x)[0])
-        return self.log_bound + log_share + self.log_density(x)
+    def moments(self) -> tuple[Array, Array]:
+        return moments_by_quadrature(self)
 
     @each_law
     def _tails(self, x: Array) -> tuple[Array, Array]:
-        arc, y, inside = self._place(x)
-        bend, is_upper = take(self._arcs.bend, arc), arc >= ARCS // 2
-        beyond = jnp.clip((1 - bend * y) / (1 + (1 - bend) * y), 0, 1)
-        tail = (jnp.where(is_upper, ARCS - 1 - arc, arc) + beyond) / ARCS
-        tail, is_upper = jnp.where(inside, tail, 0), jnp.where(inside, is_upper, x > self._mode)
+        arc, y = self._locate(x)
+        arcs_beyond = jnp.where(is_upper_arc(arc), ARCS - 1 - arc, arc)
+        tail = (arcs_beyond + self._arcs.share_beyond(arc, y)) / ARCS
+        inside = self._contains(x)
+        tail = jnp.where(inside, tail, 0)
+        is_upper = jnp.where(inside, is_upper_arc(arc), x > self._mode)
         return jnp.where(is_upper, 1 - tail, tail), jnp.where(is_upper, tail, 1 - tail)
 
-    moments = each_law(Distribution.moments)
+    def _draw(self, bits: Bits) -> Array:
+        if self.batch_shape:
+            return draw_by_inversion(self, bits)
+        x, _ = self._draw_with_squeeze(bits)
+        return x
 
+    def _draw_with_squeeze(self, bits: Bits) -> tuple[Array, Array]:
+        """Draws, and `log_squeeze - log_prob` at each, which takes no search."""
+        # Written out, since the cipher would not be vectorised beside a look-up in a table.
+        signed_tail = fusion.materialize(lambda: bits.uniforms(self._dtype).signed())
+        x, arc = self._invert(signed_tail)
+        return x, self.log_bound + take(self._log_shares, arc)
 
-@compiled
-def _log_squeeze(hat: Hat, x: Array) -> Array:
-    return hat._squeeze(x)
+    @compiled
+    @each_law
+    def _log_squeeze(self, x: Array) -> Array:
+        arc, _ = self._locate(x)
+        return self.log_bound + take(self._log_shares, arc) + self.log_density(x)
+
+    def _invert(self, signed_tail: Array) -> tuple[Array, Array]:
+        """The quantile of a tail probability that is negative in the upper tail, and its arc."""
+        depth = jnp.abs(signed_tail) * ARCS
+        arcs_beyond = jnp.minimum(depth.astype(np.int32), ARCS // 2 - 1)
+        arc = jnp.where(signed_tail < 0, ARCS - 1 - arcs_beyond, arcs_beyond)
+        x = self._mode + self._arcs.offset(arc, depth - arcs_beyond)
+        return jnp.clip(x, self.low, self.high), arc
+
+    def _contains(self, x: Array) -> Array:
+        return (x >= self.low) & (x <= self.high) & jnp.isfinite(x)
+
+    def _locate(self, x: Array) -> tuple[Array, Array]:
+        """The arc and the y of each point. One off the support is taken to be the mode."""
+        offset = jnp.where(self._contains(x), x - self._mode, 0)
+        return self._arcs.locate(offset.astype(self._dtype))
