@@ -1,28 +1,35 @@
 """Estimators as pure reductions over the leading axis of arrays that you already have."""
 
+from jaxmc.estimators._bootstrap import bootstrap
 from jaxmc.estimators._means import antithetic, control_variates, importance, mean, rao_blackwell
-from jaxmc.estimators._statistics import bootstrap, quantile, ratio
+from jaxmc.estimators._quantile import quantile
+from jaxmc.estimators._ratio import ratio
 
 # isort: split
 # For the other packages of jaxmc. Only `__all__` is public.
-from jaxmc.estimators._accumulator import (
+from jaxmc.estimators._count import Count
+from jaxmc.estimators._estimate import Estimate, build_estimate, half_width
+from jaxmc.estimators._formatting import format_estimate
+from jaxmc.estimators._means import average, weight_diagnostics
+from jaxmc.estimators._sample import Sample
+from jaxmc.estimators._tilt import tilt
+from jaxmc.estimators.accumulator._accumulator import (
     FEWEST_HITS,
     Accumulator,
     Estimator,
-    Fit,
     Terms,
     as_smoothness,
-    control_slopes,
-    ravel_like,
 )
-from jaxmc.estimators._bins import CELLS, Bins, Grid
-from jaxmc.estimators._estimate import Estimate, build_estimate, half_width, write
-from jaxmc.estimators._means import average, weight_diagnostics
-from jaxmc.estimators._moments import Count, times_power_of_two, weigh
-from jaxmc.estimators._sample import Sample
-from jaxmc.estimators._tally import Masses, Sampled, Tally
-from jaxmc.estimators._tilt import tilt
-from jaxmc.estimators._verdict import conclude
+from jaxmc.estimators.accumulator._controls import control_slopes, ravel_like
+from jaxmc.estimators.accumulator._fit import Fit, fit_mean
+from jaxmc.estimators.accumulator._scaling import apply_weights, times_power_of_two
+from jaxmc.estimators.accumulator._verdict import LEAST_ESS, checked_estimate
+from jaxmc.estimators.tallies._binned import Masses, TallyInfo
+from jaxmc.estimators.tallies._bins import Bins
+from jaxmc.estimators.tallies._grid import CELLS, Grid
+from jaxmc.estimators.tallies._tally import Tally
+
+write = format_estimate
 
 __all__ = [
     "antithetic",

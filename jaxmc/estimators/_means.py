@@ -1,4 +1,7 @@
-"""Means of arrays that the user already has: plain, weighted, controlled and paired."""
+"""Means of arrays that the user already has: plain, weighted, controlled and paired.
+
+Each checks its arguments and hands them to the accumulator as one block.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,20 +12,27 @@ import numpy as np
 from jax import Array
 
 from jaxmc._backend import fusion
+from jaxmc._backend.sharding import may_be_split
 from jaxmc._core.checks import as_args, as_arrays, as_draws, as_floats, check_callable
 from jaxmc._core.elements import Elements, as_columns
-from jaxmc._core.status import Check, reported
+from jaxmc._core.status import reported
 from jaxmc._core.types import Numbers, Tree
 from jaxmc._tracing.compiling import compiled
 from jaxmc._tracing.formula import JUMP, SMOOTH
 from jaxmc._tracing.functions import evaluate
-from jaxmc.estimators._accumulator import Accumulator, Estimator, Terms, as_smoothness, ravel_like
 from jaxmc.estimators._estimate import Estimate
-from jaxmc.estimators._moments import times_power_of_two
-from jaxmc.estimators._tails import smoothed
-from jaxmc.estimators._verdict import conclude, judge_weights
+from jaxmc.estimators.accumulator._accumulator import Accumulator, Estimator, Terms, as_smoothness
+from jaxmc.estimators.accumulator._controls import ravel_like
+from jaxmc.estimators.accumulator._fit import fit_mean
+from jaxmc.estimators.accumulator._scaling import times_power_of_two
+from jaxmc.estimators.accumulator._tails import pareto_smooth
+from jaxmc.estimators.accumulator._verdict import (
+    WeightDiagnostics,
+    checked_estimate,
+    diagnose_weights,
+)
 
-_MOST_POOLS = 2**17
+_MOST_POOLS = 2**17  # a choice: up to this many draws, the checks see the exact largest terms
 
 
 def mean(values: Tree) -> Estimate:
@@ -37,7 +47,8 @@ def mean(values: Tree) -> Estimate:
     >>> print(mc.estimators.mean([9.0, 10.0, 12.0, 13.0]))
     11.00 ± 0.91 (n = 4)
     """
-    return reported(average(as_draws("values", values)[0]))
+    values, _ = as_draws("values", values)
+    return reported(average(values))
 
 
 def importance(
@@ -72,8 +83,10 @@ def importance(
             f"`log_weights` must hold one number for each of the {n} draws; got shape "
             f"{log_weights.shape}. Sum it over the elements of a draw."
         )
-    options = {"self_normalized": bool(self_normalized), "smooth": bool(smooth)}
-    return reported(average(values, log_weights, **options))
+    estimate = average(
+        values, log_weights, self_normalized=bool(self_normalized), smooth=bool(smooth)
+    )
+    return reported(estimate)
 
 
 def control_variates(
@@ -100,13 +113,12 @@ def control_variates(
     0.24 falls to 0.004
     """
     values, n = as_draws("values", values)
-    controls, known = (
-        as_draws("controls", controls, n)[0],
-        as_arrays("control_means", control_means),
-    )
+    controls, _ = as_draws("controls", controls, n)
+    control_means = as_arrays("control_means", control_means)
     if coefficients is None:
-        return reported(average(values, None, controls, known))
-    return reported(_subtract(values, controls, known, as_arrays("coefficients", coefficients)))
+        return reported(average(values, None, controls, control_means))
+    coefficients = as_arrays("coefficients", coefficients)
+    return reported(_average_with_coefficients(values, controls, control_means, coefficients))
 
 
 def antithetic(values: Tree, mirrored: Tree) -> Estimate:
@@ -127,10 +139,12 @@ def antithetic(values: Tree, mirrored: Tree) -> Estimate:
     """
     values, n = as_draws("values", values)
     mirrored, _ = as_draws("mirrored", mirrored, n)
-    if Elements.of(values, before=1)[:2] != Elements.of(mirrored, before=1)[:2]:
-        shapes = [jax.tree.map(jnp.shape, x) for x in (values, mirrored)]
-        raise ValueError("`mirrored` must be shaped like `values`, {}; got {}.".format(*shapes))
-    return reported(_pair(values, mirrored))
+    if not shaped_alike(values, mirrored):
+        raise ValueError(
+            f"`mirrored` must be shaped like `values`, {jax.tree.map(jnp.shape, values)}; got "
+            f"{jax.tree.map(jnp.shape, mirrored)}."
+        )
+    return reported(_average_of_pairs(values, mirrored))
 
 
 def rao_blackwell(
@@ -153,7 +167,8 @@ def rao_blackwell(
     0.52
     """
     check_callable("conditional_mean", conditional_mean)
-    return reported(_condition(conditional_mean, as_draws("draws", draws)[0], as_args(args)))
+    draws, _ = as_draws("draws", draws)
+    return reported(_average_of_function(conditional_mean, draws, as_args(args)))
 
 
 @compiled
@@ -161,79 +176,108 @@ def average(
     values: Tree,
     log_weights: Array | None = None,
     controls: Tree = None,
-    known: Tree = None,
+    control_means: Tree = None,
     *,
     self_normalized: bool = False,
     smooth: bool = False,
     paired: bool = False,
 ) -> Estimate:
-    """Every reduction above, on checked arguments and with no warning issued."""
+    """The mean behind the reductions above, on checked arguments and with no warning issued."""
+    # Under the caller's `jit`, XLA would compute the inputs again for each sum that reads them.
     values, log_weights, controls = fusion.materialize(lambda: (values, log_weights, controls))
-    elements = Elements.of(values, before=1)
     dtype = Elements.of((values, log_weights, controls)).dtype
-    table = as_columns(values, dtype)
-    terms, means = Terms(table, table[:0], log_weights), table[:0, 0]
+    terms, known = _plain_terms(as_columns(values, dtype))
     if controls is not None:
         terms = terms._replace(controls=as_columns(controls, dtype))
-        means = ravel_like("control_means", known, Elements.of(controls, before=1), dtype)
+        known = ravel_like("control_means", control_means, Elements.of(controls, before=1), dtype)
     if log_weights is not None:
         terms = terms._replace(log_weights=log_weights.astype(dtype))
-    n = table.shape[1] // (1 + paired)
-    estimator = _estimator(
-        elements,
-        n,
-        self_normalized=self_normalized,
-        weighted=log_weights is not None,
-        paired=paired,
+
+    evaluations = terms.values.shape[1]
+    draws = evaluations // 2 if paired else evaluations
+    estimator = _array_estimator(Elements.of(values, before=1), draws)._replace(
+        self_normalized=self_normalized, weighted=log_weights is not None, paired=paired
     )
-    accumulator = estimator.summarize(terms, means)
-    if smooth and terms.log_weights is not None:  # the diagnostics stay those of the raw tail
-        terms = terms._replace(log_weights=smoothed(terms.log_weights))
-        accumulator = estimator.summarize(terms, means)._replace(heaviest=accumulator.heaviest)
-    return conclude(estimator, accumulator, estimator.fit(accumulator, means))
+    accumulator = estimator.summarize(terms, known)
+    if smooth and terms.log_weights is not None:
+        smoothed = terms._replace(log_weights=pareto_smooth(terms.log_weights))
+        # Pareto k stays that of the raw weights.
+        accumulator = estimator.summarize(smoothed, known)._replace(heaviest=accumulator.heaviest)
+    return checked_estimate(estimator, accumulator, fit_mean(estimator, accumulator, known))
 
 
-def _estimator(values: Elements, n: int, **choices: Any) -> Estimator:
-    smoothness = as_smoothness(np.where(values.are(jnp.floating), SMOOTH, JUMP))
-    return Estimator(values, n, min(n, _MOST_POOLS), smoothness=smoothness, **choices)
-
-
-def weight_diagnostics(log_weights: Array) -> tuple[Array, Array, tuple[Check, ...]]:
+def weight_diagnostics(log_weights: Array) -> WeightDiagnostics:
     """The effective sample size and Pareto k of weights, and the checks on them."""
-    n, ones = len(log_weights), jnp.ones_like(log_weights)[None]
-    estimator = _estimator(Elements.of(ones[0, 0]), n, weighted=True)
-    accumulator = estimator.summarize(Terms(ones, ones[:0], log_weights), ones[:0, 0])
-    return judge_weights(estimator, accumulator)
+    ones = jnp.ones_like(log_weights)[None]
+    terms, no_means = _plain_terms(ones)
+    estimator = _array_estimator(Elements.of(ones[0, 0]), len(log_weights))._replace(weighted=True)
+    accumulator = estimator.summarize(terms._replace(log_weights=log_weights), no_means)
+    return diagnose_weights(estimator, accumulator)
+
+
+def shaped_alike(first: Tree, second: Tree) -> bool:
+    """Whether one draw of each has the same structure and shapes."""
+    a = Elements.of(first, before=1)
+    b = Elements.of(second, before=1)
+    return a.structure == b.structure and a.shapes == b.shapes
+
+
+def _plain_terms(table: Array) -> tuple[Terms, Array]:
+    """Terms with no controls and no weights, and the empty row of their controls' means."""
+    return Terms(values=table, controls=table[:0], log_weights=None), table[:0, 0]
+
+
+def _array_estimator(values: Elements, draws: int) -> Estimator:
+    # The function behind the values is not known. Only their type can show that it has steps.
+    smoothness = np.where(values.are(jnp.floating), SMOOTH, JUMP)
+    return Estimator(
+        values=values,
+        most_draws=draws,
+        pools=min(draws, _MOST_POOLS),
+        smoothness=as_smoothness(smoothness),
+        sharded=may_be_split(),
+    )
 
 
 @compiled
-def _subtract(values: Tree, controls: Tree, known: Tree, coefficients: Tree) -> Estimate:
-    elements, dtype = Elements.of(controls, before=1), Elements.of((values, controls)).dtype
-    errors = as_columns(controls, dtype).T - ravel_like("control_means", known, elements, dtype)
-    correction = jnp.sum(errors * ravel_like("coefficients", coefficients, elements, dtype), -1)
-    plain = fusion.materialize(lambda: as_columns(values, dtype))
-    estimator, none = _estimator(Elements.of(values, before=1), plain.shape[1]), plain[:0]
-    before, after = (
-        estimator.summarize(Terms(x, none, None), none[:, 0]).terms
-        for x in (plain, plain - correction)
-    )
-    # As with fitted coefficients, the tail of the plain values is kept beside the residuals'.
-    tail = times_power_of_two(before.tail, (before.exponent - after.exponent)[:, None])
-    moments = after._replace(
-        hits=before.hits, tail=jnp.concatenate([after.tail, tail.astype(after.tail.dtype)])
-    )
-    total = Accumulator(moments, None, None)
-    return conclude(estimator, total, estimator.fit(total, none[:, 0]))
+def _average_with_coefficients(
+    values: Tree, controls: Tree, control_means: Tree, coefficients: Tree
+) -> Estimate:
+    dtype = Elements.of((values, controls)).dtype
+    one_draw = Elements.of(controls, before=1)
+    known = ravel_like("control_means", control_means, one_draw, dtype)
+    slopes = ravel_like("coefficients", coefficients, one_draw, dtype)
+    correction = jnp.sum((as_columns(controls, dtype).T - known) * slopes, -1)
+
+    table = fusion.materialize(lambda: as_columns(values, dtype))
+    estimator = _array_estimator(Elements.of(values, before=1), draws=table.shape[1])
+    terms, no_means = _plain_terms(table)
+    plain = estimator.summarize(terms, no_means).terms
+    corrected = estimator.summarize(terms._replace(values=table - correction), no_means).terms
+
+    # As with fitted coefficients, the checks get the hits and the tail of the plain values too.
+    plain_tail = times_power_of_two(plain.tail, (plain.exponent - corrected.exponent)[:, None])
+    tails = jnp.concatenate([corrected.tail, plain_tail.astype(corrected.tail.dtype)])
+    accumulator = Accumulator(terms=corrected._replace(hits=plain.hits, tail=tails))
+    return checked_estimate(estimator, accumulator, fit_mean(estimator, accumulator, no_means))
 
 
 @compiled
-def _pair(values: Tree, mirrored: Tree) -> Estimate:
-    both = jax.tree.map(lambda *halves: jnp.concatenate(halves), values, mirrored)
-    return average(both, paired=True)
+def _average_of_pairs(values: Tree, mirrored: Tree) -> Estimate:
+    def join(first: Array, second: Array) -> Array:
+        """Both halves in the order that `BlockLayout` describes."""
+        if may_be_split():
+            return jax.lax.collapse(jnp.stack([first, second], axis=1), 0, 2)
+        return jnp.concatenate([first, second])
+
+    return average(jax.tree.map(join, values, mirrored), paired=True)
 
 
 @compiled
-def _condition(conditional_mean: Callable[..., Tree], draws: Tree, args: Any) -> Estimate:
-    return average(
-        jax.vmap(lambda v: evaluate("conditional_mean", conditional_mean, v, args))(draws)
-    )
+def _average_of_function(
+    conditional_mean: Callable[..., Tree], draws: Tree, args: tuple[Any, ...]
+) -> Estimate:
+    def at_one_draw(draw: Tree) -> Tree:
+        return evaluate("conditional_mean", conditional_mean, draw, args)
+
+    return average(jax.vmap(at_one_draw)(draws))

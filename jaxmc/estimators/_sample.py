@@ -46,6 +46,7 @@ class Sample(Result):
         draws, axes = self._held_draws(for_function=True)
         check_callable("f", f)
         one_draw = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[axes:], x.dtype), draws)
+        # As a program, `f` is data, so that another function that computes alike compiles nothing.
         program = closure_converted(self._evaluate, (one_draw,), f)
         values = _at_each_draw(program, draws, axes=axes)
         return reported(_mean_of_each_run(self, values, name="f"))

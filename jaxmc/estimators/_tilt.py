@@ -4,7 +4,8 @@ Such draws are not differentiable. But for a target proportional to exp(ℓ),
 
     d E[f] = E[df] + Cov(f, dℓ),
 
-so it is enough that each draw carries its ℓ, differentiable with the position held fixed.
+so it is enough that each draw carries its ℓ, differentiable with the position held fixed. The
+draws are then tilted, or reweighted, by the change in ℓ, as in self-normalised importance sampling.
 """
 
 import jax
@@ -23,12 +24,14 @@ def tilt(value: Tree, values: Tree, log_densities: Array, *, where: Array | bool
     count.
     """
     weights = where * jnp.exp(log_densities - lax.stop_gradient(log_densities))
-    axes = tuple(range(weights.ndim))
+    draw_axes = tuple(range(weights.ndim))
 
     def attach(mean: Array, x: Array) -> Array:
         mean = lax.stop_gradient(mean)
-        each = weights.reshape(weights.shape + (1,) * mean.ndim)
-        moved = jnp.mean(each * (x.astype(mean.dtype) - mean), axes) / weights.mean()
-        return with_derivatives(mean, moved.astype(mean.dtype))
+        deviations = x.astype(mean.dtype) - mean
+        leaf_weights = weights.reshape(weights.shape + (1,) * mean.ndim)
+        # Dividing by the mean weight takes the place of the target's unknown constant.
+        reweighted = jnp.mean(leaf_weights * deviations, draw_axes) / weights.mean()
+        return with_derivatives(mean, reweighted.astype(mean.dtype))
 
     return jax.tree.map(attach, value, values)

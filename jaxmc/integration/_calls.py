@@ -1,6 +1,6 @@
 """The three ways to ask for a mean: under a law, over a box, or of a simulation."""
 
-from math import inf
+import math
 from os import PathLike
 from typing import Any
 
@@ -25,13 +25,15 @@ from jaxmc._core.types import Function, Numbers, Tree
 from jaxmc._run.identity import Identity
 from jaxmc._run.launch import check_run_options, launch
 from jaxmc.estimators import Estimate
-from jaxmc.integration._adaptive import adapted, is_adaptive
-from jaxmc.integration._box import Box
-from jaxmc.integration._identity import identity
-from jaxmc.integration._integrand import KEYS, Integrand
-from jaxmc.integration._job import Averaging, estimate_of_one_chunk
-from jaxmc.integration._stream import as_evaluations, as_stream
+from jaxmc.integration._averaging import Averaging, estimate_of_one_chunk
 from jaxmc.integration._verdict import Tolerance
+from jaxmc.integration.adaptive._proposal import is_adaptive, learn_proposal
+from jaxmc.integration.stream._box import Box
+from jaxmc.integration.stream._identity import call_identity
+from jaxmc.integration.stream._integrand import KEYS, Integrand
+from jaxmc.integration.stream._stream import as_evaluations, make_stream
+
+_LEAST_LIKELY_N = 100  # a choice: a smaller number is more likely a limit than a count of draws
 
 
 @auto_sharded
@@ -86,28 +88,47 @@ def expect(
     1.0 True
     """
     check_option("gradient", gradient, ("auto", "pathwise", "score"))
-    (control, known), tolerance = _as_controls(controls), _as_tolerance(rtol, atol)
-    adaptive, stops_early = is_adaptive(proposal, dist), tolerance is not None
-    integrand = Integrand(key, f, dist, args, None if adaptive else proposal, control)
+    control, known_means = _as_controls(controls)
+    tolerance = _as_tolerance(rtol, atol)
+    stops_early = tolerance is not None
+    adaptive = is_adaptive(proposal, dist)
+    given_proposal = None if adaptive else proposal
+    integrand = Integrand(key, f, dist, args, proposal=given_proposal, control=control)
     n = as_evaluations(n, method, stops_early=stops_early)
-    drawn, left, sightings = (
-        adapted(integrand, n, stops_early) if adaptive else (integrand, n, None)
-    )
-    stream, settings = as_stream(
-        drawn, left, method, checkpoint, stops_early=stops_early, others=(known, tolerance)
-    )
-    settings |= {"n": n, "proposal": proposal} if adaptive else {}
 
-    def this_call() -> Identity:
-        rtol, atol = (None, None) if tolerance is None else map(float, tolerance)
-        data = {"args": as_args(args), "controls": known}
-        return identity(integrand, settings | {"rtol": rtol, "atol": atol}, data)
+    # An adaptive proposal is learned first, from a part of the evaluations.
+    sampled = integrand
+    remaining = n
+    learning = None
+    if adaptive:
+        sampled, remaining, learning = learn_proposal(integrand, n, stops_early=stops_early)
 
-    job = Averaging(stream, known, tolerance, sightings, gradient)
+    stream, settings = make_stream(
+        sampled,
+        remaining,
+        method,
+        checkpoint=checkpoint,
+        stops_early=stops_early,
+        other_inputs=(known_means, tolerance),
+    )
+    job = Averaging(
+        stream=stream,
+        known_means=known_means,
+        tolerance=tolerance,
+        learning=learning,
+        gradient=gradient,
+    )
     if stream.chunks.length == 1 and checkpoint is None:
         check_run_options(mesh, progress)
         return reported(estimate_of_one_chunk(job))
-    return launch(job, this_call, mesh=mesh, progress=progress, checkpoint=checkpoint)
+
+    def identity() -> Identity:
+        options = settings | {"n": n} | _tolerance_settings(tolerance)
+        if adaptive:
+            options["proposal"] = "adaptive"
+        return call_identity(integrand, options, {"args": as_args(args), "controls": known_means})
+
+    return launch(job, identity, mesh=mesh, progress=progress, checkpoint=checkpoint)
 
 
 @auto_sharded
@@ -166,23 +187,27 @@ def integrate(
     """
     check_key(key)
     check_callable("f", f)
-    if n is None and _is_pairs_and_count(low, high):
+    if n is None and _look_like_limits_and_count(low, high):
         raise TypeError(
             f"`low` and `high` are separate arguments; got {low!r} and {high!r}, which look like "
             "both limits and `n`. If they are limits, pass `low` as an array."
         )
     return expect(
-        key, f, Box(low, high), n, args=args, proposal=proposal, controls=controls, method=method,
-        rtol=rtol, atol=atol, gradient=gradient, mesh=mesh, progress=progress,
+        key,
+        f,
+        Box(low, high),
+        n,
+        args=args,
+        proposal=proposal,
+        controls=controls,
+        method=method,
+        rtol=rtol,
+        atol=atol,
+        gradient=gradient,
+        mesh=mesh,
+        progress=progress,
         checkpoint=checkpoint,
-    )  # fmt: skip
-
-
-def _is_pairs_and_count(low: Any, high: Any) -> bool:
-    if not (isinstance(low, tuple | list) and isinstance(high, int | float) and 100 <= high < inf):
-        return False
-    known = concrete(as_array("low", low))
-    return known is not None and known.shape[-1] == 2 and bool((np.diff(known) > 0).all())
+    )
 
 
 def simulate(
@@ -242,38 +267,68 @@ def simulate(
             "distribution, such as `mc.Joint`, and call `expect`."
         )
     return expect(
-        key, simulator, KEYS, n, args=args, proposal=proposal, controls=controls, method=method,
-        rtol=rtol, atol=atol, gradient=gradient, mesh=mesh, progress=progress,
+        key,
+        simulator,
+        KEYS,
+        n,
+        args=args,
+        proposal=proposal,
+        controls=controls,
+        method=method,
+        rtol=rtol,
+        atol=atol,
+        gradient=gradient,
+        mesh=mesh,
+        progress=progress,
         checkpoint=checkpoint,
-    )  # fmt: skip
+    )
+
+
+def _look_like_limits_and_count(low: Any, high: Any) -> bool:
+    """Whether the call seems to be `integrate(key, f, (low, high), n)`, or has a list of pairs."""
+    is_count = isinstance(high, int | float) and _LEAST_LIKELY_N <= high < math.inf
+    if not is_count or not isinstance(low, tuple | list):
+        return False
+    pairs = concrete(as_array("low", low))
+    return pairs is not None and pairs.shape[-1] == 2 and bool((np.diff(pairs) > 0).all())
 
 
 def _as_controls(controls: Any) -> tuple[Function | None, Tree]:
     """The function of the controls, and their known means."""
     if controls is None:
         return None, None
-    if not (isinstance(controls, tuple | list) and len(controls) == 2) or not (
-        callable(controls[0]) and controls[1] is not None
-    ):
+    is_pair = isinstance(controls, tuple | list) and len(controls) == 2
+    if not is_pair or not callable(controls[0]) or controls[1] is None:
         raise TypeError(
             f"`controls` must be a pair `(g, known_mean)`; got {controls!r}. For several "
             "controls, let `g` return an array or a pytree."
         )
-    return controls[0], as_arrays("controls[1]", controls[1])
+    function, known_means = controls
+    return function, as_arrays("controls[1]", known_means)
 
 
 def _as_tolerance(rtol: Any, atol: Any) -> Tolerance | None:
     if rtol is None and atol is None:
         return None
-    given = {"rtol": rtol, "atol": atol}
-    values = [as_floats(name, 0 if x is None else x) for name, x in given.items()]
-    for name, value in zip(given, values, strict=True):
-        if value.shape:
-            raise ValueError(f"`{name}` must be one number; got shape {value.shape}.")
-        NON_NEGATIVE.check(name, value)
-    if all(concrete(value) == 0 for value in values):
+
+    def as_part(name: str, value: Any) -> Array:
+        number = as_floats(name, 0 if value is None else value)
+        if number.shape:
+            raise ValueError(f"`{name}` must be one number; got shape {number.shape}.")
+        NON_NEGATIVE.check(name, number)
+        return number
+
+    tolerance = Tolerance(rtol=as_part("rtol", rtol), atol=as_part("atol", atol))
+    if concrete(tolerance.rtol) == 0 and concrete(tolerance.atol) == 0:
         raise ValueError(
             f"`rtol` or `atol` must be positive; got {rtol} and {atol}. Leave both out to use "
             "exactly `n` draws."
         )
-    return Tolerance(*values)
+    return tolerance
+
+
+def _tolerance_settings(tolerance: Tolerance | None) -> dict[str, float | None]:
+    """The tolerance as a checkpoint holds it. A call that has one is eager, so it is concrete."""
+    if tolerance is None:
+        return {"rtol": None, "atol": None}
+    return {"rtol": float(tolerance.rtol), "atol": float(tolerance.atol)}

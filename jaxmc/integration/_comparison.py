@@ -1,5 +1,6 @@
 """Several ways to estimate one quantity, timed side by side."""
 
+import functools
 import math
 import time
 from collections.abc import Callable, Mapping
@@ -12,12 +13,14 @@ from jax import Array
 from jaxmc._core.checks import as_key
 from jaxmc._core.types import Tree
 from jaxmc._tracing.compiling import is_traced
-from jaxmc.estimators import Estimate, write
-from jaxmc.integration._box import Box
+from jaxmc.estimators import Estimate, format_estimate
 from jaxmc.integration._calls import expect
+from jaxmc.integration.stream._box import Box
 
 _PLAIN = "plain"
-_MOST_REPEATS, _PATIENCE = 5, 0.5  # seconds
+# Choices: a set-up is timed up to so many times, but not again once it has had so many seconds.
+_MOST_REPEATS = 5
+_ENOUGH_SECONDS = 0.5
 
 
 class Row(NamedTuple):
@@ -32,19 +35,11 @@ class Comparison(dict[str, Row]):
     """A row for each set-up, which prints as a table."""
 
     def __repr__(self) -> str:
-        table = [("", "estimate", "variance", "time", "efficiency", "")]
-        for name, (estimate, seconds, efficiency) in self.items():
-            value, stderr = _flat(estimate.value), _flat(estimate.stderr)
-            table.append((
-                name,
-                write(value[0], stderr[0]) + ", ..." * (len(value) > 1),
-                f"{_flat(estimate.variance).sum():.3g}",
-                f"{1e3 * seconds:.3g} ms",
-                f"{efficiency:.3g}",
-                "" if estimate.ok else "not ok",
-            ))  # fmt: skip
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)
+        lines = [["", "estimate", "variance", "time", "efficiency", ""]]
+        for name, row in self.items():
+            lines.append([name, *_cells(row)])
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
 def compare(
@@ -90,22 +85,46 @@ def compare(
     if isinstance(dist, tuple) and len(dist) == 2:
         dist = Box(*dist)
 
-    def timed(options: Mapping[str, Any]) -> tuple[Estimate, float]:
-        start = time.perf_counter()
-        estimate = jax.block_until_ready(expect(key, f, dist, **{"n": n, "args": args, **options}))
-        return estimate, time.perf_counter() - start
+    estimates = {}
+    seconds = {}
+    costs = {}
+    for name, setup in {_PLAIN: {}, **setups}.items():
+        options = {"n": n, "args": args, **setup}
+        run = functools.partial(expect, key, f, dist, **options)
+        estimates[name] = jax.block_until_ready(run())  # which compiles, and so is not timed
+        seconds[name] = _best_time(run)
+        costs[name] = seconds[name] * np.sum(_flat(estimates[name].stderr).astype(float) ** 2)
 
-    runs = {}
-    for name, options in {_PLAIN: {}, **setups}.items():
-        estimate, times = timed(options)[0], list[float]()  # the first call compiles
-        while len(times) < _MOST_REPEATS and sum(times) < _PATIENCE:
-            times.append(timed(options)[1])
-        runs[name] = estimate, min(times)
-    costs = {name: t * np.sum(_flat(e.stderr).astype(float) ** 2) for name, (e, t) in runs.items()}
-    return Comparison(
-        (name, Row(*runs[name], float(costs[_PLAIN] / cost) if cost else math.inf))
-        for name, cost in costs.items()
-    )
+    comparison = Comparison()
+    for name, cost in costs.items():
+        efficiency = float(costs[_PLAIN] / cost) if cost else math.inf
+        comparison[name] = Row(estimates[name], seconds=seconds[name], efficiency=efficiency)
+    return comparison
+
+
+def _best_time(run: Callable[[], Estimate]) -> float:
+    """The least of a few timings, since whatever disturbs a run only makes it slower."""
+    times: list[float] = []
+    while len(times) < _MOST_REPEATS and sum(times) < _ENOUGH_SECONDS:
+        start = time.perf_counter()
+        jax.block_until_ready(run())
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def _cells(row: Row) -> list[str]:
+    """A line of the table. Of several outputs, the first is shown."""
+    values = _flat(row.estimate.value)
+    estimate = format_estimate(values[0], _flat(row.estimate.stderr)[0])
+    if len(values) > 1:
+        estimate += ", ..."
+    return [
+        estimate,
+        f"{_flat(row.estimate.variance).sum():.3g}",
+        f"{1e3 * row.seconds:.3g} ms",
+        f"{row.efficiency:.3g}",
+        "" if row.estimate.ok else "not ok",
+    ]
 
 
 def _flat(tree: Tree) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""A gradient with an error bar of its own."""
+"""A gradient with an error bar of its own, from the spread of independent runs.
+
+Each run is differentiated by JAX. How an estimate gets its derivatives is in `derivatives/`.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +17,8 @@ from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Tree
 from jaxmc._tracing.compiling import compiled
 from jaxmc.estimators import Count, Estimate, average, build_estimate
+
+_MOST_REPLICATES = 2**24  # a choice: each keeps its gradient and its checks until all have run
 
 _NOT_FINITE = (
     "The gradient is NaN or infinite. Look for a `where` whose other branch is undefined, and mask "
@@ -53,15 +58,20 @@ def gradient(
     key = as_key(key)
     check_callable("estimator", estimator)
     parameters = as_float_arrays("parameters", parameters)
-    replicates = as_count("replicates", replicates, least=2, most=2**24)
+    replicates = as_count("replicates", replicates, least=2, most=_MOST_REPLICATES)
     return reported(_gradient(key, estimator, parameters, as_args(args), replicates=replicates))
 
 
 @compiled
 def _gradient(
-    key: Array, estimator: Callable[..., Estimate], parameters: Tree, args: Any, *, replicates: int
+    key: Array,
+    estimator: Callable[..., Estimate],
+    parameters: Tree,
+    args: tuple[Any, ...],
+    *,
+    replicates: int,
 ) -> Estimate:
-    def value(parameters: Tree, key: Array) -> tuple[Tree, Any]:
+    def value(parameters: Tree, key: Array) -> tuple[Tree, tuple[Count, tuple[Check, ...]]]:
         estimate = estimator(key, parameters, *args)
         if not isinstance(estimate, Estimate):
             raise TypeError(
@@ -69,16 +79,21 @@ def _gradient(
             )
         return estimate.value, (estimate._count, estimate._checks)
 
+    # The runs go one at a time, so that the memory is that of one.
     keys = Bits.from_key(key).fork("gradient").first((replicates,)).keys()
     jacobian = jax.jacrev(value, has_aux=True)
-    gradients, (counts, checks) = lax.map(lambda key: jacobian(parameters, key), keys)
+    gradients, (counts, run_checks) = lax.map(lambda key: jacobian(parameters, key), keys)
     mean = average(gradients)
     count, _ = lax.scan(lambda total, each: (total.plus(each), None), Count.of(0), counts)
-    finite = jnp.isfinite(ravel(mean.value))
-    own = Check.of_each(Elements.of(mean.value), "gradient", finite, _NOT_FINITE)
-    checks = (*map(_in_every_run, checks), own)
-    return build_estimate(mean.value, mean.stderr, count, checks, freedom=replicates - 1)
+
+    # The checks of `mean` are left out, since they would take a few dozen runs for too few draws.
+    checks = [_worst_run(check) for check in run_checks]
+    is_finite = jnp.isfinite(ravel(mean.value))
+    checks.append(Check.of_each(Elements.of(mean.value), "gradient", is_finite, _NOT_FINITE))
+    return build_estimate(mean.value, mean.stderr, count, tuple(checks), freedom=replicates - 1)
 
 
-def _in_every_run(check: Check) -> Check:
-    return jax.tree.map(lambda x: x.ravel()[jnp.argmin(check.passed)], check)
+def _worst_run(check: Check) -> Check:
+    """From a check of every run, that of the first run to fail it, or else of the first run."""
+    run = jnp.argmin(check.passed)
+    return jax.tree.map(lambda x: x.ravel()[run], check)

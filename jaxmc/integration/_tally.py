@@ -1,46 +1,28 @@
-"""A simulation's whole law, as a job of the run loop: sort each chunk's values into bins."""
+"""Asking for the whole law of a function's output. The job that does the work is `Tallying`."""
 
 from os import PathLike
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 
 from jaxmc._backend.sharding import auto_sharded
-from jaxmc._core.checks import as_args, as_floats, nan_if_invalid, require
-from jaxmc._core.pytree import replace
-from jaxmc._core.status import Check, in_turn
+from jaxmc._core.checks import as_args, as_count, as_floats, require
 from jaxmc._core.types import Function, Numbers
-from jaxmc._numerics.exact import Sum
-from jaxmc._run.devices import Devices
-from jaxmc._run.job import Carry, Outcome
+from jaxmc._run.identity import Identity
 from jaxmc._run.launch import launch
-from jaxmc._tracing.compiling import compiled
-from jaxmc.estimators import CELLS, Bins, Count, Grid, Masses, Sampled, Tally
-from jaxmc.integration._identity import identity
-from jaxmc.integration._integrand import KEYS, Integrand
-from jaxmc.integration._stream import Stream, Streaming, as_stream
+from jaxmc.estimators import Tally
+from jaxmc.integration._tallying import Tallying, with_exact_steps
+from jaxmc.integration.stream._identity import call_identity
+from jaxmc.integration.stream._integrand import KEYS, Integrand
+from jaxmc.integration.stream._stream import as_evaluations, make_stream
 
-_BINS, _ALL_BINS, _MOST_BINS = 2**16, 2**21, 2**27  # for one output; in all, as aim and limit
-_PILOT = 2**12  # draws
-_PAIR_GROUPS = 32
-_MOST_IN_STEP, _MOST_WEIGHTS_IN_STEP = 2**30, 2**18  # draws, for a step's sums to be exact
-
-_NAN = (
-    "A value was NaN, a weight was not finite, or an argument was invalid. Evaluate the function "
-    "and the densities on a few draws to find which."
-)
-_MISSED = (
-    "The proposal misses part of the target, and a tally is of the whole law. Use a proposal that "
-    "reaches wherever the target does. A log density must be -inf off its support."
-)
-_FEW_WEIGHTS = (
-    "A few weights dominate: their effective sample size is {:.1f}. Use a proposal that is closer "
-    "to the target, or more draws."
-)
+_MOST_BINS = 2**27  # a choice: they take some gigabytes, and an int32 can still number them
+# Choices: the pilot that lays out the bins has one draw for every eight of the run, within limits.
+_DRAWS_PER_PILOT_DRAW = 8
+_FEWEST_PILOT_DRAWS = 2**8
+_MOST_PILOT_DRAWS = 2**12
 
 
 @auto_sharded
@@ -95,32 +77,29 @@ def tally(
             "is fitted to one mean, and a tally is of a whole law. For the chance of one event, "
             'call `mc.expect` with `proposal="adaptive"`.'
         )
-    integrand = Integrand(key, f, KEYS if dist is None else dist, args, proposal)
-    edges = None if edges is None else _as_edges(edges)
-    stream, settings = as_stream(integrand, n, method, checkpoint, others=edges)
-    most = _MOST_WEIGHTS_IN_STEP if stream.form.weighted else _MOST_IN_STEP
-    in_step = max(min(stream.chunks.in_step, most // stream.chunks.draws), 1)
-    few = int(np.clip(stream.chunks.total // 8, _PILOT // 16, _PILOT))
-    pilot, _ = as_stream(integrand, few, "iid", None, others=edges)
-    job = Tallying(replace(stream, chunks=stream.chunks._replace(in_step=in_step)), pilot, edges)
-    outputs, groups, bins = job.shape
-    if (size := outputs * groups * (bins + (0 if edges is None else len(edges)))) > _MOST_BINS:
-        raise ValueError(
-            f"A tally keeps at most {_MOST_BINS:,} bins, and the {outputs:,} elements of `f` need "
-            f'{size:,}. Return fewer, pass fewer `edges`, or use `method="iid"`.'
-        )
-    return launch(
-        job,
-        lambda: identity(
-            integrand, settings | {"call": "tally"}, {"args": as_args(args), "edges": edges}
-        ),
-        mesh=mesh,
-        progress=progress,
-        checkpoint=checkpoint,
-    )
+    if dist is None:
+        dist = KEYS
+    integrand = Integrand(key, f, dist, args, proposal=proposal)
+    edges = _as_edges(edges)
+    n = as_evaluations(n, method)
+    stream, settings = make_stream(integrand, n, method, checkpoint=checkpoint, other_inputs=edges)
+
+    pilot_draws = stream.chunks.total_draws // _DRAWS_PER_PILOT_DRAW
+    pilot_draws = int(np.clip(pilot_draws, _FEWEST_PILOT_DRAWS, _MOST_PILOT_DRAWS))
+    pilot, _ = make_stream(integrand, pilot_draws, "iid", other_inputs=edges)
+    job = Tallying(stream=with_exact_steps(stream), pilot=pilot, edges=edges)
+    _check_size(job)
+
+    def identity() -> Identity:
+        data = {"args": as_args(args), "edges": edges}
+        return call_identity(integrand, settings | {"call": "tally"}, data)
+
+    return launch(job, identity, mesh=mesh, progress=progress, checkpoint=checkpoint)
 
 
-def _as_edges(edges: Numbers) -> Any:
+def _as_edges(edges: Numbers | None) -> Array | None:
+    if edges is None:
+        return None
     array = as_floats("edges", edges)
     if array.ndim != 1 or len(array) < 2:
         raise ValueError(
@@ -131,114 +110,9 @@ def _as_edges(edges: Numbers) -> Any:
     return array
 
 
-class Tallying(Streaming):
-    """It carries the grid, and the bins' sums and extremes. A NaN shows in the extremes."""
-
-    pilot: Stream  # a few plain draws, to which the grid is fitted
-    edges: Array | None
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        """The outputs, the groups of draws, and the bins of each."""
-        chunks, outputs = self.stream.chunks, self.stream.form.values.size
-        groups = min(_PAIR_GROUPS, chunks.total) if chunks.paired else chunks.replicates
-        return outputs, groups, int(np.clip(_ALL_BINS // (outputs * groups), 2 * CELLS, _BINS))
-
-    def _empty(self) -> Bins:
-        return Bins.empty(self.shape, self.edges, self.stream.form.weighted, self.stream.form.dtype)
-
-    def init(self, devices: Devices) -> Carry:
-        stream, empty, pilot = self.stream, self._empty(), self.pilot.terms(jnp.int32(0))
-        # Weights with no constant are kept in units of the pilot's heaviest.
-        shift = jnp.zeros((), stream.form.dtype)
-        if stream.form.self_normalized and pilot.log_weights is not None:
-            shift = jnp.nan_to_num(jnp.max(pilot.log_weights), neginf=0)
-        return Carry({
-            "grid": Grid.fitted(pilot.values, self.shape[2]),
-            "shift": shift,
-            "sums": jax.tree.map(lambda x: Sum.zeros(x.shape, stream.form.dtype), empty[:2]),
-            "extremes": empty.extremes,
-            "done": jnp.array(False),
-        })  # fmt: skip
-
-    def limit(self, index: Array) -> int:
-        return self.stream.chunks.length
-
-    def step(self, carry: Carry, index: Array, devices: Devices) -> tuple[Carry, None]:
-        shared, chunks, groups = carry.shared, self.stream.chunks, self.shape[1]
-        edges = None if self.edges is None else self.edges.astype(self.stream.form.dtype)
-        place = lax.iota(np.int32, chunks.draws << chunks.paired)
-
-        def add(index: Array, bins: Bins) -> Bins:
-            group = place // chunks.width
-            if chunks.paired:  # pairs are dealt to the groups in turn
-                group = (place % chunks.width + index % groups * chunks.width) % groups
-            values, _, log_weights = self.stream.terms(index)
-            live, weights = chunks.live(index), None
-            live = None if live is None else jnp.tile(live, 1 + chunks.paired)
-            if log_weights is not None:
-                weights = jnp.exp(log_weights - shared["shift"])
-                live = (weights != 0) & (True if live is None else live)
-            return bins.plus(
-                shared["grid"], edges, values, group if groups > 1 else 0, weights, live
-            )
-
-        bins = self.fold(add, self._empty()._replace(extremes=shared["extremes"]), index, devices)
-        sums = jax.tree.map(
-            lambda part, total: total.plus(devices.sum(part.astype(total.total.dtype))),
-            bins[:2],
-            shared["sums"],
-        )
-        return Carry(
-            shared | {"sums": sums, "extremes": devices.gather(bins.extremes).max(0)}
-        ), None
-
-    def finalize(self, outcome: Outcome) -> Tally:
-        return _judged(self, outcome.carry.shared)
-
-    def attach_derivatives(
-        self, result: Tally, outcome: Outcome, inputs: Array, mesh: Mesh | None
-    ) -> Tally:
-        """A tally has none, so its readers refuse when `inputs` are being differentiated."""
-        return replace(result, _inputs=inputs)
-
-
-@compiled
-def _judged(job: Tallying, shared: dict[str, Any]) -> Tally:
-    form, chunks, integrand = job.stream.form, job.stream.chunks, job.stream.integrand
-    count = Count.of(chunks.total << chunks.paired)
-
-    def masses(kept: Sum) -> Masses:
-        sums = kept.total + kept.lost
-        weights, squares = (sums[0] + sums[1], sums[2]) if form.weighted else (sums[0], sums[0])
-        whole = (
-            weights.sum((1, 2), keepdims=True)
-            if form.self_normalized
-            else count.to_float(form.dtype)
-        )
-        return Masses(weights / whole, squares / whole / whole)
-
-    fine, coarse = (None if sums is None else masses(sums) for sums in shared["sums"])
-    assert fine is not None
-    greatest, least = shared["extremes"][..., 0], -shared["extremes"][..., 1]
-    sound = ~jnp.isnan(greatest).any(1) & jnp.isfinite(fine.squares).all((1, 2)) & integrand.valid()
-    if job.edges is not None:
-        sound &= jnp.all(job.edges[1:] > job.edges[:-1])
-    later: tuple[Check, ...] = ()
-    if form.weighted:
-        later = (Check(~integrand.missed()[0], _MISSED),)
-    if form.self_normalized:
-        ess = 1 / fine.squares[0].sum()
-        later += (Check(ess >= 20, _FEW_WEIGHTS, ess),)
-    fine, coarse = nan_if_invalid((fine, coarse), sound[:, None, None])
-    return Tally(
-        edges=job.edges,
-        _fine=fine,
-        _coarse=coarse,
-        _least=least,
-        _greatest=greatest,
-        _count=count,
-        _inputs=jnp.float32(0),
-        _sampled=Sampled(form.values, form.weighted, form.self_normalized),
-        _checks=in_turn(Check.of_each(form.values, "value", sound, _NAN), later),
-    )
+def _check_size(job: Tallying) -> None:
+    """Refuse more edges than one output could have, or more outputs than fit with these edges."""
+    bins_per_group = _MOST_BINS // job.groups
+    edges = 0 if job.edges is None else len(job.edges)
+    as_count("len(edges)", edges, least=0, most=bins_per_group - job.bins)
+    as_count("f(x).size", job.outputs, most=bins_per_group // (job.bins + edges))

@@ -10,7 +10,7 @@ import pytest
 from scipy import special, stats
 
 import jaxmc as mc
-from jaxmc.estimators._estimate import build_estimate, write
+from jaxmc.estimators import build_estimate, format_estimate
 
 N = 4000
 Z = np.random.default_rng(0).standard_normal((3, N)).astype("f4")
@@ -153,7 +153,7 @@ def test_intervals_are_students():
     ],
 )
 def test_digits_follow_the_error(value, stderr, text):
-    assert write(np.float32(value), np.float32(stderr)) == text
+    assert format_estimate(np.float32(value), np.float32(stderr)) == text
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 import jaxmc as mc
 from jaxmc._run import checkpoint
-from jaxmc.integration._job import Averaging
+from jaxmc.integration._averaging import Averaging
 
 
 def estimate(scale, **options):
@@ -37,7 +37,8 @@ def tolerance_and_gradient(mesh, folder):
 
 def resumed_on_one_device(mesh, folder):
     whole = estimate(0.5)
-    checkpoint.Checkpoint.is_due, Averaging.describe = True, interrupt
+    checkpoint.Checkpoint.is_due = True
+    Averaging.describe = interrupt
     try:
         estimate(0.5, mesh=mesh, checkpoint=folder, progress=True)
     except KeyboardInterrupt:

@@ -11,12 +11,11 @@ from scipy import stats
 import jaxmc as mc
 from jaxmc._core.bits import Uniforms
 from jaxmc._run import checkpoint
-from jaxmc.integration._job import Averaging
-from jaxmc.integration._warp import Warp
+from jaxmc.integration._averaging import Averaging
+from jaxmc.integration.adaptive._map import VegasMap
 from tests.helpers import assert_estimates, assert_within
 
 N = 2**16
-METHODS = ["iid", "antithetic", "stratified", "lhs", "sobol"]
 
 
 def peaks(x, centres, widths, masses, level=0.0):
@@ -70,23 +69,26 @@ def test_a_rare_event_under_a_law(key):
 
 def test_a_map_keeps_the_measure_and_some_weight_everywhere(dtype):
     """Also when it has closed in on an end of an axis, or on the middle, where the signs change."""
-    warp, refined = Warp.identity(3, 64, dtype), jax.jit(Warp.refined)
+    vegas = VegasMap.identity(3, 64, dtype)
+    refine = jax.jit(VegasMap.refine)
     for _ in range(8):
         masses = np.full((3, 64), 1e-9, dtype)
-        middle = jax.jit(Warp.bin_at)(warp, np.full((1, 3), 0.5, dtype))[0, 1]
+        middle = jax.jit(VegasMap.bin_of_image)(vegas, np.full((1, 3), 0.5, dtype))[0, 1]
         masses[0, 0] = masses[1, middle] = masses[2, -1] = 1
-        warp = refined(warp, masses)
-    widths = np.asarray(warp.widths, float)
+        vegas = refine(vegas, masses)
+    widths = np.asarray(vegas.widths, float)
     np.testing.assert_allclose(widths.sum(1), 1, atol=4 * np.finfo(dtype).eps)
     assert max(widths[0, 0], widths[2, -1]) < 1e-10
     assert widths[1].min() < 1e-6
     assert widths.max() <= 1
     u = np.tile((np.arange(64, dtype=dtype)[:, None] + 0.5) / 64, 3)
-    images = jax.jit(Warp.image)(warp, Uniforms(u, 1 - u).signed())
+    images = jax.jit(VegasMap.image)(vegas, Uniforms(u, 1 - u).signed())
     lower, upper = Uniforms.from_signed(images)
     np.testing.assert_allclose(lower[:, 0], (widths.cumsum(1) - widths / 2)[0], 1e-5)
     np.testing.assert_allclose(upper[:, 2], (widths[2, ::-1].cumsum()[::-1] - widths[2] / 2), 1e-5)
-    np.testing.assert_array_equal(jax.jit(Warp.bin_at)(warp, images)[:, 2], np.arange(64))
+    np.testing.assert_array_equal(
+        jax.jit(VegasMap.bin_of_image)(vegas, images)[:, 2], np.arange(64)
+    )
 
 
 @pytest.mark.parametrize(
@@ -113,8 +115,8 @@ def test_another_library_s_law_is_refused(key):
 @pytest.mark.parametrize(
     "method",
     [
-        pytest.param(x, marks=pytest.mark.slow if x == "iid" else pytest.mark.exhaustive)
-        for x in METHODS
+        pytest.param("iid", marks=pytest.mark.slow),
+        pytest.param("stratified", marks=pytest.mark.exhaustive),
     ],
 )
 def test_intervals_cover(key, method):

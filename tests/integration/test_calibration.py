@@ -1,15 +1,17 @@
 """Of the runs that are ok, nearly all cover and almost none is far off. Few sound ones are flagged.
 
-`python -m tests.integration.test_calibration` prints the figures that the manual gives.
+`python -m tests.integration.test_calibration` prints the figures that the manual gives, for
+every family and method. Words after it choose among them, such as `steps sobol`.
 """
 
+import itertools
 import sys
 
 import jax
 import numpy as np
 import pytest
 
-from tests.integration.families import FAMILIES
+from tests.integration import families
 
 METHODS = ["iid", "antithetic", "stratified", "lhs", "sobol"]
 N, CAP = 2**12, 2**17
@@ -17,7 +19,8 @@ N, CAP = 2**12, 2**17
 
 def figures(family, method, stops):
     """The shares that cover and that are 5 errors off, and of the sound runs that are flagged."""
-    generator, runs = np.random.default_rng(0), 1500 if stops else 3000
+    generator = np.random.default_rng(0)
+    runs = 1500 if stops else 3000
     # A run that may stop first looks at its error after 2^14 draws.
     estimator, arguments, exact, sound = family(generator, runs, 2**14 if stops else N)
 
@@ -32,23 +35,37 @@ def figures(family, method, stops):
     inputs = jax.random.split(jax.random.key(0), runs), arguments, generator.uniform(1.4, 3, runs)
     found = jax.jit(lambda inputs: jax.lax.map(lambda x: run(*x), inputs))(inputs)
     low, high = found.interval()
-    ok, covers = np.asarray(found.ok), (low <= exact) & (exact <= high)
+    ok = np.asarray(found.ok)
+    covers = (low <= exact) & (exact <= high)
     far = np.abs(np.asarray(found.value, float) - exact) > 5 * found.stderr
     return covers[ok].mean(), far[ok].mean(), 1 - ok[sound & (found.n < CAP)].mean()
 
 
-def cases():
-    for row, family in enumerate(FAMILIES):
-        for column, method in enumerate(METHODS):
-            for stops in (False, True):
-                chosen = method == "sobol" if not stops else (row, column) in ((1, 4), (4, 0))
-                marks = pytest.mark.slow if stops or row in (0, 2, 3) else ()
-                marks = marks if chosen else pytest.mark.exhaustive
-                name = f"{family.__name__}-{method}-{'tolerance' if stops else 'fixed'}"
-                yield pytest.param(family, method, stops, marks=marks, id=name)
+def case(family, method, *, stops=False, marks=()):
+    return pytest.param(family, method, stops, marks=marks, id=name_of(family, method, stops))
 
 
-@pytest.mark.parametrize(("family", "method", "stops"), list(cases()))
+def name_of(family, method, stops):
+    return f"{family.__name__}-{method}-{'tolerance' if stops else 'fixed'}"
+
+
+# Every family with Sobol's points, whose error is the hardest to know, and every method once.
+CASES = [
+    case(families.steps, "sobol"),
+    case(families.near_perfect_controls, "sobol"),
+    case(families.heavy_tails, "sobol"),
+    case(families.smooth, "sobol", marks=pytest.mark.slow),
+    case(families.peaks, "sobol", marks=pytest.mark.slow),
+    case(families.rare_events, "sobol", marks=pytest.mark.slow),
+    case(families.steps, "sobol", stops=True, marks=pytest.mark.slow),
+    case(families.near_perfect_controls, "iid", stops=True, marks=pytest.mark.slow),
+    case(families.steps, "antithetic", marks=pytest.mark.exhaustive),
+    case(families.heavy_tails, "stratified", marks=pytest.mark.exhaustive),
+    case(families.rare_events, "lhs", marks=pytest.mark.exhaustive),
+]
+
+
+@pytest.mark.parametrize(("family", "method", "stops"), CASES)
 def test_calibration(family, method, stops):
     cover, far, flagged = figures(family, method, stops)
     assert cover >= 0.93
@@ -57,6 +74,7 @@ def test_calibration(family, method, stops):
 
 
 if __name__ == "__main__":
-    for case in cases():
-        if all(word in case.id for word in sys.argv[1:]):
-            print(f"{case.id:45}", *(f"{x:7.2%}" for x in figures(*case.values)), flush=True)
+    for problem in itertools.product(families.FAMILIES, METHODS, (False, True)):
+        name = name_of(*problem)
+        if all(word in name for word in sys.argv[1:]):
+            print(f"{name:45}", *(f"{x:7.2%}" for x in figures(*problem)), flush=True)

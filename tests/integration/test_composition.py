@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import itertools
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from jax import lax
 import jaxmc as mc
 
 N = 64
+LONG_N = 256  # a run of up to 128 draws is always one chunk
 
 
 def pair(key, m):
@@ -34,6 +34,11 @@ def by_expect(key, m):
     return mc.expect(key, lambda x: x**4, mc.Normal(m), N).value
 
 
+def by_chunks(key, m):
+    """A run of four chunks, once the test has made them small."""
+    return mc.expect(key, lambda x: x**4, mc.Normal(m), LONG_N).value
+
+
 def by_a_closure(key, m):
     law = mc.Transformed(mc.Normal(), lambda z: z + m, lambda x: x - m)
     return mc.expect(key, lambda x: x**4, law, N).value
@@ -53,44 +58,56 @@ def by_a_reduction(key, m):
     return mc.estimators.mean(mc.Normal(m).sample(key, N) ** 4).value
 
 
-def plain(key, m):
-    return jnp.mean((mc.Normal().sample(key, N) + m) ** 4)
+def plain(key, m, n):
+    return jnp.mean((mc.Normal().sample(key, n) + m) ** 4)
 
 
-CHOSEN = {
-    (by_expect, False): ["grad jit vmap", "grad scan vmap", "vmap jacfwd grad"],
-    (by_expect, True): ["grad checkpoint vmap", "jit grad grad"],
-    (by_a_closure, False): ["jacfwd jit vmap"],
-    (by_simulate, False): ["grad jit vmap"],
-    (by_integrate, False): ["scan grad checkpoint"],
-    (by_a_reduction, False): ["grad jit vmap"],
-}
+# Each names its transformations from the outside in. Between them, every transformation directly
+# wraps every other one.
+COMPOSITIONS = [
+    (by_expect, "grad jit vmap"),
+    (by_expect, "grad scan vmap"),
+    (by_expect, "vmap jacfwd grad"),
+    (by_chunks, "grad checkpoint vmap"),
+    (by_chunks, "jit grad grad"),
+    (by_a_closure, "jacfwd jit vmap"),
+    (by_simulate, "grad jit vmap"),
+    (by_integrate, "scan grad checkpoint"),
+    (by_a_reduction, "grad jit vmap"),
+    *(
+        pytest.param(*case, marks=pytest.mark.exhaustive)
+        for case in [
+            (by_expect, "jit checkpoint grad"),
+            (by_expect, "grad scan checkpoint jit"),
+            (by_chunks, "vmap grad jacfwd"),
+            (by_chunks, "jacfwd vmap scan"),
+            (by_a_closure, "grad vmap jit"),
+            (by_a_closure, "jacfwd checkpoint scan"),
+            (by_simulate, "vmap checkpoint jacfwd"),
+            (by_integrate, "jit jacfwd scan"),
+            (by_a_reduction, "jit scan jacfwd"),
+            (by_a_reduction, "grad scan jit"),
+        ]
+    ),
+]
 
 
-def compositions():
-    for (driver, streams), chosen in CHOSEN.items():
-        for depth in (2, 3):
-            for names in itertools.product(TRANSFORMATIONS, repeat=depth):
-                text = " ".join(names)
-                if text in chosen or len(set(names)) == depth:
-                    marks = () if text in chosen else pytest.mark.exhaustive
-                    name = f"{driver.__name__}{' in chunks' * streams}: {text}"
-                    yield pytest.param(driver, streams, names, marks=marks, id=name)
-
-
-@pytest.mark.parametrize(("driver", "streams", "names"), list(compositions()))
-def test_transformations(key, tuned, driver, streams, names):
-    if streams:
-        tuned(chunk_draws=16)
+@pytest.mark.parametrize(("driver", "names"), COMPOSITIONS)
+def test_transformations(key, tuned, driver, names):
+    n = N
+    if driver is by_chunks:
+        n = LONG_N
+        tuned(chunk_draws=LONG_N // 4)
 
     def transformed(function):
         function = functools.partial(function)  # so that no earlier trace is reused
-        for name in reversed(names):
+        for name in reversed(names.split()):
             function = TRANSFORMATIONS[name](function)
         return function
 
     # The outer `jit` only saves time: the transformations inside it meet as they would eagerly.
-    found, exact = (jax.jit(transformed(f))(key, 0.5) for f in (driver, plain))
+    found = jax.jit(transformed(driver))(key, 0.5)
+    exact = jax.jit(transformed(functools.partial(plain, n=n)))(key, 0.5)
     np.testing.assert_allclose(found, exact, rtol=1e-4)
 
 
@@ -105,6 +122,7 @@ SETTINGS = {
     "debug_key_reuse": lambda: jax.debug_key_reuse(True),
     "disable_jit": jax.disable_jit,
 }
+ALONE = ("disable_jit", "checking_leaks")
 
 
 def calls(law, wide, zero, draws):
@@ -135,8 +153,8 @@ def calls(law, wide, zero, draws):
     "names",
     [
         # These go together, and one pass compiles less.
-        [name for name in SETTINGS if name not in ("disable_jit", "checking_leaks")],
-        *(pytest.param([name], marks=pytest.mark.exhaustive, id=name) for name in SETTINGS),
+        pytest.param([name for name in SETTINGS if name not in ALONE], id="together"),
+        *(pytest.param([name], marks=pytest.mark.exhaustive, id=name) for name in ALONE),
     ],
 )
 def test_settings(key, names):

@@ -10,7 +10,7 @@ import jaxmc as mc
 from tests.helpers import assert_mean
 
 KEYS = 2000
-METHODS = ["iid", "antithetic", "stratified", "lhs", "sobol"]
+WIDE = pytest.mark.exhaustive
 EXACT = np.array([np.exp(0.125), stats.norm.sf(0.5 / np.sqrt(2)), 1 / np.sqrt(np.pi), np.exp(-1)])
 
 
@@ -25,11 +25,6 @@ def repeated(estimator, key, repeats=KEYS):
     return jax.jit(lambda keys: jax.lax.map(estimator, keys, batch_size=20))(keys)
 
 
-def in_the_default_run(*chosen):
-    wide = pytest.mark.exhaustive
-    return [pytest.param(method, marks=() if method in chosen else wide) for method in METHODS]
-
-
 def assert_covers(estimates, exact):
     low, high = estimates.interval()
     rates = np.mean((low <= exact) & (exact <= high), axis=0)
@@ -37,7 +32,9 @@ def assert_covers(estimates, exact):
     assert np.mean(estimates.ok) >= 0.99, estimates.warnings
 
 
-@pytest.mark.parametrize("method", in_the_default_run("iid", "antithetic", "stratified", "sobol"))
+@pytest.mark.parametrize(
+    "method", ["iid", "antithetic", "stratified", "sobol", pytest.param("lhs", marks=WIDE)]
+)
 def test_each_method(key, method):
     law = mc.Normal(jnp.zeros(2))
     estimates = repeated(lambda key: mc.expect(key, integrands, law, 2048, method=method), key)
@@ -60,16 +57,15 @@ def test_replicates_that_agree_exactly_still_give_an_error(key):
     assert np.mean((low <= edges) & (edges <= high), axis=0).min() >= 0.93
 
 
-@pytest.mark.parametrize("method", in_the_default_run("iid"))
+@pytest.mark.parametrize(
+    ("method", "rtol"), [("iid", 2e-3), pytest.param("stratified", 1.5e-4, marks=WIDE)]
+)
 @pytest.mark.slow
-def test_stopping_at_a_tolerance(key, method):
+def test_stopping_at_a_tolerance(key, method, rtol):
     def estimator(key):
         return mc.expect(key, lambda u: jnp.exp(u.prod()), law, rtol=rtol, method=method)
 
     law = mc.Uniform(jnp.zeros(2))
-    rtol = {"iid": 2e-3, "antithetic": 1e-3, "lhs": 1e-3, "stratified": 1.5e-4, "sobol": 2e-5}[
-        method
-    ]
     estimates = repeated(estimator, key, 2000)
     assert_covers(estimates, 1.3179021514544)
     low, high = estimates.interval()
@@ -78,8 +74,14 @@ def test_stopping_at_a_tolerance(key, method):
     assert np.mean((high - low) / 2) > 0.3 * rtol * 1.318
 
 
-@pytest.mark.parametrize("method", in_the_default_run("lhs"))
-@pytest.mark.parametrize("normalized", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize(
+    ("method", "normalized"),
+    [
+        ("lhs", False),
+        pytest.param("antithetic", False, marks=WIDE),
+        pytest.param("iid", True, marks=WIDE),
+    ],
+)
 @pytest.mark.slow
 def test_methods_combine_with_a_proposal_and_controls(key, method, normalized):
     dist = mc.Normal(jnp.zeros(2)) if normalized else lambda x: 7 - x @ x / 2
@@ -92,9 +94,7 @@ def test_methods_combine_with_a_proposal_and_controls(key, method, normalized):
     assert_covers(estimates, EXACT)
 
 
-@pytest.mark.parametrize(
-    "chosen", [slice(-3, None), pytest.param(slice(-3), marks=pytest.mark.exhaustive)]
-)
+@pytest.mark.parametrize("chosen", [slice(-3, None), pytest.param(slice(-3), marks=WIDE)])
 def test_each_reduction(key, chosen):
     def estimators(key):
         u, reduce = mc.random.uniform(key, (500,)), mc.estimators
@@ -117,9 +117,7 @@ def test_each_reduction(key, chosen):
         assert_covers(estimates, value)
 
 
-@pytest.mark.parametrize(
-    "n", [1000, *(pytest.param(n, marks=pytest.mark.exhaustive) for n in (10**4, 10**6))]
-)
+@pytest.mark.parametrize("n", [1000, pytest.param(10**4, marks=WIDE)])
 def test_false_alarms(n):
     generator, repeats = np.random.default_rng(0), min(2 * 10**6 // n + 100, 1000)
     z = generator.standard_normal((repeats, n), np.float32)

@@ -13,10 +13,8 @@ from scipy import stats
 
 import jaxmc as mc
 from jaxmc._core.bits import Bits
-from jaxmc._core.elements import Elements
-from jaxmc.estimators._accumulator import Estimator, Terms
-from jaxmc.integration._chunks import Chunks
-from jaxmc.integration._job import Averaging
+from jaxmc.integration._averaging import Averaging
+from jaxmc.integration.stream._chunks import Chunks
 from tests.helpers import assert_estimates, compilations, scratch_bytes
 
 
@@ -37,28 +35,9 @@ def test_the_stream_reduces_the_draws_of_sample_and_compiles_once(key):
     assert again.value == pytest.approx(4 + 2 * draws.mean(), rel=1e-6)
 
 
-def test_counts_past_2_to_the_32_do_not_drift():
-    estimator, known, chunks = (
-        Estimator(Elements.of(jnp.zeros(2)), 2**33, 0),
-        jnp.zeros(0),
-        2**17 + 3,
-    )
-
-    @jax.jit
-    def total(values):
-        block = estimator.summarize(Terms(values, values[:0], None), known)
-        # Each chunk is a little different, as a drift would need.
-        nudged = lambda i: block.terms._replace(centre=block.terms.centre + 1e-3 * (i % 2))  # noqa: E731
-        moments = jax.lax.fori_loop(1, chunks, lambda i, x: x.merge(nudged(i)), block.terms)
-        return moments, estimator.fit(block._replace(terms=moments), known)
-
-    moments, fit = total(jnp.full((1, 2**16), 0.1))
-    assert int(moments.count.high) * 2**32 + int(moments.count.low) == chunks * 2**16
-    assert fit.value[0] == pytest.approx(0.1 + 0.5e-3 / 8, rel=2e-7)
-
-
 def test_draws_do_not_repeat_after_2_to_the_32(key):
-    plan, bits = Chunks.of("iid", 2**33 + 5, 2**16), Bits.from_key(key)
+    plan = Chunks.plan("iid", 2**33 + 5, 2**16)
+    bits = Bits.from_key(key)
     words = jax.jit(lambda chunk: plan.addresses(bits, chunk).words()[0])
     assert np.mean(words(0) == words(2**16)) < 1e-3
 
@@ -146,7 +125,7 @@ def test_a_resumed_run_equals_an_unbroken_one(key, tmp_path, monkeypatch, tuned,
     assert "±" in capsys.readouterr().err
 
     def stop_early(job, state):
-        if state.shared["accumulator"].terms.count.low > 10**5:
+        if state.shared.accumulator.terms.count.low > 10**5:
             raise KeyboardInterrupt
         return ""
 

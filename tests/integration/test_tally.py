@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from jaxmc.integration._tally import Tallying
+from jaxmc.integration._tallying import Tallying
 from tests.helpers import assert_estimates, scratch_bytes
 
 WIDE = pytest.mark.exhaustive
@@ -63,7 +63,6 @@ def test_the_histogram_is_numpys(key, edges):
 SETUPS = {
     "iid": {},
     "sobol": {"method": "sobol"},
-    "proposal": {"proposal": mc.Normal(0.5, 1.5)},
     "antithetic": {"method": "antithetic"},
     "lhs and a proposal": {"method": "lhs", "proposal": mc.Normal(0.5, 1.5)},
     "stratified": {"method": "stratified"},
@@ -71,11 +70,18 @@ SETUPS = {
 }
 
 
+# One case for each formula of the error: plain, self-normalised, and from groups.
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=pytest.mark.slow if x == "iid" else WIDE) for x in SETUPS]
+    "name",
+    [
+        pytest.param("iid", marks=pytest.mark.slow),
+        pytest.param("log density", marks=WIDE),
+        pytest.param("lhs and a proposal", marks=WIDE),
+    ],
 )
 def test_intervals_cover(key, monkeypatch, name):
-    monkeypatch.setattr("jaxmc.integration._tally._BINS", 2**13)  # the fewest, and the quickest
+    # The fewest bins, which are the quickest.
+    monkeypatch.setattr("jaxmc.integration._tallying._BINS_PER_OUTPUT", 2**13)
     edges, options = np.array([0.5, 1, 1.1, 2, 2.5]), {"dist": mc.Normal()} | SETUPS[name]
 
     def intervals(key):
@@ -105,8 +111,9 @@ def test_intervals_cover(key, monkeypatch, name):
     [
         "antithetic",
         "log density",
-        *(pytest.param(x, marks=WIDE) for x in ("sobol", "proposal")),
-        *(pytest.param(x, marks=pytest.mark.slow) for x in ("stratified", "lhs and a proposal")),
+        pytest.param("lhs and a proposal", marks=pytest.mark.slow),
+        pytest.param("sobol", marks=WIDE),
+        pytest.param("stratified", marks=WIDE),
     ],
 )
 def test_methods_and_weights(key, name):
@@ -194,7 +201,10 @@ def test_a_run_resumes(key, tmp_path, monkeypatch):
         ("`edges` must be a row", lambda key: mc.tally(key, same, mc.Normal(), edges=50)),
         ("`edges` must be rising", lambda key: mc.tally(key, same, mc.Normal(), edges=[0, 2, 1])),
         ("`proposal` needs a law", lambda key: mc.tally(key, same, None, proposal=mc.Normal())),
-        ("at most 134,217,728", lambda key: mc.tally(key, same, mc.Normal(np.zeros(10**5)))),
+        (
+            "must be at most 16,384.*100,000",
+            lambda key: mc.tally(key, same, mc.Normal(np.zeros(10**5))),
+        ),
         ("Pass `edges`", lambda key: mc.tally(key, same, mc.Normal(), 2**16).histogram),
         ("`q` must be above 0", lambda key: mc.tally(key, same, mc.Normal(), 2**16).quantile(99)),
     ],

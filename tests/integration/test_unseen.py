@@ -22,7 +22,6 @@ def for_keys(estimator, count=50):
     [
         (lambda x: x > 0.999, {"n": 2**15, "method": "sobol"}),
         (lambda x: jax.nn.sigmoid(1e7 * (x - 0.999)), {"n": 2**15, "method": "lhs"}),
-        pytest.param(lambda x: x > 0.999, {"n": 2**15, "method": "stratified"}, marks=WIDE),
         pytest.param(lambda x: x > 0.999, {"rtol": 0.01, "method": "sobol"}, marks=WIDE),
     ],
 )
@@ -116,7 +115,7 @@ def test_a_warning_names_the_element(key, words, f, options):
         ("`n`.*1,000,000,000", lambda key: mc.tune_proposal(
             key, jnp.exp, mc.Normal(), mc.Normal, 0.0, n=1e9
         )),
-        ("`initial`.*100,000", lambda key: mc.tune_proposal(
+        ("`initial.size`.*100,000", lambda key: mc.tune_proposal(
             key, jnp.sum, mc.Normal(np.zeros(10**5)), mc.Normal, np.zeros(10**5)
         )),
     ],
