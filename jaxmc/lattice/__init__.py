@@ -2,6 +2,6 @@
 
 from jaxmc.lattice._field import MarkovRandomField
 from jaxmc.lattice._ising import Ising
-from jaxmc.lattice._model import Sweep
+from jaxmc.lattice._sweep import Sweep
 
 __all__ = ["Ising", "MarkovRandomField", "Sweep"]

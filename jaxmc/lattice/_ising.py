@@ -1,22 +1,62 @@
-"""The Ising model on a grid."""
+"""The Ising model on a grid.
+
+A sweep updates the colours of a checkerboard in turn. Flipping a spin raises the energy by twice
+|coupling| × its satisfied bonds less its broken ones, plus twice the spin times its field. The flip
+is made if that rise is below a random budget, whose law is that of the heat bath (Glauber, 1963) or
+of Metropolis et al. (1953).
+
+A spin changes only on its own turn, so all but the count of its bonds is known before the sweep.
+That part is turned into one small integer for each site, its *limit*. The passes over the colours
+then only add and compare bytes.
+"""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxmc._backend import loops
+from jaxmc._backend.byte_pairs import pack_byte_pairs, unpack_byte_pairs
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.checks import FINITE, POSITIVE, as_shape, require
+from jaxmc._core.checks import FINITE, POSITIVE, as_count, as_shape, require
 from jaxmc._core.settings import allow_transfers_and_infs
-from jaxmc._core.types import Numbers, ShapeLike
+from jaxmc._core.types import Numbers, Shape, ShapeLike
 from jaxmc.lattice._model import SpinModel
 
+_MOST_SITES = 2**31 - 1  # they are numbered in an int32
 # Metropolis always flips a spin that costs nothing to flip, and whole colour classes that do so
-# in step can cycle for ever. Passing over a few sites breaks those cycles.
+# in step can cycle for ever. Passing over a few sites breaks those cycles. The share is a choice.
 _SHARE_TRIED = 0.9
+
+
+class _SweepLayout(NamedTuple):
+    """The axes of a sweep's arrays: [copy, *sites], with the chains either before or after."""
+
+    shape: Shape
+    chains_last: bool
+
+    @property
+    def chain_axis(self) -> int:
+        return -1 if self.chains_last else 0
+
+    @property
+    def site_axes(self) -> range:
+        first = 1 if self.chains_last else 2
+        return range(first, first + len(self.shape))
+
+    def to_grid(self, x: Any) -> Array:
+        """From anything that broadcasts against [copy, site, chain]."""
+        x = jnp.broadcast_to(x, jnp.broadcast_shapes(jnp.shape(x), (1, 1, 1)))
+        sites = self.shape if x.shape[1] > 1 else (1,) * len(self.shape)
+        return jnp.moveaxis(x.reshape(len(x), *sites, -1), -1, self.chain_axis)
+
+    def site_addresses(self, stream: Bits, grid_shape: Shape) -> Bits:
+        """An address in each chain's stream for every element of a grid."""
+        if self.chains_last:
+            return stream.elements(grid_shape[:-1], leading=True)
+        return stream.elements(grid_shape[1:])
 
 
 class Ising(SpinModel):
@@ -59,22 +99,25 @@ class Ising(SpinModel):
     ) -> None:
         if not isinstance(periodic, bool):
             raise TypeError(f"`periodic` must be True or False; got {periodic!r}.")
-        self.shape, self.periodic = as_shape(shape), periodic
-        sound = 1 <= len(self.shape) <= 3 and min(self.shape) >= 2
-        require(sound, "shape", self.shape, "one to three lengths, each at least 2")
-        require(math.prod(self.shape) < 2**31, "shape", self.shape, "of fewer than 2^31 sites")
+        self.periodic = periodic
+        self.shape = as_shape(shape)
+        is_grid = 1 <= len(self.shape) <= 3 and min(self.shape) >= 2
+        require(is_grid, "shape", self.shape, "one to three lengths, each at least 2")
+        as_count("math.prod(shape)", math.prod(self.shape), most=_MOST_SITES)
         self.temperature = jnp.asarray(POSITIVE.checked("temperature", temperature))
-        couplings, fields = FINITE.checked("coupling", coupling), FINITE.checked("field", field)
-        if couplings.ndim:
+
+        self.coupling = jnp.asarray(FINITE.checked("coupling", coupling))
+        if self.coupling.ndim:
             raise ValueError(
-                f"`coupling` must be one number; got shape {couplings.shape}. For a coupling on "
-                "each edge, use `mc.lattice.MarkovRandomField`."
+                f"`coupling` must be one number; got shape {self.coupling.shape}. For a coupling "
+                "on each edge, use `mc.lattice.MarkovRandomField`."
             )
-        if fields.shape not in ((), self.shape):
+        self.field = jnp.asarray(FINITE.checked("field", field))
+        if self.field.shape not in ((), self.shape):
             raise ValueError(
-                f"`field` must be one number, or have the shape {self.shape}; got {fields.shape}."
+                f"`field` must be one number, or have the shape {self.shape}; got "
+                f"{self.field.shape}."
             )
-        self.coupling, self.field = jnp.asarray(couplings), jnp.asarray(fields)
 
     @property
     def _states(self) -> range:
@@ -89,97 +132,92 @@ class Ising(SpinModel):
         return super()._valid & FINITE.holds(self.coupling) & FINITE.holds(self.field).all()
 
     def _energy(self, states: Array) -> Array:
-        spins, axes = states.astype(jnp.int8), self._site_axes
-        ahead = sum(self._shifted(spins, axis, 1) for axis in axes)
+        spins = states.astype(jnp.int8)
+        # Each site counts only the bonds ahead of it, so that each bond is counted once.
+        ahead = sum(self._neighbours(spins, axis, 1) for axis in self._site_axes)
         terms = self.coupling * (spins * ahead) + self.field * spins
-        return -jnp.sum(self._or_nan(terms, states), axes)
+        return -jnp.sum(self._nan_unless_states(terms, states), self._site_axes)
 
     def _magnetization(self, states: Array) -> Array:
-        return jnp.mean(self._or_nan(states.astype(float), states), self._site_axes)
+        return jnp.mean(self._nan_unless_states(states.astype(float), states), self._site_axes)
 
-    def _shifted(self, spins: Array, axis: int, by: int) -> Array:
-        """The spins `by` places along `axis`, with 0 beyond an open edge."""
+    def _neighbours(self, spins: Array, axis: int, offset: int) -> Array:
+        """The spins `offset` places along `axis`, with 0 beyond an open edge."""
         if self.periodic:
-            return jnp.roll(spins, -by, axis)
+            return jnp.roll(spins, -offset, axis)
         padding = [(0, 0, 0)] * spins.ndim
-        padding[axis] = (-by, by, 0)
+        padding[axis] = (-offset, offset, 0)  # a negative width cuts
         return lax.pad(spins, jnp.int8(0), padding)
 
-    def _sweep(self, bits: Bits, states: Array, coldness: Array, move: str) -> Array:
+    def _sweep(self, stream: Bits, states: Array, beta: Array, move: str) -> Array:
         # XLA vectorises the last axis alone, so the longer of the chains and the rows goes there.
-        chain_axis = -1 if states.shape[-1] >= self.shape[-1] else 0
-        axes = [axis + chain_axis for axis in self._site_axes]
+        layout = _SweepLayout(shape=self.shape, chains_last=states.shape[-1] >= self.shape[-1])
+        spins = layout.to_grid(states.astype(jnp.int8))
+        packed_limits = self._draw_packed_limits(stream, layout, spins, layout.to_grid(beta), move)
+        colours = self._colours()
+        site_colours = layout.to_grid(colours.reshape(-1, 1))
+        coupling_sign = jnp.int8(jnp.where(self.coupling < 0, -1, 1))
 
-        def as_grid(x: Any) -> Array:
-            x = jnp.broadcast_to(x, jnp.broadcast_shapes(jnp.shape(x), (1, 1, 1)))
-            sites = self.shape if x.shape[1] > 1 else (1,) * len(axes)
-            return jnp.moveaxis(x.reshape(len(x), *sites, -1), -1, chain_axis)
-
-        spins, colours = as_grid(states.astype(jnp.int8)), self._colours()
-        aligned = as_grid(self.field.reshape(-1, 1)) * spins
-        halved = axes[0] % spins.ndim
-        packed = self._packed_limits(bits, aligned, as_grid(coldness), move, halved, chain_axis)
-        turns, sign = as_grid(colours.reshape(-1, 1)), jnp.int8(jnp.where(self.coupling < 0, -1, 1))
-
-        def update(colour: Array, spins: Array) -> Array:
-            around = sum(self._shifted(spins, axis, by) for axis in axes for by in (1, -1))
-            # Unpacked here, by an amount that XLA cannot foresee, so that it is stored packed.
-            limit = _unpacked(packed, halved, self.shape[0], jnp.minimum(colour, 0))
-            flips = (sign * spins * around < limit) & (turns == jnp.int8(colour))
+        def update_colour(colour: Array, spins: Array) -> Array:
+            limits = unpack_byte_pairs(
+                packed_limits, axis=layout.site_axes[0], length=self.shape[0], turn=colour
+            )
+            around = sum(
+                self._neighbours(spins, axis, offset)
+                for axis in layout.site_axes
+                for offset in (1, -1)
+            )
+            net_satisfied = coupling_sign * spins * around
+            flips = (net_satisfied < limits) & (site_colours == jnp.int8(colour))
             return jnp.where(flips, -spins, spins)
 
         # Unrolled, XLA would fuse the cipher into each colour's pass and run it many times.
-        spins = loops.fori_loop(0, int(colours.max()) + 1, update, spins)
-        return jnp.moveaxis(spins, chain_axis, -1).reshape(states.shape).astype(states.dtype)
+        spins = loops.fori_loop(0, int(colours.max()) + 1, update_colour, spins)
+        spins = jnp.moveaxis(spins, layout.chain_axis, -1)
+        return spins.reshape(states.shape).astype(states.dtype)
 
-    def _packed_limits(
-        self, bits: Bits, aligned: Array, coldness: Array, move: str, axis: int, chain_axis: int
+    def _draw_packed_limits(
+        self, stream: Bits, layout: _SweepLayout, spins: Array, beta: Array, move: str
     ) -> Array:
-        """`_limits` from one call of the cipher for two sites, half of `axis` apart.
+        """The limits, from one call of the cipher for each two sites that are half a grid apart."""
+        field_terms = layout.to_grid(self.field.reshape(-1, 1)) * spins
+        axis = layout.site_axes[0]
+        padding = [(0, 0)] * spins.ndim
+        padding[axis] = (0, self.shape[0] % 2)
+        first_half, second_half = jnp.split(jnp.pad(field_terms, padding), 2, axis)
 
-        They read its two words in opposite orders, so each has a uniform of 64 bits.
-        """
-        length = aligned.shape[axis]
-        half = -(-length // 2)
-        padding = [(0, 2 * half - length if i == axis else 0) for i in range(aligned.ndim)]
-        halves = jnp.split(jnp.pad(aligned, padding), 2, axis)
-        sites = halves[0].shape[:-1] if chain_axis else halves[0].shape[1:]
-        high, low = bits.elements(sites, leading=bool(chain_axis)).words()
-        first, second = (
-            self._limits(Uniforms.from_words(*words, coldness.dtype), part, coldness, move)
-            for words, part in zip([(high, low), (low, high)], halves, strict=True)
-        )
-        # As one array, since XLA would run the cipher again for a second.
-        return (first & 0xFF | second << 8).astype(jnp.int16)
+        # The two sites read the cipher's words in opposite orders, so each has 64 bits.
+        high, low = layout.site_addresses(stream, first_half.shape).words()
+        first = self._limits(Uniforms.from_words(high, low, beta.dtype), first_half, beta, move)
+        second = self._limits(Uniforms.from_words(low, high, beta.dtype), second_half, beta, move)
+        return pack_byte_pairs(first, second)
 
-    def _limits(self, u: Uniforms, aligned: Array, coldness: Array, move: str) -> Array:
+    def _limits(self, u: Uniforms, field_terms: Array, beta: Array, move: str) -> Array:
         """A spin flips if the number of its satisfied bonds, less the others, is below its limit.
 
-        It changes only on its own turn, so all else in the test is known before the sweep.
-        `aligned` is each spin times its field.
+        `field_terms` holds each spin times its field.
         """
         # The greatest rise in energy / temperature that the move accepts.
         if move == "heat-bath":
             budget = jnp.log(u.upper / u.lower)
         else:
             budget = math.log(_SHARE_TRIED) - jnp.log(u.lower)
-            budget = jnp.where(budget > 0, budget, -jnp.inf)
-        room = budget * (0.5 / coldness) - aligned
-        most = 2 * len(self.shape) + 1
-        return jnp.clip(jnp.ceil(room * (1 / jnp.abs(self.coupling))), -most, most).astype(np.int32)
+            budget = jnp.where(budget > 0, budget, -jnp.inf)  # the sites that are passed over
+        left_for_bonds = budget * (0.5 / beta) - field_terms
+        limits = jnp.ceil(left_for_bonds * (1 / jnp.abs(self.coupling)))
+        beyond_any_count = 2 * len(self.shape) + 1
+        return jnp.clip(limits, -beyond_any_count, beyond_any_count).astype(np.int32)
 
     def _colours(self) -> np.ndarray:
         """A checkerboard, with a third colour where an odd axis wraps round."""
-        along = [np.arange(length) % 2 for length in self.shape]
-        odd = [axis for axis in along if self.periodic and len(axis) % 2]
-        for axis in odd:
-            axis[-1] = 2
-        total = np.sum(np.meshgrid(*along, indexing="ij"), axis=0, dtype=np.int8)
-        return np.asarray(total % (3 if odd else 2))
-
-
-def _unpacked(packed: Array, axis: int, length: int, zero: Array) -> Array:
-    """The low bytes and then the high bytes, along `axis`."""
-    shifts = (np.array([0, 8]).reshape(2, *[1] * (packed.ndim - axis)) + zero).astype(np.int16)
-    halves = (jnp.expand_dims(packed, axis) >> shifts).astype(jnp.int8)
-    return lax.slice_in_dim(lax.collapse(halves, axis, axis + 2), 0, length, axis=axis)
+        count = 2
+        along_axes = []
+        for length in self.shape:
+            line = np.arange(length) % 2
+            if self.periodic and length % 2 == 1:
+                line[-1] = 2  # or it would match its neighbour across the edge
+                count = 3
+            along_axes.append(line)
+        # Neighbours differ in one term of this sum, and by less than `count`.
+        total = np.sum(np.meshgrid(*along_axes, indexing="ij"), axis=0, dtype=np.int8)
+        return np.asarray(total % count)

@@ -1,19 +1,17 @@
-"""What the spin models share: a Boltzmann law over sites with a few states each, and its kernel."""
+"""What the spin models share: a Boltzmann law over sites with a few states each."""
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import POSITIVE, as_array, check_option, nan_if_invalid
+from jaxmc._core.checks import POSITIVE, as_array, nan_if_invalid
 from jaxmc._core.pytree import Pytree
-from jaxmc._core.types import Numbers, Shape, Tree
+from jaxmc._core.types import Numbers, Shape
 from jaxmc._tracing.compiling import compiled
-from jaxmc._variates.counts import draw_randint
-from jaxmc.distributions import Distribution, Unguarded
-from jaxmc.mcmc import Info, Kernel, State, Target, Warmup
+from jaxmc.distributions import Distribution
+from jaxmc.lattice._uniform import UniformStates, is_among
 
 
 class SpinModel(Pytree):
@@ -32,7 +30,7 @@ class SpinModel(Pytree):
         >>> print(mc.lattice.Ising((4, 4)).energy(jnp.ones((4, 4))))
         -32.0
         """
-        return _measure(self, self._as_states(states), method="_energy")
+        return _checked_energy(self, self._as_states(states))
 
     def magnetization(self, states: Numbers) -> Array:
         """How ordered each configuration in `states` is: the mean spin of an Ising model.
@@ -42,7 +40,7 @@ class SpinModel(Pytree):
         >>> print(mc.lattice.Ising(4).magnetization([1, 1, 1, -1]))
         0.5
         """
-        return _measure(self, self._as_states(states), method="_magnetization")
+        return _checked_magnetization(self, self._as_states(states))
 
     def log_density(self, states: Numbers) -> Array:
         """-energy / temperature, summed over the temperatures. -inf if a state does not exist.
@@ -88,11 +86,11 @@ class SpinModel(Pytree):
             )
         return array
 
-    def _or_nan(self, terms: Array, states: Array) -> Array:
+    def _nan_unless_states(self, terms: Array, states: Array) -> Array:
         """A term for each site, made NaN where its state does not exist."""
         return jnp.where(is_among(states, self._states), terms, jnp.nan)
 
-    # For subclasses.
+    # A model writes the rest, and adds its own parameters to `_valid`.
 
     @property
     def _states(self) -> range:
@@ -114,131 +112,28 @@ class SpinModel(Pytree):
     def _magnetization(self, states: Array) -> Array:
         raise NotImplementedError
 
-    def _sweep(self, bits: Bits, states: Array, coldness: Array, move: str) -> Array:
-        """Every site updated once.
+    def _sweep(self, stream: Bits, states: Array, beta: Array, move: str) -> Array:
+        """Every site updated once, by the `move` of a `Sweep`.
 
-        `bits` is [chain], `states` [copy, site, chain], and 1 / temperature [copy, 1, chain].
+        `stream` is shaped [chain], and `states` [copy, site, chain]. The inverse temperature
+        `beta` broadcasts against the latter, and is the same at all sites.
         """
         raise NotImplementedError
 
 
 @compiled
-def _measure(model: SpinModel, states: Array, *, method: str) -> Array:
-    return nan_if_invalid(getattr(model, method)(states), model._valid)
+def _checked_energy(model: SpinModel, states: Array) -> Array:
+    return nan_if_invalid(model._energy(states), model._valid)
+
+
+@compiled
+def _checked_magnetization(model: SpinModel, states: Array) -> Array:
+    return nan_if_invalid(model._magnetization(states), model._valid)
 
 
 @compiled
 def _log_density(model: SpinModel, states: Array) -> Array:
+    # It goes through the public method, which a user's subclass may override.
     total = -jnp.sum(model.energy(states) / model.temperature)
-    return nan_if_invalid(
-        jnp.where(is_among(states, model._states).all(), total, -jnp.inf), model._valid
-    )
-
-
-def is_among(x: Array, values: range) -> Array:
-    """For two values, or a range of consecutive ones."""
-    if x.dtype.kind in "bu":
-        x = x.astype(int)
-    if len(values) == 2:
-        return (x == values[0]) | (x == values[1])
-    return (x >= values[0]) & (x.astype(int) <= values[-1]) & (x == jnp.round(x))
-
-
-class UniformStates(Unguarded):
-    """Arrays of `shape` whose entries are independent, and equally likely to be any of `values`."""
-
-    values: range
-    shape: Shape
-    _static = ("values", "shape")
-
-    def __init__(self, values: range, shape: Shape) -> None:
-        self.values, self.shape = values, shape
-
-    @property
-    def event_shape(self) -> Shape:
-        return self.shape
-
-    discrete = True
-
-    def _draw(self, bits: Bits) -> Array:
-        index = draw_randint(bits.elements(self.shape), jnp.int32(0), jnp.int32(len(self.values)))
-        dtype: Any = jnp.int8 if self.values[-1] < 128 else jnp.int32
-        return self.values[0] + self.values.step * index.astype(dtype)
-
-    def log_density(self, x: Array) -> Array:
-        inside = is_among(x, self.values).all(tuple(range(-len(self.shape), 0)))
-        return jnp.where(inside, -math.prod(self.shape) * math.log(len(self.values)), -jnp.inf)
-
-    def moments(self) -> tuple[Array, Array]:
-        return jnp.full(self.shape, (self.values[0] + self.values[-1]) / 2), jnp.full(
-            self.shape, self.values.step**2 * (len(self.values) ** 2 - 1) / 12
-        )
-
-
-class Sweep(Kernel):
-    """Update every site of a spin model once. The log density must be `model.log_density`.
-
-    Sites that share no edge form a colour class, and are updated together. With `move`
-    "heat-bath" each is drawn from its law given its neighbours (Glauber, 1963). With "metropolis"
-    it is offered a new state, which it takes with probability min(1, exp(-ΔE / temperature));
-    `info.accepted` is then the share of sites that changed.
-
-    Args:
-        move: "heat-bath" or "metropolis".
-
-    >>> model, kernel = mc.lattice.Ising((8, 8), 2.0), mc.lattice.Sweep(move="metropolis")
-    >>> state = kernel.init(model.uniform.sample(key), model.log_density)
-    >>> state, info = kernel.step(key, state, model.log_density)
-    >>> state.position.shape
-    (8, 8)
-    """
-
-    move: str
-    _static = ("move",)
-    _spelling = "Sweep move"
-
-    def __init__(self, *, move: str = "heat-bath") -> None:
-        check_option("move", move, ("heat-bath", "metropolis"))
-        self.move = move
-
-    def init_batch(self, position: Tree, target: Target) -> State:
-        _model(target)
-        if position.dtype.kind not in "if":
-            raise TypeError(f"`initial` must hold signed integers; got {position.dtype}.")
-        return State(position)
-
-    def step_batch(
-        self, stream: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup
-    ) -> tuple[State, Tree, Info]:
-        model, before = _model(target), state.position
-        states = before.reshape(-1, math.prod(model.shape), before.shape[-1])
-        coldness = target.power / model.temperature.reshape(-1, 1, 1)
-        after = model._sweep(stream, states, coldness, self.move)
-        changed = jnp.float32(after) != jnp.float32(states)  # as bytes, it is not vectorised
-        accepted = True if self.move == "heat-bath" else jnp.float32(changed).mean((0, 1))
-        return State(after.reshape(before.shape)), None, Info(jnp.asarray(accepted), ~model._valid)
-
-    def _flaws(self, state: State, target: Target) -> dict[str, Array]:
-        message = "`Sweep` visits every state, so `bounds` must exclude none. Leave `bounds` out."
-        states = _model(target)._states
-        ends = [
-            x.holds(end).all() for x in target.bounds.values() for end in (states[0], states[-1])
-        ]
-        return {message: jnp.full(state.position.shape[-1], ~jnp.array(ends, bool).all())}
-
-
-def _model(target: Target) -> SpinModel:
-    """The model whose method is the target. `compiled` has taken that method apart."""
-    method: Any = target.function
-    if getattr(method, "function", None) is not SpinModel.log_density or target.given is not None:
-        raise TypeError(
-            "`Sweep` needs `log_density` to be the method `model.log_density` of a model in "
-            "`mc.lattice`, with no function around it. In a `Gibbs` kernel, write the block as a "
-            "function that builds the model and calls `Sweep().step`."
-        )
-    if type(method.instance).energy is not SpinModel.energy:
-        raise TypeError(
-            f"`Sweep` cannot follow the `energy` that {type(method.instance).__name__} overrides. "
-            "Write the model as a `MarkovRandomField`, or use `mc.mcmc.Metropolis`."
-        )
-    return method.instance
+    exists = is_among(states, model._states).all()
+    return nan_if_invalid(jnp.where(exists, total, -jnp.inf), model._valid)

@@ -1,7 +1,6 @@
 """The result of a run."""
 
 import dataclasses
-import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,20 +15,18 @@ from jaxmc._core.status import Check
 from jaxmc._core.types import Tree
 from jaxmc._tracing.derivatives import guarded
 from jaxmc.estimators import Estimate, Sample
+from jaxmc.mcmc._arviz import to_arviz
 from jaxmc.mcmc._bounds import Bounds
 from jaxmc.mcmc._expect import running_mean, stored_mean
-from jaxmc.mcmc._positions import named_entries, position_from, unreported, unused
+from jaxmc.mcmc._positions import position_caller
 from jaxmc.mcmc._start import Snapshot
+from jaxmc.mcmc._state import unreported
 from jaxmc.mcmc.diagnostics import _statistics, _summary
 from jaxmc.mcmc.diagnostics._batches import Batches, is_batches
 
-# The names of `Chains.stats`, in the order of their rows, and what ArviZ calls them.
-_STATS = {
-    "log_density": "lp",
-    "acceptance": "acceptance_rate",
-    "divergence": "diverging",
-    "energy": "energy",
-}
+STATS = ("log_density", "acceptance", "divergence", "energy")
+"""The names of `Chains.stats`, in the order of their rows, which checkpoints keep."""
+
 _RAW_DRAWS = (
     "The `draws` of a chain have no derivative, and nor have its `stats`, since an accept test is "
     "a jump. Differentiate `chains.expect(f).value`. To treat the draws as constants, pass the "
@@ -78,17 +75,17 @@ class Chains(Sample):
     """
 
     _checks: tuple[Check, ...]
-    _draws: Tree
+    _draws: Tree  # None after `store=False`
     acceptance_rate: Array
     divergences: Array
     nan_proposals: Array
-    _batches: Tree
+    _batches: Tree  # the `Batches` of each entry, only after `store=False`
     _sensitivity: Sensitivity
-    _last: Snapshot
+    _last: Snapshot  # with the next two fields, all that a later run goes on from
     _bounds: Bounds
-    _kernel: str
-    _steps: int
-    _stats: Array | None
+    _kernel: str  # its outline
+    _steps: int  # of each chain, after warm-up
+    _stats: Array | None  # [statistic, chain, draw]
     _tuning: dict[str, Any]
     _static = ("_kernel", "_steps")
 
@@ -110,10 +107,9 @@ class Chains(Sample):
         with jax.debug_nans(False):
             if self._stats is None:
                 unknown = jnp.full_like(self._sensitivity.log_densities, jnp.nan)
-                return dict.fromkeys(_STATS, unknown)
-            stats = guarded(self._stats, self._sensitivity.inputs, _RAW_DRAWS)
-            stats = jnp.where(stats == unreported(stats.dtype), jnp.nan, stats)
-            return dict(zip(_STATS, jnp.unstack(stats, axis=-3), strict=True))
+                return dict.fromkeys(STATS, unknown)
+            stats = _nan_if_unreported(guarded(self._stats, self._sensitivity.inputs, _RAW_DRAWS))
+            return dict(zip(STATS, jnp.unstack(stats, axis=-3), strict=True))
 
     @property
     def tuning(self) -> dict[str, Any]:
@@ -123,17 +119,17 @@ class Chains(Sample):
         `"acceptance"` that it aimed at, and its `"metric"`: the inverse of the mass matrix, or a
         vector for a diagonal one. All are in the kernel's coordinates.
         """
-        found = dict(self._tuning)
-        if "gradients" in found:
+        tuning = dict(self._tuning)
+        if "gradients" in tuning:
             with jax.debug_nans(False):
-                found["gradients"] = jnp.where(found["gradients"] < 0, jnp.nan, found["gradients"])
-        return found
+                tuning["gradients"] = _nan_if_unreported(tuning["gradients"])
+        return tuning
 
     @property
     def rhat(self) -> Tree:
         """Each scalar's rank-normalised split R-hat; of a running mean, its plain split R-hat."""
         if self._draws is None:
-            return self._from_batches(lambda b: b.rhat(self._steps // len(b.mean)))
+            return self._from_batches(lambda batches: batches.rhat(self._steps // batches.number))
         return self._each_run(_statistics.rhat)(self._draws)
 
     @property
@@ -150,11 +146,12 @@ class Chains(Sample):
             The table as text, which a prompt or a notebook shows as `print` would.
         """
         self._require_one_run("summary")
+        self._require_values("summary")
         if self._draws is None:
-            shapes, columns = _summary.of_batches(self._batches, self._steps)
+            figures = _summary.summarize_batches(self._batches, self._steps)
         else:
-            shapes, columns = _summary.of_draws(self._draws)
-        return _summary.written(shapes, columns, [repr(self), *self.warnings])
+            figures = _summary.summarize_draws(self._draws)
+        return _summary.format_summary(figures, notes=[repr(self), *self.warnings])
 
     def to_arviz(self) -> Any:
         """The draws as the `posterior` group for ArviZ, and `stats` as its `sample_stats`.
@@ -166,42 +163,32 @@ class Chains(Sample):
             An `InferenceData`, or from ArviZ 1.0 a `DataTree`.
         """
         self._require_one_run("to_arviz")
-        if self._draws is None:
+        self._require_values("to_arviz")
+        stats = self.stats
+        if stats is None:
             raise ValueError(
                 "A run with `store=False` has no draws to give to ArviZ. Run it again with "
                 "`store=True`, and use `keep` or `thin` if the draws take too much memory."
             )
-        try:
-            import arviz
-        except ImportError as error:
-            raise ImportError("`to_arviz` needs ArviZ. Run `pip install arviz`.") from error
-        old, entries = arviz.__version__.startswith("0."), named_entries(self._draws)
-        posterior: dict[str, np.ndarray] = {}
-        for name, x in entries.items():
-            label = name if old else name.replace("/", ".")
-            label += "_" * bool(re.fullmatch(r"chain|draw|.*_dim_\d+", label))
-            posterior[unused(label, {*entries, *posterior} - {name})] = np.asarray(x)
-        stats = {_STATS[name]: np.asarray(x) for name, x in (self.stats or {}).items()}
-        stats = {name: x for name, x in stats.items() if not np.isnan(x).all()}
-        if "diverging" in stats:
-            stats["diverging"] = stats["diverging"] == 1
-        groups: Any = {"posterior": posterior} | ({"sample_stats": stats} if stats else {})
-        return arviz.from_dict(**groups) if old else arviz.from_dict(groups)
+        return to_arviz(self._draws, stats)
 
     def __repr__(self) -> str:
         rate = self.acceptance_rate
         if not isinstance(rate, jax.Array | np.ndarray) or concrete(rate) is None:
             return super().__repr__()
-        length = f"{self._steps:,} steps averaged"
-        if self._draws is not None:
+        if self._draws is None:
+            length = f"{self._steps:,} steps averaged"
+        else:
             length = f"{self._sensitivity.log_densities.shape[-1]:,} draws"
+        verdict = "ok" if np.all(self.ok) else "not ok"
         return (
             f"Chains({self._count:,} chains × {length}, acceptance rate {np.mean(rate):.2f}, "
-            f"{np.sum(self.divergences):,} divergent, {'ok' if np.all(self.ok) else 'not ok'})"
+            f"{np.sum(self.divergences):,} divergent, {verdict})"
         )
 
     @property
     def _count(self) -> int:
+        """The number of chains."""
         return self._sensitivity.log_densities.shape[-2]
 
     @property
@@ -219,25 +206,28 @@ class Chains(Sample):
         return self._batches, self._batch_rank
 
     def _mean(self, values: Tree, name: str) -> Estimate:
-        zero = guarded(jnp.float32(0), self._sensitivity.unfollowed, _NO_DERIVATIVE)
+        # Adding this zero makes a derivative that we cannot give raise, where it would be 0.
+        refusal = guarded(jnp.float32(0), self._sensitivity.unfollowed, _NO_DERIVATIVE)
         if self._draws is None:
-            batches = jax.tree.map(lambda x: x + zero, values)
+            batches = jax.tree.map(lambda x: x + refusal, values)
             return running_mean(batches, self._steps, self._checks, name)
-        return stored_mean(values, self._sensitivity.log_densities + zero, self._checks, name)
+        return stored_mean(values, self._sensitivity.log_densities + refusal, self._checks, name)
 
     @staticmethod
     def _evaluate(draw: Tree, f: Callable[[Tree], Tree]) -> Tree:
         """As for `keep`, a list of numbers is one array."""
-        return position_from("f", "draw")(draw, f)
+        return position_caller("f", "draw")(draw, f)
 
-    def _require_one_run(self, method: str, *, known: bool = True) -> None:
-        if self.acceptance_rate.ndim:
+    def _require_one_run(self, method: str) -> None:
+        if self._batch_rank > 0:
             raise ValueError(
                 f"`{method}` needs the result of one run, but this is a batch of results from "
                 f"`vmap`, with the shape {self.acceptance_rate.shape}. Pick one of them with "
                 "`jax.tree.map(lambda x: x[0], chains)`."
             )
-        if known and concrete(self.acceptance_rate) is None:
+
+    def _require_values(self, method: str) -> None:
+        if concrete(self.acceptance_rate) is None:
             raise TypeError(
                 f"`{method}` reads the values of the draws, which are not known while JAX traces "
                 "a function. Return the result from `jit` or `vmap`, and call it afterwards."
@@ -245,12 +235,16 @@ class Chains(Sample):
 
     def _each_run(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function` of one run, mapped over the axes that a `vmap` of `sample` added."""
-        for _ in range(self.acceptance_rate.ndim):
+        for _ in range(self._batch_rank):
             function = jax.vmap(function)
         return function
 
     @standard_promotion()
     @allow_transfers_and_infs()
     def _from_batches(self, statistic: Callable[[Batches], Array]) -> Tree:
-        each = self._each_run(lambda batches: batches.unless_stuck(statistic(batches)))
-        return jax.tree.map(each, self._batches, is_leaf=is_batches)
+        of_entry = self._each_run(lambda batches: batches.nan_if_stuck(statistic(batches)))
+        return jax.tree.map(of_entry, self._batches, is_leaf=is_batches)
+
+
+def _nan_if_unreported(figures: Array) -> Array:
+    return jnp.where(figures == unreported(figures.dtype), jnp.nan, figures)

@@ -1,4 +1,8 @@
-"""Sampling a model that is written in NumPyro, which is imported only when this is called."""
+"""Sampling a model that is written in NumPyro, which is imported only when this is called.
+
+The model is run under NumPyro's handlers, with a value substituted at each latent site. That turns
+it into a log density, a set of `bounds` and a `keep`, which are all that `sample` needs.
+"""
 
 import math
 import os
@@ -17,13 +21,15 @@ from jaxmc._core.settings import standard_promotion
 from jaxmc._core.types import Function, Tree
 from jaxmc._tracing.compiling import compiled_unoptimized
 from jaxmc.mcmc._chains import Chains
+from jaxmc.mcmc._initial import as_own_starts
 from jaxmc.mcmc._positions import as_position
-from jaxmc.mcmc._sample import Derived, sample
-from jaxmc.mcmc._start import as_starts
+from jaxmc.mcmc._sample import DerivedKeep, sample
 
-_PRIOR_DRAWS = 100  # among which a start is sought, if the usual one has no density
+# A choice: among so many draws a start is sought, if the usual one has no density.
+_PRIOR_DRAWS = 100
 
 Site = dict[str, Any]
+Trace = dict[str, Site]
 Values = dict[str, Array]
 
 
@@ -89,14 +95,22 @@ def sample_numpyro(
     key = as_key(key)
     check_callable("model", model)
     if not isinstance(args, tuple):
-        args = as_args(args)
-    if not isinstance(kwargs, Mapping | None):
+        args = as_args(args)  # which raises; a tuple reaches the model as it is
+    if kwargs is None:
+        kwargs = {}
+    if not isinstance(kwargs, Mapping):
         raise TypeError(f"`kwargs` must be a dict of the model's arguments; got {kwargs!r}.")
     if keep is not None:
         check_callable("keep", keep)
-    posterior = _Posterior(lambda: model(*args, **(kwargs or {})))
+
+    posterior = _Posterior(lambda: model(*args, **kwargs))
     if not isinstance(initial, Chains):
-        initial = posterior.start(key, initial, per_chain)
+        initial = posterior.find_initial(key, initial, per_chain=per_chain)
+
+    def keep_sites(position: Values) -> Tree:
+        sites = posterior.sites(position)
+        return sites if keep is None else keep(sites)
+
     return sample(
         key,
         posterior.log_density,
@@ -107,7 +121,7 @@ def sample_numpyro(
         draws=draws,
         thin=thin,
         bounds=posterior.bounds,
-        keep=Derived(lambda x: keep(posterior.sites(x)) if keep else posterior.sites(x)),
+        keep=DerivedKeep(keep=keep_sites),
         store=store,
         per_chain=per_chain,
         ess=ess,
@@ -130,23 +144,13 @@ class _Posterior:
         except ImportError as error:
             message = "`sample_numpyro` needs NumPyro. Install it with `pip install numpyro`."
             raise ImportError(message) from error
-        self._model, self._biject_to = model, biject_to
+        self._model = model
+        self._biject_to = biject_to
         self.bounds: dict[str, Any] = {}
         self._shapes: dict[str, tuple[int, ...]] = {}
 
-        def survey(site: Site) -> Array:
-            name, support = site["name"], site["fn"].support
-            if support.is_discrete:
-                raise TypeError(
-                    f"The site {name!r} of `model` is discrete and not observed. Sum it out, as "
-                    "`MixtureSameFamily` does, or use `mc.mcmc.sample` with a `Gibbs` kernel."
-                )
-            self._shapes[name] = site["fn"].shape(site["kwargs"]["sample_shape"])
-            if (bound := _as_bound(support, self._shapes[name])) is not None:
-                self.bounds[name] = bound
-            return self._middle(site)
-
-        jax.eval_shape(lambda: _check_plates(self._run(survey)[1]))
+        # Under `eval_shape`, a support that depends on another site shows by being traced.
+        jax.eval_shape(self._survey)
         if not self._shapes:
             raise ValueError(
                 "`model` has no latent site, so there is nothing to sample. It needs at least one "
@@ -154,41 +158,74 @@ class _Posterior:
             )
 
     def log_density(self, position: Values) -> Array:
-        return self._at(position)[0]
+        log_density, _ = self._run_at(position)
+        return log_density
 
     def sites(self, position: Values) -> Values:
-        trace = self._at(position)[1].items()
-        return {k: x["value"] for k, x in trace if k in position or x["type"] == "deterministic"}
+        """The values of the latent and the deterministic sites."""
+        _, trace = self._run_at(position)
+        return {
+            name: site["value"]
+            for name, site in trace.items()
+            if name in position or site["type"] == "deterministic"
+        }
 
-    def start(self, key: Array, initial: Any, per_chain: bool) -> Values:
+    def find_initial(self, key: Array, initial: Any, *, per_chain: bool) -> Values:
+        """The `initial` of `sample`, from the user's values of some of the sites."""
+        given = self._as_given(initial, per_chain)
+
+        def complete(given: Values) -> Values:
+            return self._position_from(lambda site: self._given_or_middle(site, given))
+
+        def complete_and_check(given: Values) -> tuple[Values, Array]:
+            position = complete(given)
+            return position, jnp.isfinite(self.log_density(position))
+
+        if per_chain:
+            return _call_compiled(jax.vmap(complete), as_own_starts(given).positions)
+        position, is_usable = _call_compiled(complete_and_check, given)
+        if given or concrete(is_usable):
+            return position
+        return _call_compiled(self._fall_back_on_prior, key, position, is_usable)
+
+    def _survey(self) -> None:
+        """Run the model once, to note the shape and the bounds of each latent site."""
+
+        def visit(site: Site) -> Array:
+            name = site["name"]
+            support = site["fn"].support
+            if support.is_discrete:
+                raise TypeError(
+                    f"The site {name!r} of `model` is discrete and not observed. Sum it out, as "
+                    "`MixtureSameFamily` does, or use `mc.mcmc.sample` with a `Gibbs` kernel."
+                )
+            self._shapes[name] = site["fn"].shape(site["kwargs"]["sample_shape"])
+            bound = _as_bound(support, self._shapes[name])
+            if bound is not None:
+                self.bounds[name] = bound
+            return self._middle(site)
+
+        _, trace = self._run(visit)
+        _check_plates(trace)
+
+    def _as_given(self, initial: Any, per_chain: bool) -> Values:
         given = {} if initial is None else initial
         if not isinstance(given, Mapping) or set(given) - set(self._shapes):
             raise ValueError(
                 f"`initial` must be a dict of values for the latent sites {list(self._shapes)}, or "
                 f"an earlier result; got {initial!r}."
             )
-        if per_chain and not given:
+        if given:
+            return as_position("initial", dict(given))
+        if per_chain:
             raise ValueError(
                 "With `per_chain=True`, `initial` must be a dict that holds a start for each chain "
                 "on the leading axis of its values. Pass one, or leave `per_chain` out."
             )
-        given = as_position("initial", dict(given)) if given else {}
+        return {}
 
-        def placed(given: Values) -> Values:
-            return self._position(lambda site: self._given(site, given))
-
-        if per_chain:
-            return _called(jax.vmap(placed), as_starts(given)[0].positions)
-        position, usable = _called(lambda x: (y := placed(x), self._is_usable(y)), given)
-        if given or concrete(usable):
-            return position
-        return _called(self._drawn, key, position, usable)
-
-    def _is_usable(self, position: Values) -> Array:
-        return jnp.isfinite(self.log_density(position))
-
-    def _drawn(self, key: Array, position: Values, usable: Array) -> Values:
-        """The best of some draws from the prior, unless `position` is `usable`."""
+    def _fall_back_on_prior(self, key: Array, position: Values, is_usable: Array) -> Values:
+        """The best of some draws from the prior, unless `position` turns out to be usable."""
 
         def draw(site: Site) -> Array:
             try:
@@ -197,15 +234,16 @@ class _Posterior:
                 return self._middle(site)
 
         keys = Bits.from_key(key).fork("prior").first((_PRIOR_DRAWS,)).keys()
-        drawn = jax.vmap(lambda key: self._position(draw, key))(keys)
-        densities = jax.vmap(self.log_density)(drawn)
-        best = jnp.argmax(jnp.where(jnp.isfinite(densities), densities, -jnp.inf))
-        return jax.tree.map(lambda x, y: jnp.where(usable, x, y[best]), position, drawn)
+        draws = jax.vmap(lambda key: self._position_from(draw, key))(keys)
+        log_densities = jax.vmap(self.log_density)(draws)
+        best = jnp.argmax(jnp.where(jnp.isfinite(log_densities), log_densities, -jnp.inf))
+        return jax.tree.map(lambda x, drawn: jnp.where(is_usable, x, drawn[best]), position, draws)
 
-    def _given(self, site: Site, given: Values) -> Array:
-        name, shape = site["name"], self._shapes[site["name"]]
+    def _given_or_middle(self, site: Site, given: Values) -> Array:
+        name = site["name"]
         if name not in given:
             return self._middle(site)
+        shape = self._shapes[name]
         if given[name].shape not in (shape, ()):
             raise ValueError(
                 f"`initial` must give {name!r} the shape {shape}; got {given[name].shape}."
@@ -213,25 +251,30 @@ class _Posterior:
         return jnp.broadcast_to(given[name], shape).astype(float)
 
     def _middle(self, site: Site) -> Array:
+        """The value whose unconstrained coordinates are all 0."""
         transform = self._biject_to(site["fn"].support)
         return transform(jnp.zeros(transform.inverse_shape(self._shapes[site["name"]])))
 
-    def _position(self, value_of: Callable[[Site], Array], key: Array | None = None) -> Values:
-        trace = self._run(value_of, key)[1]
+    def _position_from(self, value_of: Callable[[Site], Array], key: Array | None = None) -> Values:
+        """The position at which each latent site has the `value_of` it."""
+        _, trace = self._run(value_of, key)
+        position = {}
+        for name in self._shapes:
+            value = trace[name]["value"]
+            if name not in self.bounds:
+                value = self._biject_to(trace[name]["fn"].support).inv(value)
+            position[name] = value
+        return position
 
-        def entry(name: str) -> Array:
-            value, support = trace[name]["value"], trace[name]["fn"].support
-            return value if name in self.bounds else self._biject_to(support).inv(value)
-
-        return {name: entry(name) for name in self._shapes}
-
-    def _at(self, position: Values) -> tuple[Array, dict[str, Site]]:
+    def _run_at(self, position: Values) -> tuple[Array, Trace]:
+        """The log density of a position, and the model's trace there."""
         log_jacobians = []
 
         def value_of(site: Site) -> Array:
             entry = position[site["name"]]
             if site["name"] in self.bounds:
                 return entry
+            # The transform is built as the model runs, since it may depend on earlier sites.
             transform = self._biject_to(site["fn"].support)
             value = transform(entry)
             log_jacobians.append(jnp.sum(transform.log_abs_det_jacobian(entry, value)))
@@ -241,20 +284,26 @@ class _Posterior:
         return log_joint + sum(log_jacobians), trace
 
     @standard_promotion()
-    def _run(self, value_of: Callable[[Site], Array], key: Array | None = None) -> Tree:
-        """The log joint density and the trace, with `value_of` each latent site."""
+    def _run(
+        self, value_of: Callable[[Site], Array], key: Array | None = None
+    ) -> tuple[Array, Trace]:
+        """The log joint density and the trace, with the `value_of` each latent site."""
         from numpyro import handlers
         from numpyro.infer.util import log_density
 
-        def latent(site: Site) -> Array | None:
-            return value_of(site) if site["type"] == "sample" and site["value"] is None else None
+        def substitute(site: Site) -> Array | None:
+            if site["type"] == "sample" and site["value"] is None:
+                return value_of(site)
+            return None
 
-        seeded = handlers.seed(self._model, Bits.fixed().keys() if key is None else key)
-        return log_density(handlers.substitute(seeded, substitute_fn=latent), (), {}, {})
+        if key is None:
+            key = Bits.fixed().keys()  # a model may ask for one, though no site is drawn
+        model = handlers.substitute(handlers.seed(self._model, key), substitute_fn=substitute)
+        return log_density(model, (), {}, {})
 
 
 @compiled_unoptimized
-def _called(function: Callable[..., Tree], *inputs: Any) -> Tree:
+def _call_compiled(function: Callable[..., Tree], *inputs: Any) -> Tree:
     """One program, which a later call with other data reuses."""
     return function(*inputs)
 
@@ -269,14 +318,22 @@ def _as_bound(support: Any, shape: tuple[int, ...]) -> Any:
         return "angle"
     if support is constraints.simplex:
         return "simplex" if shape[-1] > 1 else None
-    limits = tuple(getattr(support, name, None) for name in ("lower_bound", "upper_bound"))
-    moves = any(isinstance(x, jax.core.Tracer) for x in limits)
-    return None if moves or all(x is None for x in limits) or not math.prod(shape) else limits
+
+    low = getattr(support, "lower_bound", None)
+    high = getattr(support, "upper_bound", None)
+    is_unbounded = low is None and high is None
+    moves = isinstance(low, jax.core.Tracer) or isinstance(high, jax.core.Tracer)
+    if is_unbounded or moves or math.prod(shape) == 0:
+        return None
+    return low, high
 
 
-def _check_plates(trace: dict[str, Site]) -> None:
+def _check_plates(trace: Trace) -> None:
     for name, site in trace.items():
-        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+        if site["type"] != "plate":
+            continue
+        size, subsample_size = site["args"]
+        if subsample_size not in (None, size):
             raise ValueError(
                 f"The plate {name!r} of `model` takes a subsample, so the chains would follow "
                 "another posterior. Leave out its `subsample_size`."

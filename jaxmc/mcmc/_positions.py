@@ -16,15 +16,16 @@ from jaxmc._core.pytree import StaticWrapper
 from jaxmc._core.types import Function, Tree
 from jaxmc._tracing.functions import call
 
+KeyPath = tuple[Any, ...]
+
 
 def each_chain(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """`function` of one chain's arguments, applied to a batch."""
     return jax.vmap(function, in_axes=-1, out_axes=-1)
 
 
-def unreported(dtype: Any) -> Any:
-    """Stands for a figure that a kernel does not give. A NaN would stop `jax_debug_nans`."""
-    return jnp.finfo(dtype).max
+def count_chains(batch: Tree) -> int:
+    return jax.tree.leaves(batch)[0].shape[-1]
 
 
 def columns(batch: Tree) -> Array:
@@ -33,69 +34,84 @@ def columns(batch: Tree) -> Array:
 
 
 def from_columns(matrix: Array, like: Tree) -> Tree:
+    """The inverse of `columns`, for a batch with the structure and the types of `like`."""
     return Elements.of(like, after=1).restore(matrix, 0)
 
 
 @functools.cache
 def key_type() -> jax.ShapeDtypeStruct:
-    """Of the keys that the user's functions are handed."""
+    """The type of the keys that the user's functions are handed."""
     return jax.eval_shape(lambda: Bits.fixed().keys())
-
-
-def from_first(x: Array, first: Array) -> Array:
-    """Integers as floats, less their `first` so that large ones keep their differences."""
-    return x if is_float(x) else (x.astype(int) - first).astype(float)
 
 
 def is_float(x: Any) -> bool:
     return bool(jnp.issubdtype(x.dtype, jnp.floating))
 
 
-def entry_name(path: tuple[Any, ...]) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".") or "x"
+def is_key(x: Any) -> bool:
+    return bool(jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key))
 
 
-def named_entries(tree: Tree, is_leaf: Any = None) -> dict[str, Any]:
-    """The leaves under names such as "mu" or "layer.weights". A bare array is "x"."""
+def shift_to_floats(x: Array, origin: Array) -> Array:
+    """Floats as they are. Integers lose `origin` first, so large ones keep their differences."""
+    if is_float(x):
+        return x
+    return (x.astype(int) - origin).astype(float)
+
+
+def entry_name(path: KeyPath) -> str:
+    """A name such as "mu" or "layer.weights". A bare array is "x"."""
+    if name := jax.tree_util.keystr(path, simple=True, separator="."):
+        return name
+    return "x"
+
+
+def named_entries(tree: Tree, is_leaf: Callable[[Any], bool] | None = None) -> dict[str, Any]:
+    """The leaves in order, each under its `entry_name`."""
     entries: dict[str, Any] = {}
     for path, x in jax.tree.leaves_with_path(tree, is_leaf):
-        entries[unused(entry_name(path), entries)] = x
+        entries[unique_name(entry_name(path), entries)] = x
     return entries
 
 
-def unused(name: str, taken: Container[str]) -> str:
+def unique_name(name: str, taken: Container[str]) -> str:
     """`name`, with as many underscores after it as keep it apart."""
-    return unused(f"{name}_", taken) if name in taken else name
+    while name in taken:
+        name += "_"
+    return name
 
 
 def as_position(name: str, value: Any) -> Tree:
-    """A pytree of arrays, in which a list of numbers is one array and floats are not narrow.
+    """A pytree of arrays, in which a list of numbers is one array and floats are not narrow."""
 
-    A function among a module's attributes, such as an activation, goes into its structure.
-    """
-
-    def is_list_of_numbers(x: Any) -> bool:
-        return isinstance(x, list) and all(
-            is_list_of_numbers(item) or getattr(item, "shape", None) == () or np.isscalar(item)
-            for item in x
-        )
-
-    def convert(path: tuple[Any, ...], x: Any) -> Any:
-        if callable(x) and any(isinstance(step, jax.tree_util.GetAttrKey) for step in path):
+    def convert(path: KeyPath, x: Any) -> Any:
+        is_attribute = any(isinstance(step, jax.tree_util.GetAttrKey) for step in path)
+        if callable(x) and is_attribute:
+            # A module's function, such as an activation, goes into the tree's structure.
             return StaticWrapper(x)
         array = as_array(name, x)
         if is_float(array):
             return as_floats(name, array)
         return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
 
-    position = jax.tree.map_with_path(convert, value, is_leaf=is_list_of_numbers)
+    position = jax.tree.map_with_path(convert, value, is_leaf=_is_list_of_numbers)
     if not any(x.size for x in jax.tree.leaves(position)):
         raise ValueError(f"`{name}` must hold at least one number; got {value!r}.")
     return position
 
 
-def position_from(name: str, argument: str) -> Callable[[Tree, Function], Tree]:
-    """For `closure_converted`: a call of the user's function `name`, which takes one `argument`."""
+def _is_list_of_numbers(value: Any) -> bool:
+    if not isinstance(value, list):
+        return False
+    return all(_is_number(item) or _is_list_of_numbers(item) for item in value)
+
+
+def _is_number(value: Any) -> bool:
+    return np.isscalar(value) or getattr(value, "shape", None) == ()
+
+
+def position_caller(name: str, argument: str) -> Callable[[Tree, Function], Tree]:
+    """For `closure_converted`: calls the user's function `name`, which takes one `argument`."""
     return lambda x, function: as_position(name, call(name, function, {argument: x}))
 
 
@@ -112,11 +128,13 @@ def require_floats(kernel: Any, position: Tree) -> None:
 def conform(source: str, value: Any, like: Tree) -> Tree:
     """What a user's function returned in place of `like`, checked and in the same types."""
     value = as_position(source, value)
-    if Elements.of(value)[:2] != Elements.of(like)[:2]:
-        found, wanted = (jax.tree.map(np.shape, tree) for tree in (value, like))
+    found = Elements.of(value)
+    wanted = Elements.of(like)
+    if found.structure != wanted.structure or found.shapes != wanted.shapes:
         raise ValueError(
             f"`{source}` must return a value with the same structure and shapes as the one that "
-            f"it replaces. Those are {wanted}, but it returned {found}."
+            f"it replaces. Those are {jax.tree.map(np.shape, like)}, but it returned "
+            f"{jax.tree.map(np.shape, value)}."
         )
 
     def cast(new: Any, old: Array) -> Array:
@@ -131,27 +149,31 @@ def conform(source: str, value: Any, like: Tree) -> Tree:
 
 
 def as_numbers(name: str, value: Any, rule: Constraint) -> Tree:
-    """Floats that keep to `rule`, for `spread`."""
+    """A kernel's setting, as floats that keep to `rule`: one number, or a pytree of them."""
     return jax.tree.map(lambda x: rule.checked(name, x), as_position(name, value))
 
 
 def as_scales(name: str, value: Any) -> Tree:
-    return None if value is None else as_numbers(name, value, POSITIVE)
+    """A positive setting, which may be left out."""
+    if value is None:
+        return None
+    return as_numbers(name, value, POSITIVE)
 
 
-def spread(name: str, values: Tree, batch: Tree) -> Array:
-    """One column of `columns(batch)`, from a number for all entries or a pytree of them."""
+def broadcast_to_column(name: str, setting: Tree, batch: Tree) -> Array:
+    """A setting from `as_numbers`, laid out as one column of `columns(batch)`."""
 
-    def column(value: Any, part: Tree) -> Tree:
+    def fill(value: Any, part: Tree) -> Tree:
+        # One number may stand for a whole subtree of the position.
         return jax.tree.map(
             lambda x: jnp.broadcast_to(value, x.shape[:-1]).astype(x.dtype)[..., None], part
         )
 
     try:
-        return columns(jax.tree.map(column, values, batch))
+        return columns(jax.tree.map(fill, setting, batch))
     except ValueError:
         wanted = jax.tree.map(lambda x: x.shape[:-1], batch)
         raise ValueError(
             f"`{name}` must be a number, or match the position, whose shapes are {wanted}; got "
-            f"{jax.tree.map(np.shape, values)}."
+            f"{jax.tree.map(np.shape, setting)}."
         ) from None

@@ -13,11 +13,13 @@ from jaxmc._core.types import Function, Tree
 from jaxmc._tracing.derivatives import guarded, with_derivatives
 from jaxmc._tracing.jumps import jump_guard
 
+# These constants are choices.
 _MOST_SPREAD = 1.0  # of the logs of the groups' estimates; beyond it their mean is badly skewed
-_LEAST_LOG = -3.0  # at which a group that died is counted
+_LEAST_LOG_RATIO = -3.0  # at which a group that died is counted, so that a few may
+_ROUNDINGS = 4  # in the log of an estimate, below which its error is never said to be
 
 
-class Pooled(NamedTuple):
+class PooledGroups(NamedTuple):
     """The log of the mean of the groups' normalisers, its error, and each group's share of it."""
 
     log_mean: Array
@@ -25,42 +27,56 @@ class Pooled(NamedTuple):
     shares: Array
 
     @classmethod
-    def of(cls, logs: Array) -> Self:
-        count, total = len(logs), jax.nn.logsumexp(logs)
-        shares = jax.nn.softmax(logs)
+    def of(cls, log_normalizers: Array) -> Self:
+        count = len(log_normalizers)
+        dtype = log_normalizers.dtype
+        log_total = jax.nn.logsumexp(log_normalizers)
+        shares = jax.nn.softmax(log_normalizers)
+        # The error of the mean's log is the mean's relative error.
+        relative_error = shares.std(ddof=1) * count**0.5
         # Groups that agree exactly still share their rounding.
-        rounding = 4 * np.finfo(logs.dtype).eps * (1 + jnp.abs(total))
-        stderr = jnp.hypot(shares.std(ddof=1) * count**0.5, rounding)
-        return cls(total - np.log(count).astype(logs.dtype), stderr, shares)
+        rounding = _ROUNDINGS * np.finfo(dtype).eps * (1 + jnp.abs(log_total))
+        return cls(
+            log_mean=log_total - np.log(count).astype(dtype),
+            stderr=jnp.hypot(relative_error, rounding),
+            shares=shares,
+        )
 
-    def agreement(self, message: str) -> Check:
+    def check_agreement(self, message: str) -> Check:
         """A check whose figure is the factor by which a typical group is off the mean."""
-        logs = jnp.maximum(jnp.log(self.shares * len(self.shares)), _LEAST_LOG)
-        spread = jnp.sqrt(jnp.mean(logs**2))
+        log_ratios = jnp.maximum(jnp.log(self.shares * len(self.shares)), _LEAST_LOG_RATIO)
+        spread = jnp.sqrt(jnp.mean(log_ratios**2))
         return Check(spread <= _MOST_SPREAD, message, jnp.exp(spread))
 
-    def living(self, particles: Tree) -> Tree:
-        """`particles`, with a sound group in place of each that has no share."""
+    def replace_dead(self, particles: Tree) -> Tree:
+        """`particles`, with the best group in place of each that has no share.
+
+        A dead group counts for nothing, but the user's functions may be NaN at its particles.
+        """
         best = jnp.argmax(self.shares)
-        return jax.tree.map(lambda x: jnp.where(leading(self.shares > 0, x), x, x[best]), particles)
+        is_alive = self.shares > 0
+        return jax.tree.map(lambda x: jnp.where(leading(is_alive, x), x, x[best]), particles)
 
 
-def log_densities_of(log_density: Function, particles: Tree, fixed: Any, message: str) -> Array:
-    """A zero for each particle, with the derivatives of its log density.
+def log_density_tangents(
+    log_density: Function, particles: Tree, *, fixed: Any, message: str
+) -> Array:
+    """A zero for each of [group, particle], with the derivatives of its log density.
 
     Those are all that matters unless the support moves. So differentiating what should be `fixed`
     raises a `TypeError` with `message`, and so does a jump of the density that moves.
     """
+    # One group at a time, and again in the backward pass, so that memory holds only its work.
     values = lax.map(jax.checkpoint(jax.vmap(log_density)), particles)
-    first = jax.tree.map(lambda x: x[0, :1], particles)
+    first_particle = jax.tree.map(lambda x: x[0, :1], particles)
     remedy = "Change variables so that the jump stays in place."
-    values += jump_guard(jax.vmap(log_density), first, remedy)
-    return with_derivatives(jnp.zeros_like(values), values) + guarded(
-        jnp.float32(0), fixed, message
-    )
+    values += jump_guard(jax.vmap(log_density), first_particle, remedy)
+    refusal = guarded(jnp.float32(0), fixed, message)
+    return with_derivatives(jnp.zeros_like(values), values) + refusal
 
 
-def log_growth(shares: Array, log_densities: Array) -> Array:
+def log_normalizer_tangent(shares: Array, tangents: Array) -> Array:
     """Zero, with the derivatives of the log normaliser: first E[dℓ], and so on to any order."""
-    source = jnp.log(jnp.sum(shares * jnp.exp(log_densities).mean(-1)))
-    return with_derivatives(jnp.zeros_like(source), source)
+    # A change δ in the log density multiplies the normaliser by E[exp δ].
+    log_ratio = jnp.log(jnp.sum(shares * jnp.exp(tangents).mean(-1)))
+    return with_derivatives(jnp.zeros_like(log_ratio), log_ratio)

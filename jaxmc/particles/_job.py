@@ -1,287 +1,330 @@
-"""Particles that are weighted, resampled and moved from one law to the next, as a job.
+"""The stage of sequential Monte Carlo, which takes particles from one law to the next.
 
-A small pilot population makes every choice: the next level, the kernel's tuning and the number of
-moves. It is no part of the answer. The others live in groups that never meet, and follow it. So
-each group's estimate of the normaliser is unbiased (Del Moral, Doucet and Jasra, "Sequential Monte
-Carlo samplers", 2006), and their spread is an honest error. Every device runs the same pilot, and
-so no particle crosses between devices.
+A stage weights each particle by the ratio of the new density to the old, resamples by those
+weights, and moves the copies apart with a Markov kernel for the new law. The product of the mean
+weights estimates the ratio of the last law's normaliser to the first's (Del Moral, Doucet and
+Jasra, "Sequential Monte Carlo samplers", 2006).
+
+That estimate is unbiased only if no choice depends on the particles. So a small pilot population
+goes first, and chooses the next law, the kernel's tuning and the number of moves. The others follow
+it, in groups that never meet, and their spread is an honest error. Every device runs the same
+pilot, so no particle crosses between devices.
 """
 
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxmc._backend import fusion, loops
+from jaxmc._backend import loops
+from jaxmc._backend.blocked_loops import map_in_blocks
 from jaxmc._backend.hardware import hardware
-from jaxmc._backend.memory import check_memory, size_in_bytes
 from jaxmc._core.bits import Bits
 from jaxmc._core.elements import ravel
 from jaxmc._core.pytree import select
 from jaxmc._core.types import Function, Tree
 from jaxmc._run.devices import Devices
-from jaxmc._run.job import Carry, Job
+from jaxmc._run.job import Job
 from jaxmc._tracing.compiling import compiled
 from jaxmc.mcmc import Kernel, State, Target, Warmup, each_chain
-from jaxmc.particles._forgetting import Forgetting
+from jaxmc.particles._decorrelation import DecorrelationMonitor
+from jaxmc.particles._layout import Particles, Pilot, PopulationLayout, take_particles
 from jaxmc.sampling import resample
 
-MOST_STAGES = 2000
-GROUPS = 32
-WARMUP = 48  # steps at each level, for a kernel that learns as chains do
-_LARGEST_GROUP = 2**15
-_LEAST_PILOT = 512
-_PROBES = 16
+# These constants are choices.
+MOST_STAGES = 2000  # caps a run whose target cannot be reached
+# Steps of warm-up at each level. A kernel of `mcmc` needs enough for the windows of its metric. The
+# default kernels fit themselves to the whole pilot at once, and need only correct an angle.
+USUAL_WARMUP = 48
+BRIEF_WARMUP = 3
+_MOST_FAULTY = 0.01  # the share of the pilot that may be unable to move, since a few do no harm
+_PROBE_POINTS = 16  # checkpoints hold so many
 
 
-class Census(NamedTuple):
-    """How many `groups` there are, and the `size` of each."""
-
-    groups: int
-    size: int
-
-    @classmethod
-    def of(cls, n: int, position: Tree, mesh: Any) -> Self:
-        """Room for at least `n` particles like `position`."""
-        remedy = "Lower `n`, or pass a `mesh` of more devices."
-        check_memory(f"`n` = {n:,} particles", 2 * n * size_in_bytes(position), remedy, mesh)
-        groups = max(GROUPS, -(-n // _LARGEST_GROUP))
-        return cls(groups, -(-n // groups))
-
-    @property
-    def pilot(self) -> int:
-        return max(self.size, _LEAST_PILOT)
-
-
-class Particles(NamedTuple):
-    """Equally weighted groups, end to end along the last axis, and two figures for each group.
-
-    A particle's score is all that its next weight depends on. `nans` counts the scores that were
-    NaN, which are kept as -inf.
-    """
+class _ScoredParticles(NamedTuple):
+    """Positions, their scores, and which of them met a NaN."""
 
     position: Tree
     scores: Array
-    log_normalizer: Array
-    nans: Array
+    met_nan: Array
 
 
-class Pilot(NamedTuple):
-    """The pilot and its choices. `moves` counts those of all the stages so far."""
+class _PilotMoves(NamedTuple):
+    """The pilot within a stage. `moves` starts below 0, and reaches it when warm-up ends."""
 
-    particles: Particles
-    level: Array
-    tuning: Tree
-    stages: Array
     moves: Array
-    cut_short: Array
-    flaws: Array
+    state: State
+    tuning: Tree
+    scores: Array
+    monitor: DecorrelationMonitor
 
 
-class Migration(Job):
-    """A subclass says which laws lie on the way, each of which is named by a rising level.
+class SMCJob(Job):
+    """One step of the job is one stage. A subclass gives the laws, each named by a rising level.
 
-    `draw` makes one first position from a key, in the kernel's coordinates. `warmup` is the number
-    of steps for which the pilot tunes the kernel at each level.
+    Attributes:
+        key: the user's.
+        kernel: moves the particles.
+        target: what `target_at` makes each law from.
+        draw: makes one first position from a key, in the kernel's coordinates.
+        last_level: that of the last law.
+        layout: of the groups.
+        warmup: the number of steps for which the pilot tunes the kernel at each level.
     """
 
     key: Array
     kernel: Kernel
     target: Target
     draw: Function
-    last_level: Any
-    census: Census
+    last_level: Array | float
+    layout: PopulationLayout
     warmup: int
-    _static: ClassVar[tuple[str, ...]] = ("census", "warmup")
+    _static: ClassVar[tuple[str, ...]] = ("layout", "warmup")
+
+    # A subclass gives the first level and the next four methods. The rest have defaults.
 
     first_level: ClassVar[float]
     counts_nan_proposals: ClassVar[bool] = False
 
     def score(self, position: Tree) -> Array:
-        """Of one particle."""
+        """All that one particle's weights depend on."""
         raise NotImplementedError
 
-    def law_at(self, level: Array) -> Target:
+    def target_at(self, level: Array) -> Target:
         raise NotImplementedError
 
-    def log_weights(self, scores: Array, old: Array, new: Array) -> Array:
+    def log_weights(self, scores: Array, old_level: Array, new_level: Array) -> Array:
         """The log of the ratio of the densities at two levels."""
         raise NotImplementedError
 
-    def next_level(self, pilot: Pilot) -> tuple[Array, Array]:
+    def propose_level(self, pilot: Pilot) -> tuple[Array, Array]:
         """A level that the pilot can reach, and whether there is one."""
         raise NotImplementedError
 
     def features(self, position: Tree, scores: Array) -> Array:
-        """The rows that the moves must mix."""
+        """The rows that the moves must decorrelate."""
         return jnp.concatenate([scores[None], ravel(position, scores.dtype, after=1)])
 
-    def least_moves(self, log_mean_weight: Array) -> Any:
+    def least_moves(self, log_mean_weight: Array) -> ArrayLike:
         return 1
 
-    def populated(self, stream: Bits, devices: Devices) -> tuple[Pilot, Particles]:
-        """The pilot and this device's groups, drawn from the first law."""
-        groups = -(-self.census.groups // devices.size)
-        particles = self._drawn(stream.fork("pilot"), 0, 1, self.census.pilot)
-        level = jnp.full((), self.first_level, particles.scores.dtype)
-        tuning, zero = self.kernel.init_tuning(particles.position), jnp.int32(0)
-        flaws = jnp.zeros(len(self.flaw_messages(particles.position, level)), bool)
-        pilot = Pilot(particles, level, tuning, zero, zero, jnp.array(False), flaws)
-        return pilot, self._drawn(stream, devices.rank * groups, groups, self.census.size)
+    # What the subclasses' `init` and `step` are made of.
 
-    def advanced(
+    def draw_population(self, stream: Bits, devices: Devices) -> tuple[Pilot, Particles]:
+        """The pilot and this device's groups, drawn from the first law."""
+        particles = self._draw_groups(stream.fork("pilot"), 0, 1, self.layout.pilot_size)
+        level = jnp.full((), self.first_level, particles.scores.dtype)
+        pilot = Pilot(
+            particles=particles,
+            level=level,
+            tuning=self.kernel.init_tuning(particles.position),
+            stages=jnp.int32(0),
+            moves=jnp.int32(0),
+            is_cut_short=jnp.array(False),
+            faults=jnp.zeros(len(self.fault_messages(particles.position, level)), bool),
+        )
+        per_device = -(-self.layout.groups // devices.size)  # groups past the last are padding
+        first_group = devices.rank * per_device
+        return pilot, self._draw_groups(stream, first_group, per_device, self.layout.group_size)
+
+    def run_stage(
         self, stream: Bits, pilot: Pilot, groups: Particles, devices: Devices
     ) -> tuple[Pilot, Particles]:
-        """The pilot and the groups at the next level."""
-        led = self._led(stream.fork("pilot"), pilot)
-        first, target = devices.rank * len(groups.nans), self.law_at(led.level)
-        parents, log_normalizer = self._resampled(stream, first, groups, pilot.level, led.level)
+        """The pilot and this device's groups, at the next level."""
+        # The pilot chooses the level, tunes the kernel, and finds how many moves it takes to mix.
+        new_pilot = self._run_pilot_stage(stream.fork("pilot"), pilot)
+        target = self.target_at(new_pilot.level)
+        moves = new_pilot.moves - pilot.moves
 
-        def moved(slots: Array) -> tuple[Tree, Array, Array]:
-            bits = stream.fork("move").at(first * self.census.size + slots)
+        # The groups are weighted, resampled and moved, with those choices held fixed.
+        first_group = devices.rank * groups.groups
+        log_weights = self.log_weights(groups.scores, pilot.level, new_pilot.level)
+        parents, log_normalizer = _resample_groups(stream, first_group, groups, log_weights)
 
-            def move(i: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-                state, _, info = self.kernel.step_batch(
-                    bits.fork(i), carry[0], led.tuning, target, Warmup()
-                )
-                return state, carry[1] | (info.invalid if self.counts_nan_proposals else False)
+        def move_block(slots: Array) -> _ScoredParticles:
+            addresses = stream.fork("move").at(first_group * self.layout.group_size + slots)
+            position = take_particles(groups.position, parents[slots])
+            return self._move(addresses, position, target, new_pilot.tuning, moves)
 
-            state = self.kernel.init_batch(_taken(groups.position, parents[slots]), target)
-            start = state, jnp.zeros(slots.shape, bool)
-            state, invalid = loops.fori_loop(0, led.moves - pilot.moves, move, start)
-            scores, is_nan = self._scores(state.position)
-            return state.position, scores, invalid | is_nan
+        moved = map_in_blocks(move_block, len(parents), hardware().particle_block)
 
-        position, scores, invalid = _in_blocks(moved, len(parents))
-        nans = invalid.reshape(len(groups.nans), -1).sum(-1, np.int32)
-        nans = groups.nans + jnp.where(
-            log_normalizer == -jnp.inf, 0, nans
-        )  # a dead group has no law
-        return led, Particles(position, scores, log_normalizer, nans)
+        # A group that has died out follows no law, so its NaNs are not the user's fault.
+        new_nans = _count_by_group(moved.met_nan, groups.groups)
+        new_nans = jnp.where(log_normalizer == -jnp.inf, 0, new_nans)
+        return new_pilot, Particles(
+            position=moved.position,
+            scores=moved.scores,
+            log_normalizer=log_normalizer,
+            nan_counts=groups.nan_counts + new_nans,
+        )
 
-    def arrived(self, pilot: Pilot) -> Array:
+    def has_arrived(self, pilot: Pilot) -> Array:
+        # It is written so that a level of NaN ends the run too.
         return (pilot.stages > 0) & ~(pilot.level < self.last_level)
 
-    def flaw_messages(self, position: Tree, level: Array) -> list[str]:
-        """What the kernel may find wrong with the particles that it is given."""
-        return list(jax.eval_shape(lambda: self._entered(position, level)[1]))
+    def fault_messages(self, position: Tree, level: Array) -> list[str]:
+        """What the kernel may find wrong with the particles that it is given, in sorted order."""
 
-    def values(self, groups: Particles) -> Tree:
-        """The user's values of the particles, shaped [group, particle, ...]."""
-        values = jax.vmap(lambda x: self.target.constrained(x)[0], -1)(groups.position)
-        count, size = self.census
-        return jax.tree.map(lambda x: x[: count * size].reshape(count, size, *x.shape[1:]), values)
+        def faults() -> dict[str, Array]:
+            target = self.target_at(level)
+            return self.kernel._start_faults(self.kernel.init_batch(position, target), target)
 
-    def probes(self) -> Tree:
+        return sorted(jax.eval_shape(faults))
+
+    def user_positions(self, groups: Particles) -> Tree:
+        """The particles in the user's coordinates and without padding: [group, particle, ...]."""
+        layout = self.layout
+
+        def by_group(x: Array) -> Array:
+            return x[: layout.particles].reshape(layout.groups, layout.group_size, *x.shape[1:])
+
+        return jax.tree.map(by_group, jax.vmap(self.target.user_position, -1)(groups.position))
+
+    def probe_points(self) -> Tree:
         """A few first positions, by which a checkpoint knows the user's functions."""
-        return _probes(self.draw)
+        return _probe_points(self.draw)
 
-    def step(self, carry: Carry, index: Array, devices: Devices) -> tuple[Carry, None]:
-        pilot, groups = carry.shared["pilot"], carry.chains["groups"]
-        pilot, groups = self.advanced(Bits.from_key(self.key).fork(index), pilot, groups, devices)
-        return Carry(carry.shared | {"pilot": pilot}, carry.chains | {"groups": groups}), None
+    def _run_pilot_stage(self, stream: Bits, pilot: Pilot) -> Pilot:
+        level, is_found = self._next_level(pilot)
+        target = self.target_at(level)
+        old = pilot.particles
+        log_weights = self.log_weights(old.scores, pilot.level, level)
+        parents, log_normalizer = _resample_groups(stream, 0, old, log_weights)
+        position, scores = take_particles((old.position, old.scores), parents)
 
-    def _scores(self, position: Tree) -> tuple[Array, Array]:
-        scores = each_chain(self.score)(position).astype(float)
-        return jnp.where(jnp.isnan(scores), -jnp.inf, scores), jnp.isnan(scores)
+        state = self.kernel.init_batch(position, target)
+        faults = self.kernel._start_faults(state, target)
+        has_fault = [faults[message].mean() > _MOST_FAULTY for message in sorted(faults)]
 
-    def _drawn(self, stream: Bits, first: Any, groups: int, size: int) -> Particles:
-        def drawn(slots: Array) -> tuple[Tree, Array, Array]:
-            keys = stream.fork("start").at(first * size + slots).keys()
-            position = each_chain(self.draw)(keys)
-            return position, *self._scores(position)
-
-        position, scores, is_nan = _in_blocks(drawn, groups * size)
-        nans = is_nan.reshape(groups, size).sum(-1, np.int32)
-        return Particles(position, scores, jnp.zeros(groups, scores.dtype), nans)
-
-    def _resampled(
-        self, stream: Bits, first: Any, particles: Particles, old: Array, new: Array
-    ) -> tuple[Array, Array]:
-        """The parent of each new particle, and each group's new log normaliser."""
-        log_weights = self.log_weights(particles.scores, old, new).reshape(len(particles.nans), -1)
-        (count, size), before = log_weights.shape, particles.log_normalizer
-        numbers = jnp.arange(count, dtype=np.int32)
-        keys = stream.fork("resample").at(first + numbers).keys()
-        # A group with no weight left gets the index -1. It goes on, and counts for nothing.
-        parents = jnp.maximum(jax.vmap(lambda key, x: resample(key, x, size))(keys, log_weights), 0)
-        gain = jax.nn.logsumexp(log_weights, -1) - np.log(size).astype(before.dtype)
-        after = jnp.where(before == -jnp.inf, before, before + gain)
-        return (size * numbers[:, None] + parents).ravel(), after
-
-    def _entered(self, position: Tree, level: Array) -> tuple[State, dict[str, Array]]:
-        state = self.kernel.init_batch(position, self.law_at(level))
-        return state, self.kernel._flaws(state, self.law_at(level))
-
-    def _led(self, stream: Bits, pilot: Pilot) -> Pilot:
-        """The pilot at its next level, where it tunes the kernel and then moves until it mixes."""
-        (level, found), old, count = self.next_level(pilot), pilot.particles, self.census.pilot
-        found &= pilot.stages < MOST_STAGES - 1
-        level = jnp.where(found & (level < self.last_level), level, self.last_level)
-        level = level.astype(pilot.level.dtype)
-        parents, log_normalizer = self._resampled(stream, 0, old, pilot.level, level)
-        position, scores = _taken((old.position, old.scores), parents)
-        state, flaws = self._entered(position, level)
-        gain, bits = (log_normalizer - old.log_normalizer)[0], stream.fork("move").first((count,))
-        length = jnp.int32(self.warmup) if self.warmup else None
-
-        def move(carry: Any) -> Any:
-            moves, state, tuning, _, mixing = carry
-            warmup = Warmup(moves + self.warmup, length, chains=count)
-            state, tuning, _ = self.kernel.step_batch(
-                bits.fork(warmup.step), state, tuning, self.law_at(level), warmup
-            )
-            scores = self._scores(state.position)[0]
-            features = self.features(state.position, scores)
-            mixing = select(
-                moves < 0, Forgetting.starting_at(features), mixing.after(moves + 1, features)
-            )
-            return moves + 1, state, tuning, scores, mixing
-
-        def unfinished(carry: Any) -> Array:
-            return jnp.isfinite(gain) & ((carry[0] < self.least_moves(gain)) | ~carry[-1].settled)
-
-        mixing = Forgetting.starting_at(self.features(position, scores))
-        start = jnp.int32(-self.warmup), state, pilot.tuning, scores, mixing
-        moves, state, tuning, scores, _ = loops.while_loop(unfinished, move, start)
-        # One particle that cannot move does no harm.
-        flawed = jnp.array([flaws[message].mean() > 0.01 for message in sorted(flaws)], bool)
+        start = _PilotMoves(
+            moves=jnp.int32(-self.warmup),
+            state=state,
+            tuning=pilot.tuning,
+            scores=scores,
+            monitor=DecorrelationMonitor.init(self.features(position, scores)),
+        )
+        log_mean_weight = (log_normalizer - old.log_normalizer)[0]
+        end = self._tune_and_mix(stream.fork("move"), start, target, log_mean_weight)
         return Pilot(
-            Particles(state.position, scores, log_normalizer, old.nans),
-            level,
-            tuning,
-            pilot.stages + 1,
-            pilot.moves + jnp.maximum(moves, 0),
-            pilot.cut_short | ~found,
-            pilot.flaws | flawed,
+            particles=old._replace(
+                position=end.state.position, scores=end.scores, log_normalizer=log_normalizer
+            ),
+            level=level,
+            tuning=end.tuning,
+            stages=pilot.stages + 1,
+            moves=pilot.moves + jnp.maximum(end.moves, 0),
+            is_cut_short=pilot.is_cut_short | ~is_found,
+            faults=pilot.faults | jnp.array(has_fault, bool),
+        )
+
+    def _next_level(self, pilot: Pilot) -> tuple[Array, Array]:
+        """The proposed level, up to the last. If there is none, or no stage left, the last."""
+        level, is_found = self.propose_level(pilot)
+        is_found &= pilot.stages < MOST_STAGES - 1
+        level = jnp.where(is_found & (level < self.last_level), level, self.last_level)
+        return level.astype(pilot.level.dtype), is_found
+
+    def _tune_and_mix(
+        self, stream: Bits, start: _PilotMoves, target: Target, log_mean_weight: Array
+    ) -> _PilotMoves:
+        """The pilot's warm-up, and then its moves until it has decorrelated.
+
+        The two share a loop, so that the kernel is compiled once for both.
+        """
+        size = self.layout.pilot_size
+        addresses = stream.first((size,))
+
+        def is_unfinished(pilot: _PilotMoves) -> Array:
+            is_alive = jnp.isfinite(log_mean_weight)
+            has_too_few = pilot.moves < self.least_moves(log_mean_weight)
+            return is_alive & (has_too_few | ~pilot.monitor.is_done)
+
+        def move(pilot: _PilotMoves) -> _PilotMoves:
+            step = pilot.moves + self.warmup
+            warmup = Warmup(step=step, length=jnp.int32(self.warmup), chains=size)
+            state, tuning, _ = self.kernel.step_batch(
+                addresses.fork(step), pilot.state, pilot.tuning, target, warmup
+            )
+            scores = self._score_all(state.position).scores
+            features = self.features(state.position, scores)
+            # The monitor starts where warm-up ends, since only the tuned moves are to be counted.
+            monitor = select(
+                pilot.moves < 0,
+                DecorrelationMonitor.init(features),
+                pilot.monitor.update(features, pilot.moves + 1),
+            )
+            return _PilotMoves(
+                moves=pilot.moves + 1, state=state, tuning=tuning, scores=scores, monitor=monitor
+            )
+
+        return loops.while_loop(is_unfinished, move, start)
+
+    def _move(
+        self, stream: Bits, position: Tree, target: Target, tuning: Tree, moves: Array
+    ) -> _ScoredParticles:
+        """So many steps of the kernel, with no further tuning."""
+
+        def move(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+            state, met_nan = carry
+            state, _, info = self.kernel.step_batch(
+                stream.fork(index), state, tuning, target, Warmup()
+            )
+            if self.counts_nan_proposals:
+                met_nan |= info.invalid
+            return state, met_nan
+
+        start = (self.kernel.init_batch(position, target), jnp.zeros(stream.shape, bool))
+        state, met_nan = loops.fori_loop(0, moves, move, start)
+        scored = self._score_all(state.position)
+        return scored._replace(met_nan=met_nan | scored.met_nan)
+
+    def _score_all(self, position: Tree) -> _ScoredParticles:
+        scores = each_chain(self.score)(position).astype(float)
+        is_nan = jnp.isnan(scores)
+        # A score of -inf gives no weight, so the next resampling drops the particle.
+        scores = jnp.where(is_nan, -jnp.inf, scores)
+        return _ScoredParticles(position=position, scores=scores, met_nan=is_nan)
+
+    def _draw_groups(
+        self, stream: Bits, first_group: ArrayLike, groups: int, size: int
+    ) -> Particles:
+        def draw_block(slots: Array) -> _ScoredParticles:
+            keys = stream.fork("start").at(first_group * size + slots).keys()
+            return self._score_all(each_chain(self.draw)(keys))
+
+        drawn = map_in_blocks(draw_block, groups * size, hardware().particle_block)
+        return Particles(
+            position=drawn.position,
+            scores=drawn.scores,
+            log_normalizer=jnp.zeros(groups, drawn.scores.dtype),
+            nan_counts=_count_by_group(drawn.met_nan, groups),
         )
 
 
+def _resample_groups(
+    stream: Bits, first_group: ArrayLike, particles: Particles, log_weights: Array
+) -> tuple[Array, Array]:
+    """The parent of each new particle, from its own group, and each group's new log normaliser."""
+    log_weights = log_weights.reshape(particles.groups, -1)
+    size = log_weights.shape[1]
+    group_numbers = jnp.arange(particles.groups, dtype=np.int32)
+    keys = stream.fork("resample").at(first_group + group_numbers).keys()
+    parents = jax.vmap(lambda key, x: resample(key, x, size))(keys, log_weights)
+    # A group with no weight left gets the index -1. It goes on, and counts for nothing.
+    parents = size * group_numbers[:, None] + jnp.maximum(parents, 0)
+
+    old = particles.log_normalizer
+    log_mean_weight = jax.nn.logsumexp(log_weights, -1) - np.log(size).astype(old.dtype)
+    return parents.ravel(), jnp.where(old == -jnp.inf, old, old + log_mean_weight)
+
+
+def _count_by_group(flags: Array, groups: int) -> Array:
+    return flags.reshape(groups, -1).sum(-1, np.int32)
+
+
 @compiled
-def _probes(draw: Function) -> Tree:
-    return each_chain(draw)(Bits.fixed().first((_PROBES,)).keys())
-
-
-def _taken(tree: Tree, index: Array) -> Tree:
-    return jax.tree.map(lambda x: x.at[..., index].get(mode="promise_in_bounds"), tree)
-
-
-def _in_blocks(work: Callable[[Array], Tree], count: int) -> Tree:
-    """`work` of all slots along the last axis, with the scratch memory of a block alone."""
-    blocks = -(-count // hardware().particle_block)
-    if blocks == 1:
-        return work(jnp.arange(count, dtype=np.int32))
-    (width,) = fusion.padded_shape((-(-count // blocks),))
-
-    def block(_: None, start: Array) -> tuple[None, Tree]:
-        return None, work(jnp.minimum(start + jnp.arange(width, dtype=np.int32), count - 1))
-
-    def joined(x: Array) -> Array:
-        return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], blocks * width)[..., :count]
-
-    return jax.tree.map(
-        joined, loops.scan(block, None, width * np.arange(blocks, dtype=np.int32))[1]
-    )
+def _probe_points(draw: Function) -> Tree:
+    return each_chain(draw)(Bits.fixed().first((_PROBE_POINTS,)).keys())

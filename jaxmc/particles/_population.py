@@ -1,7 +1,7 @@
 """The result of `smc`."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxmc._core.types import Tree
 from jaxmc._tracing.derivatives import guarded
 from jaxmc.estimators import Estimate, Sample, build_estimate, tilt, write
 
+# These limits are choices, and are those of a mean along chains.
 LEAST_ESS = 100
 _FEWEST_GROUPS = 8  # that share the variance
 
@@ -51,7 +52,8 @@ class Population(Sample):
     temperatures: Array
     _samples: Tree
     _particles: Tree  # [group, particle, ...]
-    _shares: Array
+    _shares: Array  # each group's, of the normaliser
+    # Zeros that carry derivatives: of each particle's log density, and of the run's inputs.
     _log_densities: Array
     _inputs: Array
 
@@ -68,54 +70,81 @@ class Population(Sample):
         return self._particles, self._log_densities.ndim
 
     def _mean(self, values: Tree, name: str) -> Estimate:
-        shares = self._shares
         elements = Elements.of(values, before=2)
         table = ravel(values, elements.dtype, before=2)
-        mean, error, ess, sharers = weighted_mean(lax.stop_gradient(table), shares)
+        found = weighted_mean(lax.stop_gradient(table), self._shares)
+
         # An event that always happens, or never, has not shown how rare its opposite is.
-        unseen = (error == 0) & (elements.are(bool) | (mean == 0))
-        each = functools.partial(Check.of_each, elements, name)
+        is_unseen = (found.error == 0) & (elements.are(bool) | (found.mean == 0))
+        check_each = functools.partial(Check.of_each, elements, name)
         checks = in_turn(
             self._checks,
-            each(jnp.isfinite(mean + error), _NOT_FINITE),
-            each((sharers >= _FEWEST_GROUPS) & ~unseen, _DOMINATED),
-            each(ess >= LEAST_ESS, _LOW_ESS, -ess),
+            check_each(jnp.isfinite(found.mean + found.error), _NOT_FINITE),
+            check_each((found.groups >= _FEWEST_GROUPS) & ~is_unseen, _DOMINATED),
+            check_each(found.ess >= LEAST_ESS, _LOW_ESS, -found.ess),
         )
+        # The value gains the derivative E[df] + Cov(f, d log_density).
+        value = tilt(found.mean, table, self._log_densities, where=self._shares[:, None])
+        effective_groups = 1 / jnp.sum(self._shares**2)
         return build_estimate(
-            elements.unravel(tilt(mean, table, self._log_densities, where=shares[:, None])),
-            elements.unravel(error),
+            elements.unravel(value),
+            elements.unravel(found.error),
             self._log_densities.size,
             checks,
-            freedom=1 / jnp.sum(shares**2) - 1,
+            freedom=effective_groups - 1,
             log_normalizer=self.log_normalizer,
             log_normalizer_stderr=self.log_normalizer_stderr,
         )
 
     def __repr__(self) -> str:
-        figures = self.log_normalizer, self.log_normalizer_stderr
-        if not all(
-            isinstance(x, jax.Array | np.ndarray) and not x.ndim and concrete(x) is not None
-            for x in figures
-        ):
+        log_normalizer = _known_number(self.log_normalizer)
+        stderr = _known_number(self.log_normalizer_stderr)
+        if log_normalizer is None or stderr is None:
             return super().__repr__()
-        numbers: list[Any] = [np.asarray(concrete(x))[()] for x in figures]
+        particles = len(jax.tree.leaves(self._samples)[0])
+        verdict = "ok" if self.ok else "not ok"
         return (
-            f"Population({len(jax.tree.leaves(self._samples)[0]):,} particles, "
-            f"{self.temperatures} temperatures, log normaliser {write(*numbers)}, "
-            f"{'ok' if self.ok else 'not ok'})"
+            f"Population({particles:,} particles, {self.temperatures} temperatures, "
+            f"log normaliser {write(log_normalizer, stderr)}, {verdict})"
         )
 
 
-def weighted_mean(table: Array, shares: Array) -> tuple[Array, Array, Array, Array]:
-    """Of [group, particle, element]: the mean, its error, the ESS, and the groups that count."""
-    shares, origin = shares[:, None].astype(table.dtype), table[0, 0]
-    means = (table - origin).mean(1)
-    mean = jnp.sum(shares * means, 0)
-    unit = jnp.abs(table - origin - mean).max((0, 1))
+def _known_number(x: Any) -> Any:
+    """A NumPy scalar, or None for a tracer, a batch, or whatever else JAX has put in a leaf."""
+    if not isinstance(x, jax.Array | np.ndarray) or x.ndim > 0:
+        return None
+    value = concrete(x)
+    return None if value is None else value[()]
+
+
+class GroupMean(NamedTuple):
+    """Each element's mean, its error, its ESS, and in effect how many groups share its variance."""
+
+    mean: Array
+    error: Array
+    ess: Array
+    groups: Array
+
+
+def weighted_mean(table: Array, shares: Array) -> GroupMean:
+    """Of a table shaped [group, particle, element], whose groups count by their `shares`."""
+    shares = shares[:, None].astype(table.dtype)
+    # A first particle as the origin, and the largest deviation as the unit, keep float32 in range.
+    origin = table[0, 0]
+    group_means = (table - origin).mean(1)
+    mean = jnp.sum(shares * group_means, 0)
+    deviations = table - origin - mean
+    unit = jnp.abs(deviations).max((0, 1))
+    is_constant = unit == 0
+
     # A group's own share of the mean hides that much of its deviation.
-    error = jnp.sqrt(jnp.sum((shares * (means - mean) / unit) ** 2 / (1 - shares), 0))
-    variances = shares * jnp.mean(((table - origin - mean) / unit) ** 2, 1)
-    ess, sharers = variances.sum(0) / error**2, variances.sum(0) ** 2 / jnp.sum(variances**2, 0)
-    constant = unit == 0
-    ess, sharers = jnp.where(constant, jnp.inf, jnp.stack([ess, sharers]))
-    return origin + mean, jnp.where(constant, 0, unit * error), ess, sharers
+    terms = (shares * (group_means - mean) / unit) ** 2 / (1 - shares)
+    error = jnp.sqrt(jnp.sum(terms, 0))
+    group_variances = shares * jnp.mean((deviations / unit) ** 2, 1)
+    variance = group_variances.sum(0)
+    return GroupMean(
+        mean=origin + mean,
+        error=jnp.where(is_constant, 0, unit * error),
+        ess=jnp.where(is_constant, jnp.inf, variance / error**2),
+        groups=jnp.where(is_constant, jnp.inf, variance**2 / jnp.sum(group_variances**2, 0)),
+    )

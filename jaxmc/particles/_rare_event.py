@@ -1,8 +1,8 @@
-"""Subset simulation: the chance of a rare event, as a product of chances that are not small."""
+"""The call `rare_event`: the checks of its arguments, and the space in which its particles move."""
 
-import math
+import functools
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,59 +10,53 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._backend import loops
 from jaxmc._backend.sharding import auto_sharded
-from jaxmc._core.bits import Bits, mulhi
+from jaxmc._core.bits import Bits
 from jaxmc._core.checks import (
     FINITE,
     POSITIVE,
+    Constraint,
     as_args,
     as_count,
     as_key,
     check_callable,
-    nan_if_invalid,
 )
-from jaxmc._core.pytree import replace
-from jaxmc._core.status import Check, in_turn
 from jaxmc._core.types import Function, Tree
-from jaxmc._run.devices import Devices, as_mesh
+from jaxmc._run.devices import as_mesh
 from jaxmc._run.identity import Identity
-from jaxmc._run.job import Carry, Outcome, Schedule
 from jaxmc._run.launch import launch
-from jaxmc._tracing.compiling import compiled, compiled_unoptimized
-from jaxmc._tracing.derivatives import guarded
 from jaxmc._tracing.functions import closure_converted, evaluate, evaluate_number
-from jaxmc._tracing.program import without_derivatives
-from jaxmc.estimators import Count, Estimate, build_estimate, half_width
+from jaxmc.estimators import Estimate
 from jaxmc.mcmc import Kernel, RandomWalk, Target, each_chain
-from jaxmc.particles._groups import Pooled, log_densities_of, log_growth
-from jaxmc.particles._job import GROUPS, MOST_STAGES, WARMUP, Census, Migration, Particles, Pilot
-from jaxmc.particles._kernels import CrankNicolson
-from jaxmc.particles._source import Source
+from jaxmc.particles._first_law import FirstLaw
+from jaxmc.particles._job import BRIEF_WARMUP, USUAL_WARMUP
+from jaxmc.particles._layout import LEAST_GROUPS, PopulationLayout
+from jaxmc.particles._splitting import SubsetSimulation
+from jaxmc.particles.kernels._crank_nicolson import CrankNicolson
 
-_PARTICLES, _MOST_AT_ONCE, _CAP = 2**15, 2**18, 2**24
-_KEPT = 0.3  # the share of the particles that pass each threshold
-_MOVES_PER_LOG = 4  # at least, as the chance falls by a factor of e
-_CRANK_WARMUP = 3
-_LEAST_CHANCE = {"float32": 1e-33, "float64": 1e-100}
+# These numbers of particles are choices.
+_PARTICLES = 2**15  # by default, and in each round of a run with a tolerance
+_LARGEST_ROUND = 2**18  # without a tolerance, so that memory does not grow with `n`
+_CAP_WITH_TOLERANCE = 2**24
+_MOST_PARTICLES = 2**34  # at which the stages of all rounds still fit in an int32
 
-_INVALID = "`threshold`, `rtol` or a parameter of `dist` was invalid, or `f` is NaN at every draw."
-_NAN = "`f` was NaN at {:.0f} particles, which were taken not to be in the event. Make it a number."
-_UNREACHED = (
-    "The event was not reached: `f` stopped rising at {:.6g}. It may be impossible, too rare for "
-    "the float type, or beyond a plateau. Write `f` so that it rises towards the event, or raise "
-    "`n`."
-)
-_DISAGREE = (
-    "The groups of particles disagree on the chance, typically by a factor of {:.1f} or more. "
-    "Raise `n`, or write `f` so that it rises smoothly towards the event."
-)
-_CAPPED = "The run reached its cap with an error {:.2g} times `rtol`. Raise `n`, or `rtol`."
-_NO_DERIVATIVE = (
-    "`rare_event` has no derivative with respect to `threshold`, `args` or what `f` closes over, "
-    "nor for a `dist` whose support or atoms move, or that has no density. Put the parameter in a "
-    "`dist` of fixed support, as in `f(x) > 0` under `Normal(-t)` for `x > t`."
-)
+
+class _ParticleSpace(NamedTuple):
+    """Where the particles move, and how.
+
+    Attributes:
+        kernel: their moves.
+        warmup: the steps that it needs at each level.
+        target: the first law in this space.
+        draw: makes one position from a key.
+        to_draw: makes a draw of the user's law from a position.
+    """
+
+    kernel: Kernel
+    warmup: int
+    target: Target
+    draw: Function
+    to_draw: Function
 
 
 @auto_sharded
@@ -110,231 +104,116 @@ def rare_event(
     >>> print(estimate.ok, f"{estimate.value:.0e}")  # 2.87e-07
     True 3e-07
     """
-    key, args, mesh = as_key(key), as_args(args), as_mesh(mesh)
+    key = as_key(key)
+    args = as_args(args)
+    mesh = as_mesh(mesh)
     check_callable("f", f)
-    threshold = _as_number("threshold", FINITE.checked("threshold", threshold))
-    rtol = None if rtol is None else _as_number("rtol", POSITIVE.checked("rtol", rtol))
-    usual, at_once = (_PARTICLES, _MOST_AT_ONCE) if rtol is None else (_CAP, _PARTICLES)
-    n = usual if n is None else as_count("n", n, least=2 * GROUPS, most=2**34)
-    source, rounds = Source.checked("dist", dist), -(-n // at_once)
-    f = closure_converted(_evaluated, (source.value,), f, args)
-    kernel, target, draw, place = _space(source)
-    census = Census.of(-(-n // rounds), jax.eval_shape(lambda: draw(Bits.fixed().keys())), mesh)
-    warmup = _CRANK_WARMUP if isinstance(kernel, CrankNicolson) else WARMUP
-    moves = key, kernel, target, draw, threshold, census, warmup
-    job = Splitting(*moves, f, place, rtol, rounds, source.valid, *source.sensitivity())
+    threshold = _as_number("threshold", threshold, FINITE)
+    if rtol is None:
+        default_n = _PARTICLES
+        largest_round = _LARGEST_ROUND
+    else:
+        rtol = _as_number("rtol", rtol, POSITIVE)
+        default_n = _CAP_WITH_TOLERANCE
+        largest_round = _PARTICLES
+    if n is None:
+        n = default_n
+    n = as_count("n", n, least=2 * LEAST_GROUPS, most=_MOST_PARTICLES)
+    rounds = -(-n // largest_round)
 
-    def identity() -> Identity:
-        return Identity(
-            settings={"function": "rare_event", "n": n},
-            data={"key": key, "args": args, "threshold": threshold, "rtol": rtol},
-            points=job.probes,
-            probes={"f": job.probe_f, "dist": job.probe_law},
-        )
-
-    return launch(job, identity, mesh=mesh, progress=progress, checkpoint=checkpoint)
-
-
-class Splitting(Migration):
-    """The level is a threshold, and the score is `f`. `place` makes a draw of a position.
-
-    Up to `rounds` populations climb in turn, and each group adds its estimate to its own total.
-    `log_prob` gives the derivatives, if it can, while `support` stays fixed.
-    """
-
-    f: Function
-    place: Function
-    rtol: Array | None
-    rounds: int
-    law_is_valid: Array
-    log_prob: Function | None
-    support: Tree
-    _static = ("rounds",)
-
-    first_level = -math.inf
-    counts_nan_proposals = True
-
-    @property
-    def schedule(self) -> Schedule:
-        return Schedule(self.rounds * MOST_STAGES)
-
-    @property
-    def valid(self) -> Array:
-        tolerable = self.rtol is None or POSITIVE.holds(self.rtol)
-        return self.law_is_valid & FINITE.holds(self.last_level) & tolerable
-
-    def score(self, position: Tree) -> Array:
-        return self.f(self.place(self.target.constrained(position)[0]))
-
-    def law_at(self, level: Array) -> Target:
-        def log_density(x: Tree) -> Array:
-            base, score = self.target.as_written(x), self.f(self.place(x))
-            passes = jnp.where(jnp.isnan(score), score, self.log_weights(score, level, level))
-            return jnp.where(base > -jnp.inf, base + passes, -jnp.inf)
-
-        return self.target._replace(function=log_density)
-
-    def log_weights(self, scores: Array, old: Array, new: Array) -> Array:
-        return jnp.where(scores > new, 0, -jnp.inf).astype(scores.dtype)
-
-    def next_level(self, pilot: Pilot) -> tuple[Array, Array]:
-        """A quantile of the scores. If that is the highest plateau, the next score below it."""
-        scores = jnp.sort(pilot.particles.scores)
-        below = jnp.max(scores, where=scores < scores[-1], initial=-jnp.inf)
-        level = jnp.minimum(scores[int((1 - _KEPT) * len(scores))], below)
-        deep = pilot.particles.log_normalizer[0] < math.log(_LEAST_CHANCE[scores.dtype.name])
-        inside = scores[int((1 - _KEPT) * len(scores))] > self.last_level
-        return jnp.where(inside, jnp.inf, level), inside | ((scores[0] < scores[-1]) & ~deep)
-
-    def features(self, position: Tree, scores: Array) -> Array:
-        """The score alone, since most directions of a position have no bearing on it."""
-        return scores[None]
-
-    def least_moves(self, log_mean_weight: Array) -> Array:
-        """On a plateau the scores cannot show mixing. Fewer survivors need more of it."""
-        return jnp.maximum(1, -_MOVES_PER_LOG * log_mean_weight)
-
-    def init(self, devices: Devices) -> Carry:
-        pilot, groups = self.populated(Bits.from_key(self.key), devices)
-        zero, none = jnp.int32(0), jnp.full_like(groups.log_normalizer, -jnp.inf)
-        totals = {"rounds": zero, "sweeps": zero, "done": jnp.array(False), "highest": none[0]}
-        return Carry({"pilot": pilot, **totals}, {"groups": groups, "log_total": none})
-
-    def step(self, carry: Carry, index: Array, devices: Devices) -> tuple[Carry, None]:
-        if self.rounds > 1:
-            carry = self._renewed(carry, index, devices)
-        highest = carry.shared["pilot"].particles.scores.max()
-        shared, chains = super().step(carry, index, devices)[0]
-        pilot, groups = shared["pilot"], chains["groups"]
-        arrived = self.arrived(pilot)
-        total = jnp.logaddexp(
-            chains["log_total"], jnp.where(arrived, groups.log_normalizer, -jnp.inf)
-        )
-        rounds = shared["rounds"] + arrived
-        done = (rounds == self.rounds) | ~self.valid | (pilot.cut_short & (rounds == 1))
-        if self.rtol is not None:
-            pooled = Pooled.of(devices.gather(total).ravel()[: self.census.groups])
-            done |= (self.excess(pooled) <= 1) & pooled.agreement("").passed
-        # Each stage evaluates `f` at every move, and once before and once after them.
-        sweeps = shared["sweeps"] + arrived * (pilot.moves + 2 * pilot.stages + 1)
-        totals = {"rounds": rounds, "sweeps": sweeps, "done": arrived & done, "highest": highest}
-        return Carry(shared | totals, chains | {"log_total": total}), None
-
-    def excess(self, pooled: Pooled) -> Array:
-        """The ratio of the interval's half-width to the tolerance."""
-        one, freedom = jnp.ones_like(pooled.stderr), jnp.float32(self.census.groups - 1)
-        return half_width(one, pooled.stderr, freedom) / jnp.asarray(self.rtol)
-
-    def is_finished(self, carry: Carry) -> Array:
-        return carry.shared["done"]
-
-    def describe(self, carry: Carry) -> str:
-        return f"threshold {float(carry.shared['pilot'].level):.4g} of {float(self.last_level):.4g}"
-
-    def finalize(self, outcome: Outcome) -> Estimate:
-        return _concluded(self, outcome.carry)
-
-    def attach_derivatives(
-        self, result: Estimate, outcome: Outcome, inputs: Array, mesh: Mesh | None
-    ) -> Estimate:
-        return _with_derivatives(self, result, outcome.carry.chains["groups"], inputs)
-
-    def probe_f(self, points: Tree) -> Array:
-        return each_chain(self.score)(points)
-
-    def probe_law(self, points: Tree) -> Tree:
-        draws = each_chain(lambda x: self.place(self.target.constrained(x)[0]))(points)
-        return draws, self.target.log_density(points)
-
-    def _renewed(self, carry: Carry, index: Array, devices: Devices) -> Carry:
-        """With a fresh population, if the last one has arrived."""
-        old = carry.shared["pilot"], carry.chains["groups"]
-
-        def fresh() -> Tree:
-            pilot, groups = self.populated(Bits.from_key(self.key).fork(index), devices)
-            return pilot, groups._replace(nans=groups.nans + old[1].nans)
-
-        pilot, groups = loops.cond(self.arrived(old[0]), fresh, lambda: old)
-        return Carry(carry.shared | {"pilot": pilot}, carry.chains | {"groups": groups})
+    first_law = FirstLaw.checked("dist", dist)
+    converted_f = closure_converted(_evaluate_f, (first_law.value_type,), f, args)
+    space = _choose_space(first_law)
+    position_type = jax.eval_shape(lambda: space.draw(Bits.fixed().keys()))
+    log_prob, support = first_law.differentiable_log_density()
+    job = SubsetSimulation(
+        key=key,
+        kernel=space.kernel,
+        target=space.target,
+        draw=space.draw,
+        last_level=threshold,
+        layout=PopulationLayout.for_particles(-(-n // rounds), position_type, mesh),
+        warmup=space.warmup,
+        f=converted_f,
+        to_draw=space.to_draw,
+        rtol=rtol,
+        most_rounds=rounds,
+        law_is_valid=first_law.is_valid,
+        log_prob=log_prob,
+        support=support,
+    )
+    identify = functools.partial(_identity, job, n, args)
+    return launch(job, identify, mesh=mesh, progress=progress, checkpoint=checkpoint)
 
 
-def _as_number(name: str, value: Any) -> Any:
-    if value.shape:
+def _as_number(name: str, value: Any, rule: Constraint) -> Array:
+    number = rule.checked(name, value)
+    if number.shape:
         raise ValueError(
-            f"`{name}` must be one number; got shape {value.shape}. For several, use `jax.vmap`."
+            f"`{name}` must be one number; got shape {number.shape}. For several, use `jax.vmap`."
         )
-    return value
+    return number
 
 
-def _evaluated(x: Tree, f: Function, args: tuple[Any, ...]) -> Array:
+def _evaluate_f(x: Tree, f: Function, args: tuple[Any, ...]) -> Array:
     value = evaluate("f", f, x, args)
     if getattr(value, "dtype", None) == np.dtype(bool):
         raise TypeError(
             "`f` must return a number that rises towards the event; got a boolean. For the event "
             "`g(x) > t`, pass `g` as `f` and `t` as `threshold`."
         )
-    return evaluate_number("f", lambda x: value, x, ()).astype(float)
+    # This checks that the value is one number, without calling `f` again.
+    return evaluate_number("f", lambda _: value, x, ()).astype(float)
 
 
-def _space(source: Source) -> tuple[Kernel, Target, Function, Function]:
-    """The kernel, the first law, its draws, and the map from a position to a value of `source`.
-
-    Particles move among standard normals if those can make the law, and otherwise in the law.
-    """
-    if mapped := source.from_normals():
-        normals, place = mapped
-        return CrankNicolson(), Target(_flat, (), {}), normals.draw({}), place
-    if not source.is_continuous:
-        raise TypeError(
-            f"`dist` must be continuous, or a function of uniforms; got {source.law}. Use jaxmc's "
-            "own law, or write a subclass of `mc.Distribution` with `from_uniforms`."
+def _choose_space(first_law: FirstLaw) -> _ParticleSpace:
+    """Standard normals if those can make the law, and otherwise the law's own values."""
+    from_normals = first_law.from_normals()
+    if from_normals is not None:
+        normals, to_draw = from_normals
+        return _ParticleSpace(
+            kernel=CrankNicolson(),
+            warmup=BRIEF_WARMUP,
+            # That kernel takes a density relative to the standard normal.
+            target=Target(function=_flat_log_density, args=(), bounds={}),
+            draw=normals.draw_function({}),
+            to_draw=to_draw,
         )
-    _, bounds = source.bounds(RandomWalk())
-    return RandomWalk(), Target(source.log_density(), (), bounds), source.draw(bounds), _same
+
+    if not first_law.is_continuous:
+        raise TypeError(
+            f"`dist` must be continuous, or a function of uniforms; got {first_law.law}. Use "
+            "jaxmc's own law, or write a subclass of `mc.Distribution` with `from_uniforms`."
+        )
+    kernel = RandomWalk()
+    bounds = first_law.support_as_bounds(kernel)
+    return _ParticleSpace(
+        kernel=kernel,
+        warmup=USUAL_WARMUP,
+        target=Target(function=first_law.log_density_function(), args=(), bounds=bounds),
+        draw=first_law.draw_function(bounds),
+        to_draw=_unchanged,
+    )
 
 
-def _flat(z: Array) -> Array:
+def _flat_log_density(z: Array) -> Array:
     return jnp.zeros((), z.dtype)
 
 
-def _same(x: Tree) -> Tree:
+def _unchanged(x: Tree) -> Tree:
     return x
 
 
-@compiled_unoptimized
-def _concluded(job: Splitting, carry: Carry) -> Estimate:
-    shared, (count, size) = carry.shared, job.census
-    pooled, nans = Pooled.of(carry.chains["log_total"][:count]), carry.chains["groups"].nans[:count]
-    value = jnp.exp(pooled.log_mean) / shared["rounds"]
-    valid = job.valid & ((value > 0) | (nans < size).any())
-    checks = [
-        Check(valid, _INVALID),
-        Check(nans.sum() == 0, _NAN, nans.sum()),
-        Check(value > 0, _UNREACHED, shared["highest"]),
-        pooled.agreement(_DISAGREE),
-    ]
-    if job.rtol is not None:
-        checks.append(Check(job.excess(pooled) <= 1, _CAPPED, job.excess(pooled)))
-    sweeps, width = shared["sweeps"].astype(np.uint32), np.uint32(count * size + job.census.pilot)
-    value, stderr = nan_if_invalid((value, value * pooled.stderr), valid)
-    evaluations = Count(mulhi(sweeps, width), sweeps * width)
-    return build_estimate(value, stderr, evaluations, in_turn(*checks), freedom=count - 1)
+def _identity(job: SubsetSimulation, n: int, args: tuple[Any, ...]) -> Identity:
+    def probe_f(points: Tree) -> Array:
+        return each_chain(job.score)(points)
 
+    def probe_law(points: Tree) -> Tree:
+        return each_chain(job.draw_at)(points), job.target.log_density(points)
 
-@compiled
-def _with_derivatives(
-    job: Splitting, estimate: Estimate, groups: Particles, inputs: Array
-) -> Estimate:
-    """What only a derivative needs is dead code without one."""
-    last = Pooled.of(groups.log_normalizer[: job.census.groups])
-    shares = last.shares
-    draws, _ = without_derivatives(
-        lambda: jax.vmap(jax.vmap(job.place))(last.living(job.values(groups)))
+    return Identity(
+        settings={"function": "rare_event", "n": n},
+        data={"key": job.key, "args": args, "threshold": job.last_level, "rtol": job.rtol},
+        points=job.probe_points,
+        probes={"f": probe_f, "dist": probe_law},
     )
-    if job.log_prob is None:
-        return replace(estimate, value=guarded(estimate.value, inputs, _NO_DERIVATIVE))
-    # Only a trace shows what `f` reads inside `shard_map`, where it is no program.
-    one = jax.tree.map(lambda x: x[0, 0], draws)
-    fixed = job.last_level, job.support, without_derivatives(lambda: job.f(one))[1]
-    tilts = log_densities_of(job.log_prob, draws, fixed, _NO_DERIVATIVE)
-    return replace(estimate, value=estimate.value * jnp.exp(log_growth(shares, tilts)))

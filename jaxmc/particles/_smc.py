@@ -1,72 +1,51 @@
-"""Sequential Monte Carlo: from a law that can be drawn to a target, by rising powers."""
+"""The call `smc`: the checks of its arguments, and its choice of a kernel."""
 
 import functools
 import os
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._backend import loops
 from jaxmc._backend.sharding import auto_sharded
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import as_args, as_count, as_key, check_callable, nan_if_invalid
-from jaxmc._core.elements import Elements, ravel
-from jaxmc._core.pytree import replace
-from jaxmc._core.status import Check, in_turn, resolution_check
+from jaxmc._core.checks import as_args, as_count, as_key, check_callable
+from jaxmc._core.elements import ravel
 from jaxmc._core.types import Function, Tree, default_float
-from jaxmc._run.devices import Devices, as_mesh
+from jaxmc._run.devices import as_mesh
 from jaxmc._run.identity import Identity
-from jaxmc._run.job import Carry, Outcome, Schedule
 from jaxmc._run.launch import launch
-from jaxmc._tracing.compiling import compiled, compiled_unoptimized
+from jaxmc._tracing.compiling import compiled_unoptimized
+from jaxmc.distributions import Distribution
 from jaxmc.lattice import Ising, MarkovRandomField, Sweep
-from jaxmc.mcmc import Kernel, Target, Tempering, as_kernel, outline, prepared, probe_kernel
-from jaxmc.particles._groups import Pooled, log_densities_of, log_growth
-from jaxmc.particles._job import GROUPS, MOST_STAGES, WARMUP, Census, Migration, Pilot
-from jaxmc.particles._kernels import SplitHMC
-from jaxmc.particles._population import LEAST_ESS, Population, weighted_mean
-from jaxmc.particles._source import Source, is_inside
-from jaxmc.sampling import coverage_check, resample
+from jaxmc.mcmc import (
+    Bounds,
+    Kernel,
+    Target,
+    Tempering,
+    as_kernel,
+    constrain,
+    count_chains,
+    outline,
+    prepare,
+    probe_kernel,
+    unconstrain,
+)
+from jaxmc.particles._first_law import FirstLaw
+from jaxmc.particles._job import BRIEF_WARMUP, USUAL_WARMUP
+from jaxmc.particles._layout import LEAST_GROUPS, PopulationLayout
+from jaxmc.particles._population import Population
+from jaxmc.particles._tempering import TemperedSMC
+from jaxmc.particles.kernels._split_hmc import SplitHMC
+from jaxmc.sampling import coverage_check
 
-_PARTICLES = 2**14
-_KEPT = 0.75  # the effective share of the particles after each reweighting
-_LEAST_LOG_STEP, _BISECTIONS = -80.0, 14
-_FITTED_WARMUP = 3
-
-_INVALID = (
-    "`log_density` is not finite at any draw of `initial`, or is +inf at one, or an argument was "
-    "invalid. Evaluate it on a few draws, and check the data in `args` for NaN."
-)
-_NAN = (
-    "`log_density` was NaN at {:.0f} particles, which were left out. Return -inf outside its "
-    "support, or declare that support in `bounds`."
-)
-_MISSED = (
-    "The target has mass where `initial` has none, and the particles cannot reach it. Widen "
-    "`initial`, or declare the target's own limits in `bounds`."
-)
-_NOT_UNIFORM = "`Sweep` needs `initial` to be uniform over the states. Pass `model.uniform`."
-_CUT_SHORT = (
-    "The temperatures did not reach the target in {:.0f} steps. Check that its density can be "
-    "normalised, or start from an `initial` that is closer to it."
-)
-_DISAGREE = (
-    "The groups of particles disagree on the normaliser, typically by a factor of {:.1f} or more. "
-    "Raise `n`, use a `kernel` that mixes faster, or start from an `initial` closer to the target."
-)
-_COLLAPSED = (
-    "The particles have collapsed: in {name} they are worth only about {:.0f} independent draws. "
-    "Raise `n`, use a `kernel` that moves it, and declare any constraint on it in `bounds`."
-)
-_MOVING_SUPPORT = (
-    "`smc` has no derivative with respect to `bounds` or to the support of `initial`. If the "
-    "target's own support is fixed, wrap them in `jax.lax.stop_gradient`. If not, write the model "
-    "in a variable whose limits are fixed."
-)
+_PARTICLES = 2**14  # a choice: each group is then as large as the pilot
+_MOST_PARTICLES = 2**30  # they are numbered in an int32, with room for padding
+# Choices: how closely a change of variable and its inverse must give a value back.
+_ROUND_TRIP_RTOL = 1e-4
+_ROUND_TRIP_ATOL = 1e-6
 
 
 @auto_sharded
@@ -118,97 +97,54 @@ def smc(
     >>> print(result.ok, f"{result.log_normalizer:.1f}")  # log √(2π)
     True 0.9
     """
-    key, args, mesh = as_key(key), as_args(args), as_mesh(mesh)
+    key = as_key(key)
+    args = as_args(args)
+    mesh = as_mesh(mesh)
     check_callable("log_density", log_density)
-    n = _PARTICLES if n is None else as_count("n", n, least=2 * GROUPS, most=2**30)
-    source = Source.checked("initial", initial)
-    kernel = _as_kernel(kernel, log_density, source)
-    declared, limits = source.bounds(kernel, bounds)
-    census, draw = Census.of(n, source.value, mesh), source.draw(limits)
-    heat = {"reference": source.log_density(), "coldness": np.ones((), default_float())}
-    moves, target = prepared(kernel, log_density, source.value, args, limits, **heat)
-    warmup = _FITTED_WARMUP if isinstance(kernel, SplitHMC) else WARMUP
-    start = source.valid, *_coverage(target._replace(bounds=declared), source.law)
-    job = Annealing(key, moves, target, draw, 1.0, census, warmup, n, *start)
-    known = functools.partial(_identity, job, kernel, args)
-    return launch(job, known, mesh=mesh, progress=progress, checkpoint=checkpoint)
+    if n is None:
+        n = _PARTICLES
+    n = as_count("n", n, least=2 * LEAST_GROUPS, most=_MOST_PARTICLES)
+    first_law = FirstLaw.checked("initial", initial)
+    kernel = _choose_kernel(kernel, log_density, first_law)
+    user_bounds = first_law.as_bounds(bounds, kernel)
+    all_bounds = first_law.support_as_bounds(kernel) | user_bounds
+    layout = PopulationLayout.for_particles(n, first_law.value_type, mesh)
+
+    target = Target(
+        function=log_density,
+        args=args,
+        bounds=all_bounds,
+        inverse_temperature=np.ones((), default_float()),
+        reference=first_law.log_density_function(),
+    )
+    prepared_kernel, target = prepare(kernel, target, first_law.value_type)
+    covers_target, support = _check_coverage(target._replace(bounds=user_bounds), first_law.law)
+    job = TemperedSMC(
+        key=key,
+        kernel=prepared_kernel,
+        target=target,
+        draw=first_law.draw_function(all_bounds),
+        last_level=1.0,
+        layout=layout,
+        warmup=BRIEF_WARMUP if isinstance(kernel, SplitHMC) else USUAL_WARMUP,
+        n=n,
+        is_valid=first_law.is_valid,
+        covers_target=covers_target,
+        support=support,
+    )
+    identify = functools.partial(_identity, job, kernel, args)
+    return launch(job, identify, mesh=mesh, progress=progress, checkpoint=checkpoint)
 
 
-class Annealing(Migration):
-    """The level is the power β, and the score is log p - log q."""
-
-    n: int
-    valid: Array
-    covers: Array
-    support: Tree
-    _static = ("n",)
-
-    first_level = 0.0
-
-    @property
-    def schedule(self) -> Schedule:
-        return Schedule(MOST_STAGES)
-
-    @property
-    def reference(self) -> Function:
-        assert self.target.reference is not None
-        return self.target.reference
-
-    def score(self, position: Tree) -> Array:
-        values, log_jacobian = self.target.constrained(position)
-        log_density, base = self.target.as_written(values), self.reference(values)
-        inside = jnp.isfinite(log_jacobian + base) & (log_density != -jnp.inf)
-        return jnp.where(inside, log_density - base, -jnp.inf)
-
-    def law_at(self, level: Array) -> Target:
-        return self.target._replace(coldness=level)
-
-    def log_weights(self, scores: Array, old: Array, new: Array) -> Array:
-        return (new - old) * scores
-
-    def next_level(self, pilot: Pilot) -> tuple[Array, Array]:
-        """Bisection on the log of the step, for an effective sample size among the living."""
-        scores = pilot.particles.scores - pilot.particles.scores.max()
-        wanted = _KEPT * jnp.sum(scores > -jnp.inf)
-
-        def halve(i: Array, log_step: Array) -> Array:
-            further = log_step - _LEAST_LOG_STEP * jnp.exp2(-1 - i.astype(scores.dtype))
-            weights = jnp.exp(jnp.exp(further) * scores)
-            return jnp.where(weights.sum() ** 2 >= wanted * jnp.sum(weights**2), further, log_step)
-
-        least = jnp.full((), _LEAST_LOG_STEP, scores.dtype)
-        log_step = loops.fori_loop(jnp.int32(0), jnp.int32(_BISECTIONS), halve, least)
-        level = pilot.level + jnp.exp(log_step)
-        # A sliver is not worth a step of its own.
-        level = jnp.where(1 - level < (level - pilot.level) / 8, 1, level)
-        return level, (level > pilot.level) & (wanted > 0)
-
-    def init(self, devices: Devices) -> Carry:
-        pilot, groups = self.populated(Bits.from_key(self.key), devices)
-        return Carry({"pilot": pilot}, {"groups": groups})
-
-    def is_finished(self, carry: Carry) -> Array:
-        return self.arrived(carry.shared["pilot"])
-
-    def describe(self, carry: Carry) -> str:
-        return f"power {float(carry.shared['pilot'].level):.2g} of 1"
-
-    def finalize(self, outcome: Outcome) -> Population:
-        return _concluded(self, outcome.carry)
-
-    def attach_derivatives(
-        self, result: Population, outcome: Outcome, inputs: Array, mesh: Mesh | None
-    ) -> Population:
-        return _with_derivatives(self, result, inputs)
-
-
-def _as_kernel(kernel: Any, log_density: Function, source: Source) -> Kernel:
+def _choose_kernel(kernel: Any, log_density: Function, first_law: FirstLaw) -> Kernel:
     if kernel is not None:
         kernel = as_kernel("kernel", kernel)
-        return kernel.kernel if isinstance(kernel, Tempering) else kernel
+        if isinstance(kernel, Tempering):
+            return kernel.kernel  # the particles are tempered already
+        return kernel
     if isinstance(getattr(log_density, "__self__", None), Ising | MarkovRandomField):
         return Sweep()
-    if not source.is_continuous:
+    if not first_law.is_continuous:
         raise TypeError(
             "`initial` draws integers, which the default `kernel` cannot move. Pass "
             "`kernel=mc.mcmc.Metropolis(...)`, or `mc.mcmc.Gibbs` with a block for them."
@@ -217,81 +153,40 @@ def _as_kernel(kernel: Any, log_density: Function, source: Source) -> Kernel:
 
 
 @compiled_unoptimized
-def _coverage(target: Target, law: Any) -> tuple[Array, Tree]:
+def _check_coverage(target: Target, law: Distribution) -> tuple[Array, Tree]:
     """Whether `law` covers what the user's own bounds leave of the target, and its support."""
 
     def log_density(x: Tree) -> Array:
-        return jnp.where(is_inside(target.bounds, x), target.as_written(x), -jnp.inf)
+        return jnp.where(_is_inside(target.bounds, x), target.user_log_density(x), -jnp.inf)
 
     return coverage_check(log_density, law).passed, law.support
 
 
-@compiled_unoptimized
-def _concluded(job: Annealing, carry: Carry) -> Population:
-    pilot, groups, (count, size) = carry.shared["pilot"], carry.chains["groups"], job.census
-    pooled, nans = Pooled.of(groups.log_normalizer[:count]), groups.nans[:count].sum()
-    valid = job.valid & jnp.isfinite(pooled.log_mean)
-    particles = nan_if_invalid(pooled.living(job.values(groups)), valid)
-    elements = Elements.of(particles, before=2)
-    ess = weighted_mean(ravel(particles, elements.dtype, before=2), pooled.shares)[2]
-    best = jax.tree.map(lambda x: x[jnp.argmax(pooled.shares), 0], particles)
-    flaws = sorted(job.flaw_messages(groups.position, pilot.level))
-    checks = in_turn(
-        Check(valid, _INVALID),
-        (
-            Check(nans == 0, _NAN, nans),
-            Check(job.covers, _MISSED),
-            Check(_is_uniform(job) if isinstance(job.kernel, Sweep) else True, _NOT_UNIFORM),
-            *(Check(~flawed, message) for flawed, message in zip(pilot.flaws, flaws, strict=True)),
-            *job.kernel._checks(pilot.tuning),
-            resolution_check(job.target.as_written(best)),
-            Check(~pilot.cut_short, _CUT_SHORT, pilot.stages),
-        ),
-        pooled.agreement(_DISAGREE),
-        Check.of_each(elements, "x", ess >= LEAST_ESS, _COLLAPSED, -ess),
-    )
-    key = Bits.from_key(job.key).fork("samples").keys()
-    chosen = resample(key, jnp.repeat(jnp.log(pooled.shares), size), count * size)
-    chosen = chosen.reshape(count, size).T.ravel()[: job.n]  # so that neighbours are no relatives
-    samples = jax.tree.map(lambda x: lax.collapse(x, 0, 2)[chosen], particles)
-    figures = nan_if_invalid((pooled.log_mean, pooled.stderr), valid)
-    zeros = jnp.zeros((count, size), pooled.shares.dtype), jnp.float32(0)
-    return Population(checks, *figures, pilot.stages, samples, particles, pooled.shares, *zeros)
+def _is_inside(bounds: Bounds, values: Tree) -> Array:
+    """Whether `values` keep to `bounds`, as they do if the change of variable gives them back."""
+    if not bounds:
+        return jnp.array(True)
+    again, log_jacobian = constrain(bounds, unconstrain(bounds, values))
+    is_same = jnp.allclose(ravel(again), ravel(values), _ROUND_TRIP_RTOL, _ROUND_TRIP_ATOL)
+    return jnp.isfinite(log_jacobian) & is_same
 
 
-def _is_uniform(job: Annealing) -> Array:
-    densities = jax.vmap(job.reference, -1)(job.probes())
-    return jnp.ptp(densities) <= 16 * np.finfo(densities.dtype).eps * jnp.abs(densities[0])
+def _identity(job: TemperedSMC, kernel: Kernel, args: tuple[Any, ...]) -> Identity:
+    """`kernel` and `args` are the user's own, before their functions were converted."""
+    kernel_outline = outline(kernel)
 
-
-@compiled
-def _with_derivatives(job: Annealing, result: Population, inputs: Array) -> Population:
-    """What only a derivative needs is dead code without one."""
-    fixed = job.target.bounds, job.support
-    tilts = log_densities_of(job.target.as_written, result._particles, fixed, _MOVING_SUPPORT)
-    return replace(
-        result,
-        log_normalizer=result.log_normalizer + log_growth(result._shares, tilts),
-        _log_densities=tilts,
-        _inputs=inputs,
-    )
-
-
-def _identity(job: Annealing, kernel: Kernel, args: tuple[Any, ...]) -> Identity:
-    name = outline(kernel)
-
-    def moves(points: Tree) -> Tree:
-        stream = Bits.fixed().first(jax.tree.leaves(points)[0].shape[-1:])
-        return probe_kernel(job.kernel, name, job.target, stream, points)
+    def probe_moves(points: Tree) -> Tree:
+        stream = Bits.fixed().first((count_chains(points),))
+        return probe_kernel(job.kernel, kernel_outline, job.target, stream, points)
 
     return Identity(
-        settings={"function": "smc", "n": job.n, "kernel": name},
+        settings={"function": "smc", "n": job.n, "kernel": kernel_outline},
         data={"key": job.key, "args": args, "bounds": job.target.bounds},
-        points=job.probes,
+        points=job.probe_points,
         probes={
             "log_density": job.target.log_density,
-            "initial": lambda _: job.probes(),
-            "kernel": moves,
+            "initial": lambda _: job.probe_points(),
+            "kernel": probe_moves,
         },
         objects={"kernel": kernel},
         bit_dependent=("initial", "kernel"),

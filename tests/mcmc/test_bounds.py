@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import jaxmc as mc
-from jaxmc.mcmc import Gibbs, RandomWalk, as_bounds, constrain, free
+from jaxmc.mcmc import Gibbs, RandomWalk, as_bounds, constrain, unconstrain
 from tests.helpers import assert_estimates
 
 MATRIX = np.array([[2.0, 0.6, -0.3], [0.6, 1.0, 0.2], [-0.3, 0.2, 0.5]])
@@ -32,9 +32,9 @@ def test_a_change_of_variable_has_its_inverse_and_its_jacobian(x64, kind):
 
     @jax.jit
     def figures(x):
-        z = free(bounds, x)
+        z = unconstrain(bounds, x)
         jacobian = jax.jacfwd(lambda z: leading(constrain(bounds, z)[0]))(z)
-        pair = constrain(bounds, free(bounds, jnp.stack([x, x])))
+        pair = constrain(bounds, unconstrain(bounds, jnp.stack([x, x])))
         return constrain(bounds, z), pair, jacobian
 
     (back, slope), (pair, twice), jacobian = figures(x)

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import itertools
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,8 @@ import pytest
 import jaxmc as mc
 from jaxmc.mcmc import HMC, Gibbs, Independence, Metropolis, RandomWalk, Slice, Tempering
 from tests.helpers import assert_estimates, assert_within
+
+exhaustive = pytest.mark.exhaustive
 
 
 def mean_square(m):
@@ -36,20 +37,31 @@ def composed(names):
     return functools.reduce(lambda f, name: TRANSFORMS[name](f), reversed(names), mean_square)
 
 
-def sweep(usual, lengths):
-    every = ("-".join(x) for n in lengths for x in itertools.permutations(TRANSFORMS, n))
-    return [pytest.param(x, marks=() if x in usual else pytest.mark.exhaustive) for x in every]
-
-
+# Together these put each transformation outside a derivative, and each inside one.
 @pytest.mark.parametrize(
-    "names", sweep({"grad-scan-vmap", "grad-checkpoint-vmap", "jacfwd-jit-vmap"}, (2, 3))
+    "names",
+    [
+        "grad-scan-vmap",
+        "grad-checkpoint-vmap",
+        "jacfwd-jit-vmap",
+        pytest.param("scan-vmap-grad", marks=exhaustive),
+        pytest.param("checkpoint-jit-jacfwd", marks=exhaustive),
+        pytest.param("grad-jacfwd-scan", marks=exhaustive),
+    ],
 )
 def test_transformations_compose(names):
     lowered = jax.jit(composed(names.split("-"))).lower(1.5)
     assert lowered.out_info.shape == ()
 
 
-@pytest.mark.parametrize("names", ["grad-jit-vmap", *sweep((), (2,))])
+@pytest.mark.parametrize(
+    "names",
+    [
+        "grad-jit-vmap",
+        pytest.param("vmap-scan", marks=exhaustive),
+        pytest.param("jacfwd-grad-checkpoint", marks=exhaustive),
+    ],
+)
 def test_a_composition_has_the_right_value(names):
     names = names.split("-")
     order = sum(name in ("grad", "jacfwd") for name in names)
@@ -97,8 +109,8 @@ def log_density(p, centre):
     ("name", "store"),
     [
         ("hmc", True),
-        pytest.param("tempered", False, marks=pytest.mark.exhaustive),
-        pytest.param("proposals", True, marks=pytest.mark.exhaustive),
+        pytest.param("tempered", False, marks=exhaustive),
+        pytest.param("proposals", True, marks=exhaustive),
     ],
 )
 def test_a_run_and_its_result_under_every_strict_setting(key, name, store):
@@ -114,7 +126,7 @@ def test_a_run_and_its_result_under_every_strict_setting(key, name, store):
         assert_within(estimate.value[entry], 1, estimate.stderr[entry])
 
 
-@pytest.mark.parametrize("kind", ["ising", pytest.param("field", marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("kind", ["ising", pytest.param("field", marks=exhaustive)])
 def test_a_spin_model_under_every_strict_setting(key, kind):
     with strictly():
         pair = mc.lattice.Ising(2, periodic=False)

@@ -17,8 +17,7 @@ import pytest
 import jaxmc as mc
 from jaxmc._run.progress import Progress
 from jaxmc.mcmc import HMC, Gibbs, Independence, Metropolis, RandomWalk, Slice, Tempering
-from jaxmc.mcmc._job import chain_count
-from jaxmc.mcmc.diagnostics._batches import Running
+from jaxmc.mcmc.diagnostics._batches import RunningBatches
 from tests.helpers import assert_estimates, assert_within
 
 
@@ -95,9 +94,10 @@ def test_running_sums_lose_nothing_in_float32():
     steps = 2**21
 
     def add(i, sums):
-        return sums.added(jnp.float32([1e4, 0]) + 0.1 * (i % 2), i, steps)
+        return sums.update(jnp.float32([1e4, 0]) + 0.1 * (i % 2), i, steps)
 
-    batches = jax.lax.fori_loop(-5, steps, add, Running.zeros(2, jnp.zeros(2))).batches(steps)
+    sums = jax.lax.fori_loop(-5, steps, add, RunningBatches.init(2, jnp.zeros(2)))
+    batches = sums.finalize(steps)
     np.testing.assert_allclose(batches.mean, [[1e4 + 0.05, 0.05]] * 2, rtol=1e-6)
     np.testing.assert_allclose(batches.variance[:, 1], 0.05**2, rtol=1e-5)
 
@@ -143,6 +143,7 @@ def test_a_kernel_of_the_users_own_from_drawn_starts(key):
     estimate = chains.expect()
     assert_estimates(estimate, 0)
     np.testing.assert_allclose(estimate.variance, 3, rtol=0.15)
+    assert np.isnan(chains.tuning["gradients"])
 
 
 def scripted(key, p, case):
@@ -182,15 +183,12 @@ def faulty(key, p, case):
     ],
 )
 def test_a_warning_names_the_element_and_the_chain(key, case, words, store):
-    def run(initial, case, **options):
-        kernel = Gibbs({"x": faulty})
-        return mc.mcmc.sample(key, None, initial, kernel=kernel, args=(case,), draws=500, **options)
-
-    sound = run({"x": np.zeros(2)}, 0, warmup=0, store=store)
-    last = sound._last.state.position["x"]
-    marked = jax.tree.map(lambda x: x.at[1, 5].set(0.7) if x is last else x, sound)
+    starts = np.zeros((16, 2))
+    starts[5, 1] = 0.7
+    kernel = Gibbs({"x": faulty})
+    options = {"args": (case,), "per_chain": True, "warmup": 0, "draws": 500, "store": store}
     with pytest.warns(mc.ReliabilityWarning, match=words):
-        chains = run(marked, case, store=store)
+        chains = mc.mcmc.sample(key, None, {"x": starts}, kernel=kernel, **options)
     if case == 0:
         assert np.isnan([chains.ess["x"], chains.rhat["x"]]).tolist() == [[False, True]] * 2
 
@@ -220,7 +218,7 @@ def test_an_interrupted_run_resumes_bit_for_bit(key, chains, tmp_path, monkeypat
 
     with monkeypatch.context() as patch:
         patch.setattr(Progress, "show", press)
-        patch.setattr("jaxmc._run.loop._MOST_GROWTH", 2)  # so that no segment outruns warm-up
+        patch.setattr("jaxmc._run.segments._MOST_GROWTH", 2)  # so that no segment outruns warm-up
         for _ in range(3):
             with pytest.raises(KeyboardInterrupt):
                 run(key, checkpoint=tmp_path)
@@ -292,13 +290,15 @@ def test_a_run_traces_inside_a_users_shard_map(key, kernel):
     assert jax.eval_shape(spread, np.arange(1)).shape == (1,)
 
 
-def test_accelerators_get_more_chains_unless_positions_are_large(monkeypatch):
+def test_accelerators_get_more_chains_unless_positions_are_large(key, tuned):
     def default(size):
-        return chain_count(None, np.zeros(size), None)
+        def run():
+            return mc.mcmc.sample(key, square, jnp.zeros(size), kernel=RandomWalk(1.0), draws=1)
 
-    assert default(10) == 16
-    monkeypatch.setattr("jaxmc.mcmc._job.on_cpu", lambda: False)
-    assert default(10) > default(1000) > default(10**6) == 16
+        return len(jax.eval_shape(run).draws)
+
+    tuned(free_chains=512)
+    assert [default(10), default(1000), default(10**4)] == [512, 128, 16]
 
 
 def opaque(x):
@@ -327,7 +327,7 @@ def square(x):
         ((square, 0.0), {"args": 1.0}, TypeError, "tuple"),
         ((square, 0.0), {"draws": 0}, ValueError, "`draws`"),
         ((square, 0.0), {"draws": 1e9, "chains": 1e4}, ValueError, r"40,000.0 GB.*thin.*keep"),
-        ((square, np.zeros(10**5)), {"kernel": HMC(dense=True)}, ValueError, "100,000.*160.0 GB"),
+        ((square, np.zeros(10**6)), {"kernel": HMC(dense=True)}, ValueError, "dense.*16,000.0 GB"),
         ((square, np.zeros(10**4)), {"chains": 1e8, "store": False}, ValueError, "`chains`.*GB"),
         ((square, 0.0), {"thin": 1e9}, ValueError, r"fewer than 2\^31 steps"),
         (

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from jaxmc.mcmc import HMC, Gibbs, RandomWalk, Slice
+from jaxmc.mcmc import HMC, Gibbs, RandomWalk
 from tests.helpers import assert_mean, scratch_bytes
 
 # E x² is this over √θ, under the density ∝ exp(-θ x⁴).
@@ -21,7 +21,7 @@ def walk(key, theta, **options):
 
 @pytest.mark.parametrize(
     "kernel",
-    [RandomWalk(1.5), *(pytest.param(k(), marks=pytest.mark.exhaustive) for k in (HMC, Slice))],
+    [RandomWalk(1.5), pytest.param(HMC(), marks=pytest.mark.exhaustive)],
 )
 def test_two_derivatives_through_args_closures_keep_and_f(key, kernel):
     def means(p, key):

@@ -101,6 +101,7 @@ def test_a_kernel_that_tracks_no_density_has_stats_too(key):
     np.testing.assert_allclose(chains.stats["log_density"], -(chains.draws["x"] ** 2) / 2, 1e-6)
     assert np.isnan(chains.stats["energy"]).all()
     assert "energy" not in chains.to_arviz().sample_stats
+    assert chains.tuning["gradients"] == 0
 
 
 @pytest.mark.slow
@@ -120,13 +121,8 @@ def test_a_bad_acceptance_is_refused(options):
 
 
 @pytest.mark.slow
-def test_an_accelerators_loops_take_the_same_steps(key, chains, monkeypatch):
-    monkeypatch.setattr("jaxmc.mcmc._job.on_cpu", lambda: False)
-    monkeypatch.setattr("jaxmc.mcmc.kernels._hmc.on_cpu", lambda: False)
-    jax.clear_caches()
-    eager = run(key, kernel=HMC(), chains=16)
-    traced = jax.jit(lambda key: run(key, kernel=HMC(), chains=16))(key)
-    jax.clear_caches()
-    for found in (eager, traced):
-        assert_estimates(found.expect(lambda p: jnp.append(p["x"], p["s"])), [*CENTRE, 1])
-        np.testing.assert_allclose(found.tuning["gradients"], chains.tuning["gradients"], rtol=0.3)
+def test_an_accelerators_loops_take_the_same_steps(key, chains, tuned):
+    tuned(waits_for_host=True)
+    found = run(key, kernel=HMC())
+    assert_estimates(found.expect(lambda p: jnp.append(p["x"], p["s"])), [*CENTRE, 1])
+    np.testing.assert_allclose(found.tuning["gradients"], chains.tuning["gradients"], rtol=0.3)

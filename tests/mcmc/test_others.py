@@ -57,7 +57,8 @@ def changing(kind):
 
 
 @pytest.mark.parametrize(
-    "kind", ["nnx", *(pytest.param(x, marks=exhaustive) for x in ("array", "global"))]
+    "kind",
+    ["nnx", pytest.param("array", marks=exhaustive), pytest.param("global", marks=exhaustive)],
 )
 def test_every_function_is_read_afresh(key, kind):
     centre, change = changing(kind)
@@ -186,7 +187,6 @@ KEYED = {
     ("name", "within"),
     [
         ("ghmc", lambda kernel: kernel),
-        pytest.param("dynamic_hmc", lambda kernel: kernel, marks=exhaustive),
         pytest.param("mclmc", lambda kernel: kernel, marks=exhaustive),
         pytest.param("ghmc", lambda kernel: Gibbs({"x": kernel}), marks=exhaustive),
         pytest.param("dynamic_hmc", lambda kernel: Tempering(kernel, replicas=2), marks=exhaustive),

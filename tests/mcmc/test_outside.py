@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import pytest
 
 import jaxmc as mc
+from jaxmc._compat.chains import upgraded_outline
 from jaxmc._run.progress import Progress
-from jaxmc.mcmc import HMC, Gibbs, Independence, Metropolis, RandomWalk, Slice, Tempering
-from jaxmc.mcmc._identity import outline, without_laws
+from jaxmc.mcmc import HMC, Gibbs, Independence, Metropolis, RandomWalk, Slice, Tempering, outline
 from tests.helpers import assert_estimates, compilations
+from tests.pinned.objects import load
 
 ROOT = Path(mc.__file__).parents[1]
 SOURCE = re.search(
@@ -46,6 +47,7 @@ def test_it_tunes_each_block_on_each_rung_under_bounds(key):
     estimate = chains.expect(lambda p: jnp.array([p["a"], p["a"] ** 2, p["b"] ** 2]))
     assert_estimates(estimate, [0.03, 12e-4, 1e-4])
     assert abs(chains.acceptance_rate - 0.6) < 0.03
+    assert jnp.isnan(chains.tuning["gradients"])  # which no block on any rung reports
 
 
 def test_it_resumes_from_a_checkpoint_and_compiles_once(key, tmp_path, monkeypatch):
@@ -103,6 +105,11 @@ def test_a_repeated_call_traces_the_users_functions_and_not_the_sampler(key, mon
     assert_estimates(first, 1)
 
 
+def test_a_count_that_an_earlier_release_did_not_report_is_nan():
+    assert jnp.isnan(load("chains_subclass", "0.2").tuning["gradients"])
+    assert load("chains_hmc", "0.2").tuning["gradients"] > 0
+
+
 def test_kernels_keep_the_spellings_that_files_hold():
     def f(*_):
         pass
@@ -126,4 +133,4 @@ def test_kernels_keep_the_spellings_that_files_hold():
         ),
     }
     for saved, kernel in spellings.items():
-        assert outline(kernel) == without_laws(saved)
+        assert outline(kernel) == upgraded_outline(saved)

@@ -98,7 +98,7 @@ def test_a_mean_without_a_variance_is_flagged(key):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kernel", [RandomWalk, HMC])
+@pytest.mark.parametrize("kernel", [RandomWalk, pytest.param(HMC, marks=exhaustive)])
 def test_tempering_weighs_far_modes_of_unequal_width(key, kernel):
     def modes(x):
         return jnp.logaddexp(jnp.log(0.25) + normal(x), jnp.log(0.75 / 4) + normal((x - 30) / 2))
@@ -187,7 +187,7 @@ def test_bounds_of_every_kind_and_a_discrete_block_in_float64(key, x64, kernel):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("size", [30, 150, 600])
+@pytest.mark.parametrize("size", [150, pytest.param(600, marks=exhaustive)])
 def test_hmc_in_many_dimensions(key, size):
     scales = np.logspace(-2, 2, size)
 

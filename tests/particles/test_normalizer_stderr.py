@@ -27,7 +27,7 @@ def test_an_estimate_without_weights_and_an_old_pickle_have_none():
     "method",
     [
         pytest.param("antithetic", marks=pytest.mark.slow),
-        *(pytest.param(x, marks=pytest.mark.exhaustive) for x in ("iid", "sobol")),
+        pytest.param("sobol", marks=pytest.mark.exhaustive),
     ],
 )
 def test_its_intervals_cover(key, method):

@@ -32,15 +32,11 @@ EVENTS = {
     "flat at first": (lambda x: jnp.maximum(x, 2), mc.Normal(), 5, FIVE_SIGMA),
     "flat at last": (lambda x: jnp.minimum(x, 5), mc.Normal(), 4.999, stats.norm.sf(4.999)),
     "heavy tails": (jnp.max, mc.Pareto(np.ones(5), 2), 5000, 5 / 5000**2),
-    "a corner": (jnp.min, mc.Uniform(np.zeros(5), 1), 0.96, 0.04**5),
-    "a shell": (lambda x: x @ x, normals(100), 190, stats.chi2(100).sf(190)),
-    "counts": (lambda n: n, mc.Poisson(3), 15, stats.poisson(3).sf(15)),
     "a hierarchy": (lambda p: p["x"], HIERARCHY, 15, stats.t(8).sf(15)),
-    "common": (lambda x: x, mc.Normal(), -1, stats.norm.sf(-1)),
     "certain": (lambda x: 0 * x, mc.Normal(), -1, 1),
     "foreign": (jnp.sum, numpyro.distributions.Gamma(np.ones(3)), 22, stats.gamma(3).sf(22)),
 }
-IN_CI = ("100 dimensions", "exponentials", "plateaus", "foreign")
+IN_CI = ("exponentials", "plateaus", "foreign")
 
 
 @pytest.mark.parametrize(

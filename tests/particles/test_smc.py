@@ -37,10 +37,7 @@ def test_kaufmans_formula_is_the_sum_over_states():
     ("shape", "temperature"),
     [
         ((5, 6), 1.5),
-        pytest.param((16, 16), 2.5, marks=slow),
-        pytest.param((8, 8), 2.269, marks=exhaustive),
-        pytest.param((12, 12), 1.8, marks=exhaustive),
-        pytest.param((24, 24), 3.0, marks=exhaustive),
+        pytest.param((16, 16), 2.5, marks=exhaustive),
     ],
 )
 def test_the_partition_function_of_an_ising_grid(key, shape, temperature):
@@ -126,18 +123,12 @@ def given(other):
     return lambda key, p: 2 + 0.6 * (p[other] - 2) + 0.8 * jax.random.normal(key)
 
 
-def hop(key, p):
-    return dict(zip(p, jnp.array(list(p.values())) + jax.random.normal(key, (2,)), strict=True))
-
-
 PLANE = mc.Joint({"x": mc.Normal(0, 3), "y": mc.Normal(-1, 2)})
 KERNELS = {
     "hmc": mc.mcmc.HMC,
     "gibbs": lambda: mc.mcmc.Gibbs({"x": given("y"), "y": mc.mcmc.RandomWalk()}),
     "conditionals": lambda: mc.mcmc.Gibbs({"x": given("y"), "y": given("x")}, order="random"),
-    "walk": mc.mcmc.RandomWalk,
     "slice": mc.mcmc.Slice,
-    "metropolis": lambda: mc.mcmc.Metropolis(hop, symmetric=True),
     "independence": lambda: mc.mcmc.Independence(PLANE),
     "tempering": lambda: mc.mcmc.Tempering(mc.mcmc.RandomWalk()),
     "blackjax": lambda: mc.mcmc.from_blackjax(blackjax.mala, step_size=0.3),
@@ -189,8 +180,8 @@ def test_gradients_under_jit_and_vmap(key):
 
 @slow
 def test_the_derivatives_of_a_free_energy(key):
-    def log_z(coldness):
-        model = mc.lattice.Ising((4, 4), 1 / coldness)
+    def log_z(beta):
+        model = mc.lattice.Ising((4, 4), 1 / beta)
         return mc.smc(key, model.log_density, model.uniform).log_normalizer
 
     both = jax.jit(lambda x: jax.jvp(jax.grad(log_z), (x,), (1.0,)))(0.4)

@@ -1,4 +1,5 @@
-"""What chains learn together in warm-up."""
+"""What chains learn together in warm-up. Kernels move, and the adapters here tune them.
 
-from jaxmc.mcmc.adaptation._metric import Metric
-from jaxmc.mcmc.adaptation._warmup import Dial, Warmup
+An adapter is a named tuple of arrays that all chains share, with `init` and `update`. Checkpoints
+and pickles hold these tuples, so a change to their fields needs a row in `_compat/chains.py`.
+"""

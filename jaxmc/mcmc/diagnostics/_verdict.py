@@ -1,4 +1,4 @@
-"""Whether a run's draws can be trusted."""
+"""Whether a run's draws can be trusted: its figures as checks, each with a cause and a remedy."""
 
 import functools
 
@@ -11,17 +11,25 @@ from jaxmc._core.elements import Elements, ravel
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check, in_turn, resolution_check
 from jaxmc._core.types import Tree
-from jaxmc.mcmc._positions import is_float, unreported
-from jaxmc.mcmc.diagnostics._mixing import Mixing, as_table
-from jaxmc.mcmc.diagnostics._necks import tail_acceptance
+from jaxmc.mcmc._positions import is_float
+from jaxmc.mcmc._structures import SPIKE_WEIGHT
+from jaxmc.mcmc.diagnostics._mixing import Mixing
 
+# These limits are choices. The first three are shares that would hardly move an estimate.
 _MOST_DIVERGENT = 1e-3
 _MOST_FAILED = 1e-2
-_LEAST_IN_TAIL = 0.5  # of the usual acceptance
-_MOST_CROWDED = 2e-3  # of the draws, beyond those of a density with no spike at its bound
-_COARSEST = 0.25  # spacing of the floats that hold the log density
-_FEWEST_FLOATS = 8  # between the least and the greatest of at least as many chains
-_APART = 10  # times the variance of one chain's batch means lies between chains in other modes
+_MOST_AT_BOUND = 2e-3  # of the draws, beyond those of a density with no spike at its bound
+_COARSEST = 0.25  # the spacing of the floats that hold the log density
+# Between the least and the greatest of at least as many chains. Chains that have not mixed lie
+# farther apart than their law is wide, so they must span more.
+_FEWEST_FLOATS = 8
+_FEWEST_FLOATS_UNMIXED = 64
+# A chain strays if its mean is this many standard deviations from that of all, and also this many
+# standard errors of independent draws.
+_STRAY_DEVIATIONS = 1.5
+_STRAY_ERRORS = 6
+# Chains are in different modes if their means vary this many times as much as one's batches do.
+_MODES_APART = 10
 
 _NOT_FINITE = (
     "Some draws of {name} are not finite. Check that the density can be normalised, and what "
@@ -55,7 +63,7 @@ _LOW_ESS = (
     "needs at least 400, or the `ess` that you asked for if that is more. Ask for more `draws` or "
     "`chains`, or raise `thin`."
 )
-_CROWDED = (
+_SPIKE = (
     "{name} has a spike of density at its bound: {:.1%} of its draws are within a few floats of "
     "it, and the mass that lies closer is lost. Sample its log or logit, with the density written "
     "in those terms."
@@ -73,12 +81,6 @@ _DIVERGED = (
     "where the density curves sharply or its gradient is NaN. Reparameterise the model (write a "
     "hierarchy in non-centred form), or use `kernel=mc.mcmc.Slice()`."
 )
-_FAILING = (
-    "Where PLACE, trajectories are accepted only {:.0%} as often as usual, so the draws probably "
-    "miss the region beyond. The likely cause is a funnel, whose neck is too narrow for the step "
-    "size. Write a hierarchy in non-centred form, or reparameterise the model in another way. For "
-    "a mild case, `kernel=mc.mcmc.HMC(acceptance=0.99)` may be enough."
-)
 _NO_SLICE = (
     "{:.1%} of the steps could not sample their slice, most often in {name}. Its limits must "
     "contain the whole slice without being vastly wider, and the log density must be deterministic."
@@ -86,101 +88,103 @@ _NO_SLICE = (
 
 
 def mixing_checks(
-    elements: Elements, mixing: Mixing, fixed: np.ndarray, has_neck: Array
+    elements: Elements, mixing: Mixing, *, may_be_constant: np.ndarray, has_funnel: Array
 ) -> tuple[Check, ...]:
-    """Whether the chains agree and move. A scalar that is `fixed` may be constant.
+    """Whether the chains move and agree. A funnel has its own warning, and explains slow chains."""
+    check_each = functools.partial(Check.of_each, elements, "x")
 
-    A neck has a warning of its own, and explains why the chains are slow.
-    """
-    batches, each = mixing.batches, functools.partial(Check.of_each, elements, "x")
-
-    def of_chains(passed: Array, message: str, badness: Array) -> Check:
-        """A check whose figure is the number of the worst chain."""
-        check = each(passed.all(-1), message, badness.max(-1))
+    def check_chains(passed: Array, message: str, badness: Array) -> Check:
+        """A check on [scalar, chain], whose figure is the number of the worst chain."""
+        check = check_each(passed.all(-1), message, badness.max(-1))
         return replace(check, figure=jnp.argmax(badness[check.culprit]))
 
-    varies, means = batches.pooled()[1][0] > 0, batches.mean[:, 0]
-    distances, stuck = batches.distances()[0], batches.stuck()[0]
-    together = distances <= jnp.maximum(1.5, 6 / jnp.sqrt(mixing.length * len(means)))
-    together, agree = together | ~varies[:, None], ~(mixing.rhat > mixing.most_rhat) | ~varies
-    apart = means.mean(0).var(-1) > _APART * means.var(0, ddof=1).mean(-1)
-    stuck |= jnp.isnan(mixing.rhat)[:, None] & varies[:, None] & ~batches.variance[:, 0].any(0)
+    # The first statistic is the scalar itself, or its rank. A constant one passes all later checks.
+    batches = mixing.batches
+    varies = batches.pooled_variance()[0] > 0
+    agree = ~(mixing.rhat > mixing.most_rhat) | ~varies
+    has_enough = (mixing.ess >= mixing.least_ess) | ~varies
+
+    # With many chains, one that strays hardly moves R-hat.
+    distances = batches.chain_distances()[0]
+    draws = mixing.length * batches.number
+    most_distance = jnp.maximum(_STRAY_DEVIATIONS, _STRAY_ERRORS / jnp.sqrt(draws))
+    is_near = (distances <= most_distance) | ~varies[:, None]
+
+    # This tells the two causes of a disagreement apart: several modes, or slow movement.
+    means = batches.mean[:, 0]
+    in_modes = means.mean(0).var(-1) > _MODES_APART * means.var(0, ddof=1).mean(-1)
+
+    # The public R-hat is NaN for a stuck chain, which the batches alone may not be sure of.
+    is_constant = ~batches.variance[:, 0].any(0)
+    is_stuck = batches.stuck_chains()[0]
+    is_stuck |= jnp.isnan(mixing.rhat)[:, None] & varies[:, None] & is_constant
     return in_turn(
         Check(mixing.length >= 2, "There are too few draws to check. Ask for more `draws`."),
-        each(mixing.finite, _NOT_FINITE),
-        each(varies | fixed, _CONSTANT),
-        of_chains(together | ~apart[:, None], _STRAY + _MODES + _IMPROPER, distances),
-        of_chains(together | has_neck, _STRAY + _SLOW + _IMPROPER, distances),
-        each(agree | ~apart, _HIGH_RHAT + _MODES + _IMPROPER, mixing.rhat),
-        each(agree | has_neck, _HIGH_RHAT + _SLOW + _IMPROPER, mixing.rhat),
-        of_chains(~stuck | ~varies[:, None], _STUCK, stuck.astype(float)),
-        each((mixing.ess >= mixing.least_ess) | ~varies | has_neck, _LOW_ESS, -mixing.ess),
+        check_each(mixing.is_finite, _NOT_FINITE),
+        check_each(varies | may_be_constant, _CONSTANT),
+        check_chains(is_near | ~in_modes[:, None], _STRAY + _MODES + _IMPROPER, distances),
+        check_chains(is_near | has_funnel, _STRAY + _SLOW + _IMPROPER, distances),
+        check_each(agree | ~in_modes, _HIGH_RHAT + _MODES + _IMPROPER, mixing.rhat),
+        check_each(agree | has_funnel, _HIGH_RHAT + _SLOW + _IMPROPER, mixing.rhat),
+        check_chains(~is_stuck | ~varies[:, None], _STUCK, is_stuck.astype(float)),
+        check_each(has_enough | has_funnel, _LOW_ESS, -mixing.ess),
     )
 
 
-def _naming_worst(passed: Array, message: str, shares: Array, figure: Array) -> Check:
-    """A check on all chains, which names the one with the greatest share."""
-    each = jnp.broadcast_to(passed, shares.shape)
-    check = Check.of_each(Elements.of(shares), "chain", each, message, shares)
-    return replace(check, figure=figure)
-
-
-def kernel_checks(accepted: Array, divergent: Array, failed: Array) -> tuple[Check, ...]:
-    """Checks on each chain's shares of steps."""
-    idle, diverged, lost = ~(accepted > 0), divergent.mean(), failed.mean()
+def kernel_checks(*, accepted: Array, divergent: Array, failed: Array) -> tuple[Check, ...]:
+    """Checks on each chain's shares of its steps."""
+    is_idle = ~(accepted > 0)
+    diverged = divergent.mean()
+    lost = failed.mean()
     return (
-        _naming_worst(~idle, _IDLE, idle.astype(float), idle.sum()),
-        _naming_worst(diverged <= _MOST_DIVERGENT, _DIVERGED, divergent, diverged),
-        _naming_worst(lost <= _MOST_FAILED, _NO_SLICE, failed, lost),
+        _name_worst_chain(~is_idle, _IDLE, badness=is_idle.astype(float), figure=is_idle.sum()),
+        _name_worst_chain(
+            diverged <= _MOST_DIVERGENT, _DIVERGED, badness=divergent, figure=diverged
+        ),
+        _name_worst_chain(lost <= _MOST_FAILED, _NO_SLICE, badness=failed, figure=lost),
     )
 
 
-def neck_checks(elements: Elements, draws: Tree, stats: Array) -> tuple[Check, ...]:
-    """Whether trajectories succeed in every tail. The log density shows what `keep` may hide."""
-    density, acceptance, divergent, energy = jnp.unstack(stats, axis=1)
-    # A trajectory that leaves the support has no chance at all, and says nothing of the step size.
-    counts = (abs(energy) < unreported(energy.dtype)) & ((acceptance > 0) | (divergent > 0))
-    low, high = tail_acceptance(as_table(draws), acceptance, counts)
-    at_peak = tail_acceptance(density[:, None], acceptance, counts)[1, 0]
-
-    def check(shares: Array, side: str) -> Check:
-        message = _FAILING.replace("PLACE", f"{{name}} is near its {side} value")
-        passed = ~(shares < _LEAST_IN_TAIL) | (shares > jnp.minimum(low, high).min())
-        return Check.of_each(elements, "x", passed, message, -shares)
-
-    peak = _FAILING.replace("PLACE", "the log density is highest")
-    return in_turn(
-        check(low, "least"),
-        check(high, "greatest"),
-        Check(~(at_peak < _LEAST_IN_TAIL), peak, at_peak),
-    )
+def _name_worst_chain(passed: Array, message: str, *, badness: Array, figure: Array) -> Check:
+    passed = jnp.broadcast_to(passed, badness.shape)
+    check = Check.of_each(Elements.of(badness), "chain", passed, message, badness)
+    return replace(check, figure=figure)
 
 
 def rounding_checks(
     position: Tree,
-    continuous: tuple[bool, ...],
-    crowding: dict[str, Array],
-    steps: int,
     log_density: Array,
-    mixed: Array,
+    *,
+    is_continuous: tuple[bool, ...],
+    spike_scores: dict[str, Array],
+    steps: int,
+    has_mixed: Array,
 ) -> tuple[Check, ...]:
-    """Whether floats resolve the log density, the `continuous` entries, and their bounds.
-
-    Chains that have not `mixed` lie farther apart than their law is wide, so they get more room.
-    """
-    fewest = jnp.where(mixed, _FEWEST_FLOATS, 8 * _FEWEST_FLOATS)
-    checks = [resolution_check(log_density[jnp.argmin(jnp.abs(log_density))], _COARSEST)]
-    if crowding:
-        shares = ravel(crowding, float, after=1).mean(-1) / 4 / steps
-        elements = Elements.of(crowding, after=1)
-        checks.append(Check.of_each(elements, "x", shares <= _MOST_CROWDED, _CROWDED, shares))
-
-    def is_resolved(x: Array, moves_freely: bool) -> Array:
-        if not (moves_freely and is_float(x)):
-            return jnp.ones(x.shape[:-1], bool)
-        return ~(jnp.ptp(x, -1) < fewest.astype(x.dtype) * jnp.spacing(abs(x).min(-1)))
-
+    """Whether floats resolve the chains' last log density, their bounds and their last position."""
+    # The smallest is judged, since one stray chain may have a huge one.
+    smallest = log_density[jnp.argmin(jnp.abs(log_density))]
+    checks = [resolution_check(smallest, _COARSEST)]
+    if spike_scores:
+        checks.append(_check_spikes(spike_scores, steps))
     if len(log_density) >= _FEWEST_FLOATS:
-        resolved = ravel(list(map(is_resolved, jax.tree.leaves(position), continuous)))
-        checks.append(Check.of_each(Elements.of(position, after=1), "x", resolved, _COARSE))
+        checks.append(_check_span(position, is_continuous, has_mixed))
     return tuple(checks)
+
+
+def _check_spikes(spike_scores: dict[str, Array], steps: int) -> Check:
+    shares = ravel(spike_scores, float, after=1).mean(-1) / SPIKE_WEIGHT / steps
+    elements = Elements.of(spike_scores, after=1)
+    return Check.of_each(elements, "x", shares <= _MOST_AT_BOUND, _SPIKE, shares)
+
+
+def _check_span(position: Tree, is_continuous: tuple[bool, ...], has_mixed: Array) -> Check:
+    """Whether the chains together span enough floats, in each entry that moves continuously."""
+    fewest = jnp.where(has_mixed, _FEWEST_FLOATS, _FEWEST_FLOATS_UNMIXED)
+    is_resolved = []
+    for x, continuous in zip(jax.tree.leaves(position), is_continuous, strict=True):
+        if continuous and is_float(x):
+            least_span = fewest.astype(x.dtype) * jnp.spacing(abs(x).min(-1))
+            is_resolved.append(~(jnp.ptp(x, -1) < least_span))
+        else:
+            is_resolved.append(jnp.ones(x.shape[:-1], bool))
+    return Check.of_each(Elements.of(position, after=1), "x", ravel(is_resolved), _COARSE)

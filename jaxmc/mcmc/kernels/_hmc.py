@@ -1,36 +1,69 @@
-"""Hamiltonian Monte Carlo, for many chains that share one trajectory length and one metric."""
+"""Hamiltonian Monte Carlo, for many chains that share one trajectory length and one metric.
 
+Each chain draws a momentum, follows Hamilton's equations for a while, and accepts where it ends
+with a probability that depends on the error in its energy (Duane, Kennedy, Pendleton and Roweth,
+"Hybrid Monte Carlo", 1987; Neal, "MCMC using Hamiltonian dynamics", 2011).
+
+The integrator is in `mcmc/_leapfrog.py`, and the metric in `mcmc/_metrics.py`. Under
+`mcmc/adaptation`, `_hmc_adapter.py` chooses the step size and the length, and `_mode_search.py`
+turns a few steps of warm-up into searches.
+"""
+
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._backend import loops
-from jaxmc._backend.hardware import hardware
+from jaxmc._backend.memory import check_memory
 from jaxmc._core.bits import Bits
-from jaxmc._core.checks import Constraint, as_count, nan_if_invalid, require
+from jaxmc._core.checks import Constraint, as_count, nan_if_invalid
 from jaxmc._core.elements import Elements
 from jaxmc._core.types import Tree
-from jaxmc._variates.normal import draw_normal
+from jaxmc.mcmc._leapfrog import PhasePoint, TrajectoryParameters, integrate
+from jaxmc.mcmc._metrics import Metric, kinetic_energy
 from jaxmc.mcmc._positions import as_scales, columns, from_columns, named_entries, require_floats
-from jaxmc.mcmc.adaptation import Warmup
-from jaxmc.mcmc.adaptation._dynamics import Dynamics, Launch
-from jaxmc.mcmc.adaptation._modes import flung, is_scouting, scout_correction
-from jaxmc.mcmc.kernels._base import Info, Kernel, State, Target
+from jaxmc.mcmc._state import Info, State, state_with_gradient
+from jaxmc.mcmc._target import Target
+from jaxmc.mcmc.adaptation._hmc_adapter import HMCAdapter
+from jaxmc.mcmc.adaptation._mode_search import is_searching, search_correction, search_parameters
+from jaxmc.mcmc.adaptation._warmup import Warmup
+from jaxmc.mcmc.kernels._base import Kernel
 
-_DIVERGENCE = 1000.0  # an energy error that no stable trajectory makes
-_DENSE_LIMIT = 8192  # dimensions, at which warm-up takes gigabytes, and tens of minutes on a CPU
-_BLOCK = 4  # leapfrog steps that an accelerator takes for one look at their count
+_MOST_FIXED_STEPS = 2**24  # the count passes through a float32, which holds no more exactly
+_DENSE_MATRICES = 4  # the factor, its inverse, and the scatter of positions and of gradients
 _SHARE = Constraint("greater than 0 and less than 1", lambda x: (x > 0) & (x < 1))
 
+AcceptRule = Callable[[Bits, State, State, Array], tuple[State, Info]]
+"""`Kernel.accept`, or a rule that takes its place."""
 
-class _Phase(NamedTuple):
-    """A point of a trajectory. `error` is its energy error, or the last one inside the support."""
 
-    state: State
-    momentum: Array
-    error: Array
+def transition(
+    stream: Bits,
+    state: State,
+    state_at: Callable[[Tree], State],
+    metric: Metric,
+    parameters: TrajectoryParameters,
+    accept: AcceptRule,
+) -> tuple[State, Info, PhasePoint]:
+    """One move of every chain, and the end of the trajectory that it proposed."""
+    momentum = metric.draw_standard_normal(stream) * parameters.momentum_scale
+    proposal = integrate(state_at, metric, state, momentum, parameters)
+
+    # The test adds the change in log density to this, which gives minus the change in energy.
+    initial_kinetic = kinetic_energy(momentum)
+    final_kinetic = kinetic_energy(proposal.momentum)
+    correction = jnp.where(proposal.is_divergent, -jnp.inf, initial_kinetic - final_kinetic)
+    state, info = accept(stream, state, proposal.state, correction)
+
+    info = info._replace(
+        invalid=info.invalid & ~proposal.is_divergent,
+        divergent=proposal.is_divergent,
+        energy=jnp.where(info.accepted, final_kinetic, initial_kinetic) - state.log_density,
+        gradients=parameters.num_steps,
+    )
+    return state, info, proposal
 
 
 class HMC(Kernel):
@@ -45,8 +78,8 @@ class HMC(Kernel):
         step_size: fixes the size of a leapfrog step, and keeps the identity metric.
         steps: fixes the greatest number of leapfrog steps. Each trajectory takes between a
             quarter of it and all.
-        dense: True forces a dense metric, up to 8,192 dimensions, and False a diagonal one. The
-            default is dense up to 200, and then diagonal with a correction of rank 16.
+        dense: True forces a dense metric, if it fits in memory, and False a diagonal one. The
+            default is dense up to 200 dimensions, and then diagonal with a correction of rank 16.
         acceptance: the share of trajectories that warm-up tunes the step size to accept. By
             default it is 0.85, and rises towards 0.985 for as long as trajectories diverge.
 
@@ -61,7 +94,6 @@ class HMC(Kernel):
     dense: bool | None
     acceptance: Array | None
     _static = ("dense",)
-    _spelling = "HMC step_size steps dense acceptance"
     continuous = True
 
     def __init__(
@@ -77,122 +109,105 @@ class HMC(Kernel):
             raise ValueError(f"`step_size` must be one number; got {step_size!r}.")
         if not isinstance(dense, bool | None):
             raise TypeError(f"`dense` must be True, False or None; got {dense!r}.")
-        self.steps = None if steps is None else as_count("steps", steps)
-        require((self.steps or 1) <= 2**24, "steps", steps, "at most 2^24")
+        if steps is not None:
+            steps = as_count("steps", steps, most=_MOST_FIXED_STEPS)
+        self.steps = steps
         self.dense = dense
-        self.acceptance = None if acceptance is None else _SHARE.checked("acceptance", acceptance)
-        if self.acceptance is not None and self.acceptance.ndim:
-            raise ValueError(f"`acceptance` must be one number; got {acceptance!r}.")
-        if acceptance is not None and step_size is not None:
-            raise ValueError(
-                "Warm-up reaches `acceptance` by tuning the step size, so it cannot be combined "
-                f"with the fixed `step_size={step_size}`. Leave one of them out."
-            )
+        self.acceptance = _as_acceptance(acceptance, step_size)
 
     def init_batch(self, position: Tree, target: Target) -> State:
         require_floats(self, position)
-        log_density, gradient = target.value_and_grad(position)
-        return State(position, log_density, columns(gradient))
+        return state_with_gradient(position, target)
 
-    def init_tuning(self, position: Tree) -> Dynamics:
-        return Dynamics.of(columns(position), self.dense if self.step_size is None else False)
+    def init_tuning(self, position: Tree) -> HMCAdapter:
+        if self.step_size is not None:
+            # The metric stays the identity, which is cheapest as a diagonal.
+            return HMCAdapter.init(columns(position), dense=False)
+        return HMCAdapter.init(columns(position), dense=self.dense)
 
     def step_batch(
-        self, stream: Bits, state: State, tuning: Dynamics, target: Target, warmup: Warmup
+        self, stream: Bits, state: State, tuning: HMCAdapter, target: Target, warmup: Warmup
     ) -> tuple[State, Tree, Info]:
-        x, tuned = columns(state.position), self.step_size is None
-        momentum = draw_normal(stream.elements((len(x),), leading=True), x.dtype)
-        launch = Launch(momentum, *tuning.length(stream, warmup, self.step_size, self.steps))
-        if self.acceptance is not None:
-            launch = launch._replace(
-                size=nan_if_invalid(launch.size, _SHARE.holds(self.acceptance))
-            )
-        scouting = tuned and is_scouting(warmup)
-        launch = flung(scouting, stream, launch)
+        state_at = functools.partial(self.init_batch, target=target)
+        metric = tuning.metric_adapter.metric
+        parameters = self._draw_trajectory(stream, tuning, warmup)
+        if warmup.is_absent or self.step_size is not None:
+            state, info, _ = transition(stream, state, state_at, metric, parameters, self.accept)
+            return state, tuning, info
 
-        end = self._trajectory(state, launch, tuning, target)
-        divergent, final = end.error > _DIVERGENCE, _kinetic(end.momentum)
-        initial = _kinetic(launch.momentum)
-        correction = jnp.where(divergent, -jnp.inf, initial - final)
-        if tuned:
-            correction = scout_correction(warmup, state, end.state, tuning.metric, correction)
-        state, info = self.accept(stream, state, end.state, correction)
-        info = info._replace(
-            invalid=info.invalid & ~divergent,
-            divergent=divergent,
-            energy=jnp.where(info.accepted, final, initial) - state.log_density,
-            gradients=launch.steps,
+        # A few steps of warm-up search for modes, with other parameters and another test. They
+        # share the usual transition, so that the user's density is compiled only once.
+        def accept(stream: Bits, old: State, new: State, correction: Array) -> tuple[State, Info]:
+            correction = search_correction(warmup, tuning.metric_adapter, old, new, correction)
+            return self.accept(stream, old, new, correction)
+
+        parameters = search_parameters(warmup, stream, parameters)
+        state, info, proposal = transition(stream, state, state_at, metric, parameters, accept)
+
+        def update() -> HMCAdapter:
+            return tuning.update(warmup, state, info, proposal, fixed_acceptance=self.acceptance)
+
+        return state, warmup.learn(tuning, update, unless=is_searching(warmup)), info
+
+    def _draw_trajectory(
+        self, stream: Bits, tuning: HMCAdapter, warmup: Warmup
+    ) -> TrajectoryParameters:
+        parameters = tuning.draw_trajectory(
+            stream, warmup, fixed_size=self.step_size, fixed_steps=self.steps
         )
+        if self.acceptance is None:
+            return parameters
+        # A traced `acceptance` could not be checked when the kernel was made.
+        step_size = nan_if_invalid(parameters.step_size, _SHARE.holds(self.acceptance))
+        return parameters._replace(step_size=step_size)
 
-        def update() -> Dynamics:
-            outside = ~jnp.isfinite(end.state.log_density + final) & ~divergent
-            return tuning.learned(warmup, state, info, end.error, outside, self.acceptance)
-
-        return state, warmup.learn(tuning, update, unless=scouting) if tuned else tuning, info
-
-    def _trajectory(self, state: State, launch: Launch, tuning: Dynamics, target: Target) -> _Phase:
-        """The end of the leapfrog steps, in which the momentum runs half a step ahead."""
-        size, metric, kinetic = launch.size, tuning.metric, _kinetic(launch.momentum)
-
-        def kick(state: State) -> Array:
-            return size / 2 * metric.pull(state.memory)
-
-        def leapfrog(point: _Phase) -> _Phase:
-            x = columns(point.state.position) + size * metric.colour(point.momentum)
-            new = self.init_batch(from_columns(x, state.position), target)
-            half, fall = kick(new), state.log_density - new.log_density
-            error = fall + (_kinetic(point.momentum + half) - kinetic)
-            # Leaving the support is no fault of the step size, and a divergence stays one.
-            settled = ~jnp.isfinite(new.log_density) | (point.error > _DIVERGENCE)
-            error = jnp.where(settled, point.error, jnp.fmin(error, jnp.inf).astype(x.dtype))
-            return _Phase(new, launch.damping * (point.momentum + 2 * half), error)
-
-        start = _Phase(state, launch.momentum + kick(state), jnp.zeros_like(kinetic))
-        end = _repeated(leapfrog, launch.steps, start)
-        return end._replace(momentum=end.momentum - kick(end.state))
-
-    def _described(self, tuning: Dynamics) -> dict[str, Any]:
-        steps, size = tuning.longest(1.0, self.step_size, self.steps)
-        found = {"step_size": size, "steps": jnp.ceil(steps), **tuning.metric.described()}
-        return found | ({"acceptance": 1 - tuning.rejected} if self.step_size is None else {})
-
-    def _log_width(self, state: State) -> Array:
-        return -jnp.sum(jnp.log(abs(state.memory) + jnp.finfo(state.memory.dtype).tiny), 0)
-
-    def _traced(self, part: Tree, position: Tree, target: Target) -> Self:
-        size, dtype = Elements.of(part).size, Elements.of(part).dtype
-        if self.dense and self.step_size is None and size > _DENSE_LIMIT:
-            raise ValueError(
-                f"`dense=True` works in at most {_DENSE_LIMIT:,} dimensions, but the position has "
-                f"{size:,}. Its metric would take {4 * size**2 * dtype.itemsize / 1e9:,.1f} GB. "
+    def _prepare(self, part: Tree, position: Tree, target: Target) -> Self:
+        if self.dense and self.step_size is None:
+            elements = Elements.of(part)
+            check_memory(
+                f"The metric of `dense=True` in {elements.size:,} dimensions",
+                _DENSE_MATRICES * elements.size**2 * elements.dtype.itemsize,
                 "Leave `dense` out, or give the correlated entries a block of their own in "
-                "`mc.mcmc.Gibbs`."
+                "`mc.mcmc.Gibbs`.",
             )
         return self
 
-    def _flaws(self, state: State, target: Target) -> dict[str, Array]:
-        gradients = named_entries(from_columns(state.memory, state.position))
-        return {
-            f"The gradient of `log_density` with respect to {name} is not finite at or around "
-            "`initial`. Look for a `jnp.where` whose unused branch is NaN, or use "
-            "`kernel=mc.mcmc.RandomWalk()` or `mc.mcmc.Slice()`, which need no gradient.": (
-                ~jnp.isfinite(columns(x)).all(0)
+    def _start_faults(self, state: State, target: Target) -> dict[str, Array]:
+        faults = {}
+        for name, gradient in named_entries(from_columns(state.memory, state.position)).items():
+            message = (
+                f"The gradient of `log_density` with respect to {name} is not finite at or around "
+                "`initial`. Look for a `jnp.where` whose unused branch is NaN, or use "
+                "`kernel=mc.mcmc.RandomWalk()` or `mc.mcmc.Slice()`, which need no gradient."
             )
-            for name, x in gradients.items()
-        }
+            faults[message] = ~jnp.isfinite(columns(gradient)).all(0)
+        return faults
+
+    def _log_peak_volume(self, state: State) -> Array:
+        # At a typical draw, each element of the gradient is about one over the width there.
+        gradient = state.memory
+        return -jnp.sum(jnp.log(abs(gradient) + jnp.finfo(gradient.dtype).tiny), 0)
+
+    def _describe_tuning(self, tuning: HMCAdapter) -> dict[str, Any]:
+        steps, step_size = tuning.longest_trajectory(
+            progress=1.0, fixed_size=self.step_size, fixed_steps=self.steps
+        )
+        description = {"step_size": step_size, "steps": jnp.ceil(steps)}
+        description |= tuning.metric_adapter.metric.describe()
+        if self.step_size is None:
+            description["acceptance"] = 1 - tuning.target_rejection
+        return description
 
 
-def _repeated(step: Callable[[_Phase], _Phase], count: Array, point: _Phase) -> _Phase:
-    """An accelerator waits for the host at each turn of a loop whose length is not known."""
-
-    def times(count: Any, step: Callable[[_Phase], _Phase], point: _Phase) -> _Phase:
-        return loops.fori_loop(0, count, lambda _, x: step(x), point)
-
-    if not hardware().waits_for_host:
-        return times(count, step, point)
-    point = times(count // _BLOCK, lambda x: times(_BLOCK, step, x), point)
-    return times(count % _BLOCK, step, point)
-
-
-def _kinetic(momentum: Array) -> Array:
-    return jnp.sum(momentum**2 / 2, axis=0)  # halving the sum would cost a GPU a kernel
+def _as_acceptance(acceptance: Any, step_size: Any) -> Array | None:
+    if acceptance is None:
+        return None
+    share = _SHARE.checked("acceptance", acceptance)
+    if share.ndim:
+        raise ValueError(f"`acceptance` must be one number; got {acceptance!r}.")
+    if step_size is not None:
+        raise ValueError(
+            "Warm-up reaches `acceptance` by tuning the step size, so it cannot be combined "
+            f"with the fixed `step_size={step_size}`. Leave one of them out."
+        )
+    return share

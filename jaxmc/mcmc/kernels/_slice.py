@@ -1,4 +1,10 @@
-"""Slice sampling, along one direction at a time."""
+"""Slice sampling, along one direction at a time.
+
+A move draws a height uniformly beneath the density, and then a point uniformly from the part of a
+line where the density is above that height (Neal, "Slice sampling", 2003). This file chooses the
+line and the first interval on it, and `_slice_search.py` finds the point. The directions and their
+widths are the columns of a metric's factor, which `adaptation/_metric_adapter.py` learns.
+"""
 
 from typing import Any, NamedTuple, Self
 
@@ -14,30 +20,39 @@ from jaxmc._core.pytree import replace, select
 from jaxmc._core.settings import allow_transfers_and_infs, standard_promotion
 from jaxmc._core.types import Function, Tree
 from jaxmc._tracing.functions import call, closure_converted
-from jaxmc.mcmc._positions import as_numbers, as_scales, columns, each_chain, from_columns, spread
-from jaxmc.mcmc.adaptation import Metric, Warmup
-from jaxmc.mcmc.kernels._base import Info, Kernel, State, Target, per_chain
+from jaxmc.mcmc._positions import (
+    as_numbers,
+    as_scales,
+    broadcast_to_column,
+    columns,
+    each_chain,
+    from_columns,
+)
+from jaxmc.mcmc._state import Info, State
+from jaxmc.mcmc._target import Target
+from jaxmc.mcmc.adaptation._metric_adapter import MetricAdapter
+from jaxmc.mcmc.adaptation._warmup import Warmup
+from jaxmc.mcmc.kernels._base import Kernel, broadcast_info
+from jaxmc.mcmc.kernels._slice_search import (
+    SliceInterval,
+    fixed_interval,
+    interval_to_step_out,
+    search_slice,
+)
 
-_WIDTH = 4.0  # standard deviations
-_MOST_WIDTHS = 32
-_MOST_SHRINKS = 200
-_MOST_REJECTIONS = 10_000
+_WIDTH = 4.0  # a choice, in standard deviations: a little more than a normal law's typical slice
+_SLACK = 1e-3  # a choice: the share of its interval by which a solver's rounding may miss the point
+
+_OUTSIDE_LIMITS = "`initial` must lie inside the `limits` of `Slice`. Move it, or widen the limits."
 
 
-class _Bracket(NamedTuple):
-    """An interval of offsets along a line, and the last offset tried, with its log density.
+class _SliceLine(NamedTuple):
+    """The points `origin + offset * direction`, and whether `interval` holds the current one."""
 
-    `left` and `right` count the widths by which each end may still step out.
-    """
-
-    low: Array
-    high: Array
-    left: Array
-    right: Array
-    offset: Array
-    log_density: Array
-    found: Array
-    invalid: Array
+    origin: Array
+    direction: Array
+    interval: SliceInterval
+    holds_current: Array
 
 
 class Slice(Kernel):
@@ -68,9 +83,8 @@ class Slice(Kernel):
     width: Tree
     limits: tuple[Tree, Tree] | None
     solve: Function | None
-    _solve: Function | None
+    _program: Function | None  # `_call_solve`, once `_prepare` has converted it
     _static = ("solve",)
-    _spelling = "Slice width limits solve"
     continuous = True
 
     def __init__(
@@ -80,159 +94,177 @@ class Slice(Kernel):
         limits: tuple[Tree, Tree] | None = None,
         solve: Function | None = None,
     ) -> None:
-        if sum(option is not None for option in (width, limits, solve)) > 1:
+        given = [option for option in (width, limits, solve) if option is not None]
+        if len(given) > 1:
             raise TypeError(
                 "`Slice` takes at most one of `width`, `limits` and `solve`, because each is a "
                 "different way to find the slice. Keep one of them."
             )
         if solve is not None:
             check_callable("solve", solve)
-        self.width, self.solve, self._solve = as_scales("width", width), solve, None
+        self.width = as_scales("width", width)
         self.limits = None if limits is None else _as_limits(limits)
+        self.solve = solve
+        self._program = None
 
-    @property
-    def _steps_out(self) -> bool:
-        return self.limits is None and self.solve is None and self._solve is None
-
-    def _traced(self, part: Tree, position: Tree, target: Target) -> Self:
-        if self.solve is not None and target.reference is not None:
-            raise ValueError(
-                "`solve` gives the slices of `log_density`, and not those of the laws on the way "
-                "to it. In `smc`, use `Slice()` without `solve`."
-            )
-        if self.solve is None or Elements.of(part).size > 1:
-            return self
-        inputs = jax.eval_shape(target.at, part, target.given), position
-        return replace(
-            self, solve=None, _solve=closure_converted(self._solved, inputs, target.args)
-        )
-
-    def _solved(self, level: Array, position: Tree, args: tuple[Any, ...]) -> list[Array]:
-        assert self.solve is not None
-        ends = call("solve", self.solve, {"level": level, "position": position}, args)
-        return [jnp.reshape(end, ()) for end in ends]
-
-    def _frees(self, position: Tree) -> Tree:
-        return jax.tree.map(lambda _: self._steps_out, position)
-
-    def init_tuning(self, position: Tree) -> Metric | None:
-        return Metric.unit(columns(position)) if self._steps_out and self.width is None else None
-
-    def _described(self, tuning: Tree) -> dict[str, Any]:
-        return {} if tuning is None else tuning.described()
-
-    def _flaws(self, state: State, target: Target) -> dict[str, Array]:
-        if self.limits is None:
-            return {}
-        x = columns(state.position)
-        low, high = (spread("limits", end, state.position) for end in self.limits)
-        outside = ((x < low) | (x > high)).any(0)
-        message = "`initial` must lie inside the `limits` of `Slice`. Move it, or widen the limits."
-        return {message: outside}
+    def init_tuning(self, position: Tree) -> MetricAdapter | None:
+        if self._steps_out and self.width is None:
+            return MetricAdapter.init(columns(position))
+        return None
 
     def step_batch(
         self, stream: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup
     ) -> tuple[State, Tree, Info]:
+        state, info = self._transition(stream, state, tuning, target)
+        if tuning is None:
+            return state, None, info
+
+        def update() -> MetricAdapter:
+            adapter, _ = tuning.update(warmup, columns(state.position), has_moved=info.accepted)
+            return adapter
+
+        return state, warmup.learn(tuning, update), info
+
+    @property
+    def _steps_out(self) -> bool:
+        return self.limits is None and self.solve is None and self._program is None
+
+    def _transition(
+        self, stream: Bits, state: State, tuning: MetricAdapter | None, target: Target
+    ) -> tuple[State, Info]:
+        """A move along each axis in turn. A flag of the `Info` is set if any move set it."""
+
+        def move(axis: Array, carry: tuple[State, Info]) -> tuple[State, Info]:
+            state, flags = carry
+            state, info = self._move_along(axis, stream.fork(axis), state, tuning, target)
+            return state, jax.tree.map(jnp.logical_or, flags, info)
+
         size = len(columns(state.position))
-        if self.solve is not None and size > 1:
+        no_flags = broadcast_info(Info(accepted=False), stream)
+        state, info = loops.fori_loop(0, size, move, (state, no_flags))
+        return state, info._replace(gradients=0)
+
+    def _move_along(
+        self, axis: Array, stream: Bits, state: State, tuning: MetricAdapter | None, target: Target
+    ) -> tuple[State, Info]:
+        # The slice's height, as a share of the density at the current point.
+        log_height = jnp.log(stream.fork("level").uniform(state.log_density.dtype))
+        if self._steps_out:
+            line = self._line_to_step_out(axis, stream, state, tuning)
+        else:
+            line = self._line_between_limits(axis, state, log_height, target)
+
+        def position_at(offset: Array) -> Tree:
+            return from_columns(line.origin + offset * line.direction, state.position)
+
+        search = search_slice(
+            stream,
+            lambda offset: target.log_density(position_at(offset)),
+            line.interval,
+            log_density=state.log_density,
+            log_height=log_height,
+            steps_out=self._steps_out,
+            is_active=line.holds_current,
+        )
+        # An interval without the current point cannot hold the whole slice, so that move fails.
+        has_moved = search.is_found & line.holds_current
+        found = State(position=position_at(search.offset), log_density=search.log_density)
+        info = Info(accepted=has_moved, invalid=search.met_invalid, failed=~has_moved)
+        return select(has_moved, found, state), info
+
+    def _line_to_step_out(
+        self, axis: Array, stream: Bits, state: State, tuning: MetricAdapter | None
+    ) -> _SliceLine:
+        """A line on which an offset counts widths from the current point."""
+        x = columns(state.position)
+        if tuning is None:
+            width = broadcast_to_column("width", self.width, state.position)
+            direction = _unit_vector(axis, x) * nan_if_invalid(width, POSITIVE.holds(width))
+        else:
+            direction = _WIDTH * tuning.metric.multiply(_unit_vector(axis, x))
+        return _SliceLine(
+            origin=x,
+            direction=direction,
+            interval=interval_to_step_out(stream, x.dtype),
+            holds_current=jnp.array(True),
+        )
+
+    def _line_between_limits(
+        self, axis: Array, state: State, log_height: Array, target: Target
+    ) -> _SliceLine:
+        """A line on which an offset is the coordinate itself."""
+        x = columns(state.position)
+        if self.limits is None:
+            ends = self._solve_each(state, log_height, target)
+        else:
+            ends = [broadcast_to_column("limits", end, state.position)[axis] for end in self.limits]
+        low, high = (jnp.broadcast_to(end, log_height.shape).astype(x.dtype) for end in ends)
+        slack = _SLACK * (high - low)
+        direction = _unit_vector(axis, x)
+        return _SliceLine(
+            origin=x * (1 - direction),
+            direction=direction,
+            interval=fixed_interval(low, high),
+            holds_current=(low - slack <= x[axis]) & (x[axis] <= high + slack),
+        )
+
+    def _solve_each(self, state: State, log_height: Array, target: Target) -> list[Array]:
+        """The ends of each chain's slice, from the user's `solve`."""
+        size = len(columns(state.position))
+        if size > 1:
             raise ValueError(
                 f"`solve` works only for a position of one number, but this one has {size}. Give "
                 "each number a `Slice` of its own in `mc.mcmc.Gibbs`."
             )
 
-        def along(axis: Array, carry: tuple[State, Info]) -> tuple[State, Info]:
-            state, info = self._move(stream.fork(axis), carry[0], axis, tuning, target)
-            return state, jax.tree.map(jnp.logical_or, carry[1], info)
+        def solve_one(position: Tree, given: Tree, log_height: Array) -> list[Array]:
+            values = target.user_position(position, given)
+            # A slice of a tempered density is a deeper slice of the user's own.
+            level = target.user_log_density(values) + log_height / target.power
+            return self._call_solve(level, values, target.args)
 
-        state, info = loops.fori_loop(0, size, along, (state, per_chain(Info(False), stream)))
-        if tuning is not None:
-            x, metric = columns(state.position), tuning
-            tuning = warmup.learn(metric, lambda: metric.learned(warmup, info.accepted, x)[0])
-        return state, tuning, info
+        return each_chain(solve_one)(state.position, target.given, log_height)
 
-    def _move(
-        self, stream: Bits, state: State, axis: Array, metric: Metric | None, target: Target
-    ) -> tuple[State, Info]:
-        """Sample the slice along one axis."""
-        x = columns(state.position)
-        direction = (jnp.arange(len(x)) == axis).astype(x.dtype)[:, None]
-        # Kept apart from the log density, in which it could be lost to rounding.
-        depth = jnp.log(stream.fork("level").uniform(state.log_density.dtype))
-        left = right = jnp.zeros(stream.shape, jnp.int32)
-        if self._steps_out:
-            if metric is None:
-                width = spread("width", self.width, state.position)
-                direction *= nan_if_invalid(width, POSITIVE.holds(width))
-            else:
-                direction = _WIDTH * metric.colour(direction)
-            origin, low = x, -stream.fork("place").uniform(x.dtype)
-            high = low + 1
-            # A budget split at random keeps the move reversible when it runs out.
-            left = (stream.fork("budget").words()[0] % _MOST_WIDTHS).astype(jnp.int32)
-            right, inside = _MOST_WIDTHS - 1 - left, jnp.array(True)
-        else:
-            origin = x * (1 - direction)
-            low, high = self._interval(state, axis, depth, target)
-            slack = 1e-3 * (high - low)
-            inside = (low - slack <= x[axis]) & (x[axis] <= high + slack)
+    def _call_solve(self, level: Array, position: Tree, args: tuple[Any, ...]) -> list[Array]:
+        if self._program is not None:
+            return self._program(level, position)
+        assert self.solve is not None
+        ends = call("solve", self.solve, {"level": level, "position": position}, args)
+        return [jnp.reshape(end, ()) for end in ends]
 
-        def placed(offset: Array) -> Tree:
-            return from_columns(origin + offset * direction, state.position)
+    def _unconstrained_entries(self, position: Tree) -> Tree:
+        # `limits` and `solve` speak of the user's own coordinates.
+        return jax.tree.map(lambda _: self._steps_out, position)
 
-        def attempt(carry: tuple[Array, _Bracket]) -> tuple[Array, _Bracket]:
-            tries, search = carry
-            share = stream.fork("point").fork(tries).uniform(x.dtype)
-            offset = search.low + share * (search.high - search.low)
-            offset = jnp.where(search.right > 0, search.high, offset)
-            offset = jnp.where(search.left > 0, search.low, offset)
-            density = target.log_density(placed(offset))
-            rise = density - state.log_density
-            tried = search._replace(
-                offset=offset, log_density=density, invalid=search.invalid | ~(rise < jnp.inf)
+    def _prepare(self, part: Tree, position: Tree, target: Target) -> Self:
+        if self.solve is None:
+            return self
+        if target.reference is not None:
+            raise ValueError(
+                "`solve` gives the slices of `log_density`, and not those of the laws on the way "
+                "to it. In `smc`, use `Slice()` without `solve`."
             )
-            above = (rise > depth) & (rise < jnp.inf)
-            tried = _resized(tried, above) if self._steps_out else tried._replace(found=above)
-            return tries + 1, select(search.found, search, tried)
+        if Elements.of(part).size > 1:
+            return self  # which `_solve_each` refuses
+        level = jax.eval_shape(target.log_density_of_one, part, target.given)
+        program = closure_converted(self._call_solve, (level, position), target.args)
+        return replace(self, solve=None, _program=program)
 
-        most = _MOST_WIDTHS + _MOST_SHRINKS if self._steps_out else _MOST_REJECTIONS
-        no = jnp.zeros(stream.shape, bool)
-        _, search = loops.while_loop(
-            lambda carry: (carry[0] < most) & jnp.any(inside & ~carry[1].found),
-            attempt,
-            (jnp.int32(0), _Bracket(low, high, left, right, low, state.log_density, no, no)),
-        )
-        moved = search.found & inside
-        state = select(moved, State(placed(search.offset), search.log_density), state)
-        return state, Info(moved, search.invalid, failed=~moved)
-
-    def _interval(self, state: State, axis: Array, depth: Array, target: Target) -> list[Array]:
-        """The limits of each chain's coordinate."""
-
-        def solved(position: Tree, given: Tree, depth: Array) -> list[Array]:
-            values = target.constrained(position, given)[0]
-            inputs = target.as_written(values) + depth / target.power, values
-            return self._solve(*inputs) if self._solve else self._solved(*inputs, target.args)
-
+    def _start_faults(self, state: State, target: Target) -> dict[str, Array]:
         if self.limits is None:
-            ends = each_chain(solved)(state.position, target.given, depth)
-        else:
-            ends = [spread("limits", end, state.position)[axis] for end in self.limits]
-        dtype = columns(state.position).dtype
-        return [jnp.broadcast_to(end, depth.shape).astype(dtype) for end in ends]
+            return {}
+        x = columns(state.position)
+        low, high = (broadcast_to_column("limits", end, state.position) for end in self.limits)
+        return {_OUTSIDE_LIMITS: ((x < low) | (x > high)).any(0)}
+
+    def _describe_tuning(self, tuning: Tree) -> dict[str, Any]:
+        if tuning is None:
+            return {}
+        return tuning.metric.describe()
 
 
-def _resized(search: _Bracket, above: Array) -> _Bracket:
-    """The interval after a point was tried: first its left end, then its right, then its inside."""
-    leftward = search._replace(low=search.low - above, left=jnp.where(above, search.left - 1, 0))
-    rightward = search._replace(
-        high=search.high + above, right=jnp.where(above, search.right - 1, 0)
-    )
-    shrunk = search._replace(
-        low=jnp.where(search.offset < 0, search.offset, search.low),
-        high=jnp.where(search.offset < 0, search.high, search.offset),
-        found=above,
-    )
-    return select(search.left > 0, leftward, select(search.right > 0, rightward, shrunk))
+def _unit_vector(axis: Array, like: Array) -> Array:
+    return (jnp.arange(len(like)) == axis).astype(like.dtype)[:, None]
 
 
 @allow_transfers_and_infs()

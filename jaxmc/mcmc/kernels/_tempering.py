@@ -1,4 +1,10 @@
-"""Parallel tempering, for targets with several modes."""
+"""Parallel tempering, for targets with several modes.
+
+Each chain has a replica on every rung of a ladder of inverse temperatures β, which samples the
+density to the power β. A step moves every replica with the inner kernel, and then lets neighbours
+swap positions by a Metropolis test (Geyer, "Markov chain Monte Carlo maximum likelihood", 1991).
+`adaptation/_ladder_adapter.py` spaces the rungs.
+"""
 
 import math
 from typing import Any, NamedTuple, Self
@@ -14,29 +20,26 @@ from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check
 from jaxmc._core.types import Tree
 from jaxmc.mcmc._positions import columns
-from jaxmc.mcmc.adaptation import Dial, Warmup
-from jaxmc.mcmc.kernels._base import (
-    Info,
-    Kernel,
-    State,
-    Target,
-    accept_test,
-    gradients_taken,
-    per_chain,
-)
+from jaxmc.mcmc._state import Info, State, gradient_count_with_restart, keep_unreported
+from jaxmc.mcmc._target import Target
+from jaxmc.mcmc.adaptation._ladder_adapter import LadderAdapter
+from jaxmc.mcmc.adaptation._warmup import Warmup
+from jaxmc.mcmc.kernels._acceptance import accept_test
+from jaxmc.mcmc.kernels._base import Kernel, broadcast_info
 from jaxmc.mcmc.kernels._foreign import as_kernel
 
-_SWAP_RATE = 0.5
-_MOST_REPLICAS = 32
-_WIDEST_GAP = math.log(10)
-_LEAST_POWER = 1e-6
+# The gaps that swaps can cross shrink as 1/√d, so the default number of rungs grows as √d. The
+# factor is a choice, which starts the top rung over 1,000 times as hot. The caps limit the cost.
+_RUNGS_PER_ROOT = 5
+_MOST_DEFAULT_RUNGS = 32
+_MOST_RUNGS = 2**16
 
 
-class Ladder(NamedTuple):
-    """The gaps between the logs of neighbouring powers, and each replica's own tuning."""
+class _Replicas(NamedTuple):
+    """The replicas of all chains, with the rungs on a leading axis. The density is untempered."""
 
-    gaps: Dial
-    replicas: Tree
+    position: Tree
+    log_density: Array
 
 
 class Tempering(Kernel):
@@ -61,115 +64,131 @@ class Tempering(Kernel):
     kernel: Kernel
     replicas: int | None
     _static = ("replicas",)
-    _spelling = "Tempering kernel replicas"
-    _restarts = False
+    _can_restart = False
 
     def __init__(self, kernel: Any, *, replicas: int | None = None) -> None:
         self.kernel = as_kernel("kernel", kernel)
-        if not self.kernel._restarts:
+        if not self.kernel._can_restart:
             raise ValueError(
                 "`kernel` is tempered already, and one `Tempering` cannot hold another. To reach "
                 "hotter rungs, give the one that you have more `replicas`."
             )
-        self.replicas = (
-            None if replicas is None else as_count("replicas", replicas, least=2, most=2**16)
-        )
-
-    def _count(self, position: Tree) -> int:
-        usual = 2 + math.ceil(5 * math.sqrt(len(columns(position))))
-        return self.replicas or min(usual, _MOST_REPLICAS)
+        if replicas is not None:
+            replicas = as_count("replicas", replicas, least=2, most=_MOST_RUNGS)
+        self.replicas = replicas
 
     def init_batch(self, position: Tree, target: Target) -> State:
         """`memory` holds the positions of the hot replicas, on a leading axis."""
-        hot = _repeated(position, self._count(position) - 1)
-        return State(position, target.log_density(position), hot)
+        hot = _stack_copies(position, self._count_rungs(position) - 1)
+        return State(position=position, log_density=target.log_density(position), memory=hot)
 
-    def init_tuning(self, position: Tree) -> Ladder:
-        count, size = self._count(position), len(columns(position))
-        gaps = Dial.at(jnp.full(count - 1, 1.5 / math.sqrt(size)), jnp.float32)
-        return Ladder(gaps, _repeated(self.kernel.init_tuning(position), count))
-
-    def _traced(self, part: Tree, position: Tree, target: Target) -> Self:
-        heated = target._replace(coldness=np.ones((), jax.eval_shape(target.at, part).dtype))
-        return replace(self, kernel=self.kernel._traced(part, position, heated))
-
-    def _frees(self, position: Tree) -> Tree:
-        return self.kernel._frees(position)
-
-    def _flaws(self, state: State, target: Target) -> dict[str, Array]:
-        coldest = target._replace(coldness=jnp.ones((), state.log_density.dtype))
-        return self.kernel._flaws(self.kernel.init_batch(state.position, coldest), coldest)
-
-    def _checks(self, tuning: Tree) -> tuple[Check, ...]:
-        return self.kernel._checks(jax.tree.map(lambda x: x[0], tuning.replicas))
-
-    def _described(self, tuning: Tree) -> dict[str, Any]:
-        coldest = self.kernel._described(jax.tree.map(lambda x: x[0], tuning.replicas))
-        return coldest | {"powers": _powers(tuning.gaps.value)}
+    def init_tuning(self, position: Tree) -> LadderAdapter:
+        rungs = self._count_rungs(position)
+        replicas = _stack_copies(self.kernel.init_tuning(position), rungs)
+        return LadderAdapter.init(replicas, rungs=rungs, size=len(columns(position)))
 
     def step_batch(
         self, stream: Bits, state: State, tuning: Tree, target: Target, warmup: Warmup
     ) -> tuple[State, Tree, Info]:
-        dtype = state.log_density.dtype
-        powers = _powers(tuning.gaps.value).astype(dtype)
-        rungs = jnp.arange(len(powers))
+        betas = tuning.inverse_temperatures.astype(state.log_density.dtype)
+        replicas, replica_tunings, infos = self._move_replicas(
+            stream, state, tuning.replicas, target, warmup, betas
+        )
+        tuning = tuning.update(warmup, replica_tunings, _swap_log_ratios(replicas, betas))
+        for parity in (0, 1):
+            replicas = _swap(stream.fork("swap").fork(parity), replicas, betas, parity)
 
-        def move(rung: Array, power: Array, position: Tree, tuning: Tree) -> Tree:
+        cold = _coldest(replicas)
+        hot = jax.tree.map(lambda x: x[1:], replicas.position)
+        state = State(position=cold.position, log_density=cold.log_density, memory=hot)
+        # The step is described by the cold replica, but costs the gradients of all.
+        gradients = keep_unreported(jnp.sum(infos.gradients, 0))
+        return state, tuning, _coldest(infos)._replace(gradients=gradients)
+
+    def _move_replicas(
+        self,
+        stream: Bits,
+        state: State,
+        tunings: Tree,
+        target: Target,
+        warmup: Warmup,
+        betas: Array,
+    ) -> tuple[_Replicas, Tree, Info]:
+        """One step of the inner kernel on every rung, each of which has its own tuning."""
+
+        def move(rung: Array, beta: Array, position: Tree, tuning: Tree) -> Tree:
             # Rungs differ by address, so they share what chains share, such as an order of blocks.
-            own, heated = stream.at(stream.draw, high=rung), target._replace(coldness=power)
-            moved, tuning, info = self.kernel.step_batch(
-                own, self.kernel.init_batch(position, heated), tuning, heated, warmup
-            )
-            if moved.log_density is None:
-                density = target.log_density(moved.position)
+            own_stream = stream.at(stream.draw, high=rung)
+            tempered = target._replace(inverse_temperature=beta)
+            # A swap has changed the position, so what the kernel caches is made afresh.
+            start = self.kernel.init_batch(position, tempered)
+            end, tuning, info = self.kernel.step_batch(own_stream, start, tuning, tempered, warmup)
+
+            if end.log_density is None:
+                log_density = target.log_density(end.position)
             else:
-                density = moved.log_density / power
-            return (moved.position, density.astype(dtype)), tuning, per_chain(info, stream)
+                log_density = end.log_density / beta
+            replica = _Replicas(position=end.position, log_density=log_density.astype(betas.dtype))
+            info = info._replace(gradients=gradient_count_with_restart(info))
+            return replica, tuning, broadcast_info(info, stream)
 
         positions = jax.tree.map(
             lambda cold, hot: jnp.concatenate([cold[None], hot]), state.position, state.memory
         )
-        ladder, learned, info = jax.vmap(move)(rungs, powers, positions, tuning.replicas)
-        log_ratios = _log_ratios(powers, ladder[1])
-        for parity in (0, 1):
-            ladder = _swapped(stream.fork("swap").fork(parity), ladder, powers, parity)
+        return jax.vmap(move)(jnp.arange(len(betas)), betas, positions, tunings)
 
-        def spaced() -> Dial:
-            chances = jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratios, 0)))
-            return tuning.gaps.turned((warmup.mean(chances) - _SWAP_RATE) / 2, most=_WIDEST_GAP)
+    def _count_rungs(self, position: Tree) -> int:
+        if self.replicas is not None:
+            return self.replicas
+        size = len(columns(position))
+        return min(2 + math.ceil(_RUNGS_PER_ROOT * math.sqrt(size)), _MOST_DEFAULT_RUNGS)
 
-        gradients = gradients_taken(self.kernel, info)
-        if gradients is not None and gradients.ndim:
-            gradients = jnp.sum(gradients + (gradients > 0), 0)  # and one more to enter each rung
-        (cold, density), info = jax.tree.map(lambda x: x[0], (ladder, info))
-        info = info._replace(gradients=gradients)
-        hot = jax.tree.map(lambda x: x[1:], ladder[0])
-        return State(cold, density, hot), Ladder(warmup.learn(tuning.gaps, spaced), learned), info
+    def _unconstrained_entries(self, position: Tree) -> Tree:
+        return self.kernel._unconstrained_entries(position)
+
+    def _prepare(self, part: Tree, position: Tree, target: Target) -> Self:
+        dtype = jax.eval_shape(target.log_density_of_one, part).dtype
+        tempered = target._replace(inverse_temperature=np.ones((), dtype))
+        return replace(self, kernel=self.kernel._prepare(part, position, tempered))
+
+    def _start_faults(self, state: State, target: Target) -> dict[str, Array]:
+        cold = target._replace(inverse_temperature=jnp.ones((), state.log_density.dtype))
+        return self.kernel._start_faults(self.kernel.init_batch(state.position, cold), cold)
+
+    def _check_tuning(self, tuning: Tree) -> tuple[Check, ...]:
+        return self.kernel._check_tuning(_coldest(tuning.replicas))
+
+    def _describe_tuning(self, tuning: Tree) -> dict[str, Any]:
+        description = self.kernel._describe_tuning(_coldest(tuning.replicas))
+        return description | {"powers": tuning.inverse_temperatures}
 
 
-def _powers(gaps: Array) -> Array:
-    return jnp.maximum(jnp.exp(-jnp.cumulative_sum(gaps, include_initial=True)), _LEAST_POWER)
-
-
-def _log_ratios(powers: Array, log_densities: Array) -> Array:
+def _swap_log_ratios(replicas: _Replicas, betas: Array) -> Array:
     """The log of the Metropolis ratio for a swap of each rung with the next."""
-    return -jnp.diff(powers)[:, None] * jnp.diff(log_densities, axis=0)
+    return -jnp.diff(betas)[:, None] * jnp.diff(replicas.log_density, axis=0)
 
 
-def _swapped(stream: Bits, ladder: tuple[Tree, Array], powers: Array, parity: int) -> Tree:
-    """Positions and log densities, after the even or the odd pairs of rungs try a swap."""
-    log_ratios = _log_ratios(powers, ladder[1])
-    swaps = accept_test(stream.elements((len(log_ratios),), leading=True), log_ratios).accepted
-    swaps &= (jnp.arange(len(swaps)) % 2 == parity)[:, None]
-    up, down = jnp.pad(swaps, ((0, 1), (0, 0))), jnp.pad(swaps, ((1, 0), (0, 0)))
+def _swap(stream: Bits, replicas: _Replicas, betas: Array, parity: int) -> _Replicas:
+    """Let the even or the odd pairs of rungs try a swap. No two such pairs share a rung."""
+    log_ratios = _swap_log_ratios(replicas, betas)
+    pairs = len(log_ratios)
+    swaps = accept_test(stream.elements((pairs,), leading=True), log_ratios).accepted
+    swaps &= (jnp.arange(pairs) % 2 == parity)[:, None]
+    # Pair i joins the rungs i and i + 1.
+    takes_next = jnp.pad(swaps, ((0, 1), (0, 0)))
+    takes_previous = jnp.pad(swaps, ((1, 0), (0, 0)))
 
     def exchange(x: Array) -> Array:
-        others = tuple(range(1, x.ndim - 1))
-        x_or_below = jnp.where(jnp.expand_dims(down, others), jnp.roll(x, 1, 0), x)
-        return jnp.where(jnp.expand_dims(up, others), jnp.roll(x, -1, 0), x_or_below)
+        entry_axes = tuple(range(1, x.ndim - 1))
+        result = jnp.where(jnp.expand_dims(takes_previous, entry_axes), jnp.roll(x, 1, 0), x)
+        return jnp.where(jnp.expand_dims(takes_next, entry_axes), jnp.roll(x, -1, 0), result)
 
-    return jax.tree.map(exchange, ladder)
+    return jax.tree.map(exchange, replicas)
 
 
-def _repeated(tree: Tree, count: int) -> Tree:
+def _coldest(by_rung: Tree) -> Tree:
+    return jax.tree.map(lambda x: x[0], by_rung)
+
+
+def _stack_copies(tree: Tree, count: int) -> Tree:
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *jnp.shape(x))), tree)
