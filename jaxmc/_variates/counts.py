@@ -17,7 +17,7 @@ from jaxmc._backend import loops
 from jaxmc._backend.retries import retry_rejected
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import Constraint, nan_if_invalid
-from jaxmc._core.types import default_float, default_int
+from jaxmc._core.types import default_float, default_int, is_symbolic
 from jaxmc._numerics.logs import in_order
 from jaxmc._numerics.stirling import log_poisson as log_poisson
 from jaxmc._numerics.wide import Wide
@@ -172,8 +172,7 @@ def draw_multinomial(bits: Bits, n: Array, weights: Array) -> Array:
     Each class in turn takes a binomial share of the trials that the earlier ones have left.
     """
     by_class = jnp.moveaxis(rescaled(lax.stop_gradient(weights)), -1, 0)
-    later_sums = lax.cumsum(by_class[1:], reverse=True)
-    later_sums = jnp.concatenate([later_sums, jnp.zeros_like(by_class[:1])])
+    later_sums = _sums_of_later(by_class)
 
     def take_share(remaining: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         index, own, later = inputs
@@ -187,6 +186,16 @@ def draw_multinomial(bits: Bits, n: Array, weights: Array) -> Array:
     classes = jnp.arange(by_class.shape[0])
     _, counts = loops.scan(take_share, trials, (classes, by_class, later_sums))
     return nan_if_invalid(jnp.moveaxis(counts, 0, -1), valid_weights(weights)[..., None])
+
+
+def _sums_of_later(weights: Array) -> Array:
+    """For each entry along the first axis, the sum of those after it."""
+    if is_symbolic(weights.shape[0]):
+        # JAX refuses a running sum over an open length that may be 0.
+        sums = lax.cumsum(weights, reverse=True)[1:]
+    else:
+        sums = lax.cumsum(weights[1:], reverse=True)
+    return jnp.concatenate([sums, jnp.zeros_like(weights[:1])])
 
 
 def draw_geometric(bits: Bits, p: Array) -> Array:

@@ -7,7 +7,8 @@ import pytest
 
 from jaxmc._numerics.roots import find_root, least_float, least_integer
 
-LEAST, MOST = -(2**31), 2**31 - 1
+LEAST = -(2**31)
+MOST = 2**31 - 1
 
 
 @pytest.mark.parametrize("guess", [None, [[LEAST], [0], [7], [MOST]]])

@@ -38,12 +38,15 @@ def beta_points(a, b):
 
 def by_quadrature(log_kernel, s):
     """The log of the tail beyond s on the side away from the mode, and whether it is the lower."""
-    slope, curvature = mp.diff(log_kernel, s), mp.diff(log_kernel, s, 2)
-    step, peak = -mp.sign(slope) / (abs(slope) + mp.sqrt(-curvature)), log_kernel(s)
+    slope = mp.diff(log_kernel, s)
+    curvature = mp.diff(log_kernel, s, 2)
+    step = -mp.sign(slope) / (abs(slope) + mp.sqrt(-curvature))
+    peak = log_kernel(s)
     nodes, weights = np.polynomial.legendre.leggauss(24)
     edges = np.array([0, 2, 5, 10, 20, 40, 80, 160])
     widths = np.diff(edges)[:, None] / 2
-    t, weights = (edges[:-1, None] + widths * (1 + nodes)).ravel(), (widths * weights).ravel()
+    t = (edges[:-1, None] + widths * (1 + nodes)).ravel()
+    weights = (widths * weights).ravel()
     area = mp.fdot(weights, [mp.exp(log_kernel(s + step * x) - peak) for x in t])
     return peak + mp.log(abs(step) * area), slope > 0
 
@@ -52,7 +55,8 @@ def exact_gamma(a, rate, x):
     def log_kernel(s):
         return a * s - mp.exp(s) - normalizer
 
-    normalizer, z = mp.loggamma(a), rate * x
+    normalizer = mp.loggamma(a)
+    z = rate * x
     if a < 10:
         tails = [mp.log(mp.gammainc(a, *ends, regularized=True)) for ends in [(0, z), (z, mp.inf)]]
         tail = min(tails), tails[0] < tails[1]
@@ -65,7 +69,8 @@ def exact_beta(a, b, x):
     def log_kernel(s):
         return a * s - (a + b) * mp.log1p(mp.exp(s)) - normalizer
 
-    normalizer, s = mp.log(mp.beta(a, b)), mp.log(x / (1 - x))
+    normalizer = mp.log(mp.beta(a, b))
+    s = mp.log(x / (1 - x))
     if a < 1 and b * x < 40:
         tail = mp.log(mp.betainc(a, b, 0, x, regularized=True)), True
     else:
@@ -111,7 +116,8 @@ def test_density_tails_and_quantile(family, dtype):
 
     (*parameters, x), exact = table(family)
     log_prob, log_tails, quantile = map(np.asarray, evaluate(*parameters, x, exact[1:]))
-    rounding, smaller = 32 * np.finfo(dtype).eps, exact[1:].min(0)
+    rounding = 32 * np.finfo(dtype).eps
+    smaller = exact[1:].min(0)
     assert np.all(abs(log_prob - exact[0]) <= rounding * (4 + abs(exact[0])))
     allowed = rounding * (1 - smaller) * np.minimum(-exact[1:], 1) + np.finfo(dtype).tiny
     assert np.all(abs(log_tails - exact[1:]) <= allowed)

@@ -5,9 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmc._core.bits import Bits
-
-NAN, INF = np.nan, np.inf
+NAN = np.nan
+INF = np.inf
 
 
 def cases(names, *, exhaustive):
@@ -16,6 +15,17 @@ def cases(names, *, exhaustive):
 
 
 PRECISIONS = cases(["float32", "float64"], exhaustive=["float64"])
+
+
+def with_precisions(names, *, exhaustive=(), also_float64=()):
+    """Parameters `(name, dtype)`: each name in float32, and in float64 those with code for it."""
+    rows = []
+    for name in names:
+        marks = [pytest.mark.exhaustive] if name in exhaustive else []
+        rows.append(pytest.param(name, "float32", marks=marks))
+    for name in also_float64:
+        rows.append(pytest.param(name, "float64", marks=pytest.mark.exhaustive))
+    return pytest.mark.parametrize(("name", "dtype"), rows, indirect=["dtype"])
 
 
 def draw_rows(sampler, rows, n, **options):
@@ -28,24 +38,6 @@ def draw_rows(sampler, rows, n, **options):
 def rounded(row):
     """The parameters as the sampler sees them."""
     return np.array(row, jnp.result_type(float)).astype(float)
-
-
-class GivenWords(Bits):
-    """Addresses whose random words are their `draw` and `element` fields."""
-
-    def words(self):
-        return self.draw, self.element
-
-
-def given_words(high, low):
-    zero = np.uint32(0)
-    return GivenWords(zero, zero, zero, jnp.asarray(high, "uint32"), jnp.asarray(low, "uint32"))
-
-
-def extreme_words():
-    """Every pair of the least, the middle and the greatest words."""
-    words = np.array([0, 1, 2**30, 2**31 - 1, 2**31, 2**32 - 1], np.uint32)
-    return given_words(np.repeat(words, len(words)), np.tile(words, len(words)))
 
 
 # A valid call of each sampler, less its key and shape.

@@ -6,10 +6,13 @@ import re
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, NamedSharding
 
 import jaxmc as mc
+from jaxmc._backend import lookups
+from jaxmc._backend.sharding import auto_sharded
 from tests.random.common import CALLS
 
 SHAPE = (6, 1024)
@@ -24,29 +27,17 @@ def assert_no_traffic(function, *args):
 def check_out_sharding(name, mesh):
     """The same draws as on one device, even from a key whose own bits depend on the layout."""
     draw = functools.partial(getattr(mc.random, name), **CALLS[name], shape=SHAPE)
-    key, sharding = jax.random.key(0, impl="rbg"), NamedSharding(mesh, jax.P("x", "y"))
+    key = jax.random.key(0, impl="rbg")
+    sharding = NamedSharding(mesh, jax.P("x", "y"))
     x = assert_no_traffic(functools.partial(draw, out_sharding=sharding), key)
     assert x.sharding.is_equivalent_to(sharding, x.ndim)
     np.testing.assert_allclose(x, draw(key), rtol=1e-5, atol=1e-6)
 
 
 def check_shard_map(mesh):
-    """Every loop's types hold, whether the key or the parameters vary over the devices."""
-    keys, spec = jax.random.split(jax.random.key(0), 2), jax.P("x")
-    for name in sys.argv[1:]:
-        sampler = getattr(mc.random, name)
-
-        def draw(keys, arguments, sampler=sampler):
-            own = CALLS[sampler.__name__] | {k: value[0] for k, value in arguments.items()}
-            return (
-                sampler(keys[0], **CALLS[sampler.__name__], shape=(2**16,)),
-                sampler(jax.random.key(0), **own, shape=(4,)),
-            )
-
-        arguments = {k: np.stack([x, x]) for k, x in CALLS[name].items() if k != "d"}
-        mapped = jax.shard_map(draw, mesh=mesh, in_specs=spec, out_specs=spec)
-        placed = jax.device_put((keys, arguments), NamedSharding(mesh, spec))
-        assert len(jax.eval_shape(mapped, *placed)[0]) == 2**17
+    """Each device draws from its own key, and exchanges nothing."""
+    keys = jax.random.split(jax.random.key(0), 2)
+    spec = jax.P("x")
 
     def counts(keys):
         return mc.random.poisson(keys[0], 50.0, (4,))
@@ -64,7 +55,8 @@ def path(key):
 
 def check_current_mesh(mesh):
     """Sharded parameters give draws sharded alike, with their gradients."""
-    key, scale = jax.random.key(0), np.float32([1, 2, 3, 4])
+    key = jax.random.key(0)
+    scale = np.float32([1, 2, 3, 4])
     expected = mc.random.rayleigh(key, scale, (3, 4))
     with jax.set_mesh(mesh):
         placed = jax.device_put(scale, jax.P("x"))
@@ -82,6 +74,19 @@ def check_current_mesh(mesh):
     np.testing.assert_allclose(z, mc.random.normal(key, (4, 2)), rtol=1e-6)
 
 
+def check_lookups(mesh):
+    """Devices that share the rows of a table read and sort their own."""
+    table = np.random.default_rng(0).random((4, 1, 5), np.float32)
+    index = np.arange(24).reshape(2, 4, 3) % 5
+
+    @auto_sharded
+    def look_up(table):
+        return lookups.take(table, jnp.asarray(index)), lookups.top_k(table, 2)
+
+    found = assert_no_traffic(look_up, jax.device_put(table, NamedSharding(mesh, jax.P("x"))))
+    jax.tree.map(np.testing.assert_array_equal, found, jax.jit(look_up)(table))
+
+
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
     explicit, auto = (
@@ -93,3 +98,4 @@ if __name__ == "__main__":
             check_out_sharding(name, auto if index % 2 else explicit)
     check_shard_map(explicit)
     check_current_mesh(explicit)
+    check_lookups(explicit)

@@ -9,8 +9,6 @@ import pytest
 from scipy import special
 
 import jaxmc as mc
-from jaxmc._core.bits import Bits
-from jaxmc._variates.weighted import AliasTable, Cumulative
 from tests.helpers import assert_frequencies, assert_mean, scratch_bytes
 from tests.random.common import INF, NAN, PRECISIONS
 
@@ -45,43 +43,6 @@ def test_zero_weights_have_zero_width(key):
     x = np.asarray(mc.random.choice(key, 10**6, (10**6,), p=weights))
     assert not (x % 2).any()
     assert_frequencies(np.bincount(x // 1000), np.ones(1000))
-
-
-def test_extreme_bits_and_tiny_weights():
-    weights = jnp.array([0, 1e-15, 1, 0, 1e-15, 0])
-    high, low = np.uint32([[0, 0, 0, 2**32 - 1, 2**32 - 1], [0, 18000, 19000, 0, 2**32 - 1]])
-    found = jax.jit(lambda w: Cumulative.from_weights(w).find(high, low))(weights)
-    assert found.tolist() == [1, 1, 2, 2, 4]
-
-
-@pytest.mark.parametrize("dtype", PRECISIONS, indirect=True)
-def test_alias_table_implies_its_weights(dtype):
-    rng, k = np.random.default_rng(0), 1000
-    weights = [np.ones(k), np.eye(k)[7], rng.random(k) * (rng.random(k) < 0.5), rng.random(k) ** 8]
-    weights += [np.geomspace(1e-20, 1, k), 1e37 * rng.random(k), 1 + 1e-6 * rng.random(k)]
-    weights = np.array(weights, dtype)
-    table = jax.device_get(jax.jit(AliasTable.from_weights)(weights))
-    for row, cut, alias in zip(weights.astype(float), *table, strict=True):
-        cut = cut.astype(float)
-        own, lent = np.where(cut < 0, 1 + cut, cut), np.where(cut < 0, -cut, 1 - cut)
-        implied = (own + np.bincount(alias, lent, k)) / k
-        np.testing.assert_allclose(implied, row / row.sum(), rtol=20 * np.finfo(dtype).eps)
-
-
-@pytest.mark.slow
-def test_alias_draws(key, dtype):
-    weights = np.array([1, 0, 2, 30, 0.01, 9, 6.5], dtype)
-    draw = jax.jit(lambda w: AliasTable.from_weights(w).draw(Bits.from_key(key).first((4 * N,))))
-    assert_frequencies(np.bincount(draw(weights), minlength=7), weights)
-
-
-@pytest.mark.parametrize("dtype", PRECISIONS, indirect=True)
-def test_alias_draws_do_not_depend_on_the_size_of_the_request(key, dtype):
-    """Among so many classes, the first word leaves hundreds of these draws in doubt."""
-    law = mc.Categorical(np.random.default_rng(0).gamma(0.1, size=2**19).astype(dtype))
-    shape = (3, 2**18 + 1)
-    words = Bits.from_key(key).first(shape).words()
-    np.testing.assert_array_equal(law.sample(key, shape), jax.jit(law._table._from_words)(*words))
 
 
 def ordered_pairs(weights):

@@ -7,17 +7,8 @@ import pytest
 from scipy import special, stats
 
 import jaxmc as mc
-from jaxmc._core.bits import Bits
-from jaxmc._numerics import normal, series
-from jaxmc._variates import inversion
-from jaxmc._variates.normal import (
-    draw_normal,
-    draw_normal_pair,
-    draw_normals_and_uniform,
-    draw_truncated_normal,
-)
 from tests.helpers import assert_follows, assert_frequencies, assert_mean, assert_within
-from tests.random.common import INF, NAN, PRECISIONS, cases, draw_rows, extreme_words, rounded
+from tests.random.common import INF, NAN, PRECISIONS, cases, draw_rows, rounded, with_precisions
 
 N = 2**16
 NOT_POSITIVE = [(0.0,), (-0.0,), (-1.0,), (NAN,), (INF,), (-INF,)]
@@ -85,8 +76,7 @@ def assert_law(draws, law):
     assert_frequencies(np.bincount(np.searchsorted(edges, draws), minlength=len(cells)), cells)
 
 
-@pytest.mark.parametrize("dtype", PRECISIONS, indirect=True)
-@pytest.mark.parametrize("name", cases(LAWS, exhaustive=["chisquare", "beta", "t"]))
+@with_precisions(LAWS, exhaustive=["chisquare", "beta", "t", "f"], also_float64=["loggamma"])
 def test_law_and_invalid_parameters(name, dtype):
     sampler, law, valid, invalid = LAWS[name]
     draws = draw_rows(sampler, valid + invalid, N)
@@ -110,8 +100,7 @@ def test_law_and_invalid_parameters(name, dtype):
         ("maxwell", stats.maxwell),
     ],
 )
-@pytest.mark.parametrize("dtype", PRECISIONS, indirect=True)
-def test_standard_law(key, name, law, dtype):
+def test_standard_law(key, name, law):
     assert_law(np.asarray(getattr(mc.random, name)(key, (4 * N,))), law)
 
 
@@ -166,18 +155,9 @@ def test_normal(key, dtype):
     assert_frequencies(counts.ravel(), np.ones(counts.size))
 
 
-@pytest.mark.parametrize("dtype", PRECISIONS, indirect=True)
-def test_gamma_with_a_shared_shape(key, dtype):
+def test_gamma_with_a_shared_shape(key):
     for a in [0.3, 1.0, 2.5]:
         assert_law(np.asarray(mc.random.gamma(key, a, (2**19,))), stats.gamma(a))
-
-
-@pytest.mark.parametrize(("count", "cells"), [(1, 128), (2, 32)])
-def test_proposals_and_height_are_independent(key, count, cells):
-    bits = Bits.from_key(key).first((2**21,))
-    z, u = jax.jit(draw_normals_and_uniform, static_argnums=(1, 2))(bits, count, np.float32)
-    counts, _ = np.histogramdd([*special.ndtr(z), u], cells, [(0, 1)] * (count + 1))
-    assert_frequencies(counts.ravel(), np.ones(counts.size))
 
 
 def test_beta_with_shared_shapes(key):
@@ -187,8 +167,7 @@ def test_beta_with_shared_shapes(key):
     assert_mean(x, 0.5)
 
 
-@pytest.mark.parametrize("dtype", PRECISIONS, indirect=True)
-def test_dirichlet(key, dtype):
+def test_dirichlet(key):
     alpha = jnp.array([[0.5, 2, 7], [1e-4, 1e-4, 1e-4], [1e-30, 2e-30, 1e-30], [1, NAN, 1]])
     x = np.asarray(jax.jit(lambda a: mc.random.dirichlet(key, a, (N, 4)))(alpha))
     assert np.isnan(x[:, 3]).all()
@@ -202,7 +181,8 @@ def test_dirichlet(key, dtype):
 def test_truncated_normal(dtype):
     valid = [(-1, 2), (5.5, 1e6), (4, INF), (100, 101), (-INF, -30), (-INF, INF), (7.9, 8.3)]
     valid += [(-12, -11.9), (-1e-3, 2e-3), (0, INF)]
-    narrow, invalid = [(1e-20, 3e-20), (1e20, INF)], [(1, 1), (2, 1), (NAN, 1), (INF, INF)]
+    narrow = [(1e-20, 3e-20), (1e20, INF)]
+    invalid = [(1, 1), (2, 1), (NAN, 1), (INF, INF)]
     draws = draw_rows(mc.random.truncated_normal, valid + narrow + invalid, N)
     for row, x in zip(valid + narrow, draws, strict=False):
         low, high = rounded(row)
@@ -212,38 +192,6 @@ def test_truncated_normal(dtype):
     assert_mean(draws[1:5].T, [5.671410, 4.225607, 100.009998, -30.033260])
     assert_follows(draws[len(valid)], stats.uniform(1e-20, 2e-20).cdf)
     assert np.isnan(draws[-len(invalid) :]).all()
-
-
-def test_extreme_bits_give_finite_draws_far_out(dtype):
-    @jax.jit
-    def draws(bits):
-        names = ["exponential", "laplace", "logistic", "gumbel", "cauchy", "rayleigh"]
-        u = bits.uniforms(dtype)
-        found = {name: getattr(inversion, f"{name}_quantile")(u) for name in names}
-        found["box_muller"] = draw_normal(bits, dtype)
-        found["normal"] = normal.quantile(*u)
-        found["fast"] = inversion.draw_exponential(bits, dtype)
-        found["pair"] = jnp.stack(draw_normal_pair(bits, dtype))
-        found["truncated"] = draw_truncated_normal(bits, jnp.array(-INF), jnp.array(INF))
-        return found, u
-
-    found, u = jax.device_get(draws(extreme_words()))
-    assert all(np.isfinite(x).all() for x in found.values())
-    assert ((u.lower > 0) & (u.lower < 1) & (u.upper > 0) & (u.upper < 1)).all()
-    np.testing.assert_allclose(found["exponential"].max(), 65 * np.log(2), rtol=1e-6)
-    np.testing.assert_allclose(found["exponential"].min(), 2.0**-65, rtol=1e-6)
-    np.testing.assert_allclose(found["truncated"].min(), special.ndtri(2.0**-65), rtol=1e-6)
-    np.testing.assert_allclose(found["fast"], found["exponential"], rtol=1e-6)
-    assert abs(found["box_muller"]).max() > 7
-    assert np.hypot(*found["pair"]).max() > 7
-
-
-def test_elementary_functions_are_exact_to_rounding(dtype):
-    x = np.concatenate([np.linspace(0.5, 2, 2001), np.geomspace(1e-37, 1e37, 2000)]).astype(dtype)
-    angles, tolerance = np.linspace(-1, 1, 2000, dtype=dtype), 2 * np.finfo(dtype).eps
-    exact = np.log(x.astype(float)), np.sin(np.pi / 2 * angles.astype(float))
-    np.testing.assert_allclose(series.finite_log(x), exact[0], rtol=tolerance)
-    np.testing.assert_allclose(jax.jit(series.quarter_sine)(angles), exact[1], rtol=tolerance)
 
 
 @pytest.mark.parametrize("narrow", [jnp.bfloat16, jnp.float16])

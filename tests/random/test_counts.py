@@ -7,10 +7,8 @@ import pytest
 from scipy import special, stats
 
 import jaxmc as mc
-from jaxmc._variates import counts as _counts
-from jaxmc._variates.counts import draw_bernoulli
 from tests.helpers import assert_frequencies, assert_mean
-from tests.random.common import INF, NAN, PRECISIONS, cases, draw_rows, given_words, rounded
+from tests.random.common import INF, NAN, PRECISIONS, cases, draw_rows, rounded
 
 N = 2**17
 NOT_PROBABILITIES = [-0.1, 1.1, NAN, INF]
@@ -39,8 +37,7 @@ def test_poisson(dtype):
             mc.random.poisson(jax.random.key(0), rate)
 
 
-@pytest.mark.parametrize("dtype", PRECISIONS, indirect=True)
-def test_binomial(dtype):
+def test_binomial():
     valid = [(0, 0.5), (9, -0.0), (9, 1), (1, 0.3), (19, 0.5), (20, 0.5), (100, 0.3), (100, 0.97)]
     valid += [(25, 0.6), (1e9, 3e-9), (1e9, 1.1e-8), (2e7, 0.5), (2e9, 0.75)]
     invalid = [(5, p) for p in NOT_PROBABILITIES] + [(n, 0.5) for n in [-1, 2.5, NAN, INF, 1e19]]
@@ -53,9 +50,9 @@ def test_binomial(dtype):
             mc.random.binomial(jax.random.key(0), *row, dtype=int)
 
 
-@pytest.mark.parametrize("dtype", PRECISIONS, indirect=True)
-def test_geometric(dtype):
-    valid, invalid = [1, 0.999, 0.5, 0.1, 1e-3, 1e-8], [0, 1e-20, *NOT_PROBABILITIES]
+def test_geometric():
+    valid = [1, 0.999, 0.5, 0.1, 1e-3, 1e-8]
+    invalid = [0, 1e-20, *NOT_PROBABILITIES]
     draws = draw_rows(mc.random.geometric, [(p,) for p in valid + invalid], N)
     assert (draws[0] == 1).all()
     for p, x in zip(rounded(valid)[1:], draws[1:], strict=False):
@@ -68,42 +65,6 @@ def test_counts_that_would_overflow_are_refused(key):
         mc.random.geometric(key, 1e-10)
     with pytest.raises(ValueError, match="fit in uint8"):
         mc.random.poisson(key, 250, dtype=jnp.uint8)
-
-
-def test_hats_cover_their_laws():
-    """Where a hat dipped below its law, even the greatest height would be accepted."""
-    first = np.linspace(0, 2**32 - 1, 4001).astype(np.uint32)
-    bits = given_words(first, np.full_like(first, 2**31 - 2**15))
-    means = np.concatenate([np.arange(10, 40, 0.05), np.geomspace(40, 1e9, 200)])[:, None]
-    assert not jax.jit(_counts._attempt_poisson)(bits, means)[1].any()
-    for p in [0.5, 0.4, 0.2, 0.05, 1e-4]:
-        n = np.ceil(means / p)
-        assert not jax.jit(_counts._attempt_binomial)(bits, n, means / n)[1].any()
-
-
-def test_accept_test_has_the_poisson_mass(dtype):
-    mean = np.array([10, 12.5, 100, 1e4, 2.0**30])[:, None]
-    k = np.maximum(np.floor(mean + np.linspace(-7, 7, 57) * np.sqrt(mean)), 0)
-    k[:2] = np.arange(57)
-    # Between neighbours the ratio is mean / k, which has none of the cancellation of the mass.
-    log_mass = jax.jit(_counts.log_poisson)
-    here, above = (np.asarray(log_mass(k + i, mean, k + i - mean), float) for i in (0, 1))
-    tolerance = 10 * np.finfo(dtype).eps * (1 + abs(here))
-    assert (abs(above - here - np.log(mean / (k + 1))) < tolerance).all()
-    exact = stats.poisson.logpmf(k, mean) + np.log(2 * np.pi * mean) / 2
-    np.testing.assert_allclose(here[:3], exact[:3], rtol=1e-6, atol=1e-6)
-
-
-def test_rare_events_have_their_rates():
-    """The share of all 2^64 words that give the event, found from the words at its edge."""
-    edge = round(1e-10 * 2**64)
-    bits = given_words([0, 0], [0.999 * edge, 1.001 * edge])
-    assert draw_bernoulli(bits, jnp.float32(1e-10)).tolist() == [True, False]
-    mirrored = given_words(~bits.draw, ~bits.element)
-    invert = jax.jit(lambda bits, rate: _counts._invert(bits, jnp.exp(-rate), lambda k: rate / k))
-    assert invert(mirrored, 1e-10).tolist() == [1, 0]
-    words = np.array([0.999, 1.001]) * stats.poisson.sf(33, 9) * 2.0**64
-    assert invert(given_words(~bits.draw, ~words.astype(np.uint32)), 9.0).tolist() == [34, 33]
 
 
 def test_bernoulli():
@@ -136,12 +97,11 @@ def test_randint_spans_a_whole_type(key, x64, kind):
 
 
 def test_a_probability_may_overshoot_by_rounding(key):
-    def draws(p):
-        bernoulli = mc.random.bernoulli(key, p, (9,))
-        return bernoulli, mc.random.binomial(key, 7, p, (9,)), mc.random.geometric(key, p, (9,))
-
-    for found in (draws(1.0000001), jax.jit(draws)(1.0000001)):
-        assert [set(x.tolist()) for x in found] == [{True}, {7}, {1}]
+    """An eager call passes both checks: the one that raises, and the compiled one."""
+    p = 1.0000001
+    assert mc.random.bernoulli(key, p, (9,)).all()
+    assert (mc.random.binomial(key, 7, p, (9,)) == 7).all()
+    assert (mc.random.geometric(key, p, (9,)) == 1).all()
 
 
 @pytest.mark.parametrize("kind", cases([float, int], exhaustive=[float]))

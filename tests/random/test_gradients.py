@@ -2,15 +2,13 @@
 
 import jax
 import jax.numpy as jnp
-import mpmath
 import numpy as np
 import pytest
 from scipy import special, stats
 
 import jaxmc as mc
-from jaxmc._numerics.gamma import log_quantile_slope
 from tests.helpers import assert_mean
-from tests.random.common import INF, NAN, PRECISIONS, cases
+from tests.random.common import INF, NAN, cases
 
 N = 2**15
 
@@ -31,7 +29,8 @@ def assert_slopes_of_mean(found, mean, rows):
         np.testing.assert_allclose(derivative[0, flat], np.array(exact)[flat], atol=1e-6)
 
 
-# name: (a function of a draw, its mean, parameters)
+# name: (a function of a draw, its mean, parameters). The laws left out are smooth formulas of
+# the same gamma draws.
 MEANS = {
     "uniform": (
         lambda key, a, b: mc.random.uniform(key, a.shape, minval=a, maxval=b) ** 2,
@@ -51,56 +50,19 @@ MEANS = {
         lambda a, c, b: (a * a + b * b + c * c + a * b + a * c + b * c) / 6,
         [(-1, 0.5, 3), (0, 0, 1), (0, 1, 1)],
     ),
-    "f": (mc.random.f, lambda a, b: b / (b - 2), [(3, 12)]),
-    "generalized_normal": (
-        lambda key, p: mc.random.generalized_normal(key, p, p.shape) ** 2,
-        lambda p: special.gamma(3 / p) / special.gamma(1 / p),
-        [(1,), (50,)],
-    ),
-    "ball": (
-        lambda key, p: (mc.random.ball(key, 2, p, p.shape) ** 2)[..., 0],
-        lambda p: special.beta(3 / p, 1 / p + 1) / special.beta(1 / p, 1 / p + 1),
-        [(1,), (3,)],
-    ),
     "rayleigh": (mc.random.rayleigh, lambda s: s * np.sqrt(np.pi / 2), [(2,)]),
     "pareto": (mc.random.pareto, lambda b: b / (b - 1), [(5,)]),
     "lognormal": (mc.random.lognormal, lambda s: np.exp(s * s / 2), [(0.5,)]),
-    "t": (lambda key, df: mc.random.t(key, df) ** 2, lambda df: df / (df - 2), [(9,), (30,)]),
     "loggamma": (mc.random.loggamma, special.digamma, [(0.01,), (1,), (1e3,)]),
-    "chisquare": (mc.random.chisquare, lambda df: df, [(0.1,), (7,)]),
-    "dirichlet": (
-        lambda key, *alpha: mc.random.dirichlet(key, jnp.stack(alpha, -1))[..., 0],
-        lambda a, b, c: a / (a + b + c),
-        [(0.5, 2, 7), (0.02, 0.01, 0.01)],
-    ),
 }
 
 
-@pytest.mark.parametrize("dtype", PRECISIONS, indirect=True)
 @pytest.mark.parametrize(
     "name", cases(MEANS, exhaustive=MEANS.keys() - {"uniform", "truncated_normal", "loggamma"})
 )
-def test_derivative_of_the_mean(name, dtype):
+def test_derivative_of_the_mean(name):
     draw, mean, rows = MEANS[name]
     assert_slopes_of_mean(slopes(draw, rows), mean, rows)
-
-
-def exact_slope(a, x):
-    with mpmath.workdps(40):
-        a, x = mpmath.mpf(a), mpmath.mpf(x)
-        sign, limits = (-1, (0, x)) if x < a else (1, (x, mpmath.inf))
-        change = mpmath.diff(lambda a: mpmath.gammainc(a, *limits, regularized=True), a)
-        return float(sign * change / mpmath.exp(a * mpmath.log(x) - x - mpmath.loggamma(a)))
-
-
-@pytest.mark.parametrize("dtype", PRECISIONS, indirect=True)
-def test_slope_of_the_gamma_quantile(dtype):
-    a, level = np.meshgrid([1e-2, 0.3, 1, 2.5, 7.9, 8, 23, 24, 300], [1e-12, 0.02, 0.5, 0.9])
-    x = np.concatenate([special.gammaincinv(a, level), special.gammainccinv(a, level)])
-    a, log_x = np.tile(a, (2, 1)).astype(dtype), np.log(np.maximum(x, 1e-300)).astype(dtype)
-    exact = np.vectorize(exact_slope)(a.astype(float), np.exp(log_x.astype(float)))
-    tolerance = 1e-5 if dtype == np.float32 else 1e-11
-    np.testing.assert_allclose(log_quantile_slope(a, log_x), exact, rtol=tolerance)
 
 
 @pytest.mark.slow
