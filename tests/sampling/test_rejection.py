@@ -320,6 +320,9 @@ def test_a_discrete_law(key):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "dtype", ["float32", pytest.param("float64", marks=pytest.mark.exhaustive)], indirect=True
+)
 def test_the_default_budget_fills_a_rare_target_and_gives_up_on_a_hopeless_one(key, dtype):
     def run(edge):
         return mc.rejection_sample(
@@ -335,7 +338,7 @@ def test_the_default_budget_fills_a_rare_target_and_gives_up_on_a_hopeless_one(k
 
 
 @pytest.mark.slow
-def test_the_best_proposal(dtype):
+def test_the_best_proposal():
     def family(parameters):
         return mc.Cauchy(*parameters)
 

@@ -123,7 +123,7 @@ def assert_slope_is_right(key, name, order):
         pytest.param("resample", "jit", marks=SLOW),
         pytest.param("from_icdf", "checkpoint", marks=SLOW),
         pytest.param("from_density", "jit", marks=EXHAUSTIVE),
-        pytest.param("from_cdf", "scan", marks=EXHAUSTIVE),
+        pytest.param("from_cdf", "scan", marks=SLOW),
         pytest.param("from_pmf", "checkpoint", marks=EXHAUSTIVE),
         pytest.param("from_grid", "scan", marks=EXHAUSTIVE),
         pytest.param("find_bound", "checkpoint", marks=EXHAUSTIVE),

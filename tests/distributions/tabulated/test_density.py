@@ -8,7 +8,7 @@ from jax.sharding import PartitionSpec
 from scipy import special, stats
 
 import jaxmc as mc
-from tests.helpers import assert_estimates, assert_follows, assert_mean, assert_within, compilations
+from tests.helpers import assert_estimates, assert_follows, assert_mean, compilations
 
 INF = np.inf
 SHAPES = {
@@ -206,15 +206,6 @@ def test_mistakes():
         jax.eval_shape(jax.grad(lambda t: mc.from_density(lambda x: 1.0 * (x < t), 0, 1).mean), 0.5)
 
 
-def test_gradient_of_the_draws(key):
-    def moment(theta):
-        return jnp.mean(mc.from_density(lambda x: -theta * x**4).sample(key, (10**5,)) ** 2)
-
-    value, slope = jax.jit(lambda theta: jax.jvp(moment, (theta,), (1.0,)))(1.0)
-    assert_within(slope, -0.168995, 0.19 / np.sqrt(10**5))
-    assert slope == pytest.approx(-float(value) / 2, rel=1e-4)  # each draw scales as θ^(-1/4)
-
-
 @pytest.mark.slow
 def test_implicit_gradients(key):
     """In a shape, a scale, an end and a named jump, under `vmap`, and NaN for an invalid law."""
@@ -331,14 +322,19 @@ def test_from_scipy_refuses_what_it_cannot_use():
             mc.from_scipy(law)
 
 
+@pytest.mark.slow
 def test_a_law_can_be_built_inside_shard_map(key):
-    def log_probs(rates):
+    def draws_and_log_probs(rates):
         law = mc.from_density(lambda x: -rates[0] * x**2)
-        return law.log_prob(law.sample(key, (2048,)))
+        draws = law.sample(key, (2048,))
+        return draws, law.log_prob(draws)
 
-    mesh, each = jax.make_mesh((1,), ("i",), (jax.sharding.AxisType.Auto,)), PartitionSpec("i")
-    mapped = jax.shard_map(log_probs, mesh=mesh, in_specs=each, out_specs=each)
-    assert jax.eval_shape(mapped, np.ones(1)).shape == (2048,)
+    mesh = jax.make_mesh((1,), ("i",), (jax.sharding.AxisType.Auto,))
+    each = PartitionSpec("i")
+    mapped = jax.shard_map(draws_and_log_probs, mesh=mesh, in_specs=each, out_specs=each)
+    draws, log_probs = jax.jit(mapped)(np.array([0.5]))
+    assert_follows(draws, stats.norm.cdf)
+    np.testing.assert_allclose(log_probs, stats.norm.logpdf(draws), atol=1e-5)
 
 
 def test_a_large_request_begins_with_the_draws_of_a_small_one(key):

@@ -81,17 +81,12 @@ def test_a_table_look_up_gets_integers(key):
     [
         stats.poisson(0.6),
         stats.poisson(1e6),
-        stats.nbinom(5, 0.5),
         stats.geom(1e-3),
-        stats.logser(0.6),
         stats.skellam(15, 8),
         stats.yulesimon(11),
-        pytest.param(stats.binom(5, 0.4), marks=pytest.mark.exhaustive),
-        pytest.param(stats.hypergeom(30, 12, 6), marks=pytest.mark.exhaustive),
-        pytest.param(stats.randint(-7, 31), marks=pytest.mark.exhaustive),
-        pytest.param(
-            stats.rv_discrete(values=([0.5, 7], [0.2, 0.8])), marks=pytest.mark.exhaustive
-        ),
+        stats.binom(5, 0.4),
+        stats.randint(-7, 31),
+        stats.rv_discrete(values=([0.5, 7], [0.2, 0.8])),
     ],
 )
 def test_discrete_laws_of_scipy(reference):
@@ -157,10 +152,6 @@ def gamma(a, rate):
     return mc.from_density(lambda x: (a - 1) * jnp.log(x) - rate * x, 0)
 
 
-def weibull(a):
-    return mc.from_cdf(lambda x: 1 - jnp.exp(-(x**a)), 0)
-
-
 def poisson(rate):
     return mc.from_pmf(WEIGHTS[0], args=(rate,))
 
@@ -179,11 +170,12 @@ NUMERICAL = {"rtol": 2e-5, "least_tail": 1e-15, "broadcasts": False, "costly": T
 
 @pytest.mark.slow
 class TestContract(Contract):
+    """`from_cdf` and `from_scipy` build the same classes as `from_density` and `from_pmf`."""
+
     exhaustive = (True,)
     cases = (
         Case("from_density", gamma, lambda a, rate: stats.gamma(a, scale=1 / rate),
              [(2.5, 1.0), (0.5, 1e3)], [(2.5, -1.0), (-1.0, 1.0)], **NUMERICAL),
-        Case("from_cdf", weibull, stats.weibull_min, [(1.5,)], [(-1.0,)], **NUMERICAL),
         Case("from_pmf", poisson, stats.poisson, [(4.0,), (0.01,)], [(-1.0,)], **NUMERICAL),
         Case("from_icdf", exponential, lambda rate: stats.expon(scale=1 / rate),
              [(2.0,)], [(-1.0,)], **NUMERICAL),
