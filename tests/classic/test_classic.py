@@ -104,10 +104,13 @@ def test_serial_correlation_is_the_cyclic_one():
 
 def test_table_shuffle_follows_the_rule_and_removes_correlation():
     stream = np.asarray(Congruential(5, 1, 2**14).uniform(0, 2**14))
-    table, last, expected = list(stream[:32]), stream[32], []
+    table = list(stream[:32])
+    last = stream[32]
+    expected = []
     for fresh in stream[33:]:
         slot = int(32 * last)
-        last, table[slot] = table[slot], fresh
+        last = table[slot]
+        table[slot] = fresh
         expected.append(last)
     shuffled = classic.table_shuffle(stream)
     np.testing.assert_array_equal(shuffled, expected)
@@ -141,7 +144,8 @@ def test_approximate_normal_quantile(x64):
 
 
 def test_approximate_beta_quantile():
-    p, b = np.linspace(0.01, 0.99, 99)[:, None], np.array([5, 2, 1])
+    p = np.linspace(0.01, 0.99, 99)[:, None]
+    b = np.array([5, 2, 1])
     error = np.abs(classic.beta_icdf(p, 5, b) - stats.beta.ppf(p, 5, b)).max(0)
     np.testing.assert_allclose(error, [0.0009, 0.0055, 0.071], rtol=0.05)
     assert classic.beta_icdf([0.0, 1.0], 5, 2).tolist() == [0, 1]

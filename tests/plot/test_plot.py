@@ -17,7 +17,8 @@ def ax():
 
 
 def test_histogram_of_heavy_tails_has_the_heights_of_the_density(key, ax):
-    law, n = mc.Cauchy(0, 1), 100_000
+    law = mc.Cauchy(0, 1)
+    n = 100_000
     assert mc.plot.histogram(law.sample(key, (n,)), law, ax=ax) is ax
     heights, edges, _ = ax.patches[0].get_data()
     shares = np.diff(stats.cauchy.cdf(edges))
@@ -36,7 +37,8 @@ def test_histogram_of_counts_has_a_bar_for_each(ax):
 
 
 def test_envelope_accepts_the_points_under_the_target(key, ax):
-    n, rate = 20_000, 0.760173
+    n = 20_000
+    rate = 0.760173
     half_normal = mc.HalfNormal().log_prob
     assert mc.plot.envelope(key, half_normal, mc.Exponential(), n, ax=ax) is ax
     accepted, rejected = (points.get_offsets() for points in ax.collections)

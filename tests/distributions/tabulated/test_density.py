@@ -76,7 +76,8 @@ def dtype(request):
 def assert_inverts(law, cdf, dtype):
     """Each quantile is right to the promised u-error, or to within two floats."""
     u = np.linspace(0, 1, 4001)[1:-1].astype(dtype)
-    x, goal = np.asarray(law.icdf(u)), {"float32": 2e-6, "float64": 1e-10}[dtype.name]
+    x = np.asarray(law.icdf(u))
+    goal = {"float32": 2e-6, "float64": 1e-10}[dtype.name]
     gap = 2 * abs(np.spacing(x)).astype(float)
     least, exact, most = (cdf(x.astype(float) + step) for step in (-gap, 0, gap))
     assert law.ok
@@ -98,7 +99,8 @@ def test_accuracy(dtype, subtests):
 
 
 def test_an_ordinary_density_meets_its_goal_and_keeps_its_tails(key, dtype):
-    law, reference = build("gamma", 2.5, 0, 0), stats.gamma(2.5)
+    law = build("gamma", 2.5, 0, 0)
+    reference = stats.gamma(2.5)
     assert law.u_error <= {"float32": 2e-6, "float64": 1e-10}[dtype.name]
     assert law.log_normalizer == pytest.approx(special.gammaln(2.5), abs=float(law.u_error))
     tails = np.logspace(-25, -1, 3999).astype(dtype)

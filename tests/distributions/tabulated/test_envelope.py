@@ -76,7 +76,8 @@ def check_draws(key, name):
     assert_follows(result.samples, law.cdf)
     tails = np.geomspace(1e-12, 0.5, 2000)
     x = jnp.asarray(np.concatenate([law.ppf(tails), law.isf(tails)]))
-    inside, exact = (x > hat.support[0]) & (x < hat.support[1]), log_density(x)
+    inside = (x > hat.support[0]) & (x < hat.support[1])
+    exact = log_density(x)
     assert inside.mean() > 0.5
     assert np.all((exact <= hat.log_bound + hat.log_prob(x))[inside])
     assert np.all((hat.log_squeeze(x) <= exact)[inside])

@@ -95,7 +95,8 @@ def test_discrete_laws_of_scipy(reference):
 
 def test_grids_converge_to_the_true_law(key):
     """At first order in the spacing, and at second with interpolation. The grid is uneven."""
-    reference, x = stats.gamma(3), np.linspace(-1, 31, 3001)
+    reference = stats.gamma(3)
+    x = np.linspace(-1, 31, 3001)
 
     @jax.jit
     def tails(grid, values):
@@ -236,7 +237,8 @@ BUILDERS = {
 
 @pytest.mark.parametrize("name", BUILDERS)
 def test_a_law_can_be_pickled_and_copied(name):
-    law, x = BUILDERS[name](2.0), jnp.array([0.0, 1, 2])
+    law = BUILDERS[name](2.0)
+    x = jnp.array([0.0, 1, 2])
     for twin in (pickle.loads(pickle.dumps(law)), copy.deepcopy(law)):
         assert twin.ok.all()
         assert np.array_equal(twin.log_prob(x), law.log_prob(x))
