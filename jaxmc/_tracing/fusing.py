@@ -31,6 +31,7 @@ def _unroll_scan(equation: Equation) -> Equation:
         return equation
     # The parts of the carry must stay apart. Packed into one array, a part that no parameter
     # moves would gain a tangent of zero, which an infinite slope, as of sqrt at 0, turns into NaN.
+    # Packing moves the same bytes. On an H100 it saves only a kernel of 20 bytes in each turn.
     return scan.with_unroll(_STEPS_PER_TURN)
 
 
