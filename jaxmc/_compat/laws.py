@@ -38,6 +38,10 @@ HISTORY = History(
         "distributions.named._finite.Bernoulli": "distributions.Bernoulli",
         "distributions.named._gamma.Beta": "distributions.Beta",
     },
+    renamed_fields={
+        "BrownianMotion": {"_unit": "_unit_step"},
+        "Pushforward": {"_whole": "_takes_batch"},
+    },
     added_fields={
         "Trials": {"logits": None},
         "Elliptical": {"_rotation": None},

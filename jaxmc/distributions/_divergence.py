@@ -3,6 +3,7 @@
 Most are written as sums of terms that cannot be negative, so that close laws do not cancel.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ from jax.scipy import special
 from jax.scipy.linalg import solve_triangular
 
 from jaxmc._core.checks import broadcast_shapes, nan_if_invalid, require
+from jaxmc._core.types import Shape
 from jaxmc._numerics.elementwise import divide, elementwise
 from jaxmc._numerics.logs import log_ratio
 from jaxmc._numerics.stirling import deviance, digamma_gap, log1pmx, stirling_error
@@ -21,7 +23,7 @@ from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._mapped import as_plain_batch
 from jaxmc.distributions._protocol import is_valid
 from jaxmc.distributions.named._beta import Beta
-from jaxmc.distributions.named._circular import VonMises, circular_variance, log_total
+from jaxmc.distributions.named._circular import VonMises, circular_variance, log_normalizer
 from jaxmc.distributions.named._counts import Geometric, Poisson
 from jaxmc.distributions.named._dirichlet import Dirichlet
 from jaxmc.distributions.named._elliptical import MultivariateNormal
@@ -31,9 +33,10 @@ from jaxmc.distributions.named._gamma import ChiSquared, Gamma, InverseGamma
 from jaxmc.distributions.named._multinomial import Multinomial
 from jaxmc.distributions.named._normal import HalfNormal, LogNormal, Normal
 from jaxmc.distributions.named._student import Cauchy
-from jaxmc.distributions.named._symmetric import Laplace
-from jaxmc.distributions.named._trials import Bernoulli, Binomial
+from jaxmc.distributions.named._symmetric import Laplace, one_sided_abs
+from jaxmc.distributions.named._trials import Bernoulli, Binomial, Trials
 from jaxmc.distributions.named._uniform import Uniform
+from jaxmc.distributions.named._whitening import pivots
 
 
 def kl_divergence(q: Distribution, p: Distribution) -> Array:
@@ -50,37 +53,44 @@ def kl_divergence(q: Distribution, p: Distribution) -> Array:
     >>> print(f"{mc.kl_divergence(mc.Normal(1.0, 2.0), mc.Normal()):.4f}")
     1.3069
     """
-    if (type(q), type(p)) not in _PAIRS:
+    if (type(q), type(p)) not in _FORMULAS:
         raise NotImplementedError(
             f"`kl_divergence` has no closed form for a {type(q).__name__} and a "
             f"{type(p).__name__}. Estimate it with "
             "`mc.expect(key, lambda x: q.log_prob(x) - p.log_prob(x), q)`."
         )
-    q, p = as_plain_batch(q), as_plain_batch(p)
+    q = as_plain_batch(q)
+    p = as_plain_batch(p)
     broadcast_shapes(q=q.batch_shape, p=p.batch_shape)
-    sizes = [x.probs.shape[-1:] if isinstance(x, Categorical) else x.event_shape for x in (q, p)]
-    if sizes[0] != sizes[1]:
-        raise ValueError("`q` and `p` must be of one size; got {} and {}.".format(*sizes))
+    if _size(q) != _size(p):
+        raise ValueError(f"`q` and `p` must be of one size; got {_size(q)} and {_size(p)}.")
     if isinstance(q, Binomial | Multinomial) and isinstance(p, Binomial | Multinomial):
-        same = jnp.equal(*jnp.broadcast_arrays(q.n, p.n))
-        require(same, "p.n", p.n, "equal to `q.n`, or else use `mc.expect`")
+        same_trials = jnp.equal(*jnp.broadcast_arrays(q.n, p.n))
+        require(same_trials, "p.n", p.n, "equal to `q.n`, or else use `mc.expect`")
     return _divergence(q, p)
 
 
+def _size(law: Distribution) -> Shape:
+    if isinstance(law, Categorical):
+        return law.probs.shape[-1:]
+    return law.event_shape
+
+
 @compiled
-def _divergence(q: Any, p: Any) -> Array:
-    return nan_if_invalid(_PAIRS[type(q), type(p)](q, p), is_valid(q) & is_valid(p))
+def _divergence(q: Distribution, p: Distribution) -> Array:
+    formula = _FORMULAS[type(q), type(p)]
+    return nan_if_invalid(formula(q, p), is_valid(q) & is_valid(p))
 
 
 @elementwise
-def _excess(x: Array, y: Array) -> Array:
+def _ratio_divergence(x: Array, y: Array) -> Array:
     """r - 1 - log r for r = x / y."""
     gap = divide(x - y, y)
     return jnp.where(abs(gap) < 0.5, -log1pmx(gap), gap - log_ratio(x, y))
 
 
 def _half_normals(q: Any, p: Any) -> Array:
-    return divide(q.scale - p.scale, p.scale) ** 2 / 2 + _excess(q.scale, p.scale)
+    return divide(q.scale - p.scale, p.scale) ** 2 / 2 + _ratio_divergence(q.scale, p.scale)
 
 
 def _normals(q: Any, p: Any) -> Array:
@@ -88,9 +98,9 @@ def _normals(q: Any, p: Any) -> Array:
 
 
 def _laplaces(q: Laplace, p: Laplace) -> Array:
-    gap = q.loc - p.loc
-    t = divide(jnp.where(gap < 0, -gap, gap), q.scale)
-    return _excess(q.scale, p.scale) + divide(q.scale, p.scale) * (t + jnp.expm1(-t))
+    distance = divide(one_sided_abs(q.loc - p.loc), q.scale)
+    of_locs = divide(q.scale, p.scale) * (distance + jnp.expm1(-distance))
+    return _ratio_divergence(q.scale, p.scale) + of_locs
 
 
 def _cauchys(q: Cauchy, p: Cauchy) -> Array:
@@ -100,9 +110,10 @@ def _cauchys(q: Cauchy, p: Cauchy) -> Array:
 
 
 def _gumbels(q: Gumbel, p: Gumbel) -> Array:
-    ratio, shift = divide(q.scale, p.scale), divide(q.loc - p.loc, p.scale)
-    rest = np.euler_gamma * (ratio - 1) - log_ratio(q.scale, p.scale)
-    return jnp.expm1(special.gammaln(1 + ratio) - shift) + shift + rest
+    ratio = divide(q.scale, p.scale)
+    shift = divide(q.loc - p.loc, p.scale)
+    of_scales = np.euler_gamma * (ratio - 1) - log_ratio(q.scale, p.scale)
+    return jnp.expm1(special.gammaln(1 + ratio) - shift) + shift + of_scales
 
 
 def _uniforms(q: Uniform, p: Uniform) -> Array:
@@ -110,10 +121,12 @@ def _uniforms(q: Uniform, p: Uniform) -> Array:
     return jnp.where(inside, log_ratio(p._width, q._width), np.inf)
 
 
-def _angles(q: VonMises, p: VonMises) -> Array:
-    a, b = q.concentration, p.concentration
-    spread, turn = circular_variance(a), 2 * jnp.sin((q.loc - p.loc) / 2) ** 2
-    return log_total(b) - log_total(a) + spread * (b - a) + (1 - spread) * b * turn
+def _von_mises(q: VonMises, p: VonMises) -> Array:
+    a = q.concentration
+    b = p.concentration
+    variance = circular_variance(a)
+    versine = 2 * jnp.sin((q.loc - p.loc) / 2) ** 2  # 1 - cos, with nothing to cancel
+    return log_normalizer(b) - log_normalizer(a) + variance * (b - a) + (1 - variance) * b * versine
 
 
 def _of_shapes(a: Array, b: Array) -> Array:
@@ -122,75 +135,104 @@ def _of_shapes(a: Array, b: Array) -> Array:
 
 
 def _gammas(q: Any, p: Any) -> Array:
-    (a, rate), (b, other) = q._shape_and_rate, p._shape_and_rate
-    return _of_shapes(a, b) + deviance(b, a * divide(other, rate))
+    """It serves their reciprocals too, since a one-to-one map changes no divergence."""
+    a, q_rate = q._shape_and_rate
+    b, p_rate = p._shape_and_rate
+    return _of_shapes(a, b) + deviance(b, a * divide(p_rate, q_rate))
 
 
-def _shares(a: Array, b: Array) -> Array:
+def _of_concentrations(a: Array, b: Array) -> Array:
     """Dirichlet shares are gammas over their sum, and are independent of that sum."""
-    own, other = a.sum(-1), b.sum(-1)
-    parts = _of_shapes(a, b) + deviance(b, a * divide(other, own)[..., None])
-    return parts.sum(-1) - _of_shapes(own, other)
+    a_total = a.sum(-1)
+    b_total = b.sum(-1)
+    of_gammas = _of_shapes(a, b) + deviance(b, a * divide(b_total, a_total)[..., None])
+    return of_gammas.sum(-1) - _of_shapes(a_total, b_total)
+
+
+def _dirichlets(q: Dirichlet, p: Dirichlet) -> Array:
+    return _of_concentrations(q.concentration, p.concentration)
 
 
 def _betas(q: Beta, p: Beta) -> Array:
-    return _shares(*(jnp.stack(jnp.broadcast_arrays(x.a, x.b), -1) for x in (q, p)))
+    a = jnp.stack(jnp.broadcast_arrays(q.a, q.b), -1)
+    b = jnp.stack(jnp.broadcast_arrays(p.a, p.b), -1)
+    return _of_concentrations(a, b)
 
 
 @elementwise
 def _of_class(log_q: Array, log_p: Array) -> Array:
     """q log(q / p) + p - q. Over all the classes, the last two terms cancel."""
-    gap, q, p = log_q - log_p, jnp.exp(log_q), jnp.exp(log_p)
-    value = jnp.where(gap > -1, q * (gap + jnp.expm1(-gap)), q * gap + p - q)
-    return jnp.where(log_q == -np.inf, p, jnp.where(log_p == -np.inf, np.inf, value))
+    gap = log_q - log_p
+    q = jnp.exp(log_q)
+    p = jnp.exp(log_p)
+    term = jnp.where(gap > -1, q * (gap + jnp.expm1(-gap)), q * gap + p - q)
+    return jnp.where(log_q == -np.inf, p, jnp.where(log_p == -np.inf, np.inf, term))
 
 
-def _trials(q: Any, p: Any) -> Array:
+def _categoricals(q: Categorical, p: Categorical) -> Array:
+    return _of_class(q.logits, p.logits).sum(-1)
+
+
+def _of_one_trial(q: Trials, p: Trials) -> Array:
     return _of_class(q._log_p, p._log_p) + _of_class(q._log_q, p._log_q)
 
 
-def _repeated(q: Any, p: Any, each: Array) -> Array:
-    return nan_if_invalid(q.n * jnp.where(q.n > 0, each, 0), q.n == p.n)
+def _of_all_trials(q: Any, p: Any, of_one: Array) -> Array:
+    return nan_if_invalid(q.n * jnp.where(q.n > 0, of_one, 0), q.n == p.n)
+
+
+def _binomials(q: Binomial, p: Binomial) -> Array:
+    return _of_all_trials(q, p, _of_one_trial(q, p))
+
+
+def _multinomials(q: Multinomial, p: Multinomial) -> Array:
+    return _of_all_trials(q, p, deviance(q.probs, p.probs).sum(-1))
 
 
 def _geometrics(q: Geometric, p: Geometric) -> Array:
-    return _trials(Bernoulli(q.p), Bernoulli(p.p)) / q.p
+    """That of one trial, times the mean number of trials."""
+    return _of_one_trial(Bernoulli(q.p), Bernoulli(p.p)) / q.p
+
+
+def _poissons(q: Poisson, p: Poisson) -> Array:
+    return deviance(q.rate, p.rate)
 
 
 def _multivariate_normals(q: MultivariateNormal, p: MultivariateNormal) -> Array:
     """In the coordinates that make `p` standard. NaN if it is singular."""
-    (own, own_root, flat), (deviation, root, singular) = q._triangular(), p._triangular()
+    q_form = q._triangular_form
+    p_form = p._triangular_form
+    q_root = (q_form.deviation / p_form.deviation)[..., None] * q_form.root
+    p_root, q_root = jnp.broadcast_arrays(p_form.root, q_root)
     # Both roots are triangular, and so is their quotient.
-    root, own_root = jnp.broadcast_arrays(root, (own / deviation)[..., None] * own_root)
-    ratio = solve_triangular(root, own_root, lower=True)
-    pivots = abs(jnp.diagonal(ratio, axis1=-2, axis2=-1))
-    spread = jnp.sum((pivots - 1) ** 2 / 2 + _excess(pivots, jnp.ones_like(pivots)), -1)
-    squares = jnp.sum(jnp.tril(ratio, -1) ** 2, (-2, -1)) + jnp.sum(p._whitened(q.loc)[0] ** 2, -1)
-    return nan_if_invalid(jnp.where(flat, np.inf, spread + squares / 2), ~singular)
+    quotient = solve_triangular(p_root, q_root, lower=True)
+
+    scales = pivots(quotient)
+    of_scales = (scales - 1) ** 2 / 2 + _ratio_divergence(scales, jnp.ones_like(scales))
+    shear = jnp.sum(jnp.tril(quotient, -1) ** 2, (-2, -1))
+    shift = jnp.sum(p._whiten(q.loc).z ** 2, -1)
+    divergence = of_scales.sum(-1) + (shear + shift) / 2
+    return nan_if_invalid(jnp.where(q_form.singular, np.inf, divergence), ~p_form.singular)
 
 
-_GAMMAS = (Gamma, ChiSquared, Exponential)
-_FAMILIES: dict[type, Callable[[Any, Any], Array]] = {
-    Normal: _normals,
-    LogNormal: _normals,
-    HalfNormal: _half_normals,
-    Laplace: _laplaces,
-    Cauchy: _cauchys,
-    Gumbel: _gumbels,
-    Uniform: _uniforms,
-    VonMises: _angles,
-    InverseGamma: _gammas,
-    Beta: _betas,
-    Dirichlet: lambda q, p: _shares(q.concentration, p.concentration),
-    MultivariateNormal: _multivariate_normals,
-    Bernoulli: _trials,
-    Binomial: lambda q, p: _repeated(q, p, _trials(q, p)),
-    Geometric: _geometrics,
-    Poisson: lambda q, p: deviance(q.rate, p.rate),
-    Categorical: lambda q, p: _of_class(q.logits, p.logits).sum(-1),
-    Multinomial: lambda q, p: _repeated(q, p, deviance(q.probs, p.probs).sum(-1)),
-}
-_PAIRS: dict[tuple[type, type], Callable[[Any, Any], Array]] = {
-    **{(kind, kind): formula for kind, formula in _FAMILIES.items()},
-    **{(q, p): _gammas for q in _GAMMAS for p in _GAMMAS},
+_FORMULAS: dict[tuple[type, ...], Callable[[Any, Any], Array]] = {
+    (Normal, Normal): _normals,
+    (LogNormal, LogNormal): _normals,
+    (HalfNormal, HalfNormal): _half_normals,
+    (Laplace, Laplace): _laplaces,
+    (Cauchy, Cauchy): _cauchys,
+    (Gumbel, Gumbel): _gumbels,
+    (Uniform, Uniform): _uniforms,
+    (VonMises, VonMises): _von_mises,
+    (InverseGamma, InverseGamma): _gammas,
+    (Beta, Beta): _betas,
+    (Dirichlet, Dirichlet): _dirichlets,
+    (MultivariateNormal, MultivariateNormal): _multivariate_normals,
+    (Bernoulli, Bernoulli): _of_one_trial,
+    (Binomial, Binomial): _binomials,
+    (Geometric, Geometric): _geometrics,
+    (Poisson, Poisson): _poissons,
+    (Categorical, Categorical): _categoricals,
+    (Multinomial, Multinomial): _multinomials,
+    **dict.fromkeys(itertools.product((Gamma, ChiSquared, Exponential), repeat=2), _gammas),
 }

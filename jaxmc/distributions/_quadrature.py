@@ -25,6 +25,7 @@ _PANELS = 32  # on each side of the median
 _LOG_DEPTH = 128.0  # the panels reach tails of exp(-128), if the floats do
 _CELLS = 64  # in each panel of a discrete law
 _TANH_SINH_ABSCISSAE = np.arange(-24, 25) / 8
+MOST_NODES = 2 * _PANELS * max(_CELLS, len(_TANH_SINH_ABSCISSAE))
 
 _HEADROOM = 1024  # a choice: edges stay this far below the largest float, so that sums of them fit
 _LOG_FIT_SPAN = 8  # a choice: the power of a tail is read from its last fall by e^8

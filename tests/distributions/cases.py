@@ -37,13 +37,19 @@ class Case:
     least_tail: float = 0  # how far into the tails the law and its reference are exact
     broadcasts: bool = True  # whether `build` takes a batch of parameters
     moments: bool = True  # whether the law has `mean` and `variance`
-    costly: bool = False  # leaves float64, and derivatives of tails, to the exhaustive run
-    draws: int = DRAWS  # for each row; the exhaustive run takes them all
+    costly: bool = False  # leaves the derivatives of tails and quantiles to the exhaustive run
+    variant: bool = False  # another case has its formulas, so it is left out of that run
+    draws: int = DRAWS  # for each row
+
+    @property
+    def is_scalar(self):
+        return hasattr(self.reference(*map(np.asarray, self.rows[0])), "ppf")
 
 
 class Mode(NamedTuple):
     dtype: str
     exhaustive: bool
+    tail_slopes_only: bool = False  # what a `costly` case leaves out of its first run
 
 
 def as_columns(rows, dtype):
@@ -150,13 +156,18 @@ def _observe_row(case, scalar, mode, row, directions, x, u):
         return {"quantile": law._nan_if_invalid(guarded_quantile(law, u))}
 
     forward, reverse = (jax.jacfwd, jax.jacrev) if mode.dtype == "float32" else (None, None)
-    seen = with_slopes(forward, of_law)
-    seen |= jax.vmap(functools.partial(with_slopes, reverse, density))(x)
+    seen = {}
+    if not mode.tail_slopes_only:
+        seen |= with_slopes(forward, of_law)
+        seen |= jax.vmap(functools.partial(with_slopes, reverse, density))(x)
+        if case.costly and not mode.exhaustive:
+            reverse = None
     if scalar:
-        reverse = None if case.costly and not mode.exhaustive else reverse
         seen |= jax.vmap(functools.partial(with_slopes, reverse, tails))(x)
-        reverse = None if seen["draws"].dtype.kind == "i" else reverse
-        seen |= jax.vmap(functools.partial(with_slopes, reverse, quantile))(u)
+        if not build(jnp.zeros(len(row))).discrete:
+            seen |= jax.vmap(functools.partial(with_slopes, reverse, quantile))(u)
+        elif not mode.tail_slopes_only:
+            seen |= jax.vmap(functools.partial(with_slopes, None, quantile))(u)
     return seen
 
 

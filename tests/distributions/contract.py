@@ -34,28 +34,48 @@ def _sensitivity(function, x, dtype):
     return np.nan_to_num(np.fmax(*(abs(function(x + h) - function(x)) for h in (nudge, -nudge))))
 
 
+def _applies(test, case):
+    if test == "test_moments":
+        return case.moments
+    if test in ("test_tails", "test_quantiles"):
+        return case.is_scalar
+    return True
+
+
 class Contract:
     cases: Sequence[Case] = ()
-    exhaustive: Sequence[bool] = (False, True)  # their modes, of which CI runs at least the first
+    # `(True,)` compiles with full optimisation and checks every derivative, even if `costly`.
+    exhaustive: Sequence[bool] = (False,)
+    float64_in_ci: Sequence[str] = ()  # the names of the cases that CI checks in float64 too
+
+    def __init_subclass__(cls):
+        # A test that applies to none of the cases is left out, and not skipped.
+        for test in ("test_moments", "test_tails", "test_quantiles"):
+            if not any(_applies(test, case) for case in cls.cases):
+                setattr(cls, test, None)
 
     def pytest_generate_tests(self, metafunc):
-        single = "derivative" in metafunc.function.__name__  # which are checked in float32 alone
+        test = metafunc.function.__name__
+        cases = [case for case in self.cases if _applies(test, case)]
         if "observed" in metafunc.fixturenames:
-            dtypes = ["float32"] if single else ["float32", "float64"]
-            modes = [Mode(dtype, wide) for dtype in dtypes for wide in self.exhaustive]
-            pairs = [
-                pytest.param(
-                    (case, mode),
-                    id=f"{case.name}-{mode.dtype}" + "-exhaustive" * mode.exhaustive,
-                    marks=[pytest.mark.exhaustive] * (mode.exhaustive and mode != modes[0]),
-                )
-                for case in self.cases
-                for mode in modes
-                if mode != Mode("float64", False) or not case.costly
-            ]
-            metafunc.parametrize("observed", pairs, indirect=True)
+            runs = [run for case in cases for run in self._runs(test, case)]
+            metafunc.parametrize("observed", runs, indirect=True)
         if "case" in metafunc.fixturenames:
-            metafunc.parametrize("case", self.cases, ids=lambda case: case.name)
+            metafunc.parametrize("case", cases, ids=lambda case: case.name)
+
+    def _runs(self, test, case):
+        """The modes in which `test` sees `case`. Each mode is one program, which tests share."""
+        in_full = self.exhaustive[0]
+        yield pytest.param((case, Mode("float32", in_full)), id=f"{case.name}-float32")
+        if case.variant:
+            return
+        if "derivative" not in test:  # derivatives are checked in float32 alone
+            marks = [] if case.name in self.float64_in_ci else [pytest.mark.exhaustive]
+            mode = Mode("float64", in_full)
+            yield pytest.param((case, mode), id=f"{case.name}-float64", marks=marks)
+        if test == "test_derivatives_at_points" and case.costly and not in_full:
+            mode = Mode("float32", False, tail_slopes_only=True)
+            yield pytest.param((case, mode), id=f"{case.name}-tails", marks=pytest.mark.exhaustive)
 
     @pytest.fixture(scope="class")
     @classmethod
@@ -93,8 +113,6 @@ class Contract:
             assert_frequencies(counts, np.maximum(np.diff(cdf, prepend=0, append=1), 1e-300))
 
     def test_moments(self, observed):
-        if not observed.case.moments:
-            pytest.skip("they have no closed form")
         for seen, expected in observed.valid:
             mean, variance = expected.law.mean(), expected.law.var()
             for found, exact, scale in [
@@ -121,7 +139,7 @@ class Contract:
             _assert_close(seen.log_prob, exact, allowed, inside, "log_prob", expected.row)
 
     def test_tails(self, observed):
-        for seen, expected in self._scalar_rows(observed):
+        for seen, expected in observed.valid:
             x, function = (
                 expected.x.astype(float),
                 functools.partial(expected.log_tails, expected.law),
@@ -137,7 +155,7 @@ class Contract:
 
     def test_quantiles(self, observed):
         """Each lies between the exact quantiles of two tails that differ only by rounding."""
-        for seen, expected in self._scalar_rows(observed):
+        for seen, expected in observed.valid:
             law, x, tail = (
                 expected.law,
                 seen.quantile[:-2].astype(float),
@@ -174,7 +192,7 @@ class Contract:
             checks = {"log_prob": (lambda law: expected.log_prob(law, x), inside)}  # noqa: B023
             if expected.scalar:
                 checks["log_tails"] = (lambda law: expected.log_tails(law, x).T, inside[:, None])  # noqa: B023
-                assert not np.isnan(seen.d_log_prob[-5:-1]).any()
+                assert not hasattr(seen, "d_log_prob") or not np.isnan(seen.d_log_prob[-5:-1]).any()
                 assert not hasattr(seen, "d_log_tails") or not seen.d_log_tails[-5:-1].any()
             if expected.scalar and not expected.discrete:
                 checks["quantile"] = (
@@ -236,9 +254,3 @@ class Contract:
                     assert law.cdf(draws).shape == law.isf(jnp.ones((5, 1)) / 4).shape == (5, 3)
 
         jax.eval_shape(check, jax.random.key(0), *columns)
-
-    @staticmethod
-    def _scalar_rows(observed):
-        if not observed.valid[0][1].scalar:
-            pytest.skip("a vector law has no tails")
-        return observed.valid

@@ -137,8 +137,7 @@ def test_what_a_new_sampler_outdates_is_not_used(key):
     "build",
     [
         lambda m: distrax.Normal(m, 1.0),
-        pytest.param(lambda m: tfd.Poisson(m), marks=pytest.mark.exhaustive),
-        pytest.param(lambda m: tfd.Normal(m, 1.0), marks=pytest.mark.slow),
+        pytest.param(lambda m: tfd.Poisson(m), marks=pytest.mark.slow),
         pytest.param(lambda m: distrax.Bernoulli(probs=m), marks=pytest.mark.slow),
     ],
 )

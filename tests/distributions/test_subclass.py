@@ -12,6 +12,7 @@ from scipy import integrate, special, stats
 
 import jaxmc as mc
 from tests.distributions.contract import Case, Contract
+from tests.distributions.tools import jit
 from tests.helpers import assert_estimates, assert_mean
 
 
@@ -54,7 +55,6 @@ class RootOfBeta:
 
 
 class TestKumaraswamy(Contract):
-    exhaustive = (False,)
     cases = (
         Case(
             "Kumaraswamy",
@@ -64,6 +64,7 @@ class TestKumaraswamy(Contract):
             invalid=[(-1.0, 1.0)],
             least_tail=1e-7,
             costly=True,
+            variant=True,
         ),
     )
 
@@ -147,6 +148,23 @@ def test_a_hook_of_a_built_in_law_can_be_overridden(key):
             return super().quantile(lower, upper) + 5
 
     assert_mean(Shifted(2.0).sample(key, 1000), 7)
+
+
+def test_a_shortcut_lapses_with_the_hook_that_it_refines():
+    class Doubled(mc.Exponential):
+        def log_density(self, x):
+            return super().log_density(x / 2) - jnp.log(2)
+
+        def log_tails(self, x):
+            return super().log_tails(x / 2)
+
+        def quantile(self, lower, upper):
+            return 2 * super().quantile(lower, upper)
+
+    law, exact, x = Doubled(1.0), stats.expon(scale=2), np.array([-1.0, 3.0])
+    found = jit(lambda law: (law.log_prob(x), law.cdf(x), law.entropy))(law)
+    assert_allclose(found[:2], [exact.logpdf(x), exact.cdf(x)], rtol=1e-6)
+    assert_allclose(found[2], exact.entropy(), rtol=1e-4)
 
 
 def test_a_missing_hook_is_named(key):

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc._core.bits import Bits
+from jaxmc.distributions import count_uniforms, draw_from_rows
 
 N = 100_000
 
@@ -14,7 +15,8 @@ jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_lev
 
 
 def from_uniforms(law, key):
-    return law._draw_from(Bits.from_key(key).first((N, law._dimension)).uniforms(law._dtype))
+    rows = Bits.from_key(key).first((N, count_uniforms(law))).uniforms(law._dtype)
+    return draw_from_rows(law, rows)
 
 
 def slopes(build, f, parameters, key):

@@ -1,52 +1,32 @@
 """Any marginals, joined by the dependence of a multivariate normal.
 
-The latent correlation is solved for, so that the draws have the Pearson correlation asked for.
-Write each marginal as Σ aₖ hₖ(Z), in the orthonormal Hermite polynomials of its normal score Z.
-By Mehler's formula (1866) two of them have the covariance Σ aₖ bₖ rᵏ at the latent correlation r,
-which increases with r. Its values at ±1 are the bounds of Hoeffding (1940) and Fréchet (1951).
+Each element is the quantile of its marginal at the CDF of a latent normal, which is called its
+normal score. `_correlations.py` finds the correlation of those normals.
 """
 
 import functools
-import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy import special
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
-from jaxmc._backend import loops
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.checks import (
-    Constraint,
-    check_option,
-    concrete,
-    is_distribution,
-    nan_if_invalid,
-)
+from jaxmc._core.checks import check_option, is_distribution
 from jaxmc._core.types import Numbers, Shape, Tree
 from jaxmc._numerics import normal
-from jaxmc._numerics.logs import LOG_ROOT_TAU, smaller_tail
-from jaxmc._numerics.roots import find_root
-from jaxmc._tracing.compiling import compiled_unoptimized
-from jaxmc._variates.covariance import check_covariance
+from jaxmc._numerics.logs import smaller_tail
 from jaxmc.distributions._base import Distribution
-from jaxmc.distributions._draws import unchecked_draw_at
 from jaxmc.distributions._guards import guarded_log_density, guarded_log_tails, guarded_quantile
-from jaxmc.distributions._protocol import is_valid, unguarded
-from jaxmc.distributions._quadrature import TailRule, entropy_by_quadrature, tail_rule
+from jaxmc.distributions._protocol import is_valid, not_offered, unguarded
 from jaxmc.distributions._tailless import Tailless
+from jaxmc.distributions.combined._correlations import as_correlation, latent_correlation
 from jaxmc.distributions.combined._parts import Composite, as_scalar_law
 from jaxmc.distributions.named._elliptical import MultivariateNormal
-
-_CORRELATION = Constraint("between -1 and 1", lambda x: abs(x) <= 1 + 1e-6)
-_SLACK = 1e-5
-"""How far rounding may put a correlation past its bound, or a diagonal off 1."""
-
-_TERMS = 512
-_NODES = 4096
+from jaxmc.distributions.named._normal import NORMAL_ENTROPY
 
 
 class GaussianCopula(Composite, Tailless):
@@ -81,32 +61,33 @@ class GaussianCopula(Composite, Tailless):
                 "`kind` cannot be 'kendall' with a discrete marginal, whose ties change its "
                 "meaning. Use 'spearman', 'pearson' or 'latent'."
             )
-        wanted = _as_correlation(correlation, size, self._dtype)
-        latent, least, greatest = _latent(self.marginals, wanted, kind=kind)
-        _check_attained(kind, wanted, latent, least, greatest)
-        self.latent_correlation = latent
+        wanted = as_correlation(correlation, size, self._dtype)
+        self.latent_correlation = latent_correlation(self._parts, wanted, kind)
 
     @property
-    def _kinds(self) -> tuple[Distribution, ...]:
+    def _parts(self) -> tuple[Distribution, ...]:
         return self.marginals if isinstance(self.marginals, tuple) else (self.marginals,)
 
-    def _each(self, function: Callable[..., Tree], *columns: Array) -> Tree:
+    def _each(self, function: Callable[..., Tree], *vectors: Array) -> Tree:
         """`function` of each marginal and its own entry of each vector, along the last axis."""
         if isinstance(self.marginals, Distribution):
-            values = function(self.marginals, *columns)
+            values = function(self.marginals, *vectors)
+            # A value that the marginals share, such as an end of the support, is given to each.
             return jax.tree.map(
                 lambda y: y * jnp.ones(self.event_shape, jnp.result_type(y)), values
             )
-        parts = (function(m, *(x[..., i] for x in columns)) for i, m in enumerate(self.marginals))
-        return jax.tree.map(lambda *y: jnp.stack(jnp.broadcast_arrays(*y), -1), *parts)
+        results = []
+        for index, law in enumerate(self.marginals):
+            results.append(function(law, *(vector[..., index] for vector in vectors)))
+        return jax.tree.map(lambda *y: jnp.stack(jnp.broadcast_arrays(*y), -1), *results)
 
     @property
-    def _scores(self) -> MultivariateNormal:
+    def _latent_law(self) -> MultivariateNormal:
         return MultivariateNormal(0, self.latent_correlation)
 
     @property
     def valid(self) -> Array:
-        return is_valid(self._scores) & self._each(lambda law: is_valid(law)).all()
+        return is_valid(self._latent_law) & self._each(is_valid).all()
 
     @property
     def batch_shape(self) -> Shape:
@@ -120,24 +101,19 @@ class GaussianCopula(Composite, Tailless):
     def support(self) -> tuple[Array, Array]:
         return self._each(lambda law: law.support)
 
-    def _score(self, x: Array) -> Array | None:
-        if not self._has_atoms:
-            return None
-        stepped = [law for law in self._kinds if law._has_atoms]
-        return jnp.broadcast_to(_no_score(stepped, self.latent_correlation), x.shape[:-1])
-
     def _draw(self, bits: Bits) -> Array:
-        return self._from_scores(unchecked_draw_at(self._scores, bits))
+        return self._from_normals(self._latent_law._draw(bits))
 
     @unguarded
     def from_uniforms(self, lower: Array, upper: Array) -> Array:
-        scores = self._scores._for_points(principal=False)
-        return self._from_scores(scores.from_uniforms(lower, upper))
+        latent_law = self._latent_law._for_points(principal=False)
+        return self._from_normals(latent_law.from_uniforms(lower, upper))
 
-    def _from_scores(self, z: Array) -> Array:
-        return self._each(
-            lambda law, *u: guarded_quantile(law, Uniforms(*u)), normal.cdf(z), normal.cdf(-z)
-        )
+    def _from_normals(self, z: Array) -> Array:
+        def quantile(law: Distribution, lower: Array, upper: Array) -> Array:
+            return guarded_quantile(law, Uniforms(lower, upper))
+
+        return self._each(quantile, normal.cdf(z), normal.cdf(-z))
 
     @unguarded
     def log_density(self, x: Array) -> Array:
@@ -146,40 +122,52 @@ class GaussianCopula(Composite, Tailless):
                 "With a discrete marginal, the probabilities of a `GaussianCopula` are integrals "
                 "with no closed form. It can be sampled, but cannot be weighted or be a proposal."
             )
-        log_probs = self._each(lambda law, x: guarded_log_density(law, x), x)
-        log_tail, below = smaller_tail(*self._each(lambda law, x: guarded_log_tails(law, x), x))
+        marginal_log_densities = self._each(guarded_log_density, x)
+        log_tail, is_lower = smaller_tail(*self._each(guarded_log_tails, x))
         inside = log_tail != -np.inf
         z = normal.quantile_of_log(jnp.where(inside, log_tail, -1))
-        z = jnp.where(below, z, -z)
-        value = guarded_log_density(self._scores, z) + jnp.sum(log_probs - normal.log_pdf(z), -1)
-        return jnp.where(inside.all(-1), value, -np.inf)
+        z = jnp.where(is_lower, z, -z)
+
+        log_jacobian = jnp.sum(marginal_log_densities - normal.log_pdf(z), -1)
+        return jnp.where(inside.all(-1), self._latent_law.log_density(z) + log_jacobian, -np.inf)
 
     def moments(self) -> tuple[Array, Array]:
         return self._each(lambda law: law.moments())
 
     def _entropy(self) -> Array:
         if self._has_atoms:
-            return entropy_by_quadrature(self)
-        marginals = self._each(lambda law: law.entropy - (0.5 + LOG_ROOT_TAU))
-        return self._scores.entropy + marginals.sum(-1)
+            raise not_offered(self, "an entropy in closed form")
+        # Each marginal takes the place of a standard normal, and the dependence is unchanged.
+        changes = self._each(lambda law: law.entropy - NORMAL_ENTROPY)
+        return self._latent_law.entropy + changes.sum(-1)
+
+    def _score(self, x: Array) -> Array | None:
+        if not self._has_atoms:
+            return None
+        discrete_marginals = [law for law in self._parts if law._has_atoms]
+        zero = _refuse_derivative(discrete_marginals, self.latent_correlation)
+        return jnp.broadcast_to(zero, x.shape[:-1])
 
 
 @jax.custom_jvp
-def _no_score(marginals: Tree, latent: Array) -> Array:
+def _refuse_derivative(marginals: Tree, latent: Array) -> Array:
+    """Zero, which raises if it is differentiated in either argument."""
     return jnp.zeros((), latent.dtype)
 
 
-@functools.partial(_no_score.defjvp, symbolic_zeros=True)
-def _no_score_jvp(primals: Any, tangents: Any) -> Any:
-    if all(isinstance(t, jax.custom_derivatives.SymbolicZero) for t in jax.tree.leaves(tangents)):
-        return _no_score(*primals), jnp.zeros((), primals[1].dtype)
+@functools.partial(_refuse_derivative.defjvp, symbolic_zeros=True)
+def _refuse_derivative_jvp(primals: tuple[Tree, Array], tangents: Tree) -> tuple[Array, Array]:
+    if all(isinstance(tangent, SymbolicZero) for tangent in jax.tree.leaves(tangents)):
+        zero = _refuse_derivative(*primals)
+        return zero, jnp.zeros_like(zero)
     raise NotImplementedError(
         "A `GaussianCopula` with a discrete marginal has no unbiased derivative in that marginal "
         "or in the correlation. Hold them fixed, with `kind='latent'`, or use a `Joint`."
     )
 
 
-def _as_marginals(marginals: Any) -> tuple[Any, int]:
+def _as_marginals(marginals: Any) -> tuple[tuple[Distribution, ...] | Distribution, int]:
+    """The checked marginals, and how many they are."""
     if isinstance(marginals, Sequence) and not is_distribution(marginals):
         laws = tuple(as_scalar_law(f"marginals[{i}]", law) for i, law in enumerate(marginals))
         batches = [law.batch_shape for law in laws]
@@ -194,161 +182,3 @@ def _as_marginals(marginals: Any) -> tuple[Any, int]:
         "`marginals` must be a list of two or more laws with no batch, or one law with a batch "
         f"of that length; got the batch shapes {batches}."
     )
-
-
-def _as_correlation(value: Numbers, size: int, dtype: Any) -> Any:
-    given = _CORRELATION.checked("correlation", value, dtype)
-    xp = jnp if isinstance(given, jax.Array) else np
-    matrix = given if given.ndim else xp.where(np.eye(size, dtype=bool), 1, given).astype(dtype)
-    if matrix.shape != (size, size):
-        raise ValueError(
-            f"`correlation` must be a number or a {size} × {size} matrix, to match `marginals`; "
-            f"got shape {matrix.shape}."
-        )
-    known = concrete(matrix)
-    if known is not None and not _is_correlation(known):
-        raise ValueError(f"`correlation` must be symmetric with 1 on its diagonal; got {known}.")
-    return matrix
-
-
-def _is_correlation(matrix: Any) -> Any:
-    shaped = (abs(matrix - matrix.T) <= _SLACK).all() & (abs(matrix.diagonal() - 1) <= _SLACK).all()
-    return shaped & _CORRELATION.holds(matrix).all()
-
-
-@compiled_unoptimized
-def _latent(marginals: Any, wanted: Array, *, kind: str) -> tuple[Array, Array, Array]:
-    """The latent matrix, NaN if a pair is out of range; and the range of each pair i < j."""
-    laws = marginals if isinstance(marginals, tuple) else (marginals,)
-    rows, columns = np.triu_indices(len(wanted), 1)
-    valid, wanted = _is_correlation(wanted), (wanted + wanted.T) / 2
-    target = wanted[rows, columns]
-    least, greatest = -jnp.ones_like(target), jnp.ones_like(target)
-    if kind == "latent":
-        pairs = target
-    elif kind == "kendall":
-        pairs = jnp.sin(math.pi / 2 * target)
-    elif kind == "spearman" and not any(law._has_atoms for law in laws):
-        pairs = 2 * jnp.sin(math.pi / 6 * target)
-    else:
-        steps = [Steps.from_rule(tail_rule(law), ranks=kind == "spearman") for law in laws]
-        joined = jax.tree.map(lambda *x: jnp.concatenate(x), *steps)
-        pairs, least, greatest = solve_latent(joined, wanted)
-    valid &= ((least - _SLACK <= target) & (target <= greatest + _SLACK)).all()
-    upper = jnp.zeros_like(wanted).at[rows, columns].set(pairs)
-    latent = upper + upper.T + jnp.eye(len(wanted), dtype=wanted.dtype)
-    return nan_if_invalid(latent, valid), *lax.stop_gradient((least, greatest))
-
-
-def _check_attained(kind: str, *arrays: Any) -> None:
-    known = [x for x in map(concrete, arrays) if x is not None]
-    if len(known) < len(arrays):
-        return
-    wanted, latent, least, greatest = known
-    rows, columns = np.triu_indices(len(wanted), 1)
-    target = wanted[rows, columns]
-    for pair in np.flatnonzero(~((least - _SLACK <= target) & (target <= greatest + _SLACK))):
-        which = f"marginals {rows[pair]} and {columns[pair]}"
-        if np.isnan(greatest[pair]):
-            raise ValueError(
-                f"A {kind.title()} correlation needs a finite, positive variance, which one of "
-                f"{which} lacks. Use `kind='spearman'` for heavy tails, or `kind='latent'`."
-            )
-        raise ValueError(
-            f"`correlation` must be between {least[pair]:.6g} and {greatest[pair]:.6g} for "
-            f"{which}, which attain no other {kind.title()} correlation; got {target[pair]:.6g}."
-        )
-    try:
-        check_covariance("correlation", latent)
-    except ValueError:
-        raise ValueError(
-            "`correlation` is attainable pair by pair but not all at once: the latent matrix "
-            f"{latent} has the eigenvalue {np.linalg.eigvalsh(latent)[0]:.3g}, and must be "
-            "positive semidefinite. Move the correlations towards 0."
-        ) from None
-
-
-class Steps(NamedTuple):
-    """Standardised marginals as Σ height × 1[Z > z]. The fields are [marginal, node]."""
-
-    z: Array
-    height: Array
-
-    @classmethod
-    def from_rule(cls, rule: TailRule, *, ranks: bool) -> Self:
-        """The steps of the marginals in `rule`, or with `ranks`, those of their mid-ranks."""
-        log_tail, below = smaller_tail(rule.log_lower, rule.log_upper)
-        counts = log_tail > -np.inf
-        z = normal.quantile_of_log(jnp.where(counts, log_tail, -200))
-        z, height = jnp.where(below, z, -z), jnp.where(counts, rule.width, 0)
-        if ranks:
-            ends = jnp.zeros_like(z[:1])
-            atoms = jnp.diff(jnp.exp(rule.log_lower), axis=0, prepend=ends, append=ends + 1)
-            height, variance = (atoms[1:] + atoms[:-1]) / 2, (1 - jnp.sum(atoms**3, 0)) / 12
-        else:
-            variance = rule.moments()[1]
-        height *= jnp.where((variance > 0) & (variance < np.inf), variance**-0.5, np.nan)
-        padding = [(0, _NODES - len(z)), (0, 0)]
-        z, height = z.reshape(len(z), -1), height.reshape(len(z), -1)
-        return cls(jnp.pad(z, padding, mode="edge").T, jnp.pad(height, padding).T)
-
-    def coefficients(self) -> Array:
-        """aₖ = Σ height φ(z) hₖ₋₁(z) / √k, for k from 1."""
-        root = jnp.exp(normal.log_pdf(self.z) / 2)  # φ itself may underflow
-        weight = self.height * root
-
-        def advance(pair: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
-            earlier, latest = pair
-            following = (self.z * latest - jnp.sqrt(k - 1) * earlier) / jnp.sqrt(k)
-            return (latest, following), jnp.sum(weight * latest, -1) / jnp.sqrt(k)
-
-        orders = jnp.arange(1, _TERMS + 1, dtype=self.z.dtype)
-        return loops.scan(advance, (jnp.zeros_like(root), root), orders)[1].T
-
-
-def _greatest_covariance(a: Steps, b: Steps) -> Array:
-    """ΣΣ of the heights times min(F, G) - F G, for two marginals that share one Z."""
-    zero = jnp.zeros(1, a.z.dtype)
-    below = jnp.concatenate([zero, jnp.cumsum(b.height * normal.cdf(b.z))])
-    above = jnp.concatenate([lax.cumsum(b.height * normal.cdf(-b.z), reverse=True), zero])
-    split = jnp.searchsorted(b.z, a.z)
-    return jnp.sum(a.height * (normal.cdf(-a.z) * below[split] + normal.cdf(a.z) * above[split]))
-
-
-def _correlation(r: Array, products: Array, remainders: Array) -> Array:
-    """Mehler's series. Past its last term, two laws with jumps have terms that fall as k^(-3/2)."""
-    series = jnp.sum(products * r[..., None] ** np.arange(1, _TERMS + 1), -1)
-    near = (abs(r) > 0.9) & (abs(r) < 1)
-    t = -_TERMS * jnp.log(jnp.where(near, abs(r), 0.5))
-    share = jnp.exp(-t) - jnp.sqrt(math.pi * t) * special.erfc(jnp.sqrt(t))
-    share = jnp.where(abs(r) < 1, share, 1)
-    return series + share * jnp.where(r < 0, remainders[..., 0], remainders[..., 1])
-
-
-def solve_latent(steps: Steps, wanted: Array) -> tuple[Array, Array, Array]:
-    """For each pair i < j: the latent correlation, and the least and greatest attainable."""
-    rows, columns = np.triu_indices(len(steps.z), 1)
-    coefficients = steps.coefficients()
-    products = coefficients[rows] * coefficients[columns]
-    series = jnp.stack([products[:, 1::2].sum(-1) - products[:, ::2].sum(-1), products.sum(-1)], -1)
-
-    def bounds(pair: tuple[Array, Array]) -> Array:
-        a, b = (Steps(steps.z[i], steps.height[i]) for i in pair)
-        mirrored = Steps(-b.z[::-1], b.height[::-1])
-        return jnp.stack([-_greatest_covariance(a, mirrored), _greatest_covariance(a, b)])
-
-    # The series is the more exact unless both marginals have variance that it has not reached.
-    missing = lax.stop_gradient(1 - jnp.sum(coefficients**2, -1))
-    rough = jnp.minimum(missing[rows], missing[columns]) > 1e-4
-    direct = lax.cond(
-        rough.any(), lambda: lax.map(bounds, (rows, columns), batch_size=16), lambda: series
-    )
-    remainders = jnp.where(rough[:, None], direct - series, 0)
-    least, greatest = (series + remainders).T
-
-    def excess(r: Array, target: Array, *terms: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda r: _correlation(r, *terms) - target, (r,), (jnp.ones_like(r),))
-
-    target = wanted[rows, columns]
-    latent = find_root(excess, target, -1, 1, args=(target, products, remainders))
-    return latent, least, greatest

@@ -1,4 +1,8 @@
-"""Finite mixtures."""
+"""Finite mixtures.
+
+A draw chooses a component and keeps that component's draw. The choice is discrete, so its part of
+a derivative comes from the score, while the components' own draws may be pathwise.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -17,13 +21,15 @@ from jaxmc._numerics.logs import complete_tails
 from jaxmc._variates.weighted import Cumulative, check_weights, valid_weights
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._draws import count_uniforms, unchecked_draw_at, unchecked_draw_from_rows
-from jaxmc.distributions._guards import guarded_log_density, guarded_log_tails
+from jaxmc.distributions._guards import Tails, guarded_log_density, guarded_log_tails
 from jaxmc.distributions._overridden import as_distribution
 from jaxmc.distributions._protocol import is_valid, unguarded
 from jaxmc.distributions._quantiles import search_quantile
 from jaxmc.distributions._shapes import over_addresses
 from jaxmc.distributions.combined._batches import fill_batch, rows_for_copies, stack_components
-from jaxmc.distributions.combined._parts import Composite, entropy_unless_mixed, require_scalar
+from jaxmc.distributions.combined._parts import Composite, entropy_unless_mixed, require_tails
+
+_LARGEST_EXPONENT = 80  # exp(80) still fits in float32
 
 
 class Mixture(Composite):
@@ -45,39 +51,27 @@ class Mixture(Composite):
 
     weights: Array
     components: tuple[Distribution, ...] | Distribution
-    _is_mixed = True
+    _holds_mixture = True
 
     def __init__(self, weights: Numbers, components: Any) -> None:
-        shares = as_floats("weights", weights)
-        check_weights("weights", shares)
-        if isinstance(components, Sequence) and not is_distribution(components):
-            laws = [as_distribution(f"components[{k}]", c) for k, c in enumerate(components)]
-            self.components, count = tuple(laws), len(laws)
-        else:
-            self.components = law = as_distribution("components", components)
-            count = law.batch_shape[-1] if law.batch_shape else 0
-        if count != shares.shape[-1]:
-            raise ValueError(
-                f"`components` must be a list of {shares.shape[-1]} laws, one for each weight, or "
-                f"one law whose last batch axis has that length; got {count}."
-            )
-        if isinstance(self.components, Distribution):
-            jax.eval_shape(lambda: jax.tree.leaves(stack_components(law, law.batch_shape)))
-        events = {law.event_shape for law in self._kinds}
+        weight_array = as_floats("weights", weights)
+        check_weights("weights", weight_array)
+        self.components = _as_components(components, count=weight_array.shape[-1])
+        events = {law.event_shape for law in self._parts}
         if len(events) > 1:
             raise ValueError(f"`components` must have draws of one shape; got {sorted(events)}.")
-        broadcast_shapes(weights=shares.shape[:-1], components=self._component_batch)
-        self.weights = jnp.asarray(shares, self._dtype)
+        broadcast_shapes(weights=weight_array.shape[:-1], components=self._component_batch)
+        self.weights = jnp.asarray(weight_array, self._dtype)
 
     @property
-    def _kinds(self) -> tuple[Distribution, ...]:
+    def _parts(self) -> tuple[Distribution, ...]:
         return self.components if isinstance(self.components, tuple) else (self.components,)
 
     @property
     def _component_batch(self) -> Shape:
         if isinstance(self.components, Distribution):
             return self.components.batch_shape[:-1]
-        shapes = {f"components[{k}]": c.batch_shape for k, c in enumerate(self.components)}
+        shapes = {f"components[{k}]": law.batch_shape for k, law in enumerate(self.components)}
         return broadcast_shapes(**shapes)
 
     def _each(self, function: Callable[[Any], Tree]) -> Tree:
@@ -90,12 +84,14 @@ class Mixture(Composite):
 
     @property
     def _shares(self) -> Array:
+        """The weights over their sum."""
+        # Scaling keeps the sum in range. A root is used, since 1 / largest could underflow.
         weights = self.weights / lax.stop_gradient(self.weights.max(-1, keepdims=True) ** 0.5)
         return weights / weights.sum(-1, keepdims=True)
 
     @property
     def valid(self) -> Array:
-        return valid_weights(self.weights) & self._each(lambda law: is_valid(law)).all(-1)
+        return valid_weights(self.weights) & self._each(is_valid).all(-1)
 
     @property
     def batch_shape(self) -> Shape:
@@ -103,104 +99,99 @@ class Mixture(Composite):
 
     @property
     def event_shape(self) -> Shape:
-        return self._kinds[0].event_shape
+        return self._parts[0].event_shape
+
+    @property
+    def support(self) -> tuple[Tree, Tree]:
+        lows, highs = self._each(lambda law: jax.tree.map(jnp.asarray, law.support))
+        return jax.tree.map(lambda x: x.min(-1), lows), jax.tree.map(lambda x: x.max(-1), highs)
 
     @property
     def _has_tails(self) -> bool:
-        return all(law._has_tails for law in self._kinds)
+        return all(law._has_tails for law in self._parts)
 
     @property
     def _is_degenerate(self) -> Array:
         return self._each(lambda law: jnp.asarray(law._is_degenerate)).any(-1)
 
-    @property
-    def support(self) -> tuple[Tree, Tree]:
-        least, greatest = self._each(lambda law: jax.tree.map(jnp.asarray, law.support))
-        return jax.tree.map(lambda x: x.min(-1), least), jax.tree.map(lambda x: x.max(-1), greatest)
-
     def _as_value(self, x: Tree) -> Tree:
-        floating = [law for law in self._kinds if not law._is_integer]
-        return (floating or self._kinds)[0]._as_value(x)
+        for law in self._parts:
+            if not law._is_integer:  # floats serve every component
+                return law._as_value(x)
+        return self._parts[0]._as_value(x)
 
     # Drawing.
 
     @property
     def uniforms_shape(self) -> Shape | None:
         """For each element, one uniform to choose a component and those that any of them needs."""
-        widths = [_width(law) for law in self._kinds]
-        if None in widths:
+        if any(law.uniforms_shape is None for law in self._parts):
             return None
-        return (*self.batch_shape, 1 + max(filter(None, widths), default=0))
+        return (*self.batch_shape, 1 + max(map(_uniforms_per_law, self._parts)))
 
     def _draw(self, bits: Bits) -> Tree:
-        addresses = bits.fork("choice").elements(self.batch_shape)
-        choice, bits = Cumulative.from_weights(self.weights).draw(addresses), bits.fork("component")
-        if isinstance(self.components, Distribution) and self.event_shape == () == (
-            self._component_batch
-        ):
-            laws = stack_components(self.components, self.components.batch_shape)
-            return over_addresses(
-                lambda bits, k: jax.tree.map(lambda x: x[k], laws)._draw(bits),
-                bits.elements(self.batch_shape),
-                choice,
-            )
+        batch = self.batch_shape
+        choice = Cumulative.from_weights(self.weights).draw(bits.fork("choice").elements(batch))
+        bits = bits.fork("component")
+        draws_one_number = not self.event_shape and not self._component_batch
+        if isinstance(self.components, Distribution) and draws_one_number:
+            return _draw_from_chosen(self.components, bits.elements(batch), choice)
 
-        def draw(k: Any, law: Distribution) -> Tree:
-            return fill_batch(
-                lambda copies: unchecked_draw_at(law, bits.fork(k).elements(copies)),
-                law.batch_shape,
-                self.batch_shape,
-                bits.shape,
-            )
+        def draw_component(k: Any, law: Distribution) -> Tree:
+            def draw_copies(copies: Shape) -> Tree:
+                return unchecked_draw_at(law, bits.fork(k).elements(copies))
 
-        return self._chosen(choice, draw)
+            return fill_batch(draw_copies, law.batch_shape, batch, bits.shape)
+
+        return self._keep_chosen(choice, draw_component)
 
     @unguarded
     def from_uniforms(self, lower: Array, upper: Array) -> Tree:
-        batch, rows = self.batch_shape, (lower, upper)
+        batch = self.batch_shape
         leading = lower.shape[: -1 - len(batch)]
-        first = Uniforms(*(u[..., 0] for u in rows))
+        first = Uniforms(lower[..., 0], upper[..., 0])
+        choice = Cumulative.from_weights(self.weights).find(*_as_words(first))
 
-        def draw(k: Any, law: Distribution) -> Tree:
-            own, stop = law.batch_shape, 1 + (_width(law) or 0)
-            rest = Uniforms(*(rows_for_copies(u[..., 1:stop], own, batch) for u in rows))
-            return fill_batch(
-                lambda copies: unchecked_draw_from_rows(law, rest), own, batch, leading
-            )
+        def draw_component(k: Any, law: Distribution) -> Tree:
+            own = law.batch_shape
+            stop = 1 + _uniforms_per_law(law)
+            rows = Uniforms(*(rows_for_copies(u[..., 1:stop], own, batch) for u in (lower, upper)))
+            return fill_batch(lambda _: unchecked_draw_from_rows(law, rows), own, batch, leading)
 
-        return self._chosen(Cumulative.from_weights(self.weights).find(*_words(first)), draw)
+        return self._keep_chosen(choice, draw_component)
 
-    def _chosen(self, choice: Array, draw: Callable[[Any, Any], Tree]) -> Tree:
+    def _keep_chosen(self, choice: Array, draw_component: Callable[[Any, Any], Tree]) -> Tree:
         """Each slot from the component chosen for it, with one array of draws held at a time."""
 
-        def keep(k: Any, new: Tree, old: Tree) -> Tree:
-            def select(x: Array, y: Array) -> Array:
-                return jnp.where(jnp.expand_dims(choice == k, range(choice.ndim, x.ndim)), x, y)
+        def update(draws: Tree, k: Any, law: Distribution) -> Tree:
+            def select(new: Array, old: Array) -> Array:
+                is_chosen = jnp.expand_dims(choice == k, range(choice.ndim, new.ndim))
+                return jnp.where(is_chosen, new, old)
 
-            return jax.tree.map(select, new, old)
+            return jax.tree.map(select, draw_component(k, law), draws)
 
         if isinstance(self.components, tuple):
-            draws = draw(0, self.components[0])
+            draws = draw_component(0, self.components[0])
             for k, law in enumerate(self.components[1:], 1):
-                draws = keep(k, draw(k, law), draws)
+                draws = update(draws, k, law)
             return draws
+
         laws = stack_components(self.components, self.components.batch_shape)
-        shapes = jax.eval_shape(lambda: draw(0, jax.tree.map(lambda x: x[0], laws)))
-        return loops.scan(
-            lambda draws, part: (keep(part[0], draw(*part), draws), None),
-            jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes),
-            (jnp.arange(self.weights.shape[-1]), laws),
-        )[0]
+        template = jax.eval_shape(lambda: draw_component(0, jax.tree.map(lambda x: x[0], laws)))
+        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), template)
+        indices = jnp.arange(self.weights.shape[-1])
+        draws, _ = loops.scan(lambda old, part: (update(old, *part), None), zeros, (indices, laws))
+        return draws
 
-    # Densities.
+    # Densities and tails.
 
-    def _log_probs(self, x: Tree) -> Array:
-        log_probs = self._each(lambda law: guarded_log_density(law, x))
+    def _component_log_densities(self, x: Tree) -> Array:
+        log_densities = self._each(lambda law: guarded_log_density(law, x))
         if self.discrete or not self._has_atoms:
-            return log_probs
+            return log_densities
         # Beside an atom, a density counts for nothing.
-        atoms = self._each(lambda law: law._is_atom(x))
-        return jnp.where(atoms | ~self._is_atom(x)[..., None], log_probs, -np.inf)
+        counts = self._each(lambda law: law._is_atom(x)) | ~self._is_atom(x)[..., None]
+        return jnp.where(counts, log_densities, -np.inf)
 
     def _is_atom(self, x: Tree) -> Array:
         return (self._each(lambda law: law._is_atom(x)) & (self.weights > 0)).any(-1)
@@ -208,37 +199,42 @@ class Mixture(Composite):
     def _nearest_atom(self, x: Array) -> Array:
         if self._is_integer:
             return super()._nearest_atom(x)
-        values = self._each(lambda law: law._nearest_atom(x).astype(x.dtype))
-        gaps = jnp.nan_to_num(abs(values - x[..., None]), nan=np.inf)
-        return jnp.take_along_axis(values, gaps.argmin(-1, keepdims=True), -1)[..., 0]
+        atoms = self._each(lambda law: law._nearest_atom(x).astype(x.dtype))
+        gaps = jnp.nan_to_num(abs(atoms - x[..., None]), nan=np.inf)
+        return jnp.take_along_axis(atoms, gaps.argmin(-1, keepdims=True), -1)[..., 0]
+
+    def _log_average(self, logs: Array) -> Array:
+        log_scale, terms = weighted_exp(self._shares, logs)
+        return log_scale + jnp.log(jnp.where(jnp.isinf(log_scale), 1, terms.sum(-1)))
 
     @unguarded
     def log_density(self, x: Tree) -> Array:
-        return self._log_average(self._log_probs(x))
-
-    def _log_average(self, logs: Array) -> Array:
-        shift, terms = weighted(self._shares, logs)
-        return shift + jnp.log(jnp.where(jnp.isinf(shift), 1, terms.sum(-1)))
+        return self._log_average(self._component_log_densities(x))
 
     def _score(self, x: Tree) -> Array:
         """The log ratio of the density to that of a copy whose discrete choices are frozen."""
 
-        def change(law: Distribution) -> Array:
+        def score_change(law: Distribution) -> Array:
+            """Zero, with the derivative of the component's own score."""
             score = law._score(x)
-            score = jnp.zeros(()) if score is None else jnp.where(abs(score) < np.inf, score, 0)
+            if score is None:
+                return jnp.zeros(())
+            score = jnp.where(abs(score) < np.inf, score, 0)
             return score - lax.stop_gradient(score)
 
-        shares, log_probs = self._shares, self._log_probs(x)
-        moving = weighted(shares, log_probs)[1]
-        frozen = weighted(lax.stop_gradient(shares), log_probs - self._each(change))[1]
+        shares = self._shares
+        log_densities = self._component_log_densities(x)
+        _, moving = weighted_exp(shares, log_densities)
+        _, frozen = weighted_exp(
+            lax.stop_gradient(shares), log_densities - self._each(score_change)
+        )
         return jnp.log(moving.sum(-1)) - jnp.log(frozen.sum(-1))
 
     @unguarded
-    def log_tails(self, x: Array) -> tuple[Array, Array]:
-        require_scalar(self)
-        return complete_tails(
-            *map(self._log_average, self._each(lambda law: guarded_log_tails(law, x)))
-        )
+    def log_tails(self, x: Array) -> Tails:
+        require_tails(self)
+        log_lowers, log_uppers = self._each(lambda law: guarded_log_tails(law, x))
+        return complete_tails(self._log_average(log_lowers), self._log_average(log_uppers))
 
     @unguarded
     def quantile(self, lower: Array, upper: Array) -> Array:
@@ -246,51 +242,84 @@ class Mixture(Composite):
 
     @unguarded
     def _quantile_of_logs(self, log_lower: Array, log_upper: Array) -> Array:
-        require_scalar(self)
+        require_tails(self)
         return search_quantile(self, log_lower, log_upper)
 
-    def _average(self, values: Tree) -> Tree:
+    # Moments.
+
+    def _average(self, values: Array) -> Array:
         shares = jnp.expand_dims(self._shares, range(-1 - len(self.event_shape), -1))
+        # A component of weight 0 is left out even if its moment is infinite.
+        return jnp.sum(shares * jnp.where((shares > 0) | (abs(values) < np.inf), values, 0), -1)
 
-        def average(x: Array) -> Array:
-            return jnp.sum(shares * jnp.where((shares > 0) | (abs(x) < np.inf), x, 0), -1)
+    def moments(self) -> tuple[Tree, Tree]:
+        def variance(means: Array, variances: Array, mean: Array) -> Array:
+            squares = variances + (means - mean[..., None]) ** 2
+            return self._average(jnp.where(variances == np.inf, np.inf, squares))
 
-        return jax.tree.map(average, values)
+        means, variances = self._each(lambda law: law.moments())
+        mean = jax.tree.map(self._average, means)
+        return mean, jax.tree.map(variance, means, variances, mean)
 
     def _entropy(self) -> Array:
         return entropy_unless_mixed(self)
 
-    def moments(self) -> tuple[Tree, Tree]:
-        def about_mean(means: Array, variances: Array, mean: Array) -> Array:
-            return jnp.where(
-                variances == np.inf, np.inf, variances + (means - mean[..., None]) ** 2
+
+def _as_components(components: Any, count: int) -> tuple[Distribution, ...] | Distribution:
+    def check_count(found: int) -> None:
+        if found != count:
+            raise ValueError(
+                f"`components` must be a list of {count} laws, one for each weight, or one law "
+                f"whose last batch axis has that length; got {found}."
             )
 
-        means, variances = self._each(lambda law: law.moments())
-        mean = self._average(means)
-        return mean, self._average(jax.tree.map(about_mean, means, variances, mean))
+    if isinstance(components, Sequence) and not is_distribution(components):
+        laws = [as_distribution(f"components[{k}]", law) for k, law in enumerate(components)]
+        check_count(len(laws))
+        return tuple(laws)
+    law = as_distribution("components", components)
+    check_count(law.batch_shape[-1] if law.batch_shape else 0)
+    # This raises now, and not at the first use, if the batch cannot be split.
+    jax.eval_shape(lambda: jax.tree.leaves(stack_components(law, law.batch_shape)))
+    return law
 
 
-def weighted(shares: Array, logs: Array) -> tuple[Array, Array]:
+def _draw_from_chosen(components: Distribution, bits: Bits, choice: Array) -> Tree:
+    """One draw at each address, with the parameters of its own component, however many they are."""
+    laws = stack_components(components, components.batch_shape)
+
+    def draw(bits: Bits, k: Array) -> Tree:
+        return unchecked_draw_at(jax.tree.map(lambda parameter: parameter[k], laws), bits)
+
+    return over_addresses(draw, bits, choice)
+
+
+def weighted_exp(shares: Array, logs: Array) -> tuple[Array, Array]:
     """`shares * exp(logs)` as a log scale, and the terms divided by it.
 
     A share of 0 keeps its derivative, which its log would lose.
     """
-    shift = lax.stop_gradient(jnp.where(shares > 0, logs, -np.inf).max(-1, keepdims=True))
-    relative = jnp.where(logs == shift, 0, -np.inf)
-    relative = jnp.where(jnp.isinf(shift), relative, logs - shift)
-    return shift[..., 0], shares * jnp.exp(jnp.where(relative > 80, 80, relative))
+    log_scale = lax.stop_gradient(jnp.where(shares > 0, logs, -np.inf).max(-1, keepdims=True))
+    beside_infinity = jnp.where(logs == log_scale, 0, -np.inf)
+    relative = jnp.where(jnp.isinf(log_scale), beside_infinity, logs - log_scale)
+    # Only a term whose share is 0 can be so large, and 0 × inf would be NaN.
+    relative = jnp.where(relative > _LARGEST_EXPONENT, _LARGEST_EXPONENT, relative)
+    return log_scale[..., 0], shares * jnp.exp(relative)
 
 
-def _width(law: Distribution) -> int | None:
-    """How many uniforms make one element of the batch."""
+def _uniforms_per_law(law: Distribution) -> int:
+    """How many uniforms make a draw from one law of the batch."""
     count = count_uniforms(law)
-    return count and count // math.prod(law.batch_shape)
+    if not count:
+        return 0
+    return count // math.prod(law.batch_shape)
 
 
-def _words(u: Uniforms) -> tuple[Array, Array]:
+def _as_words(u: Uniforms) -> tuple[Array, Array]:
     """The 64 bits that a uniform stands for."""
     scaled = jnp.minimum(u.lower, u.upper) * 2.0**32
-    high, low = jnp.floor(scaled), (scaled - jnp.floor(scaled)) * 2.0**32
+    high = jnp.floor(scaled)
+    low = (scaled - high) * 2.0**32
+    # The bits of 1 - u are those of u, inverted.
     flip = jnp.where(u.lower < u.upper, np.uint32(0), ~np.uint32(0))
     return high.astype(np.uint32) ^ flip, low.astype(np.uint32) ^ flip

@@ -1,4 +1,8 @@
-"""The law of an invertible function of a draw."""
+"""The law of an invertible function of a draw.
+
+`_pushforward.py` has its draws and its density. This file adds the tails and quantiles of a
+monotone function of a scalar law. They are the base law's, with the sides swapped if it falls.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,15 +13,18 @@ from jaxmc._core.checks import nan_if_invalid
 from jaxmc._core.types import Tree
 from jaxmc._numerics.logs import LOG_HALF, in_order
 from jaxmc._variates.inversion import log_lower
-from jaxmc.distributions._base import Distribution
-from jaxmc.distributions._guards import guarded_log_tails
+from jaxmc.distributions._guards import Tails, extend_log_tails, guarded_log_tails
 from jaxmc.distributions._protocol import unguarded
 from jaxmc.distributions._quadrature import TailRule, tail_rule
 from jaxmc.distributions._quantiles import log_tail_rounding, quantile_of_logs
 from jaxmc.distributions._shapes import as_saturated_int, over_leading
 from jaxmc.distributions.combined._branch import Branch, find_branch, finite_ends
-from jaxmc.distributions.combined._parts import just_below, require_scalar
+from jaxmc.distributions.combined._inverses import IMAGE_ROUNDINGS
+from jaxmc.distributions.combined._parts import just_below, require_tails
 from jaxmc.distributions.combined._pushforward import Pushforward
+
+# A choice: a lower tail up to here may still be read as the smaller one, once it has been nudged.
+_LOG_NEAR_HALF = LOG_HALF + 0.1
 
 
 class Transformed(Pushforward):
@@ -38,58 +45,80 @@ class Transformed(Pushforward):
     -0.9189
     """
 
-    @property
-    def _scalar_base(self) -> Distribution:
-        require_scalar(self)
-        return self.base
+    _draw = Pushforward._draw  # it would lapse, since this class writes `quantile`
 
     @property
     def _branch(self) -> Branch:
+        require_tails(self)
         return lax.stop_gradient(find_branch(lax.stop_gradient(self)))
 
     @property
     def support(self) -> tuple[Tree, Tree]:
-        return self._ends(self._branch) if self._has_tails else super().support
+        return self._image(self._branch) if self._has_tails else super().support
 
-    def _ends(self, branch: Branch) -> tuple[Array, Array]:
-        rises, monotone, inner, turns, turned, value, _ = branch
-        ends = jnp.where(turned, turns, finite_ends(self.base.support, inner))
-        moving = self._forward(jnp.where(jnp.isinf(value), inner, ends)).astype(value.dtype)
-        value += jnp.where(jnp.isinf(value), 0, moving - lax.stop_gradient(moving))
-        least, greatest = jnp.where(rises, value, value[::-1])
-        return jnp.where(monotone, least, -np.inf), jnp.where(monotone, greatest, np.inf)
+    def _image(self, branch: Branch) -> tuple[Array, Array]:
+        """The least and the greatest value."""
+        # The branch is a constant, so a finite image takes its derivative from `forward` afresh.
+        is_infinite = jnp.isinf(branch.images)
+        ends = finite_ends(self.base.support, branch.inner)
+        ends = jnp.where(
+            is_infinite, branch.inner, jnp.where(branch.has_turned, branch.turns, ends)
+        )
+        moving = self._forward_each(ends).astype(branch.images.dtype)
+        images = branch.images + jnp.where(is_infinite, 0, moving - lax.stop_gradient(moving))
+
+        least, greatest = jnp.where(branch.rises, images, images[::-1])
+        least = jnp.where(branch.is_monotone, least, -np.inf)
+        greatest = jnp.where(branch.is_monotone, greatest, np.inf)
+        return least, greatest
+
+    def _inverse_each(self, y: Array) -> Array:
+        return over_leading(self.inverse, y.shape, y)
 
     def _nearest_atom(self, y: Array) -> Array:
-        return self._forward(self.base._nearest_atom(over_leading(self.inverse, y.shape, y)))
+        return self._forward_each(self.base._nearest_atom(self._inverse_each(y)))
 
     @unguarded
-    def log_tails(self, y: Array) -> tuple[Array, Array]:
-        base, (rises, monotone, inner, _, _, images, _) = self._scalar_base, self._branch
-        (least, greatest), centre = (
-            in_order(rises, *images),
-            lax.stop_gradient(self._forward(inner)),
-        )
-        # An atom is only known to within rounding.
-        reach = (
-            y if self._is_integer else y + 8 * np.finfo(self._dtype).eps * abs(y) * self.discrete
-        )
-        before = (reach < least if self.discrete else y <= least) | (y == -np.inf)
-        after = (reach >= greatest) | (y == np.inf)
-        inside = jnp.where(before | after, centre, y)
-        x = over_leading(self.inverse, inside.shape, inside)
+    def log_tails(self, y: Array) -> Tails:
+        branch = self._branch
         if self.discrete:
-            # The support may be too wide. Off the image, the inverse gives NaN or the wrong side.
-            atom = base._nearest_atom(lax.stop_gradient(x))
-            astray = jnp.where((inside < centre) == rises, ~(atom <= inner), ~(atom >= inner))
-            astray |= jnp.isnan(x)
-            before, after = before | astray & (y < centre), after | astray & (y > centre)
-            counted = self._forward(atom) <= reach
-            x = jnp.where(counted == rises, atom, just_below(atom))
-        lower, upper = guarded_log_tails(base, base._as_value(x))
-        lower, upper = jnp.where(rises, lower, upper), jnp.where(rises, upper, lower)
-        lower = jnp.where(before, -np.inf, jnp.where(after, 0, lower))
-        upper = jnp.where(before, 0, jnp.where(after, -np.inf, upper))
-        return nan_if_invalid((lower, upper), monotone & (y == y) if self.discrete else monotone)
+            return self._discrete_log_tails(branch, y)
+        least, greatest = in_order(branch.rises, *branch.images)
+        before = (y <= least) | (y == -np.inf)
+        after = (y >= greatest) | (y == np.inf)
+        centre = lax.stop_gradient(self._forward_each(branch.inner))
+        x = self._inverse_each(jnp.where(before | after, centre, y))
+        log_tails = extend_log_tails(self._base_log_tails(branch, x), before, after)
+        return nan_if_invalid(log_tails, branch.is_monotone)
+
+    def _discrete_log_tails(self, branch: Branch, y: Array) -> Tails:
+        # An atom is only known to within rounding, so one just above y counts as reached.
+        reach = y
+        if not self._is_integer:
+            reach = y + IMAGE_ROUNDINGS * np.finfo(self._dtype).eps * abs(y)
+        least, greatest = in_order(branch.rises, *branch.images)
+        before = (reach < least) | (y == -np.inf)
+        after = (reach >= greatest) | (y == np.inf)
+        centre = lax.stop_gradient(self._forward_each(branch.inner))
+        inside = jnp.where(before | after, centre, y)
+        x = self._inverse_each(inside)
+        atom = self.base._nearest_atom(lax.stop_gradient(x))
+
+        # The support may be too wide. Off the image, the inverse gives NaN or the wrong side.
+        should_be_below = (inside < centre) == branch.rises
+        is_on_its_side = jnp.where(should_be_below, atom <= branch.inner, atom >= branch.inner)
+        is_off_image = ~is_on_its_side | jnp.isnan(x)
+        before |= is_off_image & (y < centre)
+        after |= is_off_image & (y > centre)
+
+        is_reached = self._forward_each(atom) <= reach
+        x = jnp.where(is_reached == branch.rises, atom, just_below(atom))
+        log_tails = extend_log_tails(self._base_log_tails(branch, x), before, after)
+        return nan_if_invalid(log_tails, branch.is_monotone & (y == y))
+
+    def _base_log_tails(self, branch: Branch, x: Array) -> Tails:
+        """The base law's log tails at `x`, on the sides that `forward` takes them to."""
+        return in_order(branch.rises, *guarded_log_tails(self.base, self.base._as_value(x)))
 
     @unguarded
     def quantile(self, lower: Array, upper: Array) -> Array:
@@ -98,43 +127,51 @@ class Transformed(Pushforward):
 
     @unguarded
     def _quantile_of_logs(self, log_lower: Array, log_upper: Array) -> Array:
-        base, branch = self._scalar_base, self._branch
-        at_low, at_high = log_lower == -np.inf, log_upper == -np.inf
-        logs = (jnp.where(at_low | at_high, LOG_HALF, x) for x in (log_lower, log_upper))
-        lower, upper = in_order(branch.rises, *logs)
-        if self.discrete:  # falling, a step of the base law must be passed, not only reached
-            strict = jnp.where(branch.rises, 0, 2 * log_tail_rounding(jnp.minimum(lower, upper)))
-            lower = jnp.where(lower < LOG_HALF + 0.1, lower + strict, lower)
-            upper -= strict
-        else:  # keep short of a turn
-            lower, upper = map(jnp.maximum, (lower, upper), branch.log_lost - LOG_HALF)
-        y = self._forward(quantile_of_logs(base, lower, upper))
-        least, greatest = (
-            as_saturated_int(x) if self._is_integer else x for x in self._ends(branch)
-        )
-        return nan_if_invalid(
-            jnp.where(at_low, least, jnp.where(at_high, greatest, y)), branch.monotone
-        )
+        branch = self._branch
+        at_low = log_lower == -np.inf
+        at_high = log_upper == -np.inf
+        log_lower = jnp.where(at_low | at_high, LOG_HALF, log_lower)
+        log_upper = jnp.where(at_low | at_high, LOG_HALF, log_upper)
+        base_lower, base_upper = in_order(branch.rises, log_lower, log_upper)
 
-    _draw = Pushforward._draw
+        if self.discrete:  # falling, a step of the base law must be passed, not only reached
+            rounding = log_tail_rounding(jnp.minimum(base_lower, base_upper))
+            nudge = jnp.where(branch.rises, 0, 2 * rounding)
+            base_lower = jnp.where(base_lower < _LOG_NEAR_HALF, base_lower + nudge, base_lower)
+            base_upper -= nudge
+        else:  # keep short of a turn, by twice the mass beyond it
+            base_lower = jnp.maximum(base_lower, branch.log_lost[0] - LOG_HALF)
+            base_upper = jnp.maximum(base_upper, branch.log_lost[1] - LOG_HALF)
+        y = self._forward_each(quantile_of_logs(self.base, base_lower, base_upper))
+
+        least, greatest = self._image(branch)
+        if self._is_integer:
+            least = as_saturated_int(least)
+            greatest = as_saturated_int(greatest)
+        y = jnp.where(at_low, least, jnp.where(at_high, greatest, y))
+        return nan_if_invalid(y, branch.is_monotone)
 
     def _tail_rule(self) -> TailRule:
         """The cells of a discrete base law, carried over."""
-        rule, (rises, monotone, inner, *_) = tail_rule(self._scalar_base), self._branch
+        branch = self._branch
+        rule = tail_rule(self.base)
 
-        def carried(x: Array) -> Array:
-            x = jnp.round(x).astype(inner.dtype) if self.base._is_integer else x
-            return nan_if_invalid(self._forward(x).astype(self._dtype), monotone)
+        def carry(x: Array) -> Array:
+            if self.base._is_integer:
+                x = jnp.round(x).astype(branch.inner.dtype)
+            return nan_if_invalid(self._forward_each(x).astype(self._dtype), branch.is_monotone)
 
-        def ordered(rising: Array, falling: Array) -> Array:
-            return jnp.where(rises, rising, falling[::-1])
+        def in_increasing_order(if_rising: Array, if_falling: Array) -> Array:
+            return jnp.where(branch.rises, if_rising, if_falling[::-1])
 
-        start, stop = carried(rule.x - rule.width / 2), carried(rule.x + rule.width / 2)
+        start = carry(rule.x - rule.width / 2)
+        stop = carry(rule.x + rule.width / 2)
+        middle = start / 2 + stop / 2
         return TailRule(
-            carried(rule.centre),
-            ordered(start / 2 + stop / 2, start / 2 + stop / 2),
-            ordered(stop - start, start - stop),
-            ordered(rule.log_lower, rule.log_upper),
-            ordered(rule.log_upper, rule.log_lower),
-            ordered(rule.unbounded, rule.unbounded),
+            centre=carry(rule.centre),
+            x=in_increasing_order(middle, middle),
+            width=in_increasing_order(stop - start, start - stop),
+            log_lower=in_increasing_order(rule.log_lower, rule.log_upper),
+            log_upper=in_increasing_order(rule.log_upper, rule.log_lower),
+            unbounded=in_increasing_order(rule.unbounded, rule.unbounded),
         )

@@ -1,4 +1,8 @@
-"""Brownian motion, seen at given times."""
+"""Brownian motion, seen at given times.
+
+A path is the running sum of independent normal steps. For even points, the normals are first
+rotated so that the earliest uniforms drive the path's largest principal components.
+"""
 
 from typing import NamedTuple, Self
 
@@ -13,14 +17,14 @@ from jaxmc._numerics import normal
 from jaxmc._tracing.compiling import compiled
 from jaxmc._variates.covariance import correlate
 from jaxmc._variates.normal import draw_normals
-from jaxmc.distributions._guards import guarded_log_density
 from jaxmc.distributions._parameters import on_device, with_fields
 from jaxmc.distributions._protocol import unguarded
 from jaxmc.distributions._tailless import Tailless
-from jaxmc.distributions.named._elliptical import MultivariateNormal, principal_axes, whole_normals
+from jaxmc.distributions.named._elliptical import MultivariateNormal, normals_for_matmul
+from jaxmc.distributions.named._whitening import exact_matmul, principal_axes
 
-_MOST_ROTATED = 4096  # times, whose components take a matrix of that order to find and to apply
-_EXACT = lax.Precision.HIGHEST
+# A choice: the components take a matrix of this order to find and to apply, which is 64 MB.
+_MOST_ROTATED_TIMES = 4096
 
 
 class Components(NamedTuple):
@@ -50,25 +54,26 @@ class BrownianMotion(Tailless):
     """
 
     times: Array
-    _unit: MultivariateNormal | None
+    _unit_step: MultivariateNormal | None
     """The law of a step of length 1, or None for one standard motion."""
     _components: Components | tuple[()] | None
     """None until they are needed, and empty if they are not to be used."""
-    _broadcasts_over_vmap = False
 
     def __init__(self, times: Numbers, *, covariance: Numbers | None = None) -> None:
         instants = as_floats("times", times)
         if not instants.ndim or not instants.shape[-1]:
             raise ValueError(f"`times` must have a last axis of times; got shape {instants.shape}.")
         NON_NEGATIVE.check("times", instants)
-        if (known := concrete(instants)) is not None:
-            rising = np.diff(known, prepend=-1) > 0
-            require(rising, "times", known, f"strictly increasing in {known.dtype}")
-        self._unit = None if covariance is None else MultivariateNormal(0, covariance)
-        self.times, self._components = on_device(instants), None
-        broadcast_shapes(
-            times=instants.shape[:-1], covariance=self._unit.batch_shape if self._unit else ()
-        )
+        known = concrete(instants)
+        if known is not None:
+            rises = np.diff(known, prepend=-1) > 0
+            require(rises, "times", known, f"strictly increasing in {known.dtype}")
+
+        self.times = on_device(instants)
+        self._unit_step = None if covariance is None else MultivariateNormal(0, covariance)
+        self._components = None
+        if self._unit_step:
+            broadcast_shapes(times=instants.shape[:-1], covariance=self._unit_step.batch_shape)
 
     def __repr__(self) -> str:
         return f"BrownianMotion(times={self.times}, covariance={self.covariance})"
@@ -76,105 +81,127 @@ class BrownianMotion(Tailless):
     @property
     def covariance(self) -> Array | None:
         """Σ, the covariance at time 1, if it was given."""
-        return self._unit.covariance if self._unit else None
+        return self._unit_step.covariance if self._unit_step else None
 
     @property
-    def _steps(self) -> Array:
+    def _durations(self) -> Array:
         return jnp.diff(self.times.astype(self._dtype), prepend=0)
 
     @property
-    def _roots(self) -> Array:
-        """The square roots of the steps, of which the first may be 0."""
-        steps = self._steps
-        return jnp.where(steps > 0, jnp.sqrt(jnp.where(steps > 0, steps, 1)), 0)
+    def _step_scales(self) -> Array:
+        """The square roots of the durations. The first may be 0, where a root has no derivative."""
+        durations = self._durations
+        return jnp.where(durations > 0, jnp.sqrt(jnp.where(durations > 0, durations, 1)), 0)
 
     @property
     def valid(self) -> Array:
-        ordered = (self._steps[..., 1:] > 0).all(-1) & NON_NEGATIVE.holds(self.times).all(-1)
-        return ordered & (self._unit.valid if self._unit else True)
+        valid = (self._durations[..., 1:] > 0).all(-1) & NON_NEGATIVE.holds(self.times).all(-1)
+        if self._unit_step:
+            valid &= self._unit_step.valid
+        return valid
 
     @property
     def batch_shape(self) -> Shape:
-        unit = self._unit.batch_shape if self._unit else ()
-        return jnp.broadcast_shapes(self.times.shape[:-1], unit)
+        if self._unit_step:
+            return jnp.broadcast_shapes(self.times.shape[:-1], self._unit_step.batch_shape)
+        return self.times.shape[:-1]
 
     @property
     def event_shape(self) -> Shape:
-        return self.times.shape[-1:] + (self._unit.event_shape if self._unit else ())
+        if self._unit_step:
+            return self.times.shape[-1:] + self._unit_step.event_shape
+        return self.times.shape[-1:]
 
     @property
     def _is_degenerate(self) -> Array:
-        return (self.times[..., 0] == 0) | (self._unit._is_degenerate if self._unit else False)
+        starts_at_zero = self.times[..., 0] == 0
+        if self._unit_step:
+            return starts_at_zero | self._unit_step._is_degenerate
+        return starts_at_zero
+
+    @property
+    def _step_rank(self) -> Array:
+        """The dimension of the subspace that a step fills."""
+        return self._unit_step._rank if self._unit_step else jnp.ones((), self._dtype)
 
     def _draw(self, bits: Bits) -> Array:
-        shape = self.batch_shape + self.event_shape
-        return self._summed(draw_normals(bits, shape, self._dtype))
+        return self._sum_steps(draw_normals(bits, self.batch_shape + self.event_shape, self._dtype))
 
-    def _summed(self, z: Array) -> Array:
-        if self._unit is None:
-            return jnp.cumsum(self._roots * z, -1)
-        steps = correlate(self._unit.factor[..., None, :, :], z)
-        return jnp.cumsum(self._roots[..., None] * steps, -2)
+    def _sum_steps(self, z: Array) -> Array:
+        if self._unit_step is None:
+            return jnp.cumsum(self._step_scales * z, -1)
+        unit_steps = correlate(self._unit_step.factor[..., None, :, :], z)
+        return jnp.cumsum(self._step_scales[..., None] * unit_steps, -2)
 
     def _for_points(self, *, principal: bool) -> Self:
-        rotated = principal and self.times.shape[-1] <= _MOST_ROTATED
-        return with_fields(
-            self, _components=_find_components(lax.stop_gradient(self)) if rotated else ()
-        )
+        if principal and self.times.shape[-1] <= _MOST_ROTATED_TIMES:
+            return with_fields(self, _components=_find_components(lax.stop_gradient(self)))
+        return with_fields(self, _components=())
 
     @unguarded
     def from_uniforms(self, lower: Array, upper: Array) -> Array:
-        z, components = whole_normals(lower, upper), self._components
+        z = normals_for_matmul(lower, upper)
+        components = self._components
         if components is None:
             components = self._for_points(principal=True)._components
         if not components:
-            return self._summed(z)
+            return self._sum_steps(z)
+
         # Cholesky's factor moves with the parameters, and the rotations after it stay fixed.
-        in_time = jnp.cumsum(self._roots[..., None] * components.in_time, -2)
-        if self._unit is None:
+        in_time = jnp.cumsum(self._step_scales[..., None] * components.in_time, -2)
+        if self._unit_step is None:
             return correlate(in_time, z)
+        in_space = exact_matmul(self._unit_step.factor, components.in_space)
+
+        # The component of rank r takes normal number r.
         flat = z.reshape(*z.shape[:-2], -1)
         flat = jnp.take_along_axis(flat, jnp.broadcast_to(components.ranks, flat.shape), -1)
-        in_space = jnp.matmul(self._unit.factor, components.in_space, precision=_EXACT)
-        terms = in_time, flat.reshape(z.shape), in_space
-        return jnp.einsum("...ti,...ij,...dj->...td", *terms, precision=_EXACT)
+        factors = (in_time, flat.reshape(z.shape), in_space)
+        return jnp.einsum("...ti,...ij,...dj->...td", *factors, precision=lax.Precision.HIGHEST)
 
     @unguarded
     def log_density(self, x: Array) -> Array:
-        path = x if self._unit else x[..., None]
-        steps, roots = jnp.diff(path, axis=-2, prepend=0), self._roots
-        moves = roots > 0  # at time 0 the path is 0, and has no density
-        roots = jnp.where(moves, roots, 1)
+        path = x if self._unit_step else x[..., None]
+        steps = jnp.diff(path, axis=-2, prepend=0)
+        scales = self._step_scales
+        moves = scales > 0  # at time 0 the path is 0, and has no density
+        scales = jnp.where(moves, scales, 1)
+
         # Time goes before the batch, which the law of a step has last.
         shape = jnp.broadcast_shapes(steps.shape, (*self.batch_shape, 1, 1))
-        z = jnp.moveaxis(jnp.broadcast_to(steps / roots[..., None], shape), -2, 0)
-        terms = guarded_log_density(self._unit, z) if self._unit else normal.log_pdf(z[..., 0])
-        terms = jnp.moveaxis(terms, 0, -1) - self._rank[..., None] * jnp.log(roots)
+        unit_steps = jnp.moveaxis(jnp.broadcast_to(steps / scales[..., None], shape), -2, 0)
+        if self._unit_step:
+            terms = self._unit_step.log_density(unit_steps)
+        else:
+            terms = normal.log_pdf(unit_steps[..., 0])
+        terms = jnp.moveaxis(terms, 0, -1) - self._step_rank[..., None] * jnp.log(scales)
+
         terms = jnp.where(moves, terms, jnp.where((steps != 0).any(-1), -np.inf, 0))
         return jnp.where(jnp.isinf(path).any((-2, -1)), -np.inf, terms.sum(-1))
 
-    @property
-    def _rank(self) -> Array:
-        return self._unit._rank if self._unit else jnp.ones((), self._dtype)
-
     def moments(self) -> tuple[Array, Array]:
-        times = self.times.astype(self._dtype)
-        variance = times[..., None] * self._unit.variance[..., None, :] if self._unit else times
+        variance = self.times.astype(self._dtype)
+        if self._unit_step:
+            variance = variance[..., None] * self._unit_step.variance[..., None, :]
         return jnp.zeros_like(variance), variance
 
     def _entropy(self) -> Array:
-        count = jnp.sum(self._roots > 0, -1) * self._rank
-        return count / 2 - guarded_log_density(self, jnp.zeros(self.event_shape, self._dtype))
+        dimension = jnp.sum(self._step_scales > 0, -1) * self._step_rank
+        return dimension / 2 - self.log_density(jnp.zeros(self.event_shape, self._dtype))
 
 
 @compiled
 def _find_components(law: BrownianMotion) -> Components:
-    roots, count = law._roots, law.times.shape[-1]
-    # Step i is part of the values from i on.
+    scales = law._step_scales
+    count = law.times.shape[-1]
+    # Step i is part of the values from i on, so two steps share those from the later one on.
     shared = count - jnp.maximum(jnp.arange(count)[:, None], jnp.arange(count))
-    in_time, by_time = principal_axes(roots[..., None] * roots[..., None, :] * shared)
-    factor = law._unit.factor if law._unit else jnp.ones((1, 1), law._dtype)
-    in_space, by_space = principal_axes(jnp.matmul(factor.mT, factor, precision=_EXACT))
-    variances = by_time[..., None] * by_space[..., None, :]
+    in_time, time_variances = principal_axes(scales[..., None] * scales[..., None, :] * shared)
+
+    factor = law._unit_step.factor if law._unit_step else jnp.ones((1, 1), law._dtype)
+    in_space, space_variances = principal_axes(exact_matmul(factor.mT, factor))
+
+    variances = time_variances[..., None] * space_variances[..., None, :]
     order = jnp.argsort(-variances.reshape(*variances.shape[:-2], -1))
-    return lax.stop_gradient(Components(in_time, in_space, jnp.argsort(order)))
+    components = Components(in_time=in_time, in_space=in_space, ranks=jnp.argsort(order))
+    return lax.stop_gradient(components)

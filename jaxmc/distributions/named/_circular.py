@@ -1,4 +1,9 @@
-"""The von Mises law of an angle."""
+"""The von Mises law of an angle.
+
+Draws are by rejection from a wrapped Cauchy law (Best and Fisher, 1979). The tails have no closed
+form, and are integrated by Gauss's rule on each arc where the density is monotone. All is written
+in half angles, with cos θ - 1 = -2 sin²(θ / 2), so that nothing cancels at a large concentration.
+"""
 
 import math
 from typing import Annotated, Any
@@ -18,10 +23,18 @@ from jaxmc._numerics.logs import complete_tails
 from jaxmc._numerics.series import polynomial
 from jaxmc._variates.inversion import cauchy_quantile
 from jaxmc.distributions._base import Distribution
+from jaxmc.distributions._guards import Tails
 from jaxmc.distributions._parameters import Finite
 from jaxmc.distributions._protocol import branching
 
 _TURN = 2 * math.pi
+_MOST_REJECTED = 0.35  # Best and Fisher's method accepts about 66% at worst, as κ grows
+# Of 1 - I₁(κ) / I₀(κ) in powers of 1 / κ, from the asymptotic series of the two functions.
+_VARIANCE_SERIES = [1 / 2, 1 / 8, 1 / 8, 25 / 128, 13 / 32, 1073 / 1024, 103 / 32, 375733 / 32768]
+# Choices by the bytes of a float, which leave the error of each method near rounding.
+_VARIANCE_SERIES_FROM = {4: 12, 8: 120}
+_ARC_LOG_DEPTH = {4: 20, 8: 40}  # an arc ends where the density has fallen by e to this power
+_ARC_NODES = {4: 20, 8: 40}
 
 
 class VonMises(Distribution):
@@ -41,35 +54,41 @@ class VonMises(Distribution):
 
     loc: Finite
     concentration: Annotated[Array, NON_NEGATIVE]
-    support, _is_circular = (-math.pi, math.pi), True
+    support = (-math.pi, math.pi)
+    _is_circular = True
 
     def __init__(self, loc: Numbers, concentration: Numbers) -> None:
         self._set_parameters(loc=loc, concentration=concentration)
 
     def _draw(self, bits: Bits) -> Array:
-        return _wrapped(self.loc + _deviation(bits.elements(self.batch_shape), self.concentration))
+        deviation = _draw_deviation(bits.elements(self.batch_shape), self.concentration)
+        return _wrap(self.loc + deviation)
 
     @branching
     def log_density(self, x: Array) -> Array:
-        return _log_height(self.concentration, x - self.loc) - log_total(self.concentration)
+        kappa = self.concentration
+        return _log_kernel(kappa, x - self.loc) - log_normalizer(kappa)
 
     @branching
-    def log_tails(self, x: Array) -> tuple[Array, Array]:
-        mode, kappa = _wrapped(self.loc), self.concentration
-        masses = (_log_mass_below(sign * mode, kappa, sign * x) for sign in (1, -1))
-        return nan_if_invalid(complete_tails(*(mass - log_total(kappa) for mass in masses)), x == x)
+    def log_tails(self, x: Array) -> Tails:
+        mode = _wrap(self.loc)
+        kappa = self.concentration
+        log_lower = _log_mass_below(mode, kappa, x) - log_normalizer(kappa)
+        log_upper = _log_mass_below(-mode, kappa, -x) - log_normalizer(kappa)
+        return nan_if_invalid(complete_tails(log_lower, log_upper), x == x)
 
     def _entropy(self) -> Array:
         kappa = self.concentration
-        return log_total(kappa) + kappa * circular_variance(kappa)
+        return log_normalizer(kappa) + kappa * circular_variance(kappa)
 
 
-def _wrapped(x: Array) -> Array:
+def _wrap(x: Array) -> Array:
+    """The same angle in [-π, π]."""
     x -= _TURN * jnp.round(x / _TURN)
-    return x + lax.stop_gradient(jnp.clip(x, -math.pi, math.pi) - x)
+    return x + lax.stop_gradient(jnp.clip(x, -math.pi, math.pi) - x)  # the clip mends rounding
 
 
-def _log_height(kappa: Array, angle: Array) -> Array:
+def _log_kernel(kappa: Array, angle: Array) -> Array:
     """κ (cos(angle) - 1)."""
     sine = jnp.sin(angle / 2)
     return -2 * (kappa * sine) * sine
@@ -78,70 +97,87 @@ def _log_height(kappa: Array, angle: Array) -> Array:
 @elementwise
 def circular_variance(kappa: Array) -> Array:
     """1 - I₁(κ) / I₀(κ), by its series in 1 / κ where the difference would cancel."""
-    terms = [1 / 2, 1 / 8, 1 / 8, 25 / 128, 13 / 32, 1073 / 1024, 103 / 32, 375733 / 32768]
     direct = jnp.where(kappa > 0, 1 - special.i1e(kappa) / special.i0e(kappa), 1 - kappa / 2)
-    far = kappa > (12 if kappa.dtype == np.float32 else 120)
-    return jnp.where(far, polynomial(terms, 1 / kappa) / kappa, direct)
+    series = polynomial(_VARIANCE_SERIES, 1 / kappa) / kappa
+    return jnp.where(kappa > _VARIANCE_SERIES_FROM[kappa.dtype.itemsize], series, direct)
 
 
 @with_partials(lambda kappa: -circular_variance(kappa))
-def log_total(kappa: Array) -> Array:
-    """The log of the integral of `_log_height`'s exponential over a turn."""
+def log_normalizer(kappa: Array) -> Array:
+    """The log of the integral of the kernel over a turn."""
     return jnp.log(_TURN * special.i0e(kappa))
 
 
-def _arc(kappa: Array, start: Array, length: Array) -> tuple[Array, Array]:
+def _arc_rule(kappa: Array, start: Array, length: Array) -> tuple[Array, Array]:
     """Gauss's rule on an arc that leads away from the mode, as far as the density counts.
 
     Returns the angles, and the weights times the density over that at `start`.
     """
-    depth, count = (20, 20) if start.dtype == np.float32 else (40, 40)
-    nodes, weights = (x.astype(start.dtype) / 2 for x in np.polynomial.legendre.leggauss(count))
-    k, angle = lax.stop_gradient((kappa, start))
-    reach = 2 * jnp.arcsin(jnp.sqrt(jnp.minimum(jnp.sin(angle / 2) ** 2 + depth / (2 * k), 1)))
-    # For a huge κ that rounds to `start`, and the fall is near its quadratic bound.
-    slope = abs(jnp.sin(angle))
-    least = 2 * (depth / k) / (slope + jnp.sqrt(slope**2 + 2 * depth / k))
-    reach = jnp.where(
-        2 * k * jnp.cos(angle / 2) ** 2 > depth, jnp.maximum(reach - angle, least), np.inf
-    )
+    nodes, weights = np.polynomial.legendre.leggauss(_ARC_NODES[start.dtype.itemsize])
+    shares = nodes.astype(start.dtype) / 2 + 0.5
+    weights = weights.astype(start.dtype) / 2
+
+    reach = _arc_reach(*lax.stop_gradient((kappa, start)))
     length = jnp.where(length > reach, reach, length)[..., None]
-    step, start = length * (nodes + 0.5), start[..., None]
+    start = start[..., None]
+    step = length * shares
+    # This is κ (cos(start) - cos(start + step)).
     fall = 2 * (kappa[..., None] * jnp.sin(step / 2)) * jnp.sin(start + step / 2)
     return start + step, length * weights * jnp.exp(-fall)
 
 
+def _arc_reach(kappa: Array, start: Array) -> Array:
+    """How far beyond `start` the density becomes negligible: inf if it never does."""
+    depth = _ARC_LOG_DEPTH[start.dtype.itemsize]
+    squared_sine = jnp.minimum(jnp.sin(start / 2) ** 2 + depth / (2 * kappa), 1)
+    stop = 2 * jnp.arcsin(jnp.sqrt(squared_sine))
+    # For a huge κ that rounds to `start`, and the fall is near its quadratic bound.
+    slope = abs(jnp.sin(start))
+    least_reach = 2 * (depth / kappa) / (slope + jnp.sqrt(slope**2 + 2 * depth / kappa))
+    falls_enough = 2 * kappa * jnp.cos(start / 2) ** 2 > depth
+    return jnp.where(falls_enough, jnp.maximum(stop - start, least_reach), np.inf)
+
+
 def _log_mass_below(mode: Array, kappa: Array, x: Array) -> Array:
-    """From -π to x, in the half turns on which the density is monotone."""
-    mode, kappa, x = (y[..., None] for y in (mode, kappa, x))
-    turns = mode + np.pi * np.arange(-2, 3).astype(x.dtype)
-    cuts = jnp.where(turns <= -math.pi, -math.pi, jnp.where(turns >= x, x, turns))
+    """The log of the kernel's integral from -π to x."""
+    mode, kappa, x = (value[..., None] for value in (mode, kappa, x))
+    # The four half turns about the mode cover [-π, π], and the density is monotone on each.
+    extrema = mode + np.pi * np.arange(-2, 3).astype(x.dtype)
+    cuts = jnp.where(extrema <= -math.pi, -math.pi, jnp.where(extrema >= x, x, extrema))
     lengths = jnp.diff(cuts)
+
+    # Each arc is followed from its higher end, whose angle is measured from the nearest mode.
     falls = np.array([True, False, True, False])
-    starts = jnp.where(falls, cuts[..., :-1] - turns[..., :-1], turns[..., 1:] - cuts[..., 1:])
-    heights = jnp.where(lengths > 0, _log_height(kappa, starts), -np.inf)
-    highest = lax.stop_gradient(heights.max(-1, keepdims=True))
-    areas = jnp.exp(heights - highest) * _arc(kappa, starts, lengths)[1].sum(-1)
-    return highest[..., 0] + jnp.log(jnp.where(lengths > 0, areas, 0).sum(-1))
+    starts = jnp.where(falls, cuts[..., :-1] - extrema[..., :-1], extrema[..., 1:] - cuts[..., 1:])
+    log_heights = jnp.where(lengths > 0, _log_kernel(kappa, starts), -np.inf)
+    log_highest = lax.stop_gradient(log_heights.max(-1, keepdims=True))
+    _, weights = _arc_rule(kappa, starts, lengths)
+    areas = jnp.exp(log_heights - log_highest) * weights.sum(-1)
+    return log_highest[..., 0] + jnp.log(jnp.where(lengths > 0, areas, 0).sum(-1))
 
 
-def _attempt(bits: Bits, kappa: Array) -> tuple[Array, Array]:
-    """Best and Fisher's wrapped Cauchy envelope (1979), in half angles, where nothing cancels."""
-    tangent = cauchy_quantile(bits.uniforms(kappa.dtype)) * (lax.rsqrt(0.25 + kappa) / 2)
-    w = 0.5 + 2 * (kappa / (1 + 1 / tangent**2))
-    return 2 * jnp.arctan(tangent), ~(bits.fork("test").uniform(w.dtype) > w * jnp.exp(1 - w))
+def _propose(bits: Bits, kappa: Array) -> tuple[Array, Array]:
+    """An angle from the wrapped Cauchy envelope, and whether it is accepted."""
+    half_tangent = cauchy_quantile(bits.uniforms(kappa.dtype)) * (lax.rsqrt(0.25 + kappa) / 2)
+    c = 0.5 + 2 * (kappa / (1 + 1 / half_tangent**2))  # the density over the envelope is c e^(1-c)
+    is_rejected = bits.fork("test").uniform(c.dtype) > c * jnp.exp(1 - c)
+    return 2 * jnp.arctan(half_tangent), ~is_rejected  # so that a NaN ends the retries
 
 
 @jax.custom_jvp
-def _deviation(bits: Bits, kappa: Array) -> Array:
+def _draw_deviation(bits: Bits, kappa: Array) -> Array:
     """An angle from the mode."""
-    return retry_rejected(_attempt, bits, kappa, rejected=0.35)
+    return retry_rejected(_propose, bits, kappa, rejected=_MOST_REJECTED)
 
 
-@_deviation.defjvp
-def _(primals: tuple[Bits, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
-    """Implicit, from the tail beyond the draw."""
-    angle, kappa = _deviation(*primals), primals[1]
-    angles, weights = _arc(kappa, abs(angle), math.pi - abs(angle))
+@_draw_deviation.defjvp
+def _draw_deviation_jvp(
+    primals: tuple[Bits, Array], tangents: tuple[Any, Array]
+) -> tuple[Array, Array]:
+    """The implicit derivative: the draw moves so that the tail beyond it keeps its mass."""
+    bits, kappa = primals
+    _, kappa_tangent = tangents
+    angle = _draw_deviation(bits, kappa)
+    angles, weights = _arc_rule(kappa, abs(angle), math.pi - abs(angle))
     scores = circular_variance(kappa)[..., None] - 2 * jnp.sin(angles / 2) ** 2
-    return angle, jnp.sign(angle) * jnp.sum(weights * scores, -1) * tangents[1]
+    return angle, jnp.sign(angle) * jnp.sum(weights * scores, -1) * kappa_tangent

@@ -1,7 +1,10 @@
-"""The exponential law, and the laws that are monotone functions of it."""
+"""The exponential law, and the laws that are monotone functions of it.
+
+Each is given by its cumulative hazard H(x) = -log P(X > x), since H(X) is a standard exponential.
+H travels with its logarithm, which stays finite where H underflows.
+"""
 
 import math
-from collections.abc import Callable
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -16,9 +19,13 @@ from jaxmc._numerics.logs import complete_tails, log1mexp, log_ratio, scaled_exp
 from jaxmc._numerics.series import polynomial
 from jaxmc._variates.inversion import exponential_quantile, rayleigh_quantile
 from jaxmc.distributions._base import Distribution
-from jaxmc.distributions._guards import extend_plain_tails
+from jaxmc.distributions._guards import Tails, extend_plain_tails
 from jaxmc.distributions._parameters import Finite, Positive
 from jaxmc.distributions._protocol import branching
+
+# A choice: below this 1 / shape, each term of Weibull's series is at most half of the last.
+_WEIBULL_SERIES_BELOW = 0.25
+_ZETA_TERMS = 1000.0  # a choice: the Euler-Maclaurin formula then gives ζ to float64's rounding
 
 
 def _is_negligible(log_hazard: Array) -> Array:
@@ -27,43 +34,47 @@ def _is_negligible(log_hazard: Array) -> Array:
 
 
 class _ByHazard(Distribution):
-    """A law given by its cumulative hazard H(x) = -log P(X > x), so that H(X) is exponential.
+    """A law whose tails and quantiles follow from its cumulative hazard."""
 
-    H travels with its logarithm, which stays finite where H underflows.
-    """
-
-    _hazard: ClassVar[Callable[..., tuple[Array, Array]]]  # H and log H, from x
-    _from_hazard: ClassVar[Callable[..., Array]]  # and back
     # Whether H is -log P(X ≤ x) instead, and falls as x grows.
-    _mirrored: ClassVar[bool] = False
+    _is_mirrored: ClassVar[bool] = False
+
+    def _hazard(self, x: Array) -> tuple[Array, Array]:
+        """H and log H at x."""
+        raise NotImplementedError
+
+    def _from_hazard(self, hazard: Array, log_hazard: Array) -> Array:
+        """The inverse of `_hazard`."""
+        raise NotImplementedError
 
     @property
     def support(self) -> tuple[Numbers, Numbers]:
         return 0.0, math.inf
 
-    def _ordered(self, a: Array, b: Array) -> tuple[Array, Array]:
-        return (b, a) if self._mirrored else (a, b)
+    def _orient(self, first: Array, second: Array) -> Tails:
+        """From the lower and upper tail of H(X) to those of X, or back again."""
+        return (second, first) if self._is_mirrored else (first, second)
+
+    @branching
+    def log_tails(self, x: Array) -> Tails:
+        hazard, log_hazard = self._hazard(x)
+        log_within = jnp.where(_is_negligible(log_hazard), log_hazard, log1mexp(-hazard))
+        return self._orient(log_within, -hazard)
 
     @elementwise
-    def _plain_tails(self, x: Array) -> tuple[Array, Array]:
+    def _plain_tails(self, x: Array) -> Tails:
         hazard, _ = self._hazard(x)
         beyond = jnp.exp(-hazard)
         within = jnp.where(hazard < 1, -jnp.expm1(-hazard), 1 - beyond)
-        return extend_plain_tails(self, x, self._ordered(within, beyond))
-
-    @branching
-    def log_tails(self, x: Array) -> tuple[Array, Array]:
-        hazard, log_hazard = self._hazard(x)
-        log_within = jnp.where(_is_negligible(log_hazard), log_hazard, log1mexp(-hazard))
-        return self._ordered(log_within, -hazard)
+        return extend_plain_tails(self, x, self._orient(within, beyond))
 
     def quantile(self, lower: Array, upper: Array) -> Array:
-        hazard = exponential_quantile(Uniforms(*self._ordered(lower, upper)))
+        hazard = exponential_quantile(Uniforms(*self._orient(lower, upper)))
         return self._from_hazard(hazard, jnp.log(hazard))
 
     @elementwise
     def _quantile_of_logs(self, log_lower: Array, log_upper: Array) -> Array:
-        log_within, log_beyond = self._ordered(*complete_tails(log_lower, log_upper))
+        log_within, log_beyond = self._orient(*complete_tails(log_lower, log_upper))
         log_hazard = jnp.where(_is_negligible(log_within), log_within, jnp.log(-log_beyond))
         return self._from_hazard(-log_beyond, log_hazard)
 
@@ -85,6 +96,7 @@ class Exponential(_ByHazard):
 
     @property
     def _shape_and_rate(self) -> tuple[Array, Array]:
+        """As a gamma law, for `kl_divergence`."""
         return jnp.ones((), self.rate.dtype), self.rate
 
     @branching
@@ -122,7 +134,8 @@ class Rayleigh(_ByHazard):
 
     @branching
     def log_density(self, x: Array) -> Array:
-        return log_ratio(x, self.scale) - jnp.log(self.scale) - self._hazard(x)[0]
+        hazard, _ = self._hazard(x)
+        return log_ratio(x, self.scale) - jnp.log(self.scale) - hazard
 
     def _hazard(self, x: Array) -> tuple[Array, Array]:
         z = divide(x, self.scale)
@@ -164,9 +177,11 @@ class Weibull(_ByHazard):
     @branching
     def log_density(self, x: Array) -> Array:
         k = self.concentration
-        power = jnp.where((k == 1) & (x == 0), 0, (k - 1) * log_ratio(x, self.scale))
-        hazard = jnp.where(x == 0, jnp.where(k == 1, x / self.scale, 0), self._hazard(x)[0])
-        return log_ratio(k, self.scale) + power - hazard
+        log_power = jnp.where((k == 1) & (x == 0), 0, (k - 1) * log_ratio(x, self.scale))
+        # At 0 the hazard is 0, but for k = 1 it has a slope that its logarithm cannot show.
+        hazard_at_zero = jnp.where(k == 1, x / self.scale, 0)
+        hazard = jnp.where(x == 0, hazard_at_zero, _ratio_power(x, self.scale, k))
+        return log_ratio(k, self.scale) + log_power - hazard
 
     def _hazard(self, x: Array) -> tuple[Array, Array]:
         k = self.concentration
@@ -176,37 +191,50 @@ class Weibull(_ByHazard):
         return scaled_exp(self.scale, log_hazard / self.concentration)
 
     def moments(self) -> tuple[Array, Array]:
-        e = 1 / self.concentration
-        mean = scaled_exp(self.scale, special.gammaln(1 + e))
-        direct = special.gammaln(1 + 2 * e) - 2 * special.gammaln(1 + e)
-        # The two cancel for small e, as do the linear terms of their Taylor series.
-        n, small = np.arange(2, 26 if e.dtype == np.float32 else 56), jnp.minimum(e, 0.25)
-        series = small**2 * polynomial((-1) ** n * _zeta(n) * (2.0**n - 2) / n, small)
-        return mean, mean**2 * jnp.expm1(jnp.where(e < 0.25, series, direct))
+        inverse_shape = 1 / self.concentration
+        mean = scaled_exp(self.scale, special.gammaln(1 + inverse_shape))
+        return mean, mean**2 * jnp.expm1(_log_moment_ratio(inverse_shape))
 
     def _entropy(self) -> Array:
         k = self.concentration
         return 1 + np.euler_gamma * (1 - 1 / k) + log_ratio(self.scale, k)
 
 
-def _times_power(factor: Array, x: Array, scale: Array, k: Array) -> Array:
-    return factor * _ratio_power(x, scale, k)
+def _slope_in_x(x: Array, scale: Array, k: Array) -> Array:
+    return k / scale * _ratio_power(x, scale, k - 1)
 
 
-@with_partials(
-    lambda x, scale, k: _times_power(k / scale, x, scale, k - 1),
-    lambda x, scale, k: _times_power(-k / scale, x, scale, k),
-    lambda x, scale, k: _times_power(log_ratio(x, scale), x, scale, k),
-)
+def _slope_in_scale(x: Array, scale: Array, k: Array) -> Array:
+    return -k / scale * _ratio_power(x, scale, k)
+
+
+def _slope_in_power(x: Array, scale: Array, k: Array) -> Array:
+    return log_ratio(x, scale) * _ratio_power(x, scale, k)
+
+
+# Differentiated through the logarithm, a second derivative next to 0 would cancel.
+@with_partials(_slope_in_x, _slope_in_scale, _slope_in_power)
 def _ratio_power(x: Array, scale: Array, k: Array) -> Array:
     """(x / scale)ᵏ."""
     return jnp.exp(k * log_ratio(x, scale))
 
 
-def _zeta(n: np.ndarray, terms: float = 1000.0) -> np.ndarray:
+def _log_moment_ratio(e: Array) -> Array:
+    """log(E[X²] / E[X]²) = log Γ(1 + 2e) - 2 log Γ(1 + e), for the Weibull shape 1 / e."""
+    direct = special.gammaln(1 + 2 * e) - 2 * special.gammaln(1 + e)
+    # The two cancel for small e, as do the linear terms of their Taylor series. Each further term
+    # gains a bit.
+    n = np.arange(2, 26 if e.dtype == np.float32 else 56)
+    coefficients = (-1) ** n * _zeta(n) * (2.0**n - 2) / n
+    small = jnp.minimum(e, _WEIBULL_SERIES_BELOW)
+    return jnp.where(e < _WEIBULL_SERIES_BELOW, small**2 * polynomial(coefficients, small), direct)
+
+
+def _zeta(n: np.ndarray) -> np.ndarray:
     """Riemann's ζ(n) for n ≥ 2, by the Euler-Maclaurin formula."""
-    tail = terms**-n * (terms / (n - 1) + 1 / 2 + n / (12 * terms))
-    return (np.arange(1, terms) ** -n[:, None]).sum(1) + tail
+    head = (np.arange(1, _ZETA_TERMS) ** -n[:, None]).sum(1)
+    tail = _ZETA_TERMS**-n * (_ZETA_TERMS / (n - 1) + 1 / 2 + n / (12 * _ZETA_TERMS))
+    return head + tail
 
 
 class Pareto(_ByHazard):
@@ -234,7 +262,8 @@ class Pareto(_ByHazard):
 
     @branching
     def log_density(self, x: Array) -> Array:
-        return log_ratio(self.alpha, x) - self._hazard(x)[0]
+        hazard, _ = self._hazard(x)
+        return log_ratio(self.alpha, x) - hazard
 
     def _hazard(self, x: Array) -> tuple[Array, Array]:
         hazard = self.alpha * log_ratio(x, self.scale)
@@ -267,7 +296,8 @@ class Gumbel(_ByHazard):
 
     loc: Finite
     scale: Positive
-    support, _mirrored = (-math.inf, math.inf), True
+    support = (-math.inf, math.inf)
+    _is_mirrored = True
 
     def __init__(self, loc: Numbers = 0, scale: Numbers = 1) -> None:
         self._set_parameters(loc=loc, scale=scale)

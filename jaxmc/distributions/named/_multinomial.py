@@ -1,4 +1,8 @@
-"""The multinomial law."""
+"""The multinomial law.
+
+Its counts are independent Poisson counts, given their total. The probabilities are computed in
+that form, where nothing large is left to cancel.
+"""
 
 from typing import Annotated, ClassVar
 
@@ -38,15 +42,18 @@ class Multinomial(Tailless):
 
     n: Annotated[Array, TRIALS]
     probs: Array
-    discrete = _is_integer = True
+    discrete = True
+    _is_integer = True
     _event_ranks: ClassVar[dict[str, int]] = {"probs": 1}
 
     def __init__(self, n: Numbers, probs: Numbers) -> None:
-        trials, weights = as_integers("n", n), as_floats("probs", probs, default_float())
+        trials = as_integers("n", n)
+        weights = as_floats("probs", probs, default_float())
         TRIALS.check("n", trials)
         check_weights("probs", weights)
         broadcast_shapes(n=trials.shape, probs=weights.shape[:-1])
-        self.n, self.probs = on_device(trials), _normalized(weights)
+        self.n = on_device(trials)
+        self.probs = _normalize(weights)
 
     @property
     def valid(self) -> Array:
@@ -70,48 +77,55 @@ class Multinomial(Tailless):
     @unguarded
     def from_uniforms(self, lower: Array, upper: Array) -> Array:
         """Each class takes a binomial share of the trials that are left."""
-        own = jnp.moveaxis(lax.stop_gradient(self.probs), -1, 0)
-        later = jnp.concatenate([lax.cumsum(own[1:], reverse=True), jnp.zeros_like(own[:1])])
-
-        def split(left: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-            own, later, *u = inputs
-            chance = jnp.minimum(own, later) / jnp.where(own + later > 0, own + later, 1)
-            rarer = guarded_quantile(Binomial(left, chance), Uniforms(*in_order(own < later, *u)))
-            count, left = in_order(own < later, rarer, left - rarer)
-            return left, count
-
-        inputs = own, later, jnp.moveaxis(lower, -1, 0), jnp.moveaxis(upper, -1, 0)
-        counts = loops.scan(split, jnp.broadcast_to(self.n, lower.shape[:-1]), inputs)[1]
+        probs = jnp.moveaxis(lax.stop_gradient(self.probs), -1, 0)
+        later_probs = lax.cumsum(probs[1:], reverse=True)
+        later_probs = jnp.concatenate([later_probs, jnp.zeros_like(probs[:1])])
+        uniforms = Uniforms(jnp.moveaxis(lower, -1, 0), jnp.moveaxis(upper, -1, 0))
+        trials = jnp.broadcast_to(self.n, lower.shape[:-1])
+        _, counts = loops.scan(_split_trials, trials, (probs, later_probs, uniforms))
         return jnp.moveaxis(counts, 0, -1)
 
     @unguarded
     def log_density(self, x: Array) -> Array:
-        """Independent Poisson counts, given their total: there nothing large is left to cancel."""
-        whole, n = x.astype(default_int()), self.n.astype(self._dtype)
-        value = _log_poisson(x, n[..., None] * self.probs).sum(-1) - _log_poisson(self.n, n)
-        # The sum of floats would round, and that of integers may wrap round.
-        adds_up = (whole.sum(-1) == self.n) & (x.astype(n.dtype).sum(-1) <= 1.5 * n)
-        return nan_if_invalid(
-            jnp.where(adds_up & (value != -np.inf), value, -np.inf), (x == x).all(-1)
-        )
+        n = self.n.astype(self._dtype)
+        log_mass = _log_poisson(x, n[..., None] * self.probs).sum(-1) - _log_poisson(self.n, n)
+        # The sum of floats would round, and that of integers may wrap round, so both are tested.
+        adds_up = x.astype(default_int()).sum(-1) == self.n
+        adds_up &= x.astype(n.dtype).sum(-1) <= 1.5 * n
+        log_mass = jnp.where(adds_up & (log_mass != -np.inf), log_mass, -np.inf)
+        return nan_if_invalid(log_mass, (x == x).all(-1))
 
     def moments(self) -> tuple[Array, Array]:
         mean = self.n[..., None] * self.probs
         return mean, mean * (1 - self.probs)
 
     def _entropy(self) -> Array:
-        n, marginals = self.n.astype(self._dtype), Binomial(self.n[..., None], self.probs)
+        # Each term of the log probability involves one count, whose own law is binomial.
+        n = self.n.astype(self._dtype)
+        marginals = Binomial(self.n[..., None], self.probs)
         terms = average(marginals, lambda k: _log_poisson(k, n[..., None] * self.probs))
         return _log_poisson(self.n, n) - terms.sum(-1)
 
 
+def _split_trials(trials: Array, inputs: tuple[Array, Array, Uniforms]) -> tuple[Array, Array]:
+    """The trials that go on to the later classes, and those that fall in this one."""
+    prob, later_prob, u = inputs
+    # A chance near 1 would round, so the rarer of the two outcomes is the one that is counted.
+    is_rarer = prob < later_prob
+    total = prob + later_prob
+    chance = jnp.minimum(prob, later_prob) / jnp.where(total > 0, total, 1)
+    rarer = guarded_quantile(Binomial(trials, chance), Uniforms(*in_order(is_rarer, *u)))
+    count, remaining = in_order(is_rarer, rarer, trials - rarer)
+    return remaining, count
+
+
 @elementwise
 def _log_poisson(k: Array, mean: Array) -> Array:
-    """With no limit on the mean, as no count is drawn."""
+    """By the hook, which puts no limit on the mean, as no count is drawn."""
     return Poisson(mean).log_density(k)
 
 
 @compiled
-def _normalized(weights: Array) -> Array:
+def _normalize(weights: Array) -> Array:
     scaled = rescaled(nan_if_invalid(weights, valid_weights(weights)[..., None]))
     return scaled / scaled.sum(-1, keepdims=True)

@@ -85,7 +85,6 @@ def regression(loc, slope, scale):
 
 
 class TestBuiltLaws(Contract):
-    exhaustive = (True,)
     cases = (
         Case(
             "MultivariateNormal",
@@ -198,7 +197,6 @@ def test_gradient_of_an_estimate(key, method):
 
 
 def test_inside_shard_map(key):
-    """Pitfall L."""
 
     def draw(t):
         x = everything(t[0]).sample(key, (4,))

@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose, assert_array_max_ulp
 from scipy import stats
 
 import jaxmc as mc
-from jaxmc.distributions._overridden import as_distribution
 from tests.distributions.tools import N, from_uniforms, jit, slopes
 from tests.helpers import assert_follows, assert_mean
 
@@ -110,5 +109,5 @@ def test_a_plain_object_crosses_jit(key):
         def log_prob(self, x):
             return jnp.log(2 * x)
 
-    law = as_distribution("law", Triangle())
-    assert_follows(jit(lambda law: law.sample(key, (N,)))(law), np.square)
+    law = mc.Joint({"x": Triangle()})
+    assert_follows(jit(lambda law: law.sample(key, (N,)))(law)["x"], np.square)

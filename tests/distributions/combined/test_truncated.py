@@ -12,7 +12,7 @@ from tests.helpers import assert_follows, assert_frequencies, assert_mean
 
 inf = np.inf
 
-# loc, low, high: central, remote (pitfall B), narrow, and remote with a limit at 0.
+# loc, low, high: central, remote, narrow, and remote with a limit at 0.
 NORMALS = np.float32(
     [
         (0, -1, 2),
@@ -92,7 +92,7 @@ def test_normal_however_remote_or_narrow(dtype):
 
 
 def test_draws_and_their_derivatives(key):
-    """Pitfalls B, K and L. The derivatives are those of the exact mean."""
+    """The derivatives are those of the exact mean."""
 
     def draws(loc, scale, low, high):
         return mc.Truncated(mc.Normal(loc, scale), low, high).sample(key, (N,))
@@ -131,9 +131,10 @@ def test_gamma_far_in_its_tail(key):
     @jit
     def run(low):
         law = mc.Truncated(mc.Gamma(2.5), low)
-        return law.sample(key, (N,))
+        return law.sample(key, (N,)), law.mean
 
-    x = run(200.0)
+    x, mean = run(200.0)
+    assert_allclose(mean, 201.00748, atol=1e-4)
     assert_mean(x, 201.00748)
     assert_follows(x, lambda x: -np.expm1(stats.gamma.logsf(x, 2.5) - stats.gamma.logsf(200, 2.5)))
 
@@ -150,14 +151,7 @@ def test_heavy_tails_have_their_moments_or_none():
 
 
 @pytest.mark.slow
-def test_mean_of_a_remote_gamma():
-    mean = jit(lambda low: mc.Truncated(mc.Gamma(2.5), low).mean)(200.0)
-    assert_allclose(mean, 201.00748, atol=1e-4)
-
-
-@pytest.mark.slow
 def test_remote_means():
-    """Pitfall B."""
     limits = np.float32([(5.5, 1e6), (4, inf), (100, 101), (-inf, -30)]).T
     mean = jit(lambda *limits: mc.Truncated(mc.Normal(), *limits).mean)(*limits)
     assert_allclose(mean, [5.671410, 4.225607, 100.009998, -30.033260], rtol=3e-7)

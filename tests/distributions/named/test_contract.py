@@ -105,6 +105,7 @@ def categorical(weights):
 
 
 class TestContinuous(Contract):
+    float64_in_ci = ("Normal", "Weibull")
     cases = (
         case(
             mc.Uniform,
@@ -169,7 +170,7 @@ class TestContinuous(Contract):
             least_tail=1e-4,
             rtol=1e-5,
         ),
-        case(mc.ChiSquared, stats.chi2, (3.0,), [SHAPES], [NOT_POSITIVE]),
+        case(mc.ChiSquared, stats.chi2, (3.0,), [SHAPES], [NOT_POSITIVE], variant=True),
         case(
             mc.Beta,
             stats.beta,
@@ -189,6 +190,7 @@ class TestContinuous(Contract):
 
 
 class TestDiscrete(Contract):
+    float64_in_ci = ("Geometric",)
     cases = (
         case(
             mc.Bernoulli,
@@ -233,6 +235,7 @@ class TestDiscrete(Contract):
             [(0.7,), (-30.0,), (0.0,), (9.0,), (INF,), (-INF,)],
             [(NAN,)],
             costly=True,
+            variant=True,
         ),
         Case(
             "Binomial-logits",
@@ -241,6 +244,7 @@ class TestDiscrete(Contract):
             [(100, 0.7), (100, -20.0), (10**4, 9.0), (1, 0.0), (10, INF)],
             [(10, NAN), (-1, 0.0)],
             costly=True,
+            variant=True,
             draws=2**14,
         ),
         case(
@@ -270,5 +274,6 @@ class TestDiscrete(Contract):
             [([0.0, 1, -1, 2],), ([-INF, 0, -INF, 1],), ([1e3, 1e3, 999, 995],)],
             [([-INF] * 4,), ([0.0, 1, 2, NAN],), ([0.0, 1, 2, INF],)],
             costly=True,
+            variant=True,
         ),
     )

@@ -134,6 +134,26 @@ def test_slopes_at_the_end_of_a_range():
     assert_allclose(jit(lambda t: [jax.grad(f)(t) for f in functions])(0.0), exact, rtol=1e-5)
 
 
+def test_an_impossible_point_has_the_slope_zero():
+    """So that a caller can mask it, as a mixture does, even where the formula overflows."""
+
+    def log_probs(t):
+        laws_and_points = [
+            (mc.Normal(t, 1e-30 * t), 1e10),
+            (mc.Laplace(t, 1e-30 * t), inf),
+            (mc.StudentT(t, t, 1e-30 * t), -inf),
+            (mc.Gamma(t, t), 0),
+            (mc.Beta(t, t), 1),
+            (mc.Binomial(3, t / 2), 2),
+            (mc.Poisson(t - 2), 1),
+        ]
+        return jnp.stack([law.log_prob(x) for law, x in laws_and_points])
+
+    values, slopes = jit(lambda t: (log_probs(t), jax.jacrev(log_probs)(t)))(2.0)
+    assert_array_equal(values, -inf)
+    assert_array_equal(slopes, 0)
+
+
 HESSIANS = {
     "Gamma": (lambda a, b, x: a * mpmath.log(b * x) - mpmath.log(x * mpmath.gamma(a)) - b * x),
     "Beta": lambda a, b, x: mpmath.log(x ** (a - 1) * (1 - x) ** (b - 1) / mpmath.beta(a, b)),

@@ -9,6 +9,8 @@ from scipy import special, stats
 
 import jaxmc as mc
 from jaxmc._core.bits import Bits, Uniforms
+from jaxmc.distributions import draw_at, draw_from_rows
+from jaxmc.distributions._quantiles import quantile_of_logs
 from tests.helpers import assert_frequencies, assert_mean, compilations, scratch_bytes
 
 
@@ -63,7 +65,9 @@ def test_extreme_bits_reach_far_and_stay_finite():
     words = jnp.array([0, 2**32 - 1], "uint32")[:, None]
     u = Uniforms.from_words(words, words, "float32")
     laws = [mc.Normal(), mc.Exponential(), mc.Cauchy(), mc.Gumbel(), mc.Bernoulli(1e-10)]
-    normal, exponential, *rest, coin = jax.jit(lambda u: [law._draw_from(u) for law in laws])(u)
+    normal, exponential, *rest, coin = jax.jit(lambda u: [draw_from_rows(law, u) for law in laws])(
+        u
+    )
     np.testing.assert_allclose(normal, stats.norm.ppf(2.0**-65) * np.array([1, -1]), 1e-6)
     np.testing.assert_allclose(exponential, [2.0**-65, 65 * np.log(2)], 1e-6)
     assert np.isfinite(rest).all()
@@ -75,7 +79,8 @@ def test_tails_in_logs_far_beyond_underflow():
     points = [-1e4, 1e4, 1e35, 100.0, 1e-30]
 
     def there_and_back(law, x):
-        return jnp.minimum(*law._log_tails(x)), law._quantile_from_logs(*law._log_tails(x))
+        log_tails = law.log_cdf(x), law.log_sf(x)
+        return jnp.minimum(*log_tails), quantile_of_logs(law, *log_tails)
 
     found = np.array(jax.jit(lambda *x: list(map(there_and_back, laws, x)))(*points))
     exact = [stats.norm.logcdf(-1e4), -1e4, -np.log(np.pi * 1e35)]
@@ -186,7 +191,7 @@ def test_second_derivatives_at_the_centre_and_the_ends():
 
 def test_draws_depend_on_their_index_alone(key):
     law = mc.Geometric([0.1, 0.5])
-    at = jax.jit(lambda: law._draw_at(Bits.from_key(key).at(jnp.array([7, 2]))))()
+    at = jax.jit(lambda: draw_at(law, Bits.from_key(key).at(jnp.array([7, 2]))))()
     np.testing.assert_array_equal(at, law.sample(key, 10)[np.array([7, 2])])
 
 

@@ -25,7 +25,6 @@ def assert_covariance(x, loc, covariance):
     "form", ["cholesky", "eigh", pytest.param("factor", marks=pytest.mark.exhaustive)]
 )
 def test_normal_regular_and_singular(key, form):
-    """V9 and pitfall G."""
     factors = np.stack([FACTOR, FLAT])
     covariances = factors @ factors.mT
 
@@ -109,7 +108,6 @@ CONCENTRATIONS = np.float32([[1e-4] * 3, [0.3, 1, 2], [5, 20, 2], [1e6, 2e6, 3e6
 
 
 def test_dirichlet(key):
-    """Pitfalls C and D."""
     a = CONCENTRATIONS
     total = a.sum(1, keepdims=True, dtype=float)
 
