@@ -3,12 +3,15 @@
 Masking the result is not enough. Beyond the support a formula may be NaN, and reverse mode would
 multiply that NaN by zero and spread it. So a plain hook is given a harmless point there, and a
 `branching` one is differentiated in forward mode, which selects and does not multiply.
+`_protocol.py` has the marks by which a hook says what it needs.
 """
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc._backend.nans import fused_nan_if_invalid
@@ -37,6 +40,8 @@ def guarded_log_density(law: Law, x: Tree) -> Array:
     if kind is HookKind.BRANCHING:
         return _branching_log_density(law, jnp.asarray(x))
     outside = _is_outside(law, x)
+    if kind is HookKind.FINITE_SLOPES:
+        return _mask_log_density(law.log_density(x), x, outside)
     inner = _move_inside(law, x, outside)
     if law.event_shape:
         return _log_density_of_events(law, x, inner, outside)
@@ -65,25 +70,37 @@ def _log_density_of_events(law: Law, x: Array, inner: Array, outside: Array) -> 
 
 def _is_outside(law: Law, x: Array) -> Array:
     low, high = law.support
-    outside = (x < low) | (x > high) | jnp.isinf(x)
+    outside = jnp.isinf(x)
+    # XLA does not drop a comparison with an infinite constant, and would repeat it in each pass.
+    if not _is_constant_infinity(low):
+        outside |= x < low
+    if not _is_constant_infinity(high):
+        outside |= x > high
     if law._is_integer:
         outside |= x > jnp.floor(x)
     return outside
 
 
+def _is_constant_infinity(end: Any) -> bool:
+    return isinstance(end, float) and math.isinf(end)
+
+
 def _move_inside(law: Law, x: Array, outside: Array) -> Array:
     """`x` as floats, with a point well within the support wherever it is `outside`."""
     x = x.astype(jnp.result_type(x, law._dtype))
-    low, high = lax.stop_gradient([jnp.asarray(end, x.dtype) for end in law.support])
+    support = law.support
+    # Ends that are plain numbers give a constant, which adds nothing to the program.
+    xp: Any = np if all(isinstance(end, int | float) for end in support) else jnp
+    low, high = (xp.asarray(end, x.dtype) for end in support)
 
     # An infinite end gives way to a finite one, which lies clear of the other end at any scale.
-    anchor = jnp.where(high < jnp.inf, high, 0)
-    low = jnp.where(low > -jnp.inf, low, anchor - 2 * abs(anchor) - 2)
-    high = jnp.where(high < jnp.inf, high, low + 2 * abs(low) + 2)
+    anchor = xp.where(high < np.inf, high, 0)
+    low = xp.where(low > -np.inf, low, anchor - 2 * abs(anchor) - 2)
+    high = xp.where(high < np.inf, high, low + 2 * abs(low) + 2)
     middle = low / 2 + high / 2
     if law._is_integer:
-        middle = jnp.floor(middle)
-    return jnp.where(outside, middle, x)
+        middle = xp.floor(middle)
+    return jnp.where(outside, lax.stop_gradient(middle), x)
 
 
 def guarded_log_tails(law: Law, x: Array) -> Tails:

@@ -157,7 +157,7 @@ class Overridden(Foreign):
 
     @unguarded
     def quantile(self, lower: Array, upper: Array) -> Array:
-        if self._overrides("icdf") and self._overrides("isf"):
+        if self._overrides("icdf") and self._overrides("isf"):  # the smaller tail is the exact one
             return jnp.where(lower < upper, self.law.icdf(lower), self.law.isf(upper))
         if self._overrides("icdf"):
             return self.law.icdf(lower)
@@ -174,7 +174,7 @@ class Overridden(Foreign):
     def moments(self) -> tuple[Tree, Tree]:
         if self._can_trust("moments") or (self._overrides("mean") and self._overrides("variance")):
             return self.law.mean, self.law.variance
-        if self._overrides("mean"):
+        if self._overrides("mean"):  # the inherited variance is that of another law
             return self.law.mean, nan_if_invalid(jnp.asarray(self.law.mean, self._dtype), False)
         return moments_by_quadrature(self)
 

@@ -86,6 +86,7 @@ class HookKind(enum.Enum):
 
     PLAIN = enum.auto()  # a formula for the inside of the support
     BRANCHING = enum.auto()
+    FINITE_SLOPES = enum.auto()
     UNGUARDED = enum.auto()
     DEFAULT = enum.auto()
 
@@ -97,6 +98,14 @@ def branching(hook: Hook) -> Hook:
     law's parameters must be numbers, and `log_tails` must give both tails exactly.
     """
     return _mark(hook, HookKind.BRANCHING)
+
+
+def finite_slopes(hook: Hook) -> Hook:
+    """Mark a scalar `log_density` whose derivatives are finite off the support too.
+
+    The guard then only masks its value, which spares a pass over the points.
+    """
+    return _mark(hook, HookKind.FINITE_SLOPES)
 
 
 def unguarded(hook: Hook) -> Hook:

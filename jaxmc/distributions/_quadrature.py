@@ -111,6 +111,7 @@ def tail_rule(law: Law) -> TailRule:
     dtype = law._dtype
     ends = jnp.stack([jnp.broadcast_to(end, law.batch_shape).astype(dtype) for end in law.support])
     edge_log_tails = _log_tails_at_edges(dtype, len(law.batch_shape))
+    # The integral does not depend on where it is cut, so the edges need no derivative.
     edges = quantile_of_logs(lax.stop_gradient(law), *map(jnp.asarray, edge_log_tails))
     edges = lax.stop_gradient(edges)
 
@@ -158,6 +159,7 @@ def _integer_cells(edges: Array) -> tuple[Array, Array]:
     panel_length = jnp.diff(edges, axis=0)[:, None]
     stride = -(-panel_length // _CELLS) | 1  # odd, so that a cell has a middle
     index = jnp.arange(_CELLS + 1, dtype=edges.dtype).reshape((-1,) + (1,) * (edges.ndim - 1))
+    # The number of cells is fixed, so those that a panel does not need are left empty.
     cuts = jnp.where(index > panel_length // stride, panel_length, index * stride)
 
     shape = (-1, *edges.shape[1:])

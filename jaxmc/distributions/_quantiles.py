@@ -64,6 +64,7 @@ def _quantile_or_search(law: Law, log_lower: Array, log_upper: Array) -> Array:
         )
         return jnp.where(underflows, found.astype(x.dtype), x)
 
+    # The search is slow and rarely needed.
     return lax.cond(underflows.any(), with_search, lambda: x)
 
 
@@ -72,6 +73,7 @@ def search_quantile(law: Law, log_lower: Array, log_upper: Array) -> Array:
     if not is_written(law.log_tails):
         raise not_offered(law, "quantiles", "quantile(self, lower, upper)")
     log_tail, is_lower = smaller_tail(log_lower, log_upper)
+    # A tail of 0 is an end of the support, which a search would only approach.
     at_end = log_tail == -np.inf
     log_tail = jnp.where(at_end, LOG_HALF, log_tail)
 
@@ -84,6 +86,7 @@ def search_quantile(law: Law, log_lower: Array, log_upper: Array) -> Array:
     if law._has_atoms or law._is_integer:
         x = _bisect(law, log_tail, is_lower, low, high)
     else:
+        # The log of a tail is nearly straight far out, which suits Newton's method.
         guess = jnp.where(abs(low + high) < np.inf, low / 2 + high / 2, 0)
         target = (law, log_tail, is_lower)
         x = find_root(_excess, guess, low, high, args=target, tolerance=np.finfo(dtype).eps)

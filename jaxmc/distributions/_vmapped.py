@@ -65,6 +65,7 @@ class Vmapped(Pytree):
 
     law: Any
 
+    # The first law answers these for all of them.
     event_shape = _same_for_all("event_shape")
     discrete = _same_for_all("discrete")
     _dtype = _same_for_all("_dtype")
@@ -94,6 +95,7 @@ class Vmapped(Pytree):
 
     def _at(self, function: Callable[..., Tree], x: Tree, event_ranks: Tree) -> Tree:
         """`function` of each law and its part of `x`, which broadcasts against the batch."""
+        # `vmap` does not broadcast, so x is first given the whole batch.
         shape = self.batch_shape
         for leaf, rank in zip(jax.tree.leaves(x), jax.tree.leaves(event_ranks), strict=True):
             shape = jnp.broadcast_shapes(shape, leaf.shape[: leaf.ndim - rank])

@@ -187,10 +187,13 @@ def test_strict_promotion_and_copies(key, name):
         assert jax.tree.structure(pickle.loads(pickle.dumps(law))) == jax.tree.structure(law)
 
 
+# One law for each way of building the fields, and for each kind of guard.
+DEBUGGED = ("Normal", "Weibull", "Gamma", "Binomial", "MultivariateNormal", "Mixture", "Truncated")
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name",
-    [x if x == "Categorical" else pytest.param(x, marks=pytest.mark.exhaustive) for x in LAWS],
+    "name", ["Categorical", *(pytest.param(x, marks=pytest.mark.exhaustive) for x in DEBUGGED)]
 )
 def test_debugging_settings(key, name):
     x = jnp.float32(0.5)

@@ -167,6 +167,13 @@ def test_a_shortcut_lapses_with_the_hook_that_it_refines():
     assert_allclose(found[2], exact.entropy(), rtol=1e-4)
 
 
+@pytest.mark.parametrize("family", [mc.Normal, mc.Gamma, mc.Weibull])
+def test_a_subclass_may_narrow_the_support(family):
+    narrowed = type("Narrowed", (family,), {"support": (0.0, 1.0)})
+    inside, outside = narrowed(2.0, 1.0).log_prob([0.5, 1.5])
+    assert inside > outside == -np.inf
+
+
 def test_a_missing_hook_is_named(key):
     class Empty(mc.Distribution):
         a: float

@@ -124,6 +124,7 @@ class GaussianCopula(Composite, Tailless):
             )
         marginal_log_densities = self._each(guarded_log_density, x)
         log_tail, is_lower = smaller_tail(*self._each(guarded_log_tails, x))
+        # The normal score comes from the smaller tail, which is exact far out on either side.
         inside = log_tail != -np.inf
         z = normal.quantile_of_log(jnp.where(inside, log_tail, -1))
         z = jnp.where(is_lower, z, -z)

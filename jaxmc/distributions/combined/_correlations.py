@@ -109,6 +109,7 @@ def _check_attained(
             f"`correlation` must be between {least[pair]:.6g} and {greatest[pair]:.6g} for "
             f"{which}, which attain no other {kind.title()} correlation; got {target[pair]:.6g}."
         )
+    # Each pair was solved alone, so together they may not form a correlation matrix.
     try:
         check_covariance("correlation", latent)
     except ValueError:

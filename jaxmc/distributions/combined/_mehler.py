@@ -93,6 +93,7 @@ def solve_latent(steps: Steps, wanted: Array) -> LatentPairs:
 
     def bounds_of_pair(pair: tuple[Array, Array]) -> Array:
         a, b = (Steps(z=steps.z[i], height=steps.height[i]) for i in pair)
+        # The least covariance is the greatest one with -Z in place of Z.
         mirrored = Steps(z=-b.z[::-1], height=b.height[::-1])
         return jnp.stack([-_greatest_covariance(a, mirrored), _greatest_covariance(a, b)])
 
@@ -114,6 +115,7 @@ def solve_latent(steps: Steps, wanted: Array) -> LatentPairs:
 def _greatest_covariance(a: Steps, b: Steps) -> Array:
     """ΣΣ of the heights times min(F, G) - F G, for two marginals that share one Z."""
     zero = jnp.zeros(1, a.z.dtype)
+    # The steps are sorted, so running sums over those of b take the place of the double sum.
     below = jnp.concatenate([zero, jnp.cumsum(b.height * normal.cdf(b.z))])
     above = jnp.concatenate([lax.cumsum(b.height * normal.cdf(-b.z), reverse=True), zero])
     split = jnp.searchsorted(b.z, a.z)

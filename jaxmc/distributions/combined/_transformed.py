@@ -86,6 +86,7 @@ class Transformed(Pushforward):
         least, greatest = in_order(branch.rises, *branch.images)
         before = (y <= least) | (y == -np.inf)
         after = (y >= greatest) | (y == np.inf)
+        # Beyond the image the inverse may be NaN, so a point inside stands in.
         centre = lax.stop_gradient(self._forward_each(branch.inner))
         x = self._inverse_each(jnp.where(before | after, centre, y))
         log_tails = extend_log_tails(self._base_log_tails(branch, x), before, after)
@@ -111,6 +112,7 @@ class Transformed(Pushforward):
         before |= is_off_image & (y < centre)
         after |= is_off_image & (y > centre)
 
+        # The atom counts in the base law's lower tail, unless it belongs to the other side of y.
         is_reached = self._forward_each(atom) <= reach
         x = jnp.where(is_reached == branch.rises, atom, just_below(atom))
         log_tails = extend_log_tails(self._base_log_tails(branch, x), before, after)
@@ -128,6 +130,7 @@ class Transformed(Pushforward):
     @unguarded
     def _quantile_of_logs(self, log_lower: Array, log_upper: Array) -> Array:
         branch = self._branch
+        # The ends of the image are known, and `forward` may give NaN at those of the base law.
         at_low = log_lower == -np.inf
         at_high = log_upper == -np.inf
         log_lower = jnp.where(at_low | at_high, LOG_HALF, log_lower)

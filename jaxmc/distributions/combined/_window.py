@@ -134,6 +134,7 @@ def open_window(base: Distribution, low: Array, high: Array) -> Window:
 
     limits = jnp.stack([just_below(low) if base._has_atoms else low, high])
     log_lower, log_upper = guarded_log_tails(base, limits)
+    # A limit that cuts nothing off gets exact tails, whatever the rounding of the base law's.
     below = select(low <= least, _AT_START, (log_lower[0], log_upper[0]))
     above = select(high >= greatest, _AT_END, (log_lower[1], log_upper[1]))
     log_mass = _log_mass_between(below, above)
@@ -147,7 +148,7 @@ def open_window(base: Distribution, low: Array, high: Array) -> Window:
         below=below,
         above=above,
         log_mass=log_mass,
-        valid=is_ordered & (low <= high) & is_resolved,
+        valid=is_ordered & (low <= high) & is_resolved,  # rounding to integers may cross the limits
         fits=None,
     )
     if base._has_atoms:

@@ -1,7 +1,6 @@
 """The beta law. Like the gamma's, its density has a quicker formula and slopes of its own."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.bits import Bits
@@ -16,7 +15,7 @@ from jaxmc._variates.gamma import draw_beta
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._guards import Tails
 from jaxmc.distributions._parameters import Concentration
-from jaxmc.distributions._protocol import branching, unguarded
+from jaxmc.distributions._protocol import branching, finite_slopes
 from jaxmc.distributions.named._dirichlet import dirichlet_entropy
 from jaxmc.distributions.named._gamma import MODERATE_SHAPE
 from jaxmc.distributions.named._powers import log_power, log_power_slope
@@ -43,7 +42,7 @@ class Beta(Distribution):
     def _draw(self, bits: Bits) -> Array:
         return draw_beta(bits.elements(self.batch_shape), self.a, self.b)
 
-    @unguarded
+    @finite_slopes
     def log_density(self, x: Array) -> Array:
         x = jnp.asarray(x, jnp.result_type(x, self._dtype))
         return _log_density(self.a.astype(x.dtype), self.b.astype(x.dtype), x)
@@ -97,10 +96,10 @@ def _slope_in_x(a: Array, b: Array, x: Array) -> Array:
 # Without these formulas for the slopes, a fit of a beta law takes 3.6 to 4.8 times as long.
 @with_partials(_slope_in_a, _slope_in_b, _slope_in_x)
 def _log_density(a: Array, b: Array, x: Array) -> Array:
-    """The log density of Beta(a, b) at any x."""
+    """The log density of Beta(a, b)."""
 
     def exact() -> Array:
-        return jnp.where(_is_impossible(a, b, x), -np.inf, BetaPoint.at(a, b, x).log_density())
+        return BetaPoint.at(a, b, x).log_density()
 
     def quick() -> Array:
         # The exact formula is used once, near the mode, and each point needs two logarithms more.
@@ -112,10 +111,9 @@ def _log_density(a: Array, b: Array, x: Array) -> Array:
         left_curve = log_power(a - 1, jnp.log(left) - (left - 1))
         right_curve = log_power(b - 1, jnp.log(right) - (right - 1))
         slope_at_centre = (a - 1) / centre - (b - 1) / (1 - centre)
-        log_density = left_curve + right_curve + slope_at_centre * (x - centre) + at_centre
-        return jnp.where(_is_impossible(a, b, x), -np.inf, log_density)
+        return left_curve + right_curve + slope_at_centre * (x - centre) + at_centre
 
-    # Without the quick formula, a fit that reads the density as well takes 3 times as long.
+    # Without the quick formula, a fit that evaluates the density takes 3 times as long.
     is_moderate = jnp.maximum(a, b) <= MODERATE_SHAPE
     if is_moderate.size > 1:
         return exact()

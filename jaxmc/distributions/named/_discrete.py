@@ -82,7 +82,6 @@ class Discrete(Distribution):
         return above_low, below_high
 
     @branching
-    @elementwise  # so that it is safe for a subclass or another law to call
     def log_density(self, x: Array) -> Array:
         k = Whole.floor(jnp.asarray(x), self._dtype)
         # The guard compares floats, and may round an end of the support.
@@ -123,6 +122,7 @@ class Discrete(Distribution):
 
         def has_reached(k: Array) -> Array:
             lower, upper = log_tails(k)
+            # A value that cannot occur is never a quantile, even of a probability of 0.
             lower_falls_short = (lower < target - slack) | (lower == -jnp.inf)
             upper_falls_short = upper > target + slack
             return ~jnp.where(is_lower, lower_falls_short, upper_falls_short)

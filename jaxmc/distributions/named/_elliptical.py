@@ -134,6 +134,7 @@ class Elliptical(Tailless):
 
     @unguarded
     def log_density(self, x: Array) -> Array:
+        # An infinite element would give NaN in the matrix product.
         is_infinite = jnp.isinf(x).any(-1)
         point = self._whiten(jnp.where(is_infinite[..., None], self.loc, x))
         log_density = self._log_radial_density(point.z, point.rank) - point.log_volume

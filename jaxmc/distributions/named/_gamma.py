@@ -24,7 +24,7 @@ from jaxmc._variates.gamma import draw_scaled_gamma
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._guards import Tails
 from jaxmc.distributions._parameters import Concentration, Positive
-from jaxmc.distributions._protocol import branching, unguarded
+from jaxmc.distributions._protocol import branching, finite_slopes
 from jaxmc.distributions.named._powers import log_power, log_power_slope
 
 # A choice: up to this shape, a density meets the manual's bound with no series near its mode.
@@ -46,7 +46,7 @@ class _GammaFamily(Distribution):
     def _draw(self, bits: Bits) -> Array:
         return draw_scaled_gamma(bits.elements(self.batch_shape), *self._shape_and_rate)
 
-    @unguarded
+    @finite_slopes
     def log_density(self, x: Array) -> Array:
         x = jnp.asarray(x, jnp.result_type(x, self._dtype))
         a, rate = _as_type(self._shape_and_rate, x.dtype)
@@ -165,19 +165,17 @@ def _slope_in_x(a: Array, rate: Array, x: Array) -> Array:
 # Without these formulas for the slopes, a fit of a gamma law takes 2.5 times as long.
 @with_partials(_slope_in_shape, _slope_in_rate, _slope_in_x)
 def _log_density(a: Array, rate: Array, x: Array) -> Array:
-    """The log density of Gamma(a, rate) at any x."""
+    """The log density of Gamma(a, rate)."""
 
     def exact() -> Array:
-        log_density = _gamma_point(a, rate, x).log_density() + jnp.log(rate)
-        return jnp.where(_is_impossible(a, x), -np.inf, log_density)
+        return _gamma_point(a, rate, x).log_density() + jnp.log(rate)
 
     def quick() -> Array:
         # The exact formula is used once, near the mode, and each point needs one logarithm more.
         centre = at_least_one(a)
         at_centre = GammaPoint(a, centre, jnp.log(centre), a - centre).log_density() + jnp.log(rate)
         ratio, log_scaled = _scaled_with_log(x, rate, centre)
-        log_density = log_power(a - 1, log_scaled) + centre * (1 - ratio) + at_centre
-        return jnp.where(_is_impossible(a, x), -np.inf, log_density)
+        return log_power(a - 1, log_scaled) + centre * (1 - ratio) + at_centre
 
     # Without the quick formula, an estimate that weighs draws by it takes 1.1 to 1.3 times as long.
     is_moderate = (a <= MODERATE_SHAPE) & (rate > _LEAST_SAFE)

@@ -16,7 +16,7 @@ from jaxmc._variates.inversion import laplace_quantile, logistic_quantile
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._guards import Tails
 from jaxmc.distributions._parameters import Finite, Positive
-from jaxmc.distributions._protocol import branching
+from jaxmc.distributions._protocol import branching, finite_slopes
 
 
 class Symmetric(Distribution):
@@ -43,6 +43,7 @@ class Symmetric(Distribution):
         """The inverse of `_standard_log_sf`."""
         raise NotImplementedError
 
+    @finite_slopes
     def log_density(self, x: Array) -> Array:
         offset = x - self.loc
         # Where the log density overflows to -inf, z is kept finite, so that the derivative is 0.

@@ -31,6 +31,12 @@ _log = elementwise(lambda x: jnp.log(x))
 _log1p = elementwise(lambda x: jnp.log1p(x))
 
 
+@with_partials(lambda logits: jax.nn.sigmoid(-logits))
+def _log_sigmoid(logits: Array) -> Array:
+    """JAX's own derivative of this goes through the logarithm, which a gradient does not need."""
+    return jax.nn.log_sigmoid(logits)
+
+
 class _GivenOrDerived:
     """A field that may be None, and is then computed from another."""
 
@@ -92,13 +98,13 @@ class Trials(Discrete):
     @property
     def _log_p(self) -> Array:
         if self._has_logits:
-            return jax.nn.log_sigmoid(self.logits)
+            return _log_sigmoid(self.logits)
         return _log(self.p)
 
     @property
     def _log_q(self) -> Array:
         if self._has_logits:
-            return jax.nn.log_sigmoid(-self.logits)
+            return _log_sigmoid(-self.logits)
         return _log1p(-self.p)
 
     def _draw_successes(self, draw: Callable[[Array], Array], n: Array | int) -> Array:
@@ -144,12 +150,6 @@ class Bernoulli(Trials):
 
     def _entropy(self) -> Array:
         return entropy_term(self._log_p) + entropy_term(self._log_q)
-
-
-@with_partials(lambda logits: jax.nn.sigmoid(-logits))
-def _log_sigmoid(logits: Array) -> Array:
-    """JAX's own derivative of this goes through the logarithm, which a gradient does not need."""
-    return jax.nn.log_sigmoid(logits)
 
 
 class _WithCount(Pytree):

@@ -10,6 +10,7 @@ from scipy import optimize, stats
 
 import jaxmc as mc
 from tests.distributions.contract import Case, Contract
+from tests.distributions.tools import jit
 from tests.helpers import assert_estimates
 
 pytestmark = pytest.mark.slow
@@ -206,5 +207,5 @@ def test_inside_shard_map(key):
 
     mesh, spec = jax.sharding.Mesh(jax.devices()[:1], ("device",)), PartitionSpec("device")
     t = jnp.array([[0.8, 2, 3, 1]])
-    mapped = jax.jit(jax.shard_map(draw, mesh=mesh, in_specs=spec, out_specs=spec))(t)
-    jax.tree.map(lambda x, y: assert_allclose(x, y, rtol=1e-5), mapped, jax.jit(draw)(t))
+    mapped = jit(jax.shard_map(draw, mesh=mesh, in_specs=spec, out_specs=spec))(t)
+    jax.tree.map(lambda x, y: assert_allclose(x, y, rtol=1e-5), mapped, jit(draw)(t))

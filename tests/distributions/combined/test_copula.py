@@ -13,7 +13,6 @@ from tests.helpers import assert_follows, assert_mean
 
 
 def test_normal_and_gamma():
-    """V10."""
     marginals = [mc.Normal(), mc.Gamma(2, 3)]
     law = mc.GaussianCopula(marginals, -0.5)
     assert_allclose(law.latent_correlation[0, 1], -0.527484, atol=3e-6)

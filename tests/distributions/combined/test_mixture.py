@@ -12,7 +12,6 @@ from tests.helpers import assert_follows, assert_frequencies, assert_mean, scrat
 
 @pytest.mark.parametrize("batched", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
 def test_two_normals(key, batched):
-    """V7 and pitfall L."""
     p = np.float32([1e-30, 0.01, 0.5, 0.81, 0.999])
 
     @jit
@@ -38,7 +37,7 @@ def test_two_normals(key, batched):
 
 
 def test_composition_of_a_polynomial(key):
-    """V8: each weight is a coefficient times the mass of its piece."""
+    """Each weight is a coefficient times the mass of its piece."""
     law = mc.Mixture([3 / 5, 3 / 5 / 2, 3 / 10 / 3], mc.Beta([1, 2, 3], 1))
     x, mean = jit(lambda law: (law.sample(key, (N,)), law.mean))(law)
     assert_follows(x, lambda x: 0.6 * x + 0.3 * x**2 + 0.1 * x**3)
@@ -47,7 +46,6 @@ def test_composition_of_a_polynomial(key):
 
 @pytest.mark.parametrize("batched", [pytest.param(False, marks=pytest.mark.exhaustive), True])
 def test_vector_components(key, batched):
-    """V9."""
     loc, covariance = np.array([[0.0, 0], [4, -2]]), np.array([np.eye(2), [[2, 1], [1, 1]]])
     both = mc.MultivariateNormal(loc, covariance)
     law = mc.Mixture([1, 3], both if batched else list(map(mc.MultivariateNormal, loc, covariance)))
@@ -67,7 +65,7 @@ def test_vector_components(key, batched):
 
 
 def test_unlike_components_and_every_derivative(key):
-    """Pitfall K: a weight, a continuous parameter and a discrete one."""
+    """In a weight, a continuous parameter and a discrete one."""
 
     def law(t):
         return mc.Mixture(jnp.array([1, t[0]]), [mc.Bernoulli(t[1]), mc.Exponential(t[2])])
