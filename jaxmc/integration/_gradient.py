@@ -86,7 +86,7 @@ def _gradient(
     mean = average(gradients)
     count, _ = lax.scan(lambda total, each: (total.plus(each), None), Count.of(0), counts)
 
-    # The checks of `mean` are left out, since they would take a few dozen runs for too few draws.
+    # The verdict is that of the runs themselves, and of whether their gradient is finite.
     checks = [_worst_run(check) for check in run_checks]
     is_finite = jnp.isfinite(ravel(mean.value))
     checks.append(Check.of_each(Elements.of(mean.value), "gradient", is_finite, _NOT_FINITE))

@@ -23,7 +23,8 @@ def self_normalized(log_weights, **options):
 @pytest.mark.parametrize(("shift", "scale"), [(0, 1), (1e4, 1), (0, 1e-30), (1e37, 1e35), (0.1, 0)])
 def test_moments_at_any_scale(shift, scale):
     x = np.float32(shift) + np.float32(scale) * Z[0]
-    estimate, exact = mc.estimators.mean(x), x.astype(float)
+    estimate = mc.estimators.mean(x)
+    exact = x.astype(float)
     assert estimate.value == pytest.approx(exact.mean(), rel=2e-7, abs=1e-7 * scale)
     assert estimate.stderr == pytest.approx(exact.std(ddof=1) / np.sqrt(N), rel=1e-5, abs=0)
 
@@ -50,7 +51,8 @@ def test_controls_match_least_squares_and_may_be_collinear():
 def test_weights_stay_in_logs():
     log_weights = Z[1] / 2 - 1000
     weights = special.softmax(log_weights.astype(float))
-    estimate, value = self_normalized(log_weights), weights @ Z[0]
+    estimate = self_normalized(log_weights)
+    value = weights @ Z[0]
     assert estimate.value == pytest.approx(value, abs=1e-5)
     assert estimate.stderr == pytest.approx(np.linalg.norm(weights * (Z[0] - value)), rel=1e-3)
     assert estimate.ess == pytest.approx(1 / np.sum(weights**2), rel=1e-4)

@@ -39,7 +39,8 @@ def smooth(generator, runs, n):
 def steps(generator, runs, n):
     """A step times a smooth function, on a slope that is often nil."""
     edge = (1 - decades(generator, 10 / n, 0.99, runs)).astype("f4").astype(float)
-    rate, slope = decades(generator, 0.01, 2, runs), generator.choice([0, 0.25], runs)
+    rate = decades(generator, 0.01, 2, runs)
+    slope = generator.choice([0, 0.25], runs)
 
     def estimator(key, args, **options):
         def f(x, edge, rate, slope):
@@ -68,7 +69,8 @@ def peaks(generator, runs, n):
 
 
 def rare_events(generator, runs, n):
-    chance, angle = decades(generator, 10 / n, 0.1, runs), decades(generator, 1e-4, 0.8, runs)
+    chance = decades(generator, 10 / n, 0.1, runs)
+    angle = decades(generator, 1e-4, 0.8, runs)
 
     def estimator(key, args, **options):
         def f(z, level, angle):

@@ -49,7 +49,8 @@ def resumed_on_one_device(mesh, folder):
 
 
 def a_tally_and_many_weights(mesh, folder):
-    key, weights = jax.random.key(0), jnp.linspace(-1, 1, 5000).reshape(50, 100)
+    key = jax.random.key(0)
+    weights = jnp.linspace(-1, 1, 5000).reshape(50, 100)
 
     def results(**options):
         def loss(weights):

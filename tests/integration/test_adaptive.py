@@ -29,7 +29,8 @@ def over_cube(key, dimension, *shape, n=N, method="sobol", proposal="adaptive"):
     """The estimate for `peaks` of this shape, and the exact integral."""
     centres, widths, masses, level = args = tuple(np.array(x, float) for x in shape)
     inside = stats.norm.cdf((1 - centres) / widths) - stats.norm.cdf(-centres / widths)
-    low, high = np.zeros(dimension), np.ones(dimension)
+    low = np.zeros(dimension)
+    high = np.ones(dimension)
     estimate = mc.integrate(key, peaks, low, high, n, args=args, proposal=proposal, method=method)
     return estimate, level + np.sum(masses * inside**dimension)
 
@@ -133,8 +134,10 @@ def test_intervals_cover(key, method):
     for shape in (ONE, TWO, UNEQUAL):
         centres, widths, masses, _ = shape = [np.array(x, float) for x in shape]
         inside = stats.norm.cdf((1 - centres) / widths) - stats.norm.cdf(-centres / widths)
-        estimates, exact = runs(*shape), np.sum(masses * inside**3)
-        (low, high), ok = estimates.interval(), np.asarray(estimates.ok)
+        estimates = runs(*shape)
+        exact = np.sum(masses * inside**3)
+        (low, high) = estimates.interval()
+        ok = np.asarray(estimates.ok)
         assert ok.mean() > 0.9
         assert 0.9 <= np.mean(((low <= exact) & (exact <= high))[ok]) <= 0.98
         values = np.asarray(estimates.value, float)
@@ -193,7 +196,8 @@ def test_a_pathwise_gradient_in_a_limit_and_in_the_integrand(key):
 
         return mc.integrate(key, f, 0, high, 2**12, proposal="adaptive")
 
-    width, z = 0.01, 1.0
+    width = 0.01
+    z = 1.0
     exact = math.sqrt(2 * math.pi) * np.array(
         [stats.norm.cdf(z) - z * stats.norm.pdf(z), stats.norm.pdf(z)]
     )

@@ -14,7 +14,8 @@ import pytest
 from tests.integration import families
 
 METHODS = ["iid", "antithetic", "stratified", "lhs", "sobol"]
-N, CAP = 2**12, 2**17
+N = 2**12
+CAP = 2**17
 
 
 def figures(family, method, stops):

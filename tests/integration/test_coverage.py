@@ -97,8 +97,10 @@ def test_methods_combine_with_a_proposal_and_controls(key, method, normalized):
 @pytest.mark.parametrize("chosen", [slice(-3, None), pytest.param(slice(-3), marks=WIDE)])
 def test_each_reduction(key, chosen):
     def estimators(key):
-        u, reduce = mc.random.uniform(key, (500,)), mc.estimators
-        x, log_weights = jnp.exp(u), jnp.log(0.5 + u)
+        u = mc.random.uniform(key, (500,))
+        reduce = mc.estimators
+        x = jnp.exp(u)
+        log_weights = jnp.log(0.5 + u)
         return [
             reduce.mean(x),
             reduce.importance(u, log_weights),
@@ -119,7 +121,8 @@ def test_each_reduction(key, chosen):
 
 @pytest.mark.parametrize("n", [1000, pytest.param(10**4, marks=WIDE)])
 def test_false_alarms(n):
-    generator, repeats = np.random.default_rng(0), min(2 * 10**6 // n + 100, 1000)
+    generator = np.random.default_rng(0)
+    repeats = min(2 * 10**6 // n + 100, 1000)
     z = generator.standard_normal((repeats, n), np.float32)
     exponential = generator.standard_exponential((repeats, n), np.float32)
     sound = {

@@ -94,7 +94,8 @@ def test_boxes_with_every_kind_of_limit_in_float64(key, x64):
     def f(x, rate):
         return jnp.exp(-rate * jnp.abs(x[:2]).sum() - x[2] ** 2) * x[3]
 
-    low, high = [1, -np.inf, -np.inf, 0], [np.inf, 0, np.inf, 2]
+    low = [1, -np.inf, -np.inf, 0]
+    high = [np.inf, 0, np.inf, 2]
     estimate = mc.integrate(key, f, low, high, 2**17, method="sobol", args=(1.0,))
     assert estimate.value.dtype == np.float64
     assert estimate.stderr < 2e-3
@@ -173,14 +174,16 @@ def test_several_devices_agree_with_one(tmp_path, case):
 
 def test_foreign_inputs(key):
     numpyro = pytest.importorskip("numpyro")
-    legacy, column = jax.random.PRNGKey(0), pd.Series([1.0, 2.0])
+    legacy = jax.random.PRNGKey(0)
+    column = pd.Series([1.0, 2.0])
     estimate = mc.expect(legacy, shifted, numpyro.distributions.Normal(3.0), 1e4, args=(column,))
     assert_estimates(estimate, np.array([4, 5]))
     with pytest.raises(ValueError, match=r'needs draws that are a function of uniforms.*"iid"'):
         mc.expect(key, jnp.sin, numpyro.distributions.Normal(), method="sobol")
 
 
-KEY, LAW = jax.random.key(0), mc.Normal()
+KEY = jax.random.key(0)
+LAW = mc.Normal()
 
 
 @pytest.mark.parametrize(

@@ -135,7 +135,8 @@ def test_controls_also_control_the_gradient(key):
 @pytest.mark.slow
 def test_limits_of_an_integral_with_a_tolerance(key):
     def integral(limits, key):
-        low, high = jnp.stack([limits[0], 0]), jnp.stack([jnp.inf, limits[1]])
+        low = jnp.stack([limits[0], 0])
+        high = jnp.stack([jnp.inf, limits[1]])
         return mc.integrate(key, lambda x: jnp.exp(-x[0]) * x[1], low, high, rtol=0.01).value
 
     assert_mean(sampled(jax.grad(integral), key, np.array([1.0, 2.0]), 16), [-2 / np.e, 2 / np.e])

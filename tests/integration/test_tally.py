@@ -82,7 +82,8 @@ SETUPS = {
 def test_intervals_cover(key, monkeypatch, name):
     # The fewest bins, which are the quickest.
     monkeypatch.setattr("jaxmc.integration._tallying._BINS_PER_OUTPUT", 2**13)
-    edges, options = np.array([0.5, 1, 1.1, 2, 2.5]), {"dist": mc.Normal()} | SETUPS[name]
+    edges = np.array([0.5, 1, 1.1, 2, 2.5])
+    options = {"dist": mc.Normal()} | SETUPS[name]
 
     def intervals(key):
         found = mc.tally(key, lambda z: (z, jnp.exp(z / 2)), n=8192, edges=edges, **options)

@@ -24,8 +24,10 @@ def part(estimate, name):
     """One entry of an estimate whose value is a dict."""
 
     class Part:
-        value, stderr = estimate.value[name], estimate.stderr[name]
-        variance, n = estimate.variance[name], estimate.n
+        value = estimate.value[name]
+        stderr = estimate.stderr[name]
+        variance = estimate.variance[name]
+        n = estimate.n
 
     return Part
 
@@ -40,7 +42,8 @@ class Parabola(NamedTuple):
     beta: float
 
     def sample(self, key, shape):
-        root, u = jnp.sqrt(self.beta), mc.random.uniform(key, shape)
+        root = jnp.sqrt(self.beta)
+        u = mc.random.uniform(key, shape)
         return 2 / root * jnp.sin(jnp.arcsin(1.5 * root * u * (1 - self.beta / 3)) / 3)
 
     def log_prob(self, x):
@@ -49,7 +52,8 @@ class Parabola(NamedTuple):
 
 def test_plain_means(key):
     def f(u):
-        normal, exponential = mc.Normal().icdf(u[0]), -jnp.log(u[1])
+        normal = mc.Normal().icdf(u[0])
+        exponential = -jnp.log(u[1])
         return {
             "Buffon": u[0] < 0.5 * jnp.sin(jnp.pi * u[1]),
             "circle": quarter_circle(u[0]),
@@ -79,8 +83,8 @@ def test_quarter_circle_with_a_proposal_and_its_tuning(key):
 
 def test_cauchy_tail_with_a_proposal_that_covers_only_the_event(key):
     def tail(threshold):
-        f, proposal = (lambda x, edge: x > edge), mc.Pareto(2, 1)
-        return mc.expect(key, f, mc.Cauchy(), N, proposal=proposal, args=(threshold,))
+        proposal = mc.Pareto(2, 1)
+        return mc.expect(key, jnp.greater, mc.Cauchy(), N, proposal=proposal, args=(threshold,))
 
     assert_matches(tail(2.0), 0.1475836, 9.5525e-5)
     with pytest.warns(mc.ReliabilityWarning, match="misses part of the target"):
@@ -127,7 +131,9 @@ def test_infinite_variance_is_flagged(key):
 def test_exponential_moment_by_each_reduction(u):
     """Its fourth moment is infinite, so the points are even and the tolerances are one-sided."""
     u = (np.arange(len(u)) + 0.5) / len(u)
-    f, mirrored, control = u**-0.4, (1 - u) ** -0.4, -np.log(u)
+    f = u**-0.4
+    mirrored = (1 - u) ** -0.4
+    control = -np.log(u)
     missing = 20 / 9 - f.var()  # beyond the last point, and the same for every method
     estimates = {
         2.22222: mc.estimators.mean(f),
@@ -154,7 +160,8 @@ def test_conditioning_and_a_ratio(u):
 def test_simulations(key):
     def simulator(key):
         u = mc.random.uniform(key, (4, 64))
-        sample, (x, y) = u[0, :10], jax.scipy.special.ndtri(u[1:3, :8].clip(1e-9))
+        sample = u[0, :10]
+        (x, y) = jax.scipy.special.ndtri(u[1:3, :8].clip(1e-9))
         count = jnp.floor(jnp.log(u[0, -3:]) / np.log(0.2)).sum()  # failures before three successes
         claims = jnp.where(jnp.arange(64) < count, jnp.cumprod(-jnp.log(u[3])), 0).sum()
         return {

@@ -31,11 +31,11 @@ def test_many_weights_and_outputs_match_plain_code_on_the_same_draws(key, n, opt
     draws = LATENT.sample(key, estimate(WEIGHTS).n)
 
     def derivatives(mean):
+        if options:  # a second derivative is left to the cases that compile sooner
+            return jax.jit(jax.grad(lambda weights: mean(weights).sum()))(WEIGHTS)
         gradient = jax.grad(lambda weights: jnp.sum((mean(weights) - 1) ** 2))
         return jax.jit(lambda weights: jax.jvp(gradient, (weights,), (weights,)))(WEIGHTS)
 
-    if options:  # a second derivative is left to the cases that compile sooner
-        derivatives = lambda mean: jax.jit(jax.grad(lambda x: mean(x).sum()))(WEIGHTS)  # noqa: E731
     ours = derivatives(lambda weights: estimate(weights).value)
     plain = derivatives(lambda weights: network(draws, weights).mean(0))
     np.testing.assert_allclose(ours, plain, atol=2e-4)
@@ -68,7 +68,8 @@ def test_a_large_second_derivative_through_a_kink_names_the_remedy(key):
 
 MOVES = np.array([[0, 1], [0, 2], [1, 2]])  # from each state, by each action
 REWARDS = np.array([[0.2, 0.0], [0.0, 0.1], [0.0, 1.0]], "f4")
-SLIP, HORIZON = 0.2, 10
+SLIP = 0.2
+HORIZON = 10
 
 
 def rollout(key, logits, horizon=HORIZON):

@@ -33,7 +33,8 @@ def test_a_step_just_inside_a_stratum(step, options):
 
 def test_a_control_that_no_early_draw_tells_from_the_function():
     def estimator(key):
-        controls, law = (lambda u: u[0] > 3, 0.001349898), mc.Normal(jnp.zeros(2))
+        controls = (lambda u: u[0] > 3, 0.001349898)
+        law = mc.Normal(jnp.zeros(2))
         return mc.expect(
             key, lambda u: u[0] > 3 + 0.01 * u[1] ** 2, law, controls=controls, rtol=4e-3
         )
@@ -82,7 +83,8 @@ def test_tuning_keeps_both_regions_of_an_event():
     def family(parameters):
         return mc.Normal(parameters[0], jnp.exp(parameters[1]))
 
-    law, initial = mc.Normal(jnp.zeros(20)), (jnp.zeros(20), jnp.full(20, 0.7))
+    law = mc.Normal(jnp.zeros(20))
+    initial = (jnp.zeros(20), jnp.full(20, 0.7))
     for seed in range(2):
         loc, _ = mc.tune_proposal(jax.random.key(seed), failed, law, family, initial)
         assert abs(loc.mean()) < 0.3  # either region alone is at ±1.15

@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# As in Vehtari et al.: the fit needs five exceedances, and its shape is shrunk towards 1/2 by a
-# prior that is worth ten. Its grid has 30 points more than the root of their number.
+# As in ArviZ, whose results these match: the fit needs five exceedances, and a prior that is worth
+# ten shrinks its shape towards 1/2. Its grid has 30 points more than the root of their number.
 _FEWEST_EXCEEDANCES = 5
 _PRIOR_SHAPE = 0.5
 _PRIOR_DRAWS = 10

@@ -30,8 +30,8 @@ _MOST_PARETO_K = 0.7  # from Vehtari et al., "Pareto smoothed importance samplin
 LEAST_ESS = 20  # of self-normalised weights
 _EVEN_ESS_SHARE = 0.5  # of the draws, above which the weights count as nearly equal
 _FEWEST_FOR_TAIL = 100  # draws, below which neither the tail nor a control's mean is judged
-_LEADING_TERMS = 5  # which may together make...
-_MOST_LEADING_SHARE = 0.95  # ...this share of the variance
+_LEADING_TERMS = 5
+_MOST_LEADING_SHARE = 0.95  # of the variance, that those few largest terms may make
 _NOISE_ROUNDINGS = 256  # a spread within which residuals are noise, whatever their shape
 _MOST_CONTROL_ERRORS = 8  # standard errors from a control's average to its known mean
 

@@ -39,7 +39,7 @@ _HEAVY_TAIL = (
 )
 
 
-class _Cumulative(NamedTuple):
+class _CumulativeShares(NamedTuple):
     """`[output, bin]`: the share of each bin and all below it, and of it and all above it."""
 
     from_bottom: Array
@@ -81,14 +81,14 @@ def read_shortfall(law: BinnedLaw, lower: Array, upper: Array) -> Estimate:
 
 
 def _at_each_level(
-    read: Callable[[BinnedLaw, _Cumulative, Array, Array], _Reading],
+    read: Callable[[BinnedLaw, _CumulativeShares, Array, Array], _Reading],
     law: BinnedLaw,
     lower: Array,
     upper: Array,
 ) -> _Reading:
     """`[level, output]`. The levels go one at a time, since each reads every bin."""
     shares = law.fine.bin_shares
-    cumulative = _Cumulative(
+    cumulative = _CumulativeShares(
         from_bottom=lax.cumsum(shares, 1), from_top=lax.cumsum(shares, 1, reverse=True)
     )
     return lax.map(lambda tails: read(law, cumulative, *tails), (lower.ravel(), upper.ravel()))
@@ -115,7 +115,9 @@ def _as_estimate(
     return law.estimate(value, stderr, checks, freedom=jnp.maximum(freedom, 1))
 
 
-def _quantile_at(law: BinnedLaw, cumulative: _Cumulative, lower: Array, upper: Array) -> _Reading:
+def _quantile_at(
+    law: BinnedLaw, cumulative: _CumulativeShares, lower: Array, upper: Array
+) -> _Reading:
     # Shares are counted from the nearer end, where they are exact and where a proposal draws.
     from_top = lower > upper
     share = jnp.minimum(lower, upper)
@@ -153,7 +155,9 @@ def _quantile_at(law: BinnedLaw, cumulative: _Cumulative, lower: Array, upper: A
     )
 
 
-def _locate(law: BinnedLaw, cumulative: _Cumulative, share: Array, from_top: Array) -> _Located:
+def _locate(
+    law: BinnedLaw, cumulative: _CumulativeShares, share: Array, from_top: Array
+) -> _Located:
     """The value of each output that has this `share` of the law above it, or else below it."""
     is_reached = jnp.where(
         from_top, cumulative.from_top > share[:, None], cumulative.from_bottom >= share[:, None]
@@ -180,7 +184,9 @@ def _locate(law: BinnedLaw, cumulative: _Cumulative, share: Array, from_top: Arr
     )
 
 
-def _shortfall_at(law: BinnedLaw, cumulative: _Cumulative, lower: Array, upper: Array) -> _Reading:
+def _shortfall_at(
+    law: BinnedLaw, cumulative: _CumulativeShares, lower: Array, upper: Array
+) -> _Reading:
     quantile = _quantile_at(law, cumulative, lower, upper)
     threshold = quantile.value[:, None]
     shares = law.fine.bin_shares
@@ -218,7 +224,7 @@ def _shortfall_at(law: BinnedLaw, cumulative: _Cumulative, lower: Array, upper: 
     return _Reading(value=value, stderr=stderr, draws_beyond=draws_beyond, tail_shape=tail_shape)
 
 
-def _heavy_tail_shape(law: BinnedLaw, cumulative: _Cumulative) -> Array:
+def _heavy_tail_shape(law: BinnedLaw, cumulative: _CumulativeShares) -> Array:
     """Hill's estimate for the distance above the median, where it is too great; and otherwise 0."""
     n = law.n
     half = jnp.asarray(0.5, cumulative.from_top.dtype)

@@ -91,7 +91,7 @@ def _add_increment(estimate: Estimate, increment: Array, *, info: IntegrandInfo)
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _split_estimate(spec: DerivativeSpec, job: MeanJob, outcome: Outcome | None) -> _SplitEstimate:
-    """What runs when no derivative is taken."""
+    """What runs when no derivative is taken. The mark spares an outer estimate from reading it."""
     estimate, run = job.finish(outcome)
     increment, is_unbiased = increment_derivative(spec, job.stream, run)
     return _SplitEstimate(mark_continuous(estimate), increment, is_unbiased)
@@ -165,7 +165,8 @@ def _first_derivative(
 def _jacobian_is_cheaper(stream: Stream, moving: tuple[int, ...]) -> bool:
     """Whether one more pass over the chunks gives the whole Jacobian.
 
-    Reverse mode through the direct way goes over them more than once, unless there is only one.
+    The direct way computes each chunk again at every level of its tree of sums. But a run of one
+    chunk has no tree, and needs no further pass at all.
     """
     parameters = parameter_count(stream, moving)
     directions = min(surrogate_size(stream.info), parameters)

@@ -27,7 +27,7 @@ FEW_DRAWS = 128
 
 _FEW_DRAWS_ELEMENTS = 2**24  # a choice: the most that such a run may hold in one array
 _REPLICATES = 32  # a choice: fewer give an error bar that covers too seldom
-_LARGEST_DESIGN = 2**24  # points, whose strata a float32 can still tell apart
+_LARGEST_DESIGN = 2**24  # a choice: points, whose strata a float32 can still tell apart
 _MOST_CHUNKS = 2**31 - 2**20  # they are counted in an int32, and the last step may overshoot
 _MOST_PER_STEP = 32  # a choice: chunks that a device takes between two exchanges with the others
 _REVIEWS_PER_DOUBLING_LOG2 = 3  # a choice: a run then goes at most an eighth too far
@@ -143,7 +143,7 @@ class Chunks(NamedTuple):
     def padded_width(self) -> int:
         """A width that a CPU's threads share equally. The last chunk is then less full.
 
-        Without it, a run of an odd length takes 8 to 10 times as long.
+        Without such padding, drawing an odd number of normals takes 8 to 10 times as long.
         """
         if self.method not in ("iid", "antithetic") or self.total_draws <= FEW_DRAWS:
             return self.width
