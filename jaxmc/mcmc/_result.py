@@ -155,9 +155,7 @@ def _judge_run(
         elements, joined = join_batches(batches)
         mixing = Mixing.of_running_mean(joined, steps)
     else:
-        by_chain = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (records.draws, records.stats))
-        draws, stats = nan_if_invalid(by_chain, is_valid)
-        stats = jnp.moveaxis(stats, -1, 0)  # [statistic, chain, draw]
+        draws, stats = _lay_out_by_chain(records, is_valid)
         elements = Elements.of(draws, before=2)
         funnel = funnel_checks(elements, records.draws, records.stats)
 
@@ -192,6 +190,13 @@ def _judge_run(
         gradients=keep_unreported(upgraded_gradient_count(totals.gradients.total.sum())),
         sensitivity=_no_sensitivity(ends.last_log_density, stats),
     )
+
+
+def _lay_out_by_chain(records: ChainRecords, is_valid: Array) -> tuple[Tree, Array]:
+    """The draws as [chain, draw, ...], and the stats as [statistic, chain, draw]."""
+    by_chain = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (records.draws, records.stats))
+    draws, stats = nan_if_invalid(by_chain, is_valid)
+    return draws, jnp.moveaxis(stats, -1, 0)
 
 
 def _no_sensitivity(log_density: Array, stats: Array | None) -> Sensitivity:
