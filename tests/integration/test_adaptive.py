@@ -113,15 +113,17 @@ def test_another_library_s_law_is_refused(key):
         mc.expect(key, jnp.sin, numpyro.distributions.Normal(), proposal="adaptive")
 
 
+# An interval from replicates is wide on purpose, and covers about 96.5% of the time. It takes more
+# runs to tell that from 98%.
 @pytest.mark.parametrize(
-    "method",
+    ("method", "repeats"),
     [
-        pytest.param("iid", marks=pytest.mark.slow),
-        pytest.param("stratified", marks=pytest.mark.exhaustive),
+        pytest.param("iid", 400, marks=pytest.mark.slow),
+        pytest.param("stratified", 1600, marks=pytest.mark.exhaustive),
     ],
 )
-def test_intervals_cover(key, method):
-    keys = jax.random.split(key, 400)
+def test_intervals_cover(key, method, repeats):
+    keys = jax.random.split(key, repeats)
 
     @jax.jit
     def runs(*shape):

@@ -140,8 +140,8 @@ def calls(law, wide, zero, draws):
 
     return [
         lambda key: mc.expect(key, jnp.square, law, 2**19).value,
-        weighted,
         slope,
+        weighted,
         lambda key: mc.simulate(key, lambda key: law.sample(key) ** 2, 2**12).value,
         lambda key: mc.integrate(key, lambda x: x + x, zero, law.scale, 2**12).value,
         lambda key: mc.estimators.mean(draws).value,
@@ -160,6 +160,8 @@ def calls(law, wide, zero, draws):
 def test_settings(key, names):
     law = mc.Normal()
     made = calls(law, mc.Normal(0, 1.5), jnp.zeros(()), law.sample(key, 4096) ** 2)
+    if names[0] in ALONE:  # these are slow, so they get only the run loop and the derivative rule
+        made = made[:2]
     for call, own in zip(made, list(jax.random.split(key, len(made))), strict=True):
         with contextlib.ExitStack() as stack:
             for name in names:

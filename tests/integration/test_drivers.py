@@ -42,10 +42,12 @@ def test_draws_do_not_repeat_after_2_to_the_32(key):
     assert np.mean(words(0) == words(2**16)) < 1e-3
 
 
-@pytest.mark.slow
-def test_a_real_run_past_2_to_the_32(key):
-    estimate = mc.expect(key, lambda u: (u, 0.1), mc.Uniform(), 2**32 + 12345)
-    assert estimate.n == 2**32 + 12345
+@pytest.mark.parametrize(
+    "n", [2**25 + 12345, pytest.param(2**32 + 12345, marks=pytest.mark.exhaustive)]
+)
+def test_a_run_longer_than_a_float_or_a_word_can_count(key, n):
+    estimate = mc.expect(key, lambda u: (u, 0.1), mc.Uniform(), n)
+    assert estimate.n == n
     assert estimate.value[1] == np.float32(0.1)
     assert abs(estimate.value[0] - 0.5) < 4.5 * estimate.stderr[0]
 

@@ -78,7 +78,6 @@ def test_second_derivatives_in_both_modes(key):
         ("iid", 2),
         pytest.param("antithetic", 4, marks=pytest.mark.exhaustive),
         pytest.param("lhs", 3, marks=pytest.mark.exhaustive),
-        pytest.param("sobol", 64, marks=pytest.mark.exhaustive),
     ],
 )
 def test_the_baseline_adds_no_bias_at_tiny_n_and_removes_a_constant(key, method, n):

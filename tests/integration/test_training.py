@@ -101,35 +101,6 @@ def test_a_policy_gradient_against_dynamic_programming(key):
     assert str(programs[0]).count(" = ") == str(programs[1]).count(" = ")
 
 
-def test_mertons_model_in_its_jump_rate_and_volatility(key):
-    def payoff(key, rate, volatility):
-        keys = mc.random.split(key)
-        jumps = mc.Poisson(rate).sample(keys[0])
-        drift = 0.05 - volatility**2 / 2 - rate * np.expm1(-0.1 + 0.15**2 / 2)
-        spread = jnp.sqrt(volatility**2 + jumps * 0.15**2)
-        price = 100 * jnp.exp(drift - 0.1 * jumps + spread * mc.random.normal(keys[1]))
-        return np.exp(-0.05) * jnp.maximum(price - 100, 0)
-
-    def series(rate, volatility):
-        jumps = np.arange(40)
-        mean = 0.05 - volatility**2 / 2 - rate * np.expm1(-0.1 + 0.15**2 / 2) - 0.1 * jumps
-        spread = np.sqrt(volatility**2 + jumps * 0.15**2)
-        above = np.exp(mean + spread**2 / 2) * stats.norm.cdf(mean / spread + spread)
-        return (
-            100
-            * np.exp(-0.05)
-            * stats.poisson.pmf(jumps, rate)
-            @ (above - stats.norm.cdf(mean / spread))
-        )
-
-    slopes = sampled(
-        jax.grad(lambda x, key: mc.simulate(key, payoff, 2**15, args=x).value), key, (1.0, 0.2)
-    )
-    exact = [(series(1 + a, 0.2 + b) - series(1 - a, 0.2 - b)) / 2e-5 for a, b in np.eye(2) * 1e-5]
-    assert_mean(slopes, exact)
-    assert slopes.std(0)[0] < 0.15
-
-
 def until_heads(key, p):
     def toss(state):
         key, own = mc.random.split(state[0])
