@@ -14,6 +14,7 @@ from jaxmc._core.types import Numbers, Shape, default_int
 from jaxmc._numerics.exact import Whole
 from jaxmc._numerics.logs import complete_tails, log_ratio, smaller_tail
 from jaxmc._numerics.wide import take
+from jaxmc._tracing.derivatives import with_derivatives
 from jaxmc._variates.counts import draw_randint
 from jaxmc._variates.weighted import (
     AliasTable,
@@ -190,12 +191,19 @@ def _look_up(table: Array, x: Array, *, before: float, after: float) -> Array:
     return nan_if_invalid(jnp.where(k < 0, before, jnp.where(k > last, after, entry)), x == x)
 
 
+def normalize_weights(weights: Array) -> Array:
+    """Weights of any size over their sum."""
+    # The scale cancels, so it is held constant. Its own derivative overflows for tiny weights.
+    fixed = lax.stop_gradient(weights)
+    scaled = with_derivatives(rescaled(fixed), weights / fixed.max(-1, keepdims=True))
+    return scaled / scaled.sum(-1, keepdims=True)
+
+
 @jax.jit
 @standard_promotion()
 def _from_weights(weights: Array) -> tuple[Array, Array, AliasTable]:
     weights = nan_if_invalid(weights, valid_weights(weights)[..., None])
-    scaled = rescaled(weights)
-    probs = scaled / scaled.sum(-1, keepdims=True)
+    probs = normalize_weights(weights)
 
     # The logits come from the weights, since a probability may have underflowed.
     largest = lax.stop_gradient(weights.max(-1, keepdims=True))

@@ -18,7 +18,7 @@ from jaxmc._numerics.elementwise import elementwise
 from jaxmc._numerics.logs import in_order
 from jaxmc._tracing.compiling import compiled
 from jaxmc._variates.counts import draw_multinomial
-from jaxmc._variates.weighted import check_weights, rescaled, valid_weights
+from jaxmc._variates.weighted import check_weights, valid_weights
 from jaxmc.distributions._guards import guarded_quantile
 from jaxmc.distributions._parameters import on_device
 from jaxmc.distributions._protocol import unguarded
@@ -26,6 +26,7 @@ from jaxmc.distributions._quadrature import average
 from jaxmc.distributions._tailless import Tailless
 from jaxmc.distributions.named._counts import Poisson
 from jaxmc.distributions.named._discrete import as_counts, as_integers
+from jaxmc.distributions.named._finite import normalize_weights
 from jaxmc.distributions.named._trials import TRIALS, Binomial
 
 
@@ -127,5 +128,4 @@ def _log_poisson(k: Array, mean: Array) -> Array:
 
 @compiled
 def _normalize(weights: Array) -> Array:
-    scaled = rescaled(nan_if_invalid(weights, valid_weights(weights)[..., None]))
-    return scaled / scaled.sum(-1, keepdims=True)
+    return normalize_weights(nan_if_invalid(weights, valid_weights(weights)[..., None]))
