@@ -2,6 +2,7 @@
 
 import ast
 import collections
+import graphlib
 import inspect
 import re
 import subprocess
@@ -11,6 +12,7 @@ from pathlib import Path
 import pytest
 
 import jaxmc as mc
+from jaxmc._compat.pickles import HISTORIES
 
 ROOT = Path(mc.__file__).parent
 LAYERS = [
@@ -58,13 +60,51 @@ def test_imports_point_down_the_layers():
                     assert through_init, f"{path} imports the private {name}"
 
 
+def module_name(path):
+    return ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__")
+
+
+def test_imports_form_no_circle():
+    """Those inside functions and those for type checking count too."""
+    modules = {module_name(path): path for path in ROOT.rglob("*.py")}
+    graph = {}
+    for module, path in modules.items():
+        names = [name for name in imported_names(path) if name.startswith("jaxmc.")]
+        graph[module] = {x if x in modules else x.rpartition(".")[0] for x in names} - {module}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(modules)
+
+
+def test_only_the_backend_knows_the_platform():
+    asks = re.compile(r"\bplatform\(\)|\)\.platform\b|default_backend")
+    for path in set(ROOT.rglob("*.py")) - set(ROOT.glob("_backend/*.py")):
+        assert not asks.search(path.read_text()), path
+
+
+def test_the_histories_name_classes_that_exist():
+    """A row that a rename left behind would silently stop applying."""
+    classes = set(class_names())
+    for history in HISTORIES:
+        tables = history.renamed_fields, history.added_fields, history.converters
+        for table in (*tables, history.saved_names):
+            assert table.keys() <= classes
+
+
+def test_the_architecture_names_files_that_exist():
+    text = (ROOT.parent / "docs/architecture.md").read_text()
+    paths = [path.as_posix() for path in [*ROOT.rglob("*.py"), *ROOT.parent.glob("tests/*.py")]]
+    for name in re.findall(r"`([\w/]+\.py)`", text):
+        assert any(path.endswith(f"/{name}") for path in paths), name
+
+
+def class_names():
+    for path in ROOT.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ClassDef):
+                yield node.name
+
+
 def test_no_two_classes_share_a_name():
-    names = collections.Counter(
-        node.name.lstrip("_")
-        for path in ROOT.rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text()))
-        if isinstance(node, ast.ClassDef)
-    )
+    names = collections.Counter(name.lstrip("_") for name in class_names())
     assert [name for name, count in names.items() if count > 1] == []
 
 
