@@ -6,7 +6,13 @@ PYTEST := $(BIN)/python -m pytest -q -n $(WORKERS) --dist loadfile
 COMPILER := .venv-gpu-compiler
 CUDA ?= cuda13
 
-.PHONY: demo test test-all lint bench docs outputs gpu-report on-gpu
+# The changes that JAX plans as its defaults. It ignores those that its version lacks.
+UPGRADES := JAX_REMAT3=1 JAX_CUSTOM_VJP3=1 JAX_CUSTOM_JVP3=1 JAX_REMAT_BARRIER_NO_COTANGENTS=1 \
+	JAX_SOFTMAX_CUSTOM_JVP=1 JAX_ENABLE_CUSTOM_PRNG=1
+GRADIENT_TESTS := tests/integration/test_gradients.py tests/integration/test_training.py \
+	tests/tracing/test_jumps.py tests/mcmc/test_gradients.py
+
+.PHONY: demo test test-all test-upgrades lint bench docs outputs gpu-report on-gpu
 
 demo: $(VENV)/.library
 	$(BIN)/python examples/quickstart.py
@@ -16,6 +22,9 @@ test: $(VENV)/.tools
 
 test-all: $(VENV)/.tools
 	$(PYTEST) -m "" --xla-defaults
+
+test-upgrades: $(VENV)/.tools
+	$(UPGRADES) $(PYTEST) $(GRADIENT_TESTS)
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

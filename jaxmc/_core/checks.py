@@ -125,8 +125,21 @@ def as_floats(name: str, value: Any, dtype: Any = None) -> Any:
         return array.astype(dtype)
 
 
-def as_count(name: str, value: Any, *, least: int = 1, most: float = math.inf) -> int:
-    """A static whole number, which may be typed as `1e6`."""
+def check_size(what: str, size: int, most: float, remedy: str) -> None:
+    """Refuse a count beyond a fixed limit. For one that depends on memory, see `check_memory`."""
+    if size > most:
+        raise ValueError(f"{what} must be at most {int(most):,}; got {size:,}. {remedy}")
+
+
+def as_count(
+    name: str,
+    value: Any,
+    *,
+    least: int = 1,
+    most: float = math.inf,
+    remedy: str = "Lower it, or split the work among several calls.",
+) -> int:
+    """A static whole number, which may be typed as `1e6`. `remedy` is for one above `most`."""
     if isinstance(value, jax.core.Tracer):
         raise TypeError(
             f"`{name}` sets a shape or a length, so it cannot be traced. Pass a Python number, "
@@ -138,11 +151,7 @@ def as_count(name: str, value: Any, *, least: int = 1, most: float = math.inf) -
         raise TypeError(f"`{name}` must be a whole number; got {value!r}.")
     if not (math.isfinite(value) and value == int(value) and int(value) >= least):
         raise ValueError(f"`{name}` must be a whole number, at least {least}; got {value}.")
-    if value > most:
-        raise ValueError(
-            f"`{name}` must be at most {int(most):,} for this call to fit in memory; got "
-            f"{int(value):,}. Lower it, or split the work among several calls."
-        )
+    check_size(f"`{name}`", int(value), most, remedy)
     return int(value)
 
 

@@ -19,7 +19,7 @@ from jax.typing import DTypeLike
 
 from jaxmc._backend import fusion
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.checks import as_count, as_key, require
+from jaxmc._core.checks import as_count, as_key
 from jaxmc._core.types import default_float
 from jaxmc._tracing.compiling import compiled
 
@@ -53,9 +53,8 @@ def sobol(key: Array, n: int, dimension: int, *, scramble: bool = True) -> Array
     """
     key = as_key(key)
     n = as_count("n", n, most=MOST_POINTS - 1)
-    dimension = as_count("dimension", dimension)
-    expected = f"at most {MOST_DIMENSIONS} (`latin_hypercube` takes any)"
-    require(dimension <= MOST_DIMENSIONS, "dimension", dimension, expected)
+    remedy = "`latin_hypercube` takes any."
+    dimension = as_count("dimension", dimension, most=MOST_DIMENSIONS, remedy=remedy)
     return _sobol(key, n=n, dimension=dimension, scramble=bool(scramble))
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._backend.sharding import auto_sharded
-from jaxmc._core.checks import as_float_arrays, check_callable, nan_if_invalid
+from jaxmc._core.checks import as_float_arrays, check_callable, check_size, nan_if_invalid
 from jaxmc._core.status import Check, refuse
 from jaxmc._core.types import Function, Tree
 from jaxmc._numerics.minimize import minimize
@@ -66,11 +66,12 @@ def find_supremum(envelope: Envelope) -> Supremum:
 
 
 def _check_dimension(envelope: Envelope) -> None:
-    if envelope.dimension > _MOST_DIMENSIONS:
-        raise ValueError(
-            f"A bound is searched for in at most {_MOST_DIMENSIONS} dimensions; a draw of the "
-            f"proposal has {envelope.dimension}. Pass `log_bound`, or use `mc.mcmc.sample`."
-        )
+    check_size(
+        "For a bound to be searched for, the number of dimensions of `proposal`",
+        envelope.dimension,
+        _MOST_DIMENSIONS,
+        "Pass `log_bound`, or use `mc.mcmc.sample`.",
+    )
 
 
 @auto_sharded

@@ -116,7 +116,7 @@ def rejection_sample(
     """
     key = as_key(key)
     envelope = Envelope.from_arguments(log_density, proposal, args)
-    n = as_count("n", n, most=MOST_DRAWS)
+    n = as_count("n", n, most=MOST_DRAWS, remedy=SPLIT_THE_KEY)
     numbers = n * (envelope.dimension + 1)  # each draw, and its score
     check_memory(f"`n`, which is {n:.3g},", BYTES_PER_NUMBER * numbers, SPLIT_THE_KEY)
     if budget is not None:

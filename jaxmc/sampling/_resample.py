@@ -83,7 +83,7 @@ def resample(
     key = as_key(key)
     check_option("method", method, _METHODS)
     log_weights = as_floats("log_weights", log_weights)
-    n = as_count("n", n, least=0, most=MOST_DRAWS)
+    n = as_count("n", n, least=0, most=MOST_DRAWS, remedy=SPLIT_THE_KEY)
     check_memory(f"`n`, which is {n:.3g},", BYTES_PER_NUMBER * n, SPLIT_THE_KEY)
     if log_weights.ndim != 1:
         raise ValueError(

@@ -98,7 +98,7 @@ def sir(
     key = as_key(key)
     envelope = Envelope.from_arguments(log_density, proposal, args)
     bytes_per_draw = BYTES_PER_NUMBER * (envelope.dimension + _WORKSPACE)
-    n = as_count("n", n, most=MOST_DRAWS)
+    n = as_count("n", n, most=MOST_DRAWS, remedy=SPLIT_THE_KEY)
     check_memory(f"`n`, which is {n:.3g},", n * bytes_per_draw, SPLIT_THE_KEY)
 
     if replace:
@@ -109,7 +109,7 @@ def sir(
         least_pool = max(n, 2)
     if pool is None:
         pool = max(default_pool, _LEAST_POOL)
-    pool = as_count("pool", pool, least=least_pool, most=MOST_DRAWS)
+    pool = as_count("pool", pool, least=least_pool, most=MOST_DRAWS, remedy=_SMALLER_POOL)
     check_memory(f"`pool`, which is {pool:.3g},", pool * bytes_per_draw, _SMALLER_POOL)
     return reported(_sir(key, envelope, n=n, pool=pool, replace=bool(replace)))
 

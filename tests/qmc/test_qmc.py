@@ -59,7 +59,7 @@ def test_uneven_strata_have_no_bias(key, n, dimension):
 
 
 def test_too_many_dimensions(key):
-    with pytest.raises(ValueError, match="`dimension` must be at most 4096"):
+    with pytest.raises(ValueError, match="`dimension` must be at most 4,096"):
         mc.qmc.sobol(key, 8, 5000)
 
 

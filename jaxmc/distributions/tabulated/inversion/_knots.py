@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxmc._core.checks import FINITE, as_count, require
+from jaxmc._core.checks import FINITE, as_count, check_size
 from jaxmc._core.types import Numbers, default_float
 from jaxmc.distributions.tabulated._floats import Precision
 from jaxmc.distributions.tabulated._numerical import as_real_ends
@@ -33,6 +33,7 @@ def as_table_size(pieces: int | None, knots: Knots) -> int:
     if pieces is None:
         pieces = Precision.of(default_float()).pieces
     size = as_count("pieces", pieces, least=_LEAST_PIECES) + _PIECES_PER_POINT * len(knots.points)
-    expected = f"at most {_MOST_PIECES}, with four for each of `points`. Try `mc.from_grid`"
-    require(size <= _MOST_PIECES, "pieces", size, expected)
+    check_size(
+        "`pieces`, with four for each of `points`,", size, _MOST_PIECES, "Try `mc.from_grid`."
+    )
     return size

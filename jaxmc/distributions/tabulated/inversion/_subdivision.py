@@ -10,9 +10,10 @@ from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmc._backend import loops
+from jaxmc._backend.lookups import top_k
 from jaxmc.distributions.tabulated._floats import Precision, can_halve, coarsest_spacing, midpoint
 from jaxmc.distributions.tabulated.inversion._pieces import Pieces, nodes
 from jaxmc.distributions.tabulated.inversion._survey import Survey, survey
@@ -94,7 +95,7 @@ def _halve_most_urgent(
     edges = state.edges
     size = len(edges) - 1
     batch = size // _BATCH_SHARE
-    urgency, chosen = lax.top_k(_urgency(Subdivision(edges, *state.measures)), batch)
+    urgency, chosen = top_k(_urgency(Subdivision(edges, *state.measures)), batch)
     has_room = jnp.sum(edges < high) + jnp.arange(batch, dtype=np.int32) < size
     is_halved = (urgency > 0) & has_room
 

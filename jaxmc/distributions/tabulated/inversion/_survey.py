@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmc._backend import loops
+from jaxmc._backend.lookups import top_k
 from jaxmc.distributions.tabulated._floats import spacing, without_overflow
 
 # These are choices. The fine steps are 2% apart, and span the distances from 1e-8 to 1e8. Beyond
@@ -64,7 +65,7 @@ def survey(log_density: Callable[[Array], Array], low: Array, high: Array, point
         # bounds the mass around each local maximum. The cap keeps an infinite drop in order.
         log_bound = jnp.minimum(here - jnp.minimum(before, after), 1e30) + log_mass
         log_bound = jnp.where((here > before) & (here >= after), log_bound, -np.inf)
-        log_bound, index = lax.top_k(log_bound.astype(np.float32), _PEAKS)
+        log_bound, index = top_k(log_bound.astype(np.float32), _PEAKS)
         is_peak = log_bound > -np.inf
 
         start = _Brackets(left=x[index], right=x[index + 2], best=x[index + 1], height=here[index])
