@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, ParamSpec, Self, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
@@ -136,6 +137,15 @@ class ExplicitSharding(NamedTuple):
 _USERS_SHARDING: contextvars.ContextVar[ExplicitSharding | None] = contextvars.ContextVar(
     "users_sharding", default=None
 )
+
+
+def batched_like(x: Array, other: Array) -> Array:
+    """`x`, which `vmap` now batches whenever it batches `other`, an array of the same shape.
+
+    With only its right side batched, a triangular solve takes the batch for more columns, and XLA
+    then gathers them from all devices. It folds this selection away.
+    """
+    return jnp.where(True, x, other)
 
 
 def may_be_split() -> bool:

@@ -33,8 +33,9 @@ class ReliabilityWarning(UserWarning):
 class Check(Pytree):
     """One condition that a sound result meets, and what to tell the user if it does not.
 
-    `passed` is a scalar, written so that NaN makes it false. `message` names the fault and
-    the remedy, and `{}` in it is formatted with the scalar `figure`.
+    `passed` is a scalar, written so that NaN makes it false, unless another check reports that
+    NaN. `message` names the fault and the remedy, and `{}` in it is formatted with the scalar
+    `figure`.
     """
 
     passed: Array

@@ -13,6 +13,7 @@ from jax import Array
 from jax.scipy import special
 from jax.scipy.linalg import solve_triangular
 
+from jaxmc._backend.sharding import batched_like
 from jaxmc._core.checks import broadcast_shapes, nan_if_invalid, require
 from jaxmc._core.types import Shape
 from jaxmc._numerics.elementwise import divide, elementwise
@@ -205,7 +206,7 @@ def _multivariate_normals(q: MultivariateNormal, p: MultivariateNormal) -> Array
     q_root = (q_form.deviation / p_form.deviation)[..., None] * q_form.root
     p_root, q_root = jnp.broadcast_arrays(p_form.root, q_root)
     # Both roots are triangular, and so is their quotient.
-    quotient = solve_triangular(p_root, q_root, lower=True)
+    quotient = solve_triangular(batched_like(p_root, q_root), q_root, lower=True)
 
     scales = pivots(quotient)
     of_scales = (scales - 1) ** 2 / 2 + _ratio_divergence(scales, jnp.ones_like(scales))

@@ -8,7 +8,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxmc._backend.sharding import auto_sharded
-from jaxmc._core.checks import as_args, as_count, as_floats, require
+from jaxmc._core.checks import as_args, as_floats, check_size, require
 from jaxmc._core.types import Function, Numbers
 from jaxmc._run.identity import Identity
 from jaxmc._run.launch import launch
@@ -88,7 +88,7 @@ def tally(
     pilot_draws = int(np.clip(pilot_draws, _FEWEST_PILOT_DRAWS, _MOST_PILOT_DRAWS))
     pilot, _ = make_stream(integrand, pilot_draws, "iid", other_inputs=edges)
     job = Tallying(stream=with_exact_steps(stream), pilot=pilot, edges=edges)
-    _check_size(job)
+    _check_bins(job)
 
     def identity() -> Identity:
         data = {"args": as_args(args), "edges": edges}
@@ -110,9 +110,11 @@ def _as_edges(edges: Numbers | None) -> Array | None:
     return array
 
 
-def _check_size(job: Tallying) -> None:
-    """Refuse more edges than one output could have, or more outputs than fit with these edges."""
-    bins_per_group = _MOST_BINS // job.groups
+def _check_bins(job: Tallying) -> None:
     edges = 0 if job.edges is None else len(job.edges)
-    as_count("len(edges)", edges, least=0, most=bins_per_group - job.bins)
-    as_count("f(x).size", job.outputs, most=bins_per_group // (job.bins + edges))
+    check_size(
+        f"The number of bins for the {job.outputs:,} elements of `f`",
+        job.outputs * job.groups * (job.bins + edges),
+        _MOST_BINS,
+        'Return fewer, pass fewer `edges`, or use `method="iid"`.',
+    )

@@ -19,7 +19,14 @@ from jax import Array, lax
 
 from jaxmc._backend import loops
 from jaxmc._backend.sharding import auto_sharded
-from jaxmc._core.checks import as_count, as_float_arrays, check_callable, concrete, nan_if_invalid
+from jaxmc._core.checks import (
+    as_count,
+    as_float_arrays,
+    check_callable,
+    check_size,
+    concrete,
+    nan_if_invalid,
+)
 from jaxmc._core.elements import Elements, as_columns
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import warn
@@ -83,7 +90,12 @@ def tune_proposal(
     """
     check_callable("family", family)
     initial = as_float_arrays("initial", initial)
-    as_count("initial.size", Elements.of(initial).size, least=0, most=_MOST_PARAMETERS)
+    check_size(
+        "The number of parameters in `initial`",
+        Elements.of(initial).size,
+        _MOST_PARAMETERS,
+        "Share some of them, or fit the proposal by gradient descent.",
+    )
     proposal = as_distribution("family(initial)", family(initial))
     integrand = Integrand(key, f, dist, args, proposal=proposal)
     n = as_count("n", n, least=2, most=_MOST_DRAWS)

@@ -84,7 +84,10 @@ class ProblemSummary(Pytree):
 
 
 def may_stop(problem: ProblemSummary, total: Accumulator) -> Array:
-    """Whether every output has met the tolerance, with an error that can be believed."""
+    """Whether every output has met the tolerance, from enough draws and enough hits.
+
+    This reads no `Check`. A run whose checks fail still stops, and its result is then not ok.
+    """
     assert problem.tolerance is not None
     estimator = problem.estimator
     moments = total.terms

@@ -17,8 +17,8 @@ from jaxmc._core.checks import (
     POSITIVE,
     Constraint,
     as_array,
-    as_count,
     as_floats,
+    check_size,
     concrete,
     require,
 )
@@ -177,7 +177,7 @@ def _as_edges(edges: Numbers) -> np.ndarray:
             f"shape {array.shape}."
         )
     require(array >= 0, "edges", array, "site numbers from 0")
-    as_count("edges.max()", int(array.max()), least=0, most=_MOST_SITES - 1)
+    check_size("A site in `edges`", int(array.max()), _MOST_SITES - 1, "Number the sites from 0.")
     require(array[:, 0] != array[:, 1], "edges", array[:, 0], "between two different sites")
     return array.astype(np.int32)
 

@@ -20,7 +20,7 @@ from jax import Array, lax
 from jaxmc._backend import loops
 from jaxmc._backend.byte_pairs import pack_byte_pairs, unpack_byte_pairs
 from jaxmc._core.bits import Bits, Uniforms
-from jaxmc._core.checks import FINITE, POSITIVE, as_count, as_shape, require
+from jaxmc._core.checks import FINITE, POSITIVE, as_shape, check_size, require
 from jaxmc._core.settings import allow_transfers_and_infs
 from jaxmc._core.types import Numbers, Shape, ShapeLike
 from jaxmc.lattice._model import SpinModel
@@ -103,7 +103,7 @@ class Ising(SpinModel):
         self.shape = as_shape(shape)
         is_grid = 1 <= len(self.shape) <= 3 and min(self.shape) >= 2
         require(is_grid, "shape", self.shape, "one to three lengths, each at least 2")
-        as_count("math.prod(shape)", math.prod(self.shape), most=_MOST_SITES)
+        check_size("The size of `shape`", math.prod(self.shape), _MOST_SITES, "Use a smaller grid.")
         self.temperature = jnp.asarray(POSITIVE.checked("temperature", temperature))
 
         self.coupling = jnp.asarray(FINITE.checked("coupling", coupling))

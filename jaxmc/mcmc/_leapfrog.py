@@ -66,7 +66,13 @@ def integrate(
     momentum: Array,
     parameters: TrajectoryParameters,
 ) -> PhasePoint:
-    """The end of each chain's trajectory. `state_at` gives the gradient as a state's `memory`."""
+    """The end of each chain's trajectory. `state_at` gives the gradient as a state's `memory`.
+
+    Another integrator must also apply `parameters.damping`, on which the search for modes rests,
+    and give the `energy_error`, which tunes the step size. Two other places assume the leapfrog:
+    `transition` counts one gradient for each step, and `_hmc_adapter.py` has its first and its
+    greatest step size.
+    """
     step_size = parameters.step_size
     initial_kinetic = kinetic_energy(momentum)
 

@@ -40,6 +40,7 @@ MOST_STAGES = 2000  # caps a run whose target cannot be reached
 # default kernels fit themselves to the whole pilot at once, and need only correct an angle.
 USUAL_WARMUP = 48
 BRIEF_WARMUP = 3
+_RESAMPLING = "systematic"  # which is cheap, and adds little variance
 _MOST_FAULTY = 0.01  # the share of the pilot that may be unable to move, since a few do no harm
 _PROBE_POINTS = 16  # checkpoints hold so many
 
@@ -101,7 +102,10 @@ class SMCJob(Job):
         raise NotImplementedError
 
     def propose_level(self, pilot: Pilot) -> tuple[Array, Array]:
-        """A level that the pilot can reach, and whether there is one."""
+        """A level that the pilot can reach, and whether there is one.
+
+        If there is none, the run jumps to the last level, and its result is not ok.
+        """
         raise NotImplementedError
 
     def features(self, position: Tree, scores: Array) -> Array:
@@ -122,7 +126,7 @@ class SMCJob(Job):
             level=level,
             tuning=self.kernel.init_tuning(particles.position),
             stages=jnp.int32(0),
-            moves=jnp.int32(0),
+            total_moves=jnp.int32(0),
             is_cut_short=jnp.array(False),
             faults=jnp.zeros(len(self.fault_messages(particles.position, level)), bool),
         )
@@ -137,7 +141,7 @@ class SMCJob(Job):
         # The pilot chooses the level, tunes the kernel, and finds how many moves it takes to mix.
         new_pilot = self._run_pilot_stage(stream.fork("pilot"), pilot)
         target = self.target_at(new_pilot.level)
-        moves = new_pilot.moves - pilot.moves
+        moves = new_pilot.total_moves - pilot.total_moves
 
         # The groups are weighted, resampled and moved, with those choices held fixed.
         first_group = devices.rank * groups.groups
@@ -215,7 +219,7 @@ class SMCJob(Job):
             level=level,
             tuning=end.tuning,
             stages=pilot.stages + 1,
-            moves=pilot.moves + jnp.maximum(end.moves, 0),
+            total_moves=pilot.total_moves + jnp.maximum(end.moves, 0),
             is_cut_short=pilot.is_cut_short | ~is_found,
             faults=pilot.faults | jnp.array(has_fault, bool),
         )
@@ -237,27 +241,27 @@ class SMCJob(Job):
         size = self.layout.pilot_size
         addresses = stream.first((size,))
 
-        def is_unfinished(pilot: _PilotMoves) -> Array:
+        def is_unfinished(mixing: _PilotMoves) -> Array:
             is_alive = jnp.isfinite(log_mean_weight)
-            has_too_few = pilot.moves < self.least_moves(log_mean_weight)
-            return is_alive & (has_too_few | ~pilot.monitor.is_done)
+            has_too_few = mixing.moves < self.least_moves(log_mean_weight)
+            return is_alive & (has_too_few | ~mixing.monitor.is_done)
 
-        def move(pilot: _PilotMoves) -> _PilotMoves:
-            step = pilot.moves + self.warmup
+        def move(mixing: _PilotMoves) -> _PilotMoves:
+            step = mixing.moves + self.warmup
             warmup = Warmup(step=step, length=jnp.int32(self.warmup), chains=size)
             state, tuning, _ = self.kernel.step_batch(
-                addresses.fork(step), pilot.state, pilot.tuning, target, warmup
+                addresses.fork(step), mixing.state, mixing.tuning, target, warmup
             )
             scores = self._score_all(state.position).scores
             features = self.features(state.position, scores)
             # The monitor starts where warm-up ends, since only the tuned moves are to be counted.
             monitor = select(
-                pilot.moves < 0,
+                mixing.moves < 0,
                 DecorrelationMonitor.init(features),
-                pilot.monitor.update(features, pilot.moves + 1),
+                mixing.monitor.update(features, mixing.moves + 1),
             )
             return _PilotMoves(
-                moves=pilot.moves + 1, state=state, tuning=tuning, scores=scores, monitor=monitor
+                moves=mixing.moves + 1, state=state, tuning=tuning, scores=scores, monitor=monitor
             )
 
         return loops.while_loop(is_unfinished, move, start)
@@ -312,7 +316,7 @@ def _resample_groups(
     size = log_weights.shape[1]
     group_numbers = jnp.arange(particles.groups, dtype=np.int32)
     keys = stream.fork("resample").at(first_group + group_numbers).keys()
-    parents = jax.vmap(lambda key, x: resample(key, x, size))(keys, log_weights)
+    parents = jax.vmap(lambda key, x: resample(key, x, size, method=_RESAMPLING))(keys, log_weights)
     # A group with no weight left gets the index -1. It goes on, and counts for nothing.
     parents = size * group_numbers[:, None] + jnp.maximum(parents, 0)
 

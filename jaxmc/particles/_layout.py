@@ -68,7 +68,7 @@ class Pilot(NamedTuple):
         particles: its own.
         level: names the current law.
         tuning: the kernel's, for that law.
-        stages, moves: how many it has made so far.
+        stages, total_moves: how many it has made so far.
         is_cut_short: whether it failed to find a next level, and jumped to the last.
         faults: for each of the kernel's start faults, in sorted order, whether it was met.
     """
@@ -77,7 +77,7 @@ class Pilot(NamedTuple):
     level: Array
     tuning: Tree
     stages: Array
-    moves: Array
+    total_moves: Array
     is_cut_short: Array
     faults: Array
 

@@ -188,7 +188,7 @@ class SubsetSimulation(SMCJob):
         log_total = jnp.logaddexp(carry.chains.log_total, log_estimates)
         rounds = carry.shared.rounds + has_arrived.astype(np.int32)
         # `f` is evaluated at the first draw, at every move, and before and after a stage's moves.
-        evaluations = pilot.moves + 2 * pilot.stages + 1
+        evaluations = pilot.total_moves + 2 * pilot.stages + 1
         shared = _SplittingShared(
             pilot=pilot,
             rounds=rounds,

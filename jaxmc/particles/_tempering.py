@@ -122,9 +122,11 @@ class TemperedSMC(SMCJob):
         # A particle outside the target's support is lost at any step, so it is not counted.
         wanted_ess = _KEPT_SHARE * jnp.sum(scores > -jnp.inf)
 
-        # The bisection is on the log of the step, which may be tiny for a sharp target.
+        # The bisection is on the log of the step, which may be tiny for a sharp target. It halves
+        # the bracket from `_LEAST_LOG_STEP` to 0, and carries only its lower end.
         def bisect(turn: Array, log_step: Array) -> Array:
-            longer = log_step - _LEAST_LOG_STEP * jnp.exp2(-1 - turn.astype(scores.dtype))
+            half_bracket = abs(_LEAST_LOG_STEP) * jnp.exp2(-1 - turn.astype(scores.dtype))
+            longer = log_step + half_bracket
             weights = jnp.exp(jnp.exp(longer) * scores)
             keeps_enough = weights.sum() ** 2 >= wanted_ess * jnp.sum(weights**2)
             return jnp.where(keeps_enough, longer, log_step)

@@ -203,7 +203,7 @@ def test_a_run_resumes(key, tmp_path, monkeypatch):
         ("`edges` must be rising", lambda key: mc.tally(key, same, mc.Normal(), edges=[0, 2, 1])),
         ("`proposal` needs a law", lambda key: mc.tally(key, same, None, proposal=mc.Normal())),
         (
-            "must be at most 16,384.*100,000",
+            "100,000 elements of `f` must be at most 134,217,728.*Return fewer",
             lambda key: mc.tally(key, same, mc.Normal(np.zeros(10**5))),
         ),
         ("Pass `edges`", lambda key: mc.tally(key, same, mc.Normal(), 2**16).histogram),

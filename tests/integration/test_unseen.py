@@ -117,7 +117,7 @@ def test_a_warning_names_the_element(key, words, f, options):
         ("`n`.*1,000,000,000", lambda key: mc.tune_proposal(
             key, jnp.exp, mc.Normal(), mc.Normal, 0.0, n=1e9
         )),
-        ("`initial.size`.*100,000", lambda key: mc.tune_proposal(
+        ("parameters in `initial`.*100,000", lambda key: mc.tune_proposal(
             key, jnp.sum, mc.Normal(np.zeros(10**5)), mc.Normal, np.zeros(10**5)
         )),
     ],

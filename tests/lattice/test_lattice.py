@@ -218,7 +218,7 @@ def sample_within(bounds):
         (lambda: Field([(0, 1)], np.ones((2, 3))), "`pairwise`"),
         (lambda: Field([(0, 1)], np.full((2, 2), -np.inf)), "`pairwise`"),
         (lambda: Field([(0, 1)], np.eye(2), unary=np.zeros(3)), "`unary`"),
-        (lambda: Ising((10**5, 10**5)), r"shape\)` must be at most 2,147,483,647"),
+        (lambda: Ising((10**5, 10**5)), "`shape` must be at most 2,147,483,647"),
         (lambda: Field([(0, 2**32 + 1)], np.eye(2)), "edges.*at most 67,108,863"),
         (lambda: sample_within((0, 1)), "`bounds` must exclude none"),
         (lambda: Sweep(move="wolff"), "`move`"),

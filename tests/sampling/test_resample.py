@@ -134,7 +134,7 @@ def test_a_request_that_cannot_fit_is_refused_with_its_size(key):
         (r"`pool`, which is 1e\+09, would take", lambda: mc.sir(key, flat, wide, 9, pool=1e9)),
         ("400,004.0 GB", lambda: mc.rejection_sample(key, flat, wide, 1e9, log_bound=0)),
         ("`n` .* got 10,000,000,000", lambda: mc.resample(key, jnp.zeros(3), 1e10)),
-        ("65536 dimensions", lambda: mc.find_bound(flat, wide)),
+        ("dimensions.*65,536", lambda: mc.find_bound(flat, wide)),
         ("`pieces` must be at most", lambda: mc.from_density(flat, 0, 1, pieces=10**9)),
         ("`pieces` must be at most", lambda: mc.from_pmf(flat, pieces=10**10)),
     ]:

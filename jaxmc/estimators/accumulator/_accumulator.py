@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from jaxmc._core.checks import as_count
+from jaxmc._core.checks import check_size
 from jaxmc._core.elements import Elements
 from jaxmc._tracing.formula import BEND, SMOOTH
 from jaxmc.estimators.accumulator._moments import BlockLayout, Moments, block_moments, pool_maxima
@@ -120,7 +120,12 @@ class Estimator(NamedTuple):
         if self.self_normalized:
             # Weighted, a centred control has the mean zero, whatever the unknown constant is.
             regressors = jnp.concatenate([terms.controls - control_means[:, None], ones])
-        as_count("controls.size", len(regressors), least=0, most=_MOST_CONTROLS)
+        check_size(
+            "The number of `controls`",
+            len(regressors),
+            _MOST_CONTROLS,
+            "The work of a fit grows with their square. Combine them, as by their sum.",
+        )
         layout = BlockLayout(
             regressors=len(regressors),
             replicates=self.replicates,

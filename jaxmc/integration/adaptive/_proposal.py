@@ -101,8 +101,8 @@ class AdaptedIntegrand(Integrand):
     def log_law(self, draw: _WeightedDraw) -> Array | None:
         return super().log_law(draw.x)
 
-    def score(self, draw: _WeightedDraw) -> Array | None:
-        return super().score(draw.x)
+    def log_prob_of_choices(self, draw: _WeightedDraw) -> Array | None:
+        return super().log_prob_of_choices(draw.x)
 
     def baseline_factor(self, draw: _WeightedDraw) -> Array:
         """w / E[w²] is the best multiple of the weight w when the terms are nearly equal."""

@@ -122,7 +122,10 @@ class _JumpAnalysis:
             self.moved_draw.append(Node(real=real, random=continuous, moving=real and node.moving))
 
     def of_simulator(self) -> GradientEstimator:
-        """Its key is held. Inside it, continuous draws move and marked discrete ones get scores."""
+        """A simulator's draw is its key, which cannot move, so this is never `pathwise`.
+
+        Inside the simulator, continuous draws still move, and marked discrete ones get scores.
+        """
         reader = Reader(self.order, scores=True)
         values = _read(reader, self.integrand.values, self.held_draw)
         if reader.smoothness(values) < self.order:
@@ -131,7 +134,7 @@ class _JumpAnalysis:
 
     def forced_pathwise(self) -> GradientEstimator:
         """The user vouches that nothing jumps, but not that nothing has a kink."""
-        scores = _read(Reader(0), self.integrand.score, self.moved_draw)
+        scores = _read(Reader(0), self.integrand.log_prob_of_choices, self.moved_draw)
         if any(node.moving for node in scores):
             return GradientEstimator(pathwise=True, bias=_DISCRETE)
         if self.order > 1 and not self.can_move_draws(forced=True):

@@ -13,6 +13,10 @@ The first derivative is found in one of two ways:
 Higher derivatives are whole Jacobians, each by the estimator that is valid for its order. If those
 would be too large, JAX differentiates the first derivative instead, and the estimator must then
 stay the same.
+
+A plain `jax.grad` goes from `_split_estimate_jvp` to `_first_derivative`, and there takes one of
+the two ways. The calls of `increment_derivative` serve higher derivatives alone: unless they are
+differentiated in turn, they give zeros and cost nothing.
 """
 
 import functools
@@ -156,7 +160,7 @@ def _first_derivative(
 
     estimate, run, tangent = directly([input_tangents[i] for i in moving])
     if higher_by_jacobians:
-        # This adds zero, whose own derivatives are the higher ones.
+        # This adds zero to a first derivative. A second one finds the Hessian through it.
         higher_only = spec._replace(omits_first_order=True)
         tangent += jacobian_vector_product(higher_only, stream, run, input_tangents)
     return RunWithTangent(estimate, run, tangent)

@@ -120,7 +120,7 @@ def evaluate_chunk(
 def _log_densities(moved: Stream, draws: Tree, *, pathwise: bool) -> Array | None:
     """ℓ at each draw, or None if it is not needed."""
     if pathwise:
-        density = moved.traced.score
+        density = moved.traced.log_prob_of_choices
     elif moved.info.weighted and not _has_few_weights(moved):
         return None  # the mean does not depend on the proposal, so that is held fixed
     else:

@@ -20,7 +20,13 @@ from jaxmc._core.bits import Bits, Uniforms, mulhi
 from jaxmc.integration.stream._info import IntegrandInfo
 from jaxmc.qmc import MOST_POINTS, latin_at, scramble_seeds, sobol_block, stratified_at
 
-METHODS = ("iid", "antithetic", "stratified", "lhs", "sobol")
+# The methods whose points form designs of any size, and the function that gives those points.
+_DESIGNS = {"stratified": stratified_at, "lhs": latin_at}
+
+METHODS = ("iid", "antithetic", *_DESIGNS, "sobol")
+"""A new design needs only a row above. Any other method needs a case in `Chunks.plan` and in
+`Chunks.uniforms`. Elsewhere, whatever is not named is taken to make evenly spread uniforms.
+"""
 
 FEW_DRAWS = 128
 """A choice: a run of at most so many draws, as in a training step, is compiled as plain code."""
@@ -92,6 +98,7 @@ class Chunks(NamedTuple):
         elif method == "sobol":
             chunks = cls._plan_sobol(n, chunk)
         else:
+            assert method in _DESIGNS, method
             chunks = cls._plan_strata(method, n, chunk, stops_early=stops_early)
         if chunks.length > _MOST_CHUNKS:
             raise ValueError(
@@ -238,7 +245,7 @@ class Chunks(NamedTuple):
         positions = index % self.chunks_per_design * self.width + lax.iota(np.int32, self.width)
         # The places that are not live repeat the design's last point.
         positions = jnp.minimum(positions, self.design_size - 1).astype(np.uint32)[None]
-        points_at = latin_at if self.method == "lhs" else stratified_at
+        points_at = _DESIGNS[self.method]
         return points_at(streams, positions, self.design_size, dimension, dtype)
 
 

@@ -147,7 +147,7 @@ class Integrand(Pytree):
                 raise
             return None
 
-    def score(self, x: Tree) -> Array | None:
+    def log_prob_of_choices(self, x: Tree) -> Array | None:
         """The log density of the part of a draw that cannot move, such as a mixture's choice."""
         if self.law is None:
             return None
@@ -320,7 +320,7 @@ def _smoothness(integrand: Integrand) -> np.ndarray | float:
 
     # A choice among values or components is a step. So is a gap in a tabulated law, and the end
     # of a target's support.
-    makes_a_choice = integrand.score(integrand.draw_one()) is not None
+    makes_a_choice = integrand.log_prob_of_choices(integrand.draw_one()) is not None
     is_tabulated = isinstance(integrand.law, Result)
     if makes_a_choice or is_tabulated or isinstance(integrand.target, Distribution):
         return JUMP

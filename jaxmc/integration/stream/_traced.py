@@ -47,7 +47,7 @@ class TracedIntegrand(Pytree):
     # These are traced only if derivatives may be taken. Weights need the first in any case.
     log_law = _as_program("log_law")
     draw_one = _as_program("draw_one")
-    score = _as_program("score")
+    log_prob_of_choices = _as_program("log_prob_of_choices")
     baseline_factor = _as_program("baseline_factor")
     support = _as_program("support")
 
@@ -102,7 +102,7 @@ def trace_integrand(
         trace("log_law", kind.log_law, x)
     if differentiable:
         trace("draw_one", kind.draw_one)
-        trace("score", kind.score, x)
+        trace("log_prob_of_choices", kind.log_prob_of_choices, x)
         trace("baseline_factor", kind.baseline_factor, x)
         trace("support", kind.support)
 

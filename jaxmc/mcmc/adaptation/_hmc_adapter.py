@@ -53,7 +53,8 @@ class HMCAdapter(NamedTuple):
     """What HMC learns.
 
     Attributes:
-        step_size: in the metric's standard coordinates.
+        step_size: in the metric's standard coordinates. It is an upper bound, since each
+            trajectory shrinks it to fit a whole number of steps.
         length_scale: at most 1. It shortens trajectories that leave the support.
         target_rejection: the share of rejections that the step size aims at.
         metric_adapter: holds the metric.
@@ -79,7 +80,10 @@ class HMCAdapter(NamedTuple):
     def longest_trajectory(
         self, progress: ArrayLike, *, fixed_size: Array | None, fixed_steps: int | None
     ) -> tuple[Array, Array]:
-        """Its number of steps, as a float, and their size. The user may have fixed either."""
+        """Its number of steps, as a float, and their size. The user may have fixed either.
+
+        A `progress` of 1 or more says that warm-up is over.
+        """
         step_size = self.step_size.value
         dtype = step_size.dtype
         if fixed_size is not None:
@@ -126,7 +130,8 @@ class HMCAdapter(NamedTuple):
         is_settled = warmup.progress > _METRIC_SETTLED
         is_typical = _is_typical(warmup, state.log_density, len(positions))
 
-        # The chance of a rejection is less noisy than the event.
+        # The chance of a rejection is less noisy than the event. It is read from the energy's
+        # error and not from `info`, since leaving the support is no reason for a smaller step.
         rejection_chance = -jnp.expm1(-jnp.maximum(proposal.energy_error, 0))
         has_energy = jnp.isfinite(proposal.state.log_density + kinetic_energy(proposal.momentum))
         is_outside = ~has_energy & ~info.divergent
@@ -139,7 +144,8 @@ class HMCAdapter(NamedTuple):
             target_rejection = self._next_target(diverged, is_settled)
         else:
             target_rejection = jnp.astype(1 - fixed_acceptance, positions.dtype)
-        # The error is relative to the target, so that a small target is found as quickly.
+        # At the first target, the error is simply target - rejected. Scaled like this, a smaller
+        # target is found as quickly.
         error = jnp.maximum(_MOST_REJECTED * (1 - rejected / target_rejection), -1)
         step_size = self.step_size.update(error, most=_MOST_STEP_SIZE)
         length_scale = self.length_scale.update(_MOST_OUTSIDE - outside, most=1)

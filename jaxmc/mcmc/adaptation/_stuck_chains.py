@@ -41,7 +41,7 @@ def reset_stuck_chains(
     state: State, warmup: Warmup, log_peak_volume: Callable[[State], Array | None]
 ) -> State:
     """The state after a step, with a reset if one is due. `log_peak_volume` is the kernel's."""
-    if warmup.is_absent or state.log_density is None:
+    if warmup.is_compiled_out or state.log_density is None:
         return state
 
     def reset() -> State:

@@ -32,8 +32,12 @@ class Warmup(NamedTuple):
     devices: Devices = Devices()
 
     @property
-    def is_absent(self) -> bool:
-        """Whether it is known, while tracing, that this is no step of warm-up."""
+    def is_compiled_out(self) -> bool:
+        """Whether the program that is being traced takes no step of warm-up at all.
+
+        Otherwise one program may serve both warm-up and the steps after it. For those, `learn`
+        and `reaches` do nothing.
+        """
         return self.length is None
 
     @property

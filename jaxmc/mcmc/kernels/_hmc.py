@@ -131,12 +131,13 @@ class HMC(Kernel):
         state_at = functools.partial(self.init_batch, target=target)
         metric = tuning.metric_adapter.metric
         parameters = self._draw_trajectory(stream, tuning, warmup)
-        if warmup.is_absent or self.step_size is not None:
+        if warmup.is_compiled_out or self.step_size is not None:
             state, info, _ = transition(stream, state, state_at, metric, parameters, self.accept)
             return state, tuning, info
 
         # A few steps of warm-up search for modes, with other parameters and another test. They
-        # share the usual transition, so that the user's density is compiled only once.
+        # share the usual transition, so that the user's density is compiled only once. At every
+        # other step, those after warm-up included, the two `search_` functions change nothing.
         def accept(stream: Bits, old: State, new: State, correction: Array) -> tuple[State, Info]:
             correction = search_correction(warmup, tuning.metric_adapter, old, new, correction)
             return self.accept(stream, old, new, correction)

@@ -33,7 +33,5 @@ def as_table_size(pieces: int | None, knots: Knots) -> int:
     if pieces is None:
         pieces = Precision.of(default_float()).pieces
     size = as_count("pieces", pieces, least=_LEAST_PIECES) + _PIECES_PER_POINT * len(knots.points)
-    check_size(
-        "`pieces`, with four for each of `points`,", size, _MOST_PIECES, "Try `mc.from_grid`."
-    )
+    check_size("`pieces`", size, _MOST_PIECES, "Each of `points` adds four. Try `mc.from_grid`.")
     return size
