@@ -110,7 +110,7 @@ def test_no_two_classes_share_a_name():
 
 def test_only_one_package_reads_programs():
     for path in ROOT.rglob("*.py"):
-        if path.parent.name != "_tracing":
+        if "_tracing" not in path.relative_to(ROOT).parts:
             text = path.read_text()
             assert not any(x in text for x in ("jax.extend", "make_jaxpr", "eval_jaxpr")), path
 

@@ -17,7 +17,7 @@ from jaxmc._numerics import incomplete
 from jaxmc._numerics.exact import residual
 from jaxmc._numerics.gamma import LOG_POWER_LAW, GammaPoint, log_rising
 from jaxmc._numerics.incomplete import Side, Tails, at_least_one
-from jaxmc._numerics.logs import LOG_ROOT_TAU, in_order
+from jaxmc._numerics.logs import LOG_SQRT_2PI, swap_unless
 from jaxmc._numerics.stirling import stirling_error
 
 # Odds between these are found directly, which is more exact than through their log. A choice: the
@@ -80,12 +80,12 @@ class BetaPoint(NamedTuple):
         log_larger = -jnp.log1p(ratio)
         smaller = ratio * larger
         log_smaller = log_ratio + log_larger
-        x, y = in_order(x_is_smaller, smaller, larger)
+        x, y = swap_unless(x_is_smaller, smaller, larger)
 
         # If neither shape is below 1, the centre is the mean, and the offset resolves the gap.
         by_offset = jnp.where(offset < 0, -a * y * jnp.expm1(offset), b * x * jnp.expm1(-offset))
         gap = jnp.where((a < 1) | (b < 1), a * y - b * x, by_offset)
-        log_x, log_y = in_order(x_is_smaller, log_smaller, log_larger)
+        log_x, log_y = swap_unless(x_is_smaller, log_smaller, log_larger)
         return cls(a=a, b=b, x=x, y=y, log_x=log_x, log_y=log_y, gap=gap)
 
     def log_density(self) -> Array:
@@ -106,7 +106,7 @@ class BetaPoint(NamedTuple):
         second = GammaPoint(a=b, z=total * y, log_z=jnp.log(total) + log_y, gap=-gap)
 
         errors = stirling_error(_stack(a, b, total))
-        constant = errors[2] - errors[0] - errors[1] - LOG_ROOT_TAU
+        constant = errors[2] - errors[0] - errors[1] - LOG_SQRT_2PI
         return (
             first.log_relative_to_mean(power_shift)
             + second.log_relative_to_mean(power_shift)
@@ -121,8 +121,8 @@ class BetaPoint(NamedTuple):
         log_factor = jnp.where(is_lower, *_log_power_law_factors(a, b))
 
         # Above the centre, the upper tail is the lower tail of y under Beta(b, a).
-        a, b = in_order(is_lower, a, b)
-        x, y = in_order(is_lower, x, y)
+        a, b = swap_unless(is_lower, a, b)
+        x, y = swap_unless(is_lower, x, y)
         side = Side(a=a, b=b, x=x, y=y, bx=b * x, gap=jnp.where(is_lower, gap, -gap))
 
         # z = (b + 1) x. The logs of its factors may cancel, so they serve only near underflow.

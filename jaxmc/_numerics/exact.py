@@ -33,7 +33,7 @@ def _split_in_halves(x: Array) -> tuple[Array, Array]:
     return high, x - high
 
 
-class Whole(NamedTuple):
+class SplitInteger(NamedTuple):
     """An integer as the sum of two floats, which between them hold any integer of their width.
 
     `blocks` is a multiple of a power of two and `units` is small, so sums are exact in each.
@@ -70,7 +70,7 @@ class Whole(NamedTuple):
         return self._replace(blocks=self.blocks - other.blocks, units=self.units - other.units)
 
 
-class Sum(NamedTuple):
+class KahanSum(NamedTuple):
     """A compensated sum, which float32 needs past a few million terms.
 
     Kahan, "Further remarks on reducing truncation errors" (1965).

@@ -16,7 +16,7 @@ from jax import Array
 from jaxmc._numerics import incomplete
 from jaxmc._numerics.elementwise import divide
 from jaxmc._numerics.incomplete import Side, Tails, at_least_one
-from jaxmc._numerics.logs import LARGE_LOG_RATIO, LOG_ROOT_TAU
+from jaxmc._numerics.logs import LARGE_LOG_RATIO, LOG_SQRT_2PI
 from jaxmc._numerics.precision import ByPrecision
 from jaxmc._numerics.stirling import BERNOULLI, STIRLING_TERMS, log1pmx, stirling_error
 
@@ -46,12 +46,12 @@ class GammaPoint(NamedTuple):
     def log_density(self) -> Array:
         """log(zᵃ⁻¹ e⁻ᶻ / Γ(a))."""
         relative = self.log_relative_to_mean(power_shift=1)
-        return relative - (stirling_error(self.a) + LOG_ROOT_TAU + jnp.log(self.a) / 2)
+        return relative - (stirling_error(self.a) + LOG_SQRT_2PI + jnp.log(self.a) / 2)
 
     def log_kernel(self) -> Array:
         """log(zᵃ e⁻ᶻ / Γ(a)), the log density of log z."""
         relative = self.log_relative_to_mean(power_shift=0)
-        return relative - (stirling_error(self.a) + LOG_ROOT_TAU - jnp.log(self.a) / 2)
+        return relative - (stirling_error(self.a) + LOG_SQRT_2PI - jnp.log(self.a) / 2)
 
     def log_relative_to_mean(self, power_shift: int) -> Array:
         """The log of z^(a - power_shift) e⁻ᶻ over its value at z = a."""

@@ -26,7 +26,7 @@ from jax import Array, lax
 
 from jaxmc._backend import loops
 from jaxmc._numerics.elementwise import elementwise
-from jaxmc._numerics.logs import LOG_HALF, in_order, log1mexp, smaller_tail
+from jaxmc._numerics.logs import LOG_HALF, log1mexp, smaller_tail, swap_unless
 from jaxmc._numerics.precision import ByPrecision
 from jaxmc._numerics.roots import find_root
 from jaxmc._numerics.stirling import log1pmx
@@ -101,8 +101,8 @@ def tails(side: Side, is_lower: Array, log_kernel: Array, log_leading: Array) ->
     log_slope = jnp.where(use_series, log_kernel - log_tail, jnp.log(slope))
 
     log_other = log1mexp(log_tail)
-    log_lower, log_upper = in_order(is_lower, log_tail, log_other)
-    log_lower_slope, log_upper_slope = in_order(is_lower, log_slope, log_kernel - log_other)
+    log_lower, log_upper = swap_unless(is_lower, log_tail, log_other)
+    log_lower_slope, log_upper_slope = swap_unless(is_lower, log_slope, log_kernel - log_other)
     return Tails(
         log_lower=log_lower,
         log_upper=log_upper,
@@ -210,7 +210,7 @@ def guess_offset(a: Array, b: Array, log_lower: Array, log_upper: Array) -> Arra
     """A start for `invert`: where the density has fallen as far as a normal one would have."""
     a, b, log_lower, log_upper = lax.stop_gradient((a, b, log_lower, log_upper))
     log_tail, is_lower = smaller_tail(log_lower, log_upper)
-    tail_shape, other_shape = in_order(is_lower, a, b)
+    tail_shape, other_shape = swap_unless(is_lower, a, b)
     # If the other shape is below 1, only about that share of the mass is on this side.
     log_tail = jnp.minimum(log_tail - jnp.log(jnp.minimum(other_shape, 1)), LOG_HALF)
     other_shape = jnp.clip(other_shape, 1, _LARGEST_SHAPE)

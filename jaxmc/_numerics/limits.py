@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 
-def confined(x: Array, low: Array, high: Array) -> Array:
+def clip_rounding(x: Array, low: Array, high: Array) -> Array:
     """`x`, moved back within limits that only rounding took it past, with its own derivative."""
     # This is zero, and has the derivative of `x`. At an infinite `x` it would be NaN.
     change = jnp.where(jnp.isinf(x), 0, x - lax.stop_gradient(x))

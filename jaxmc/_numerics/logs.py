@@ -8,7 +8,7 @@ from jax import Array
 from jaxmc._numerics.elementwise import divide, elementwise, with_partials
 
 LOG_HALF = -math.log(2)
-LOG_ROOT_TAU = math.log(2 * math.pi) / 2
+LOG_SQRT_2PI = math.log(2 * math.pi) / 2
 
 # Beyond this |log(x / y)|, log x - log y is used. A choice: the quotient is still far from
 # overflow, and the two logs are already too far apart to cancel much.
@@ -55,14 +55,14 @@ def scaled_exp(scale: Array, x: Array) -> Array:
     return scale * root * root
 
 
-def in_order(keep: Array | bool, first: Array, second: Array) -> tuple[Array, Array]:
+def swap_unless(keep: Array | bool, first: Array, second: Array) -> tuple[Array, Array]:
     """The pair as it is where `keep`, and swapped elsewhere."""
     return jnp.where(keep, first, second), jnp.where(keep, second, first)
 
 
 def both_tails(log_tail: Array, is_lower: Array | bool) -> tuple[Array, Array]:
     """The logs of the lower and the upper tail, from the log of one of them."""
-    return in_order(is_lower, log_tail, log1mexp(log_tail))
+    return swap_unless(is_lower, log_tail, log1mexp(log_tail))
 
 
 def smaller_tail(lower: Array, upper: Array) -> tuple[Array, Array]:

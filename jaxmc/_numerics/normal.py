@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._numerics.logs import LOG_ROOT_TAU
+from jaxmc._numerics.logs import LOG_SQRT_2PI
 from jaxmc._numerics.precision import ByPrecision
 from jaxmc._numerics.series import log, polynomial
 
@@ -36,7 +36,7 @@ _FAR_NEWTON_STEPS = ByPrecision(single=1, double=3)  # the start is right to abo
 
 
 def log_pdf(z: Array) -> Array:
-    return -z * (z / 2) - LOG_ROOT_TAU
+    return -z * (z / 2) - LOG_SQRT_2PI
 
 
 @functools.cache
@@ -178,7 +178,7 @@ def quantile_of_log(log_p: Array) -> Array:
     is_far = (log_p < -_FAR_DEPTH) & (log_p > -np.inf)
     depth = jnp.where(is_far, -log_p, _FAR_DEPTH)
     # Newton's method on the log of the tail starts from its asymptote, φ(z) / z.
-    z = math.sqrt(2) * jnp.sqrt(depth - LOG_ROOT_TAU - (jnp.log(depth) + math.log(2)) / 2)
+    z = math.sqrt(2) * jnp.sqrt(depth - LOG_SQRT_2PI - (jnp.log(depth) + math.log(2)) / 2)
     for _ in range(_FAR_NEWTON_STEPS.of(z.dtype)):
         ratio = mills_ratio(z)
         z += (depth + log_pdf(z) + jnp.log(ratio)) * ratio

@@ -113,7 +113,7 @@ def _log_quotient(x: Array, y: Array) -> Array:
     return jnp.log(first) - jnp.log(jnp.where(in_range, 1, y))
 
 
-def log_poisson(k: Array, mean: Array, gap: Array) -> Array:
+def log_scaled_poisson_mass(k: Array, mean: Array, gap: Array) -> Array:
     """log(P(k) √(2π mean)) for the Poisson count k = mean + gap.
 
     Stirling's series is taken about k + ½, which leaves a deviance and no other logarithm.

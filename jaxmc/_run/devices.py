@@ -11,7 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxmc._core.elements import Elements, ravel
 from jaxmc._core.types import Tree
-from jaxmc._tracing.compiling import combine, partition
+from jaxmc._tracing.programs.partition import combine, partition
 
 REPLICATED = PartitionSpec()
 

@@ -19,7 +19,7 @@ from jaxmc._core.bits import STREAM_VERSION
 from jaxmc._core.types import Tree, default_float
 from jaxmc._run.naming import named_arrays, unnamed_arrays
 from jaxmc._run.storage import Saved
-from jaxmc._tracing.compiling import compiled_unoptimized
+from jaxmc._tracing.programs.compiling import compiled_unoptimized
 
 _ROUNDINGS = 256  # by which a function's value may move, as after an upgrade of JAX
 _MEASURED = (".u_error", ".log_normalizer")  # attributes of a law that may be all rounding

@@ -22,9 +22,9 @@ from jaxmc._run.job import Job, Outcome, Schedule
 from jaxmc._run.loop import initial_outcome, run_to_end
 from jaxmc._run.progress import Progress
 from jaxmc._run.segments import phase_loops, run_in_segments
-from jaxmc._tracing.compiling import compiled, is_traced
 from jaxmc._tracing.derivatives import depending_on
-from jaxmc._tracing.program import without_derivatives
+from jaxmc._tracing.programs.compiling import compiled, is_traced
+from jaxmc._tracing.programs.program import without_derivatives
 
 _MOST_STEPS = 2**31 - 1  # they are counted in an int32
 

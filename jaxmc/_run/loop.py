@@ -17,7 +17,7 @@ from jaxmc._core.pytree import Pytree
 from jaxmc._core.settings import standard_promotion
 from jaxmc._run.devices import REPLICATED, Devices, on_each_device
 from jaxmc._run.job import Carry, Job, Outcome, Schedule
-from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.programs.compiling import compiled
 
 
 class Limits(NamedTuple):

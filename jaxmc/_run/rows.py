@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxmc._core.types import Tree
 from jaxmc._run.hosts import Hosts
-from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.programs.compiling import compiled
 
 _BLOCK_BYTES = 2**23  # leave the device at a time, so that a save needs little host memory
 

@@ -19,8 +19,9 @@ from jaxmc._run.hosts import Hosts
 from jaxmc._run.job import Job, Outcome
 from jaxmc._run.loop import Limits, Loop
 from jaxmc._run.progress import Progress
-from jaxmc._tracing.compiling import compiled, holds_code
-from jaxmc._tracing.functions import partial_program
+from jaxmc._tracing.programs.compiling import compiled
+from jaxmc._tracing.programs.functions import partial_program
+from jaxmc._tracing.programs.partition import holds_code
 
 _SEGMENT_SECONDS = 0.25  # short enough for Ctrl-C, and long beside the cost of a dispatch
 _MOST_GROWTH = 8  # from one segment to the next, since steps may grow costlier

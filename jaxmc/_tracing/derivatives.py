@@ -5,14 +5,17 @@ way to notice a derivative, and to warn or raise only then.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core.primitives import remat_p
 
 from jaxmc._core.status import warn
 from jaxmc._core.types import Tree
+from jaxmc._tracing.programs.program import Program
 
 
 @jax.custom_jvp
@@ -75,6 +78,24 @@ def _refuse_derivative(message: str, primals: Tree, tangents: Tree) -> Tree:
     raise TypeError(message)
 
 
-# Names that other packages import from here.
-guarded = forbid_derivatives
-held_with_warning = stop_gradient_with_warning
+def rematerialized(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """`jax.checkpoint(function, prevent_cse=False)`, for use inside a `custom_jvp` rule.
+
+    Reverse mode transposes the `jax.jvp` that such a rule takes. Under the flag `jax_remat3` the
+    `jvp` of a checkpoint is ordinary code, and memory would grow with the length of a run. The
+    older primitive survives it, so that is bound here whatever the flag says.
+    """
+
+    def call(x: Array) -> Array:
+        program = Program(function, x)
+        (result,) = remat_p.bind(
+            *program.constants,
+            x,
+            jaxpr=program.code.jaxpr,
+            prevent_cse=False,
+            differentiated=False,
+            policy=None,
+        )
+        return result
+
+    return call

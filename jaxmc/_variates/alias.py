@@ -24,7 +24,7 @@ from jaxmc._backend.lookups import take
 from jaxmc._core.bits import Bits, unit_interval
 from jaxmc._core.types import known_size
 from jaxmc._numerics.wide import Wide
-from jaxmc._variates.weights import rescaled
+from jaxmc._variates.weights import rescale_weights
 
 _IN_STAGES_FROM = 2**16  # a choice: for fewer draws, the stages would not repay their compilation
 
@@ -43,7 +43,7 @@ class AliasTable(NamedTuple):
     def from_weights(cls, weights: Array) -> Self:
         """The table for unnormalised weights along the last axis."""
         build = jnp.vectorize(_build, signature="(k)->(k),(k)")
-        cut, alias = build(rescaled(lax.stop_gradient(weights)))
+        cut, alias = build(rescale_weights(lax.stop_gradient(weights)))
         return cls(cut=cut, alias=alias)
 
     def draw(self, bits: Bits) -> Array:

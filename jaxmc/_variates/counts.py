@@ -18,8 +18,7 @@ from jaxmc._backend.retries import retry_rejected
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import Constraint, nan_if_invalid
 from jaxmc._core.types import default_float, default_int, is_symbolic
-from jaxmc._numerics.logs import in_order
-from jaxmc._numerics.stirling import log_poisson as log_poisson
+from jaxmc._numerics.logs import swap_unless
 from jaxmc._numerics.wide import Wide
 from jaxmc._variates.inversion import exponential_quantile
 from jaxmc._variates.transformed_rejection import (
@@ -28,7 +27,7 @@ from jaxmc._variates.transformed_rejection import (
     attempt_binomial,
     attempt_poisson,
 )
-from jaxmc._variates.weights import rescaled, valid_weights
+from jaxmc._variates.weights import rescale_weights, valid_weights
 
 _MOST_INVERTED = 50  # with a mean below 10, a larger count has probability below 2^-64
 # These two are choices, of how seldom a valid parameter may give a count that overflows.
@@ -171,7 +170,7 @@ def draw_multinomial(bits: Bits, n: Array, weights: Array) -> Array:
 
     Each class in turn takes a binomial share of the trials that the earlier ones have left.
     """
-    by_class = jnp.moveaxis(rescaled(lax.stop_gradient(weights)), -1, 0)
+    by_class = jnp.moveaxis(rescale_weights(lax.stop_gradient(weights)), -1, 0)
     later_sums = _sums_of_later(by_class)
 
     def take_share(remaining: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -179,7 +178,7 @@ def draw_multinomial(bits: Bits, n: Array, weights: Array) -> Array:
         # A chance near 1 would round, so the rarer side is drawn.
         chance = jnp.minimum(own, later) / jnp.where(own + later > 0, own + later, 1)
         rarer = draw_binomial(bits.fork("class").fork(index), remaining, chance)
-        count, remaining = in_order(own < later, rarer, remaining - rarer)
+        count, remaining = swap_unless(own < later, rarer, remaining - rarer)
         return remaining, count
 
     trials = jnp.broadcast_to(n, bits.shape).astype(_count_type(n))

@@ -12,19 +12,19 @@ from jax import Array, lax
 
 from jaxmc._core.bits import Bits, mulhi
 from jaxmc._numerics.wide import Wide
-from jaxmc._variates.weights import rescaled
+from jaxmc._variates.weights import rescale_weights
 
 _SCALED_TOTAL = 2.0**31  # half the range of the high word, so that rounding cannot overflow it
 
 
-class Cumulative(NamedTuple):
+class CumulativeWeights(NamedTuple):
     """The end of each class's cell, along the last axis."""
 
     ends: Wide
 
     @classmethod
     def from_weights(cls, weights: Array) -> Self:
-        weights = rescaled(lax.stop_gradient(weights))
+        weights = rescale_weights(lax.stop_gradient(weights))
         return cls.from_total(weights, weights.sum(-1))
 
     @classmethod

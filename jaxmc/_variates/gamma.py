@@ -32,7 +32,7 @@ from jaxmc._variates.inversion import draw_exponential
 from jaxmc._variates.normal import draw_normal, draw_normals_and_uniform
 
 _LEAST_SHAPE = 1e-36  # below this, even the log of a draw overflows float32
-SHAPE = Constraint("finite and at least 1e-36", lambda a: (a >= _LEAST_SHAPE) & (a < np.inf))
+GAMMA_SHAPE = Constraint("finite and at least 1e-36", lambda a: (a >= _LEAST_SHAPE) & (a < np.inf))
 
 _MOST_REJECTED = 0.05  # the chance at a shape of 1, where it is greatest
 # Within this |c z|, the accept test uses a series. At its edge, the first term left out is about

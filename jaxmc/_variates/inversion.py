@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 
 from jaxmc._core.bits import Bits, Uniforms, unit_interval
 from jaxmc._numerics.elementwise import divide
-from jaxmc._numerics.logs import in_order, smaller_tail
+from jaxmc._numerics.logs import smaller_tail, swap_unless
 from jaxmc._numerics.series import finite_log, log, quarter_sine
 
 
@@ -84,11 +84,11 @@ def triangular_quantile(u: Uniforms, left: Array, mode: Array, right: Array) -> 
     fall = divide(right / 2 - mode / 2, half_width)
     is_rising = jnp.where(rise < fall, u.lower < rise, u.upper > fall) & (rise > 0)
     # A triangle with no width counts as all fall.
-    own_side, other_side = in_order(is_rising, rise, jnp.where(rise + fall > 0, fall, 1))
-    tail, other_tail = in_order(is_rising, u.lower, u.upper)
+    own_side, other_side = swap_unless(is_rising, rise, jnp.where(rise + fall > 0, fall, 1))
+    tail, other_tail = swap_unless(is_rising, u.lower, u.upper)
 
     # The shares of the width on each side of the draw, neither of them by a subtraction.
     to_own_end = jnp.sqrt(tail) * jnp.sqrt(own_side)
     to_other_end = (other_tail + tail * other_side) / (1 + to_own_end)
-    to_left, to_right = in_order(is_rising, to_own_end, to_other_end)
+    to_left, to_right = swap_unless(is_rising, to_own_end, to_other_end)
     return uniform_quantile(Uniforms(lower=to_left, upper=to_right), left, right)

@@ -21,7 +21,6 @@ from jax.typing import DTypeLike
 from jaxmc._backend import fusion, pairs
 from jaxmc._core.bits import Bits, unit_interval
 from jaxmc._core.types import Shape
-from jaxmc._numerics.limits import confined as confined
 from jaxmc._numerics.series import finite_log, quarter_sine
 from jaxmc._variates.inversion import draw_exponential
 

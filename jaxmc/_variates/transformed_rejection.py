@@ -20,7 +20,7 @@ from jax import Array, lax
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.types import default_int
-from jaxmc._numerics.stirling import log_poisson
+from jaxmc._numerics.stirling import log_scaled_poisson_mass
 
 LEAST_MEAN = 10  # for which the papers fit their hats
 MOST_REJECTED = 0.32  # the chance is greatest for a binomial count with the least mean
@@ -41,7 +41,9 @@ def attempt_poisson(bits: Bits, rate: Array) -> tuple[Array, Array]:
     raised_deviation = 1.001 * deviation + 0.03
     height *= inverse_alpha * (math.sqrt(2 * math.pi) * raised_deviation)
     # Both sides are in units of the peak of the normal law with the same variance.
-    is_under_law = height < jnp.exp(log_poisson(whole_rate + offset, rate, offset - fraction))
+    is_under_law = height < jnp.exp(
+        log_scaled_poisson_mass(whole_rate + offset, rate, offset - fraction)
+    )
 
     count = whole_rate.astype(default_int()) + offset.astype(default_int())
     return count, (is_under_law & (offset >= -whole_rate)) | jnp.isnan(rate)
@@ -64,8 +66,8 @@ def attempt_binomial(bits: Bits, n: Array, p: Array) -> tuple[Array, Array]:
     # over that for their total, which is the same for every count and is left out.
     gap = offset - fraction
     most_offset = n - whole_mean
-    log_successes = log_poisson(whole_mean + offset, mean, gap)
-    log_failures = log_poisson(most_offset - offset, n - mean, -gap)
+    log_successes = log_scaled_poisson_mass(whole_mean + offset, mean, gap)
+    log_failures = log_scaled_poisson_mass(most_offset - offset, n - mean, -gap)
     log_mass = log_successes + log_failures
 
     # Hörmann scales the hat by the mode's mass. It has room enough to use the normal law's peak.

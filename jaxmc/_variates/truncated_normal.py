@@ -14,8 +14,8 @@ from jax import Array, lax
 
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._numerics import normal
-from jaxmc._numerics.limits import confined
-from jaxmc._numerics.logs import in_order
+from jaxmc._numerics.limits import clip_rounding
+from jaxmc._numerics.logs import swap_unless
 from jaxmc._numerics.precision import ByPrecision
 from jaxmc._variates.inversion import log_lower
 
@@ -38,7 +38,7 @@ def draw_truncated_normal(bits: Bits, low: Array, high: Array) -> Array:
         return jnp.where(is_remote, _remote_quantile(bits.uniforms(low.dtype), low, high), central)
 
     z = lax.cond(is_remote.any(), with_remote, lambda: central)
-    return confined(z, low, high)
+    return clip_rounding(z, low, high)
 
 
 class _NormalTails(NamedTuple):
@@ -73,7 +73,7 @@ def _remote_quantile(u: Uniforms, low: Array, high: Array) -> Array:
     is_left = high < 0
     near = jnp.where(is_left, -high, low)
     far = jnp.where(is_left, -low, high)
-    inner_share, outer_share = in_order(is_left, u.upper, u.lower)
+    inner_share, outer_share = swap_unless(is_left, u.upper, u.lower)
     near = jnp.where(near > _REMOTE, near, _REMOTE)  # for the elements that are not remote
     mills_at_near = normal.mills_ratio(near)
 

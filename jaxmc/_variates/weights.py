@@ -54,7 +54,7 @@ def weights_from_logits(logits: Array) -> Array:
     return jnp.exp(logits - lax.stop_gradient(logits.max(-1, keepdims=True)))
 
 
-def rescaled(weights: Array) -> Array:
+def rescale_weights(weights: Array) -> Array:
     """Weights whose largest is near 1, so that their sum neither overflows nor underflows."""
     # 1 / largest may itself underflow, so its root is applied twice. The barrier keeps XLA from
     # multiplying the two roots first.

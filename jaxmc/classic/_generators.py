@@ -16,7 +16,7 @@ from jaxmc._backend import loops
 from jaxmc._core.checks import as_array, as_count, nan_if_invalid, require
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Numbers, default_float
-from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.programs.compiling import compiled
 
 Whole = TypeVar("Whole", int, Array)
 

@@ -9,7 +9,7 @@ from jaxmc._backend import loops
 from jaxmc._backend.sharding import auto_sharded
 from jaxmc._core.checks import PROBABILITY, as_count, as_floats, nan_if_invalid
 from jaxmc._core.types import Numbers
-from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.programs.compiling import compiled
 
 
 @auto_sharded

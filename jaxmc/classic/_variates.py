@@ -27,7 +27,7 @@ from jaxmc._core.checks import (
     require,
 )
 from jaxmc._core.types import Numbers, Shape, ShapeLike, default_int
-from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.programs.compiling import compiled
 from jaxmc._variates.normal import draw_normal
 
 # Both limits are choices. They cap loops that take one turn for each term.

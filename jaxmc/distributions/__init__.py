@@ -33,7 +33,6 @@ from jaxmc.distributions.tabulated._scipy import from_scipy
 # For the other packages of jaxmc. Only `__all__` is public.
 from jaxmc.distributions._draws import count_uniforms, draw_at, draw_from_rows
 from jaxmc.distributions._foreign import Foreign, total_log_prob
-from jaxmc.distributions._former_base import Unguarded
 from jaxmc.distributions._overridden import as_distribution
 from jaxmc.distributions._protocol import is_valid, unguarded
 from jaxmc.distributions.tabulated._hat import Hat

@@ -19,7 +19,6 @@ from jaxmc._core.pytree import overridable
 from jaxmc._core.settings import standard_promotion
 from jaxmc._core.types import Numbers, Shape, ShapeLike, Tree
 from jaxmc.distributions._draws import abstract_draw
-from jaxmc.distributions._former_members import FormerMembers
 from jaxmc.distributions._guards import guarded_log_density, guarded_log_prob
 from jaxmc.distributions._parameters import (
     Parameters,
@@ -57,7 +56,7 @@ def _description(read: Callable[[Any], Any]) -> Any:
     return overridable(wrapper)
 
 
-class Distribution(Parameters, FormerMembers):
+class Distribution(Parameters):
     """A probability law, as an immutable pytree whose parameters are its leaves.
 
     To write a law, declare its parameters as annotated fields or set them in `__init__`, and

@@ -16,9 +16,8 @@ from jaxmc._backend.hardware import hardware
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import PROBABILITY, broadcast_shapes, nan_if_invalid
 from jaxmc._core.types import Shape, Tree
-from jaxmc._tracing.compiling import compiled
-from jaxmc._tracing.reading import mark_continuous
-from jaxmc._tracing.scores import mark_score
+from jaxmc._tracing.marks import mark_continuous, mark_score
+from jaxmc._tracing.programs.compiling import compiled
 from jaxmc.distributions._draws import draw_at
 from jaxmc.distributions._guards import (
     Tails,

@@ -19,7 +19,7 @@ from jaxmc._core.types import Shape
 from jaxmc._numerics.elementwise import divide, elementwise
 from jaxmc._numerics.logs import log_ratio
 from jaxmc._numerics.stirling import deviance, digamma_gap, log1pmx, stirling_error
-from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.programs.compiling import compiled
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._mapped import as_plain_batch
 from jaxmc.distributions._protocol import is_valid

@@ -19,12 +19,12 @@ from jaxmc._core.checks import FINITE, POSITIVE, Constraint, as_floats, broadcas
 from jaxmc._core.pytree import Extensible, Static, replace
 from jaxmc._core.settings import allow_transfers_and_infs, standard_promotion
 from jaxmc._core.types import Numbers, Shape
-from jaxmc._variates.gamma import SHAPE
+from jaxmc._variates.gamma import GAMMA_SHAPE
 from jaxmc.distributions._hints import attribute_hint, check_keywords
 
 Finite: TypeAlias = Annotated[Array, FINITE]
 Positive: TypeAlias = Annotated[Array, POSITIVE]
-Concentration: TypeAlias = Annotated[Array, SHAPE]
+Concentration: TypeAlias = Annotated[Array, GAMMA_SHAPE]
 
 AnyLaw = TypeVar("AnyLaw", bound="Parameters")
 

@@ -29,8 +29,6 @@ from jaxmc.estimators.tallies._bins import Bins
 from jaxmc.estimators.tallies._grid import CELLS, Grid
 from jaxmc.estimators.tallies._tally import Tally
 
-write = format_estimate
-
 __all__ = [
     "antithetic",
     "bootstrap",

@@ -16,8 +16,8 @@ from jaxmc._core.checks import as_args, as_count, as_draws, as_key, check_callab
 from jaxmc._core.elements import Elements, as_columns
 from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Tree
-from jaxmc._tracing.compiling import compiled
-from jaxmc._tracing.functions import evaluate
+from jaxmc._tracing.programs.compiling import compiled
+from jaxmc._tracing.programs.functions import evaluate
 from jaxmc._variates.counts import draw_randint
 from jaxmc.estimators._estimate import Estimate, build_estimate
 from jaxmc.estimators._means import average

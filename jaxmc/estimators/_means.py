@@ -17,9 +17,9 @@ from jaxmc._core.checks import as_args, as_arrays, as_draws, as_floats, check_ca
 from jaxmc._core.elements import Elements, as_columns
 from jaxmc._core.status import reported
 from jaxmc._core.types import Numbers, Tree
-from jaxmc._tracing.compiling import compiled
-from jaxmc._tracing.formula import JUMP, SMOOTH
-from jaxmc._tracing.functions import evaluate
+from jaxmc._tracing.programs.compiling import compiled
+from jaxmc._tracing.programs.functions import evaluate
+from jaxmc._tracing.reading.formula import JUMP, SMOOTH
 from jaxmc.estimators._estimate import Estimate
 from jaxmc.estimators.accumulator._accumulator import Accumulator, Estimator, Terms, as_smoothness
 from jaxmc.estimators.accumulator._controls import ravel_like

@@ -12,8 +12,8 @@ from jaxmc._core.checks import as_draws, nan_if_invalid
 from jaxmc._core.elements import Elements, as_columns
 from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Numbers, Tree
-from jaxmc._tracing.compiling import compiled
 from jaxmc._tracing.derivatives import with_derivatives
+from jaxmc._tracing.programs.compiling import compiled
 from jaxmc.estimators._estimate import INSIDE_UNIT, Z_95, Estimate, build_estimate
 from jaxmc.estimators.accumulator._accumulator import COUNT_SLACK, FEWEST_HITS
 from jaxmc.estimators.accumulator._verdict import NOT_FINITE

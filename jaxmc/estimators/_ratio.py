@@ -12,7 +12,7 @@ from jaxmc._core.elements import Elements, as_columns, ravel
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Tree
-from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.programs.compiling import compiled
 from jaxmc.estimators._estimate import Estimate
 from jaxmc.estimators._means import average, shaped_alike
 

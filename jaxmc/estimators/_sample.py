@@ -13,8 +13,8 @@ from jaxmc._backend.sharding import auto_sharded
 from jaxmc._core.checks import check_callable
 from jaxmc._core.status import Result, reported
 from jaxmc._core.types import Function, Tree
-from jaxmc._tracing.compiling import compiled, compiled_unoptimized
-from jaxmc._tracing.functions import closure_converted, evaluate
+from jaxmc._tracing.programs.compiling import compiled, compiled_unoptimized
+from jaxmc._tracing.programs.functions import closure_converted, evaluate
 from jaxmc.estimators._estimate import Estimate
 
 _TOO_LARGE = "Average a part of it at a time. For chains, pass it as `keep` with `store=False`."

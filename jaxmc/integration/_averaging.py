@@ -13,8 +13,8 @@ from jaxmc._core.settings import allow_transfers_and_infs
 from jaxmc._core.types import Tree
 from jaxmc._run.devices import Devices
 from jaxmc._run.job import Carry, Outcome
-from jaxmc._tracing.compiling import compiled, compiled_unoptimized, is_traced
-from jaxmc._tracing.reading import mark_continuous
+from jaxmc._tracing.marks import mark_continuous
+from jaxmc._tracing.programs.compiling import compiled, compiled_unoptimized, is_traced
 from jaxmc.estimators import Accumulator, Estimate, Estimator, Terms, format_estimate, ravel_like
 from jaxmc.integration._verdict import ProblemSummary, Tolerance, may_stop, reach_verdict
 from jaxmc.integration.adaptive._check import LearningRecord

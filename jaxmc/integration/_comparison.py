@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxmc._core.checks import as_key
 from jaxmc._core.types import Tree
-from jaxmc._tracing.compiling import is_traced
+from jaxmc._tracing.programs.compiling import is_traced
 from jaxmc.estimators import Estimate, format_estimate
 from jaxmc.integration._calls import expect
 from jaxmc.integration.stream._box import Box

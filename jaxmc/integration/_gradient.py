@@ -15,7 +15,7 @@ from jaxmc._core.checks import as_args, as_count, as_float_arrays, as_key, check
 from jaxmc._core.elements import Elements, ravel
 from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Tree
-from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.programs.compiling import compiled
 from jaxmc.estimators import Count, Estimate, average, build_estimate
 
 _MOST_REPLICATES = 2**24  # a choice: each keeps its gradient and its checks until all have run

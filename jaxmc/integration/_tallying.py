@@ -16,10 +16,10 @@ from jax.sharding import Mesh
 from jaxmc._core.checks import nan_if_invalid
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check, in_turn
-from jaxmc._numerics.exact import Sum
+from jaxmc._numerics.exact import KahanSum
 from jaxmc._run.devices import Devices
 from jaxmc._run.job import Carry, Outcome
-from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.programs.compiling import compiled
 from jaxmc.estimators import CELLS, LEAST_ESS, Bins, Count, Grid, Masses, Tally, TallyInfo
 from jaxmc.integration.stream._chunk_job import ChunkJob
 from jaxmc.integration.stream._info import IntegrandInfo
@@ -50,8 +50,8 @@ _FEW_WEIGHTS = (
 class BinTotals(NamedTuple):
     """The run's totals of the sums in `Bins`."""
 
-    fine: Sum
-    coarse: Sum | None
+    fine: KahanSum
+    coarse: KahanSum | None
 
 
 class TallyingState(NamedTuple):
@@ -104,7 +104,7 @@ class Tallying(ChunkJob):
         state = TallyingState(
             grid=Grid.fit(pilot.values, self.bins),
             log_weight_unit=log_weight_unit,
-            totals=jax.tree.map(lambda x: Sum.zeros(x.shape, info.dtype), _sums_of(empty)),
+            totals=jax.tree.map(lambda x: KahanSum.zeros(x.shape, info.dtype), _sums_of(empty)),
             extremes=empty.extremes,
             done=jnp.array(False),
         )
@@ -129,7 +129,7 @@ class Tallying(ChunkJob):
                 terms.values, grid=state.grid, edges=edges, group=group, weights=weights, live=live
             )
 
-        def add_to_total(sums: Array, total: Sum) -> Sum:
+        def add_to_total(sums: Array, total: KahanSum) -> KahanSum:
             return total.plus(devices.sum(sums.astype(dtype)))
 
         bins = self._empty_bins()._replace(extremes=state.extremes)
@@ -207,7 +207,7 @@ def _build_tally(job: Tallying, state: TallyingState) -> Tally:
     )
 
 
-def _as_masses(total: Sum, info: IntegrandInfo, count: Count) -> Masses:
+def _as_masses(total: KahanSum, info: IntegrandInfo, count: Count) -> Masses:
     """The bins' totals as shares of the whole law."""
     sums = total.total + total.lost
     if info.weighted:

@@ -32,9 +32,9 @@ from jaxmc._core.pytree import replace
 from jaxmc._core.status import warn
 from jaxmc._core.types import Tree
 from jaxmc._numerics.minimize import minimize
-from jaxmc._tracing.compiling import compiled
-from jaxmc._tracing.program import Program
-from jaxmc.distributions import Distribution, as_distribution, total_log_prob
+from jaxmc._tracing.programs.compiling import compiled
+from jaxmc._tracing.programs.program import Program
+from jaxmc.distributions import Distribution, as_distribution, count_uniforms, total_log_prob
 from jaxmc.integration.stream._chunks import Chunks, ceil_divide
 from jaxmc.integration.stream._integrand import Integrand
 from jaxmc.qmc import MOST_DIMENSIONS
@@ -157,7 +157,7 @@ def _tune(
 def _plan_share(integrand: Integrand, n: int) -> Chunks:
     """One proposal's share of a round as one chunk, of Sobol points if the law takes them."""
     assert integrand.law is not None
-    dimension = integrand.law._dimension
+    dimension = count_uniforms(integrand.law)
     takes_sobol = dimension is not None and dimension <= MOST_DIMENSIONS
     method = "sobol" if takes_sobol else "iid"
     return Chunks.plan(method, ceil_divide(n, _ROUNDS), chunk=2 ** (n.bit_length() + 1))

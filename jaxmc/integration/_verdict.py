@@ -18,7 +18,7 @@ from jaxmc._core.checks import nan_if_invalid
 from jaxmc._core.elements import ravel
 from jaxmc._core.pytree import Pytree, replace
 from jaxmc._core.status import Check
-from jaxmc._tracing.compiling import compiled_unoptimized
+from jaxmc._tracing.programs.compiling import compiled_unoptimized
 from jaxmc.estimators import (
     FEWEST_HITS,
     Accumulator,

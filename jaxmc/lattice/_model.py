@@ -9,7 +9,7 @@ from jaxmc._core.bits import Bits
 from jaxmc._core.checks import POSITIVE, as_array, nan_if_invalid
 from jaxmc._core.pytree import Pytree
 from jaxmc._core.types import Numbers, Shape
-from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.programs.compiling import compiled
 from jaxmc.distributions import Distribution
 from jaxmc.lattice._uniform import UniformStates, is_among
 

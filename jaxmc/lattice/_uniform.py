@@ -8,7 +8,7 @@ from jax import Array
 from jaxmc._core.bits import Bits
 from jaxmc._core.types import Shape
 from jaxmc._variates.counts import draw_randint
-from jaxmc.distributions import Unguarded
+from jaxmc.distributions import Distribution, unguarded
 
 
 def is_among(x: Array, values: range) -> Array:
@@ -20,7 +20,7 @@ def is_among(x: Array, values: range) -> Array:
     return (x >= values[0]) & (x.astype(int) <= values[-1]) & (x == jnp.round(x))
 
 
-class UniformStates(Unguarded):
+class UniformStates(Distribution):
     """Arrays of `shape` whose entries are independent, and equally likely to be any of `values`."""
 
     values: range
@@ -43,6 +43,7 @@ class UniformStates(Unguarded):
         dtype = jnp.int8 if fits_a_byte else jnp.int32
         return self.values[0] + self.values.step * index.astype(dtype)
 
+    @unguarded
     def log_density(self, x: Array) -> Array:
         event_axes = tuple(range(-len(self.shape), 0))
         log_count = math.prod(self.shape) * math.log(len(self.values))

@@ -13,7 +13,7 @@ from jaxmc._core.checks import concrete
 from jaxmc._core.settings import allow_transfers_and_infs, standard_promotion
 from jaxmc._core.status import Check
 from jaxmc._core.types import Tree
-from jaxmc._tracing.derivatives import guarded
+from jaxmc._tracing.derivatives import forbid_derivatives
 from jaxmc.estimators import Estimate, Sample
 from jaxmc.mcmc._arviz import to_arviz
 from jaxmc.mcmc._bounds import Bounds
@@ -92,7 +92,7 @@ class Chains(Sample):
     @property
     def draws(self) -> Tree:
         """The stored draws, or None after `store=False`."""
-        return guarded(self._draws, self._sensitivity.inputs, _RAW_DRAWS)
+        return forbid_derivatives(self._draws, self._sensitivity.inputs, _RAW_DRAWS)
 
     @property
     def stats(self) -> dict[str, Array] | None:
@@ -108,7 +108,9 @@ class Chains(Sample):
             if self._stats is None:
                 unknown = jnp.full_like(self._sensitivity.log_densities, jnp.nan)
                 return dict.fromkeys(STATS, unknown)
-            stats = _nan_if_unreported(guarded(self._stats, self._sensitivity.inputs, _RAW_DRAWS))
+            stats = _nan_if_unreported(
+                forbid_derivatives(self._stats, self._sensitivity.inputs, _RAW_DRAWS)
+            )
             return dict(zip(STATS, jnp.unstack(stats, axis=-3), strict=True))
 
     @property
@@ -207,7 +209,7 @@ class Chains(Sample):
 
     def _mean(self, values: Tree, name: str) -> Estimate:
         # Adding this zero makes a derivative that we cannot give raise, where it would be 0.
-        refusal = guarded(jnp.float32(0), self._sensitivity.unfollowed, _NO_DERIVATIVE)
+        refusal = forbid_derivatives(jnp.float32(0), self._sensitivity.unfollowed, _NO_DERIVATIVE)
         if self._draws is None:
             batches = jax.tree.map(lambda x: x + refusal, values)
             return running_mean(batches, self._steps, self._checks, name)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxmc._core.checks import concrete, is_distribution, is_scipy_law
 from jaxmc._core.settings import allow_transfers_and_infs, standard_promotion
 from jaxmc._core.types import Function, Tree
-from jaxmc._tracing.functions import closure_converted
+from jaxmc._tracing.programs.functions import closure_converted
 from jaxmc.distributions import as_distribution
 from jaxmc.mcmc._bounds import Bounds
 from jaxmc.mcmc._positions import as_position, is_key, key_type, named_entries, position_caller

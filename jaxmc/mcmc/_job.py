@@ -17,8 +17,8 @@ from jaxmc._core.pytree import replace
 from jaxmc._core.types import Function, Tree
 from jaxmc._run.devices import Devices
 from jaxmc._run.job import Carry, Job, Outcome, Schedule
-from jaxmc._tracing.compiling import compiled
 from jaxmc._tracing.derivatives import depending_on, with_derivatives
+from jaxmc._tracing.programs.compiling import compiled
 from jaxmc.mcmc._bounds import spike_scores
 from jaxmc.mcmc._chains import STATS, Chains
 from jaxmc.mcmc._positions import count_chains, each_chain, is_float

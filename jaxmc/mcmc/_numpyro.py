@@ -19,7 +19,7 @@ from jaxmc._core.bits import Bits
 from jaxmc._core.checks import as_args, as_key, check_callable, concrete
 from jaxmc._core.settings import standard_promotion
 from jaxmc._core.types import Function, Tree
-from jaxmc._tracing.compiling import compiled_unoptimized
+from jaxmc._tracing.programs.compiling import compiled_unoptimized
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._initial import as_own_starts
 from jaxmc.mcmc._positions import as_position

@@ -14,7 +14,7 @@ from jaxmc._core.checks import POSITIVE, Constraint, as_array, as_floats
 from jaxmc._core.elements import Elements, ravel
 from jaxmc._core.pytree import StaticWrapper
 from jaxmc._core.types import Function, Tree
-from jaxmc._tracing.functions import call
+from jaxmc._tracing.programs.functions import call
 
 KeyPath = tuple[Any, ...]
 

@@ -12,7 +12,7 @@ from jaxmc._core.checks import nan_if_invalid
 from jaxmc._core.elements import Elements
 from jaxmc._core.status import Check, all_passed, in_turn
 from jaxmc._core.types import Tree
-from jaxmc._tracing.compiling import compiled_unoptimized
+from jaxmc._tracing.programs.compiling import compiled_unoptimized
 from jaxmc.mcmc._bounds import Bounds
 from jaxmc.mcmc._chains import Chains, Sensitivity
 from jaxmc.mcmc._start import Snapshot, Start, can_start

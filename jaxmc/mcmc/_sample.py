@@ -19,8 +19,8 @@ from jaxmc._core.types import Function, Tree, default_float
 from jaxmc._run.checkpoint import saved_setting
 from jaxmc._run.devices import as_mesh
 from jaxmc._run.launch import launch
-from jaxmc._tracing.compiling import is_traced
-from jaxmc._tracing.functions import closure_converted
+from jaxmc._tracing.programs.compiling import is_traced
+from jaxmc._tracing.programs.functions import closure_converted
 from jaxmc.mcmc._bounds import Bounds, as_bounds
 from jaxmc.mcmc._chains import STATS, Chains
 from jaxmc.mcmc._identity import identity, outline

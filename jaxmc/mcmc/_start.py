@@ -21,8 +21,8 @@ from jaxmc._core.checks import concrete
 from jaxmc._core.pytree import select
 from jaxmc._core.settings import allow_transfers_and_infs
 from jaxmc._core.types import Tree
-from jaxmc._tracing.compiling import compiled, compiled_unoptimized
-from jaxmc._tracing.program import without_derivatives
+from jaxmc._tracing.programs.compiling import compiled, compiled_unoptimized
+from jaxmc._tracing.programs.program import without_derivatives
 from jaxmc.mcmc._bounds import Bounds, constrain, unconstrain
 from jaxmc.mcmc._initial import DrawnStarts, OwnStarts
 from jaxmc.mcmc._positions import columns, count_chains, each_chain, from_columns, is_float

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.types import Function, Tree
-from jaxmc._tracing.functions import evaluate_number
+from jaxmc._tracing.programs.functions import evaluate_number
 from jaxmc.mcmc._bounds import Bounds, constrain
 from jaxmc.mcmc._positions import each_chain
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmc._core.pytree import select
 from jaxmc._core.types import Tree
-from jaxmc._numerics.exact import Sum
+from jaxmc._numerics.exact import KahanSum
 from jaxmc.mcmc._positions import count_chains
 from jaxmc.mcmc._state import Info, State, gradient_count, is_reported
 
@@ -27,16 +27,16 @@ class PerChain(NamedTuple):
     """
 
     state: State
-    accepted: Sum
+    accepted: KahanSum
     events: Array
     running: Tree
-    gradients: Sum
+    gradients: KahanSum
     spike_scores: dict[str, Array]
 
     @classmethod
     def init(cls, state: State, *, running: Tree, spike_score_types: Tree) -> Self:
         chains = count_chains(state.position)
-        zero = Sum.zeros((chains,), jnp.float32)
+        zero = KahanSum.zeros((chains,), jnp.float32)
         return cls(
             state=state,
             accepted=zero,
@@ -75,9 +75,9 @@ class PerChain(NamedTuple):
         )
 
 
-def _add_gradients(total: Sum, info: Info) -> Sum:
+def _add_gradients(total: KahanSum, info: Info) -> KahanSum:
     if isinstance(info.gradients, int) and info.gradients == 0:
         return total  # a kernel that takes no gradient pays nothing for the count
     count = gradient_count(info)
     # A total of counts that are not reported is not reported either.
-    return select(is_reported(count), total.plus(count), Sum(total=count, lost=jnp.float32(0)))
+    return select(is_reported(count), total.plus(count), KahanSum(total=count, lost=jnp.float32(0)))

@@ -13,9 +13,17 @@ from jaxmc._core.elements import Elements
 from jaxmc._core.settings import allow_transfers_and_infs, standard_promotion
 from jaxmc._core.types import Function, Tree
 from jaxmc._numerics import normal
-from jaxmc._tracing.compiling import compiled
-from jaxmc._tracing.functions import closure_converted
-from jaxmc.distributions import Distribution, Normal, as_distribution
+from jaxmc._tracing.programs.compiling import compiled
+from jaxmc._tracing.programs.functions import closure_converted
+from jaxmc.distributions import (
+    Distribution,
+    Normal,
+    as_distribution,
+    count_uniforms,
+    draw_at,
+    draw_from_rows,
+    is_valid,
+)
 from jaxmc.mcmc import Bounds, Kernel, as_bounds, key_type, unconstrain
 from jaxmc.sampling import draw_type
 
@@ -70,7 +78,7 @@ class FirstLaw(NamedTuple):
     @standard_promotion()
     def from_normals(self) -> tuple["FirstLaw", Function] | None:
         """A vector of standard normals and its map to a value, if uniforms can make the law."""
-        dimension = self.law._dimension
+        dimension = count_uniforms(self.law)
         if dimension is None:
             return None
         normals = FirstLaw.checked("normals", Normal(np.zeros(dimension)))
@@ -80,7 +88,7 @@ class FirstLaw(NamedTuple):
     @standard_promotion()
     def differentiable_log_density(self) -> tuple[Function | None, Tree]:
         """A log density that shows the law's whole derivative, and what must then stay fixed."""
-        if self.law._atoms and not self.law._integer:
+        if self.law._has_atoms and not self.law._is_integer:
             return None, None  # its atoms may move with a parameter
         try:
             log_density = closure_converted(_full_log_density, (self.value_type,), self.law)
@@ -91,7 +99,7 @@ class FirstLaw(NamedTuple):
 
 @compiled
 def _is_valid(law: Distribution) -> Array:
-    return law._valid.all()
+    return is_valid(law).all()
 
 
 def _log_density(x: Tree, law: Distribution) -> Array:
@@ -100,11 +108,11 @@ def _log_density(x: Tree, law: Distribution) -> Array:
 
 def _full_log_density(x: Tree, law: Distribution) -> Array:
     """NaN for a law on a subspace, since that may move."""
-    return nan_if_invalid(_log_density(x, law), ~jnp.any(law._degenerate))
+    return nan_if_invalid(_log_density(x, law), ~jnp.any(law._is_degenerate))
 
 
 def _draw(key: Array, law: Distribution, bounds: Bounds) -> Tree:
-    return unconstrain(bounds, law._draw_at(Bits.from_key(key)))
+    return unconstrain(bounds, draw_at(law, Bits.from_key(key)))
 
 
 def _from_normals(z: Array, law: Distribution) -> Tree:
@@ -115,7 +123,7 @@ def _from_normals(z: Array, law: Distribution) -> Tree:
     tail = jnp.maximum(normal.cdf(-jnp.abs(z)), np.finfo(z.dtype).tiny)
     lower = jnp.where(z < 0, tail, 1 - tail)
     upper = jnp.where(-z < 0, tail, 1 - tail)
-    return law._draw_from(Uniforms(lower=lower, upper=upper))
+    return draw_from_rows(law, Uniforms(lower=lower, upper=upper))
 
 
 def _support_limits(low: Tree, high: Tree, is_transformed: Tree) -> Any:

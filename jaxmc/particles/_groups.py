@@ -10,8 +10,8 @@ from jax import Array, lax
 from jaxmc._core.elements import leading
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Tree
-from jaxmc._tracing.derivatives import guarded, with_derivatives
-from jaxmc._tracing.jumps import jump_guard
+from jaxmc._tracing.derivatives import forbid_derivatives, with_derivatives
+from jaxmc._tracing.reading.jumps import jump_guard
 
 # These constants are choices.
 _MOST_SPREAD = 1.0  # of the logs of the groups' estimates; beyond it their mean is badly skewed
@@ -71,7 +71,7 @@ def log_density_tangents(
     first_particle = jax.tree.map(lambda x: x[0, :1], particles)
     remedy = "Change variables so that the jump stays in place."
     values += jump_guard(jax.vmap(log_density), first_particle, remedy)
-    refusal = guarded(jnp.float32(0), fixed, message)
+    refusal = forbid_derivatives(jnp.float32(0), fixed, message)
     return with_derivatives(jnp.zeros_like(values), values) + refusal
 
 

@@ -28,7 +28,7 @@ from jaxmc._core.pytree import select
 from jaxmc._core.types import Function, Tree
 from jaxmc._run.devices import Devices
 from jaxmc._run.job import Job
-from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.programs.compiling import compiled
 from jaxmc.mcmc import Kernel, State, Target, Warmup, each_chain
 from jaxmc.particles._decorrelation import DecorrelationMonitor
 from jaxmc.particles._layout import Particles, Pilot, PopulationLayout, take_particles

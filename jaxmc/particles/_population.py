@@ -12,8 +12,8 @@ from jaxmc._core.checks import concrete
 from jaxmc._core.elements import Elements, ravel
 from jaxmc._core.status import Check, in_turn
 from jaxmc._core.types import Tree
-from jaxmc._tracing.derivatives import guarded
-from jaxmc.estimators import Estimate, Sample, build_estimate, tilt, write
+from jaxmc._tracing.derivatives import forbid_derivatives
+from jaxmc.estimators import Estimate, Sample, build_estimate, format_estimate, tilt
 
 # These limits are choices, and are those of a mean along chains.
 LEAST_ESS = 100
@@ -60,7 +60,7 @@ class Population(Sample):
     @property
     def samples(self) -> Tree:
         """The draws, along the leading axis. Under `jax.grad`, use `expect` instead."""
-        return guarded(self._samples, self._inputs, _RAW)
+        return forbid_derivatives(self._samples, self._inputs, _RAW)
 
     @property
     def _batch_rank(self) -> int:
@@ -105,7 +105,7 @@ class Population(Sample):
         verdict = "ok" if self.ok else "not ok"
         return (
             f"Population({particles:,} particles, {self.temperatures} temperatures, "
-            f"log normaliser {write(log_normalizer, stderr)}, {verdict})"
+            f"log normaliser {format_estimate(log_normalizer, stderr)}, {verdict})"
         )
 
 

@@ -25,7 +25,7 @@ from jaxmc._core.types import Function, Tree
 from jaxmc._run.devices import as_mesh
 from jaxmc._run.identity import Identity
 from jaxmc._run.launch import launch
-from jaxmc._tracing.functions import closure_converted, evaluate, evaluate_number
+from jaxmc._tracing.programs.functions import closure_converted, evaluate, evaluate_number
 from jaxmc.estimators import Estimate
 from jaxmc.mcmc import Kernel, RandomWalk, Target, each_chain
 from jaxmc.particles._first_law import FirstLaw

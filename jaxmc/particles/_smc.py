@@ -17,7 +17,7 @@ from jaxmc._core.types import Function, Tree, default_float
 from jaxmc._run.devices import as_mesh
 from jaxmc._run.identity import Identity
 from jaxmc._run.launch import launch
-from jaxmc._tracing.compiling import compiled_unoptimized
+from jaxmc._tracing.programs.compiling import compiled_unoptimized
 from jaxmc.distributions import Distribution
 from jaxmc.lattice import Ising, MarkovRandomField, Sweep
 from jaxmc.mcmc import (

@@ -26,9 +26,9 @@ from jaxmc._core.status import Check, in_turn
 from jaxmc._core.types import Function, Tree
 from jaxmc._run.devices import Devices
 from jaxmc._run.job import Carry, Outcome, Schedule
-from jaxmc._tracing.compiling import compiled, compiled_unoptimized
-from jaxmc._tracing.derivatives import guarded
-from jaxmc._tracing.program import without_derivatives
+from jaxmc._tracing.derivatives import forbid_derivatives
+from jaxmc._tracing.programs.compiling import compiled, compiled_unoptimized
+from jaxmc._tracing.programs.program import without_derivatives
 from jaxmc.estimators import Count, Estimate, build_estimate, half_width
 from jaxmc.mcmc import Target
 from jaxmc.particles._groups import PooledGroups, log_density_tangents, log_normalizer_tangent
@@ -282,7 +282,7 @@ def _attach_derivatives(
 ) -> Estimate:
     """dP = P × E[d log_prob | event], over the last round's particles. It is dead code unused."""
     if job.log_prob is None:
-        return replace(estimate, value=guarded(estimate.value, inputs, _NO_DERIVATIVE))
+        return replace(estimate, value=forbid_derivatives(estimate.value, inputs, _NO_DERIVATIVE))
     pooled = PooledGroups.of(groups.log_normalizer[: job.layout.groups])
 
     def draws_in_event() -> Tree:

@@ -23,7 +23,7 @@ from jaxmc._core.status import Check, in_turn, resolution_check
 from jaxmc._core.types import Function, Tree
 from jaxmc._run.devices import Devices
 from jaxmc._run.job import Carry, Outcome, Schedule
-from jaxmc._tracing.compiling import compiled, compiled_unoptimized
+from jaxmc._tracing.programs.compiling import compiled, compiled_unoptimized
 from jaxmc.lattice import Sweep
 from jaxmc.mcmc import Target
 from jaxmc.particles._groups import PooledGroups, log_density_tangents, log_normalizer_tangent

@@ -21,7 +21,7 @@ from jaxmc._backend import fusion
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import as_count, as_key
 from jaxmc._core.types import default_float
-from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.programs.compiling import compiled
 
 MOST_DIMENSIONS = 4096  # that `joe_kuo.txt` holds
 _DIGITS = 32  # of a coordinate, which is one word

@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 from jaxmc._core.bits import Bits, Uniforms, mulhi
 from jaxmc._core.checks import as_count, as_key
 from jaxmc._core.types import default_float
-from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.programs.compiling import compiled
 
 _MOST_POINTS = 2**31 - 1  # so that the sum of two positions fits in a word
 _SHUFFLE_ROUNDS = 4  # a choice, with which the tests cannot tell the permutations from random ones

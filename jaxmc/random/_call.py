@@ -23,7 +23,7 @@ from jaxmc._core.bits import Bits
 from jaxmc._core.checks import Constraint, as_key, nan_if_invalid
 from jaxmc._core.settings import allow_transfers_and_infs, standard_promotion
 from jaxmc._core.types import Shape, ShapeLike
-from jaxmc._tracing.scores import mark_score
+from jaxmc._tracing.marks import mark_score
 from jaxmc.random._arguments import Parameter, Sharding, as_sharding, draws_shape
 
 Draw = Callable[..., Array]

@@ -27,9 +27,9 @@ from jaxmc._core.checks import (
 )
 from jaxmc._core.settings import allow_transfers_and_infs, standard_promotion
 from jaxmc._core.types import Numbers, Shape, ShapeLike, default_int, is_symbolic
-from jaxmc._tracing.scores import mark_score
+from jaxmc._tracing.marks import mark_score
 from jaxmc._variates.counts import draw_randint
-from jaxmc._variates.cumulative import Cumulative
+from jaxmc._variates.cumulative import CumulativeWeights
 from jaxmc._variates.weights import (
     check_logits,
     check_weights,
@@ -108,7 +108,7 @@ def _cap_infinite(logits: Any, xp: ModuleType = jnp) -> Any:
 def _categorical(bits: Bits, dtype: np.dtype, logits: Array) -> Array:
     weights = weights_from_logits(_cap_infinite(logits))
     total = weights.sum(-1)  # NaN if the logits are invalid
-    return nan_if_invalid(Cumulative.from_total(weights, total).draw(bits), total > 0)
+    return nan_if_invalid(CumulativeWeights.from_total(weights, total).draw(bits), total > 0)
 
 
 def _categorical_without_replacement(
@@ -235,7 +235,9 @@ def _draw_indices(
 # their own, so the indices get a `jit` to themselves.
 @jax.jit
 def _draw_by_weight(bits: Bits, weights: Array) -> Array:
-    index = nan_if_invalid(Cumulative.from_weights(weights).draw(bits), valid_weights(weights))
+    index = nan_if_invalid(
+        CumulativeWeights.from_weights(weights).draw(bits), valid_weights(weights)
+    )
     mark_score(choice_score(index, weights))
     return index
 

@@ -11,7 +11,7 @@ from jaxmc._core.bits import Bits
 from jaxmc._core.checks import NON_NEGATIVE, POSITIVE, Constraint, as_count, check_option
 from jaxmc._core.types import Numbers, ShapeLike
 from jaxmc._variates.gamma import (
-    SHAPE,
+    GAMMA_SHAPE,
     draw_beta,
     draw_dirichlet,
     draw_f,
@@ -28,7 +28,7 @@ from jaxmc.random._call import Draw, ignoring_dtype, sample
 
 def _valid_concentrations(alpha: Any) -> Any:
     classes_axis = -1 if alpha.ndim else None  # `dirichlet` refuses a scalar afterwards
-    return NON_NEGATIVE.holds(alpha) & SHAPE.holds(alpha).any(classes_axis, keepdims=True)
+    return NON_NEGATIVE.holds(alpha) & GAMMA_SHAPE.holds(alpha).any(classes_axis, keepdims=True)
 
 
 _CONCENTRATIONS = Constraint(
@@ -66,7 +66,7 @@ def gamma(
     """
     check_option("method", method, ALGORITHMS)
     dtype = as_dtype(dtype)
-    concentration = real_parameter("a", a, SHAPE, dtype)
+    concentration = real_parameter("a", a, GAMMA_SHAPE, dtype)
     return sample(ignoring_dtype(draw_gamma), key, shape, dtype, out_sharding, concentration)
 
 
@@ -98,7 +98,7 @@ def loggamma(
     """
     check_option("method", method, ALGORITHMS)
     dtype = as_dtype(dtype)
-    concentration = real_parameter("a", a, SHAPE, dtype)
+    concentration = real_parameter("a", a, GAMMA_SHAPE, dtype)
     return sample(ignoring_dtype(draw_log_gamma), key, shape, dtype, out_sharding, concentration)
 
 
@@ -130,7 +130,7 @@ def chisquare(
     """
     check_option("method", method, ALGORITHMS)
     dtype = as_dtype(dtype)
-    degrees = real_parameter("df", df, SHAPE, dtype)
+    degrees = real_parameter("df", df, GAMMA_SHAPE, dtype)
     return sample(_chisquare, key, shape, dtype, out_sharding, degrees)
 
 
@@ -163,7 +163,7 @@ def t(
     0.5
     """
     dtype = as_dtype(dtype)
-    degrees = real_parameter("df", df, SHAPE, dtype)
+    degrees = real_parameter("df", df, GAMMA_SHAPE, dtype)
     return sample(ignoring_dtype(draw_t), key, shape, dtype, out_sharding, degrees)
 
 
@@ -197,8 +197,8 @@ def beta(
     """
     check_option("method", method, ALGORITHMS)
     dtype = as_dtype(dtype)
-    first = real_parameter("a", a, SHAPE, dtype)
-    second = real_parameter("b", b, SHAPE, dtype)
+    first = real_parameter("a", a, GAMMA_SHAPE, dtype)
+    second = real_parameter("b", b, GAMMA_SHAPE, dtype)
     return sample(ignoring_dtype(draw_beta), key, shape, dtype, out_sharding, first, second)
 
 
@@ -261,8 +261,8 @@ def f(
     1.2
     """
     dtype = as_dtype(dtype)
-    upper_df = real_parameter("dfnum", dfnum, SHAPE, dtype)
-    lower_df = real_parameter("dfden", dfden, SHAPE, dtype)
+    upper_df = real_parameter("dfnum", dfnum, GAMMA_SHAPE, dtype)
+    lower_df = real_parameter("dfden", dfden, GAMMA_SHAPE, dtype)
     return sample(ignoring_dtype(draw_f), key, shape, dtype, out_sharding, upper_df, lower_df)
 
 

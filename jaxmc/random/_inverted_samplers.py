@@ -19,10 +19,10 @@ from jaxmc._core.checks import (
     nan_if_invalid,
 )
 from jaxmc._core.types import Numbers, ShapeLike
-from jaxmc._numerics.limits import confined, next_float
+from jaxmc._numerics.limits import clip_rounding, next_float
 from jaxmc._numerics.logs import scaled_exp
 from jaxmc._numerics.series import log
-from jaxmc._tracing.reading import mark_continuous
+from jaxmc._tracing.marks import mark_continuous
 from jaxmc._variates import inversion
 from jaxmc.random._arguments import (
     MODES,
@@ -81,7 +81,7 @@ def uniform(
 def _uniform(bits: Bits, dtype: np.dtype, low: Array, high: Array) -> Array:
     x = inversion.uniform_quantile(bits.uniforms(low.dtype), low, high).astype(dtype)
     # Rounding may reach the upper end, which must never be drawn.
-    x = confined(x, low.astype(dtype), next_float(high.astype(dtype), direction=-1))
+    x = clip_rounding(x, low.astype(dtype), next_float(high.astype(dtype), direction=-1))
     return nan_if_invalid(x, low <= high)
 
 

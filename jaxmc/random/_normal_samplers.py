@@ -26,8 +26,8 @@ from jaxmc._core.checks import (
 )
 from jaxmc._core.settings import standard_promotion
 from jaxmc._core.types import Numbers, Shape, ShapeLike, default_float
-from jaxmc._numerics.limits import confined, next_float
-from jaxmc._tracing.reading import mark_continuous
+from jaxmc._numerics.limits import clip_rounding, next_float
+from jaxmc._tracing.marks import mark_continuous
 from jaxmc._variates.covariance import check_covariance, correlate, factorize
 from jaxmc._variates.normal import (
     draw_first_normals,
@@ -208,7 +208,7 @@ def _truncated_normal(bits: Bits, dtype: np.dtype, low: Array, high: Array) -> A
     first = next_float(jnp.clip(low, -greatest, greatest).astype(dtype), direction=1)
     last = next_float(jnp.clip(high, -greatest, greatest).astype(dtype), direction=-1)
     # The draw switches methods as the limits move, but does not jump.
-    return mark_continuous(nan_if_invalid(confined(z, first, last), low < high))
+    return mark_continuous(nan_if_invalid(clip_rounding(z, first, last), low < high))
 
 
 def multivariate_normal(

@@ -7,7 +7,7 @@ from jaxmc.sampling._sir import sir
 
 # isort: split
 # For the other packages of jaxmc. Only `__all__` is public.
-from jaxmc.sampling._coverage import coverage_check, missed, missed_part, point_beyond
+from jaxmc.sampling._coverage import coverage_check, is_missed, missed_part, point_beyond
 from jaxmc.sampling._target import draw_type
 
 __all__ = ["find_bound", "rejection_sample", "resample", "sir", "tune_envelope"]

@@ -14,8 +14,9 @@ from jaxmc._core.checks import as_float_arrays, check_callable, check_size, nan_
 from jaxmc._core.status import Check, refuse
 from jaxmc._core.types import Function, Tree
 from jaxmc._numerics.minimize import minimize
-from jaxmc._tracing.compiling import compiled, holds_code
-from jaxmc._tracing.program import Program
+from jaxmc._tracing.programs.compiling import compiled
+from jaxmc._tracing.programs.partition import holds_code
+from jaxmc._tracing.programs.program import Program
 from jaxmc.distributions import as_distribution
 from jaxmc.sampling._supremum import Supremum, search_supremum
 from jaxmc.sampling._target import Envelope

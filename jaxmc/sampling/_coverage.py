@@ -1,7 +1,7 @@
 """Whether a proposal misses part of its target.
 
 The proposal's own draws cannot show this, since they never fall in the part that is missed. So both
-densities are evaluated at other points, called probes, and one rule, `missed`, judges each. This is
+densities are evaluated at other points, called probes, and `is_missed` judges each. This is
 a test and not a proof. Where the probes come from depends on what the caller has:
 
     the target's log density alone    `coverage_check` spreads the proposal's draws outward
@@ -36,7 +36,7 @@ _MISSED = (
 )
 
 
-def missed(log_target: Array, log_proposal: Array, peak: Array | None = None) -> Array:
+def is_missed(log_target: Array, log_proposal: Array, peak: Array | None = None) -> Array:
     """Which probes lie where the proposal never draws, though the target is not negligible.
 
     Negligible means far below the log density `peak`. By default that is the highest among the
@@ -61,7 +61,7 @@ def coverage_check(
     rows = lax.stop_gradient(_outward_probes(space))
     probes = space.as_draws(rows)
     log_target = jax.vmap(target)(probes)
-    lost = missed(log_target, total_log_prob(proposal, probes))
+    lost = is_missed(log_target, total_log_prob(proposal, probes))
     if space.is_discrete.any():
         lost &= ~_is_clamped_index(target, space, rows, log_target)
     return Check(~lost.any(), _MISSED)
@@ -77,7 +77,7 @@ def missed_part(
     """
     probes = draw_at(target, bits.first((_TARGET_PROBES,)))
     # The target's own draws all matter equally, whatever its density at them.
-    lost = missed(jnp.zeros(_TARGET_PROBES), jax.vmap(log_proposal)(probes))
+    lost = is_missed(jnp.zeros(_TARGET_PROBES), jax.vmap(log_proposal)(probes))
 
     def mean_where_lost(values: Array) -> Array:
         by_probe = values.T  # with the probes last, so that `lost` broadcasts

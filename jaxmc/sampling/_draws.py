@@ -12,9 +12,9 @@ from jax import Array, lax
 from jaxmc._core.checks import nan_if_invalid
 from jaxmc._core.elements import leading
 from jaxmc._core.types import Tree
-from jaxmc._tracing.compiling import compiled
-from jaxmc._tracing.derivatives import guarded, with_derivatives
-from jaxmc._tracing.jumps import jump_guard
+from jaxmc._tracing.derivatives import forbid_derivatives, with_derivatives
+from jaxmc._tracing.programs.compiling import compiled
+from jaxmc._tracing.reading.jumps import jump_guard
 from jaxmc.estimators import Estimate, Sample, average, build_estimate, tilt
 from jaxmc.sampling._target import Envelope, draws_at
 
@@ -49,7 +49,9 @@ class Draws(Sample):
     @property
     def samples(self) -> Tree:
         """The draws, along the leading axis. Under `jax.grad`, use `expect` instead."""
-        return guarded(self._samples, (self._scores, self._support_motion), _NO_DERIVATIVE)
+        return forbid_derivatives(
+            self._samples, (self._scores, self._support_motion), _NO_DERIVATIVE
+        )
 
     @property
     def _batch_rank(self) -> int:
@@ -118,5 +120,5 @@ def _valid_draws(draws: Draws) -> Tree:
     """The samples, with a stand-in for each empty slot, so that a user's function meets no NaN."""
     if draws._batch_rank > 0:
         return jax.vmap(_valid_draws)(draws)
-    samples = guarded(draws._samples, draws._support_motion, _MOVING_SUPPORT)
+    samples = forbid_derivatives(draws._samples, draws._support_motion, _MOVING_SUPPORT)
     return _fill_with_first(samples, draws._copies > 0)

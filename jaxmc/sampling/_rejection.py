@@ -18,7 +18,7 @@ from jaxmc._core.bits import Bits
 from jaxmc._core.checks import FINITE, as_count, as_floats, as_key, nan_if_invalid
 from jaxmc._core.status import Check, all_passed, in_turn, reported, resolution_check
 from jaxmc._core.types import Function, Numbers
-from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.programs.compiling import compiled
 from jaxmc.distributions import Hat, is_valid
 from jaxmc.estimators import Count
 from jaxmc.sampling._accept import HAT_SQUEEZE, AcceptTest, Squeeze

@@ -22,16 +22,12 @@ from jaxmc._core.checks import (
 )
 from jaxmc._core.types import Numbers
 from jaxmc._numerics.wide import Wide
-from jaxmc._tracing.compiling import compiled
-from jaxmc._tracing.derivatives import held_with_warning
-from jaxmc._tracing.program import holds_tracers
-from jaxmc._variates.weighted import (
-    Cumulative,
-    check_logits,
-    draw_without_replacement,
-    valid_logits,
-    weights_from_logits,
-)
+from jaxmc._tracing.derivatives import stop_gradient_with_warning
+from jaxmc._tracing.programs.compiling import compiled
+from jaxmc._tracing.programs.program import holds_tracers
+from jaxmc._variates.cumulative import CumulativeWeights
+from jaxmc._variates.weights import check_logits, valid_logits, weights_from_logits
+from jaxmc._variates.without_replacement import draw_without_replacement
 from jaxmc.sampling._draws import BYTES_PER_NUMBER, MOST_DRAWS, SPLIT_THE_KEY
 
 _METHODS = ("systematic", "stratified", "residual", "multinomial")
@@ -94,7 +90,7 @@ def resample(
     if not replace:
         _check_enough_weights(log_weights, n)
     if holds_tracers(log_weights):
-        log_weights = held_with_warning(_NO_DERIVATIVE, log_weights)
+        log_weights = stop_gradient_with_warning(_NO_DERIVATIVE, log_weights)
 
     if replace:
         return _with_replacement(key, log_weights, n=n, method=method)
@@ -128,7 +124,7 @@ def _with_replacement(key: Array, log_weights: Array, *, n: int, method: str) ->
         indices = _residual(bits, weights, n)
     else:
         points = _points(bits, n, method)
-        indices = Cumulative.from_weights(weights).find(points.high, points.low)
+        indices = CumulativeWeights.from_weights(weights).find(points.high, points.low)
         indices = jnp.broadcast_to(indices, (n,))  # one systematic point is a scalar
     return nan_if_invalid(indices, valid_logits(log_weights))
 
@@ -163,5 +159,5 @@ def _residual(bits: Bits, weights: Array, n: int) -> Array:
     slots = jnp.arange(n)
     ends = jnp.cumsum(copies.astype(np.int32), dtype=np.int32)
     copied = jnp.searchsorted(ends, slots, side="right")
-    drawn = Cumulative.from_weights(residuals).draw(bits.first((n,)))
+    drawn = CumulativeWeights.from_weights(residuals).draw(bits.first((n,)))
     return jnp.where(slots < ends[-1], copied, drawn)

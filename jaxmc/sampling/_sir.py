@@ -16,9 +16,10 @@ from jaxmc._core.bits import Bits
 from jaxmc._core.checks import as_count, as_key
 from jaxmc._core.status import Check, reported
 from jaxmc._core.types import Function
-from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.programs.compiling import compiled
+from jaxmc._variates.cumulative import CumulativeWeights
 from jaxmc._variates.inversion import logistic_quantile
-from jaxmc._variates.weighted import Cumulative, valid_logits, weights_from_logits
+from jaxmc._variates.weights import valid_logits, weights_from_logits
 from jaxmc.distributions import draw_at
 from jaxmc.estimators import weight_diagnostics
 from jaxmc.sampling._coverage import coverage_check
@@ -152,7 +153,7 @@ def _sir(key: Array, envelope: Envelope, *, n: int, pool: int, replace: bool) ->
 
 def _choose_with_replacement(bits: Bits, weights: Array, n: int) -> tuple[Array, Array]:
     """`n` independent indices, and for each how many of them are the same as it."""
-    chosen = Cumulative.from_weights(weights).draw(bits.first((n,)))
+    chosen = CumulativeWeights.from_weights(weights).draw(bits.first((n,)))
     times_chosen = jnp.zeros(len(weights), np.int32).at[chosen].add(1)
     return chosen, times_chosen[chosen]
 

@@ -18,7 +18,7 @@ from jaxmc._backend import loops
 from jaxmc._core.checks import nan_if_invalid
 from jaxmc._core.status import Check, all_passed
 from jaxmc._numerics.minimize import minimize
-from jaxmc._tracing.compiling import compiled_unoptimized
+from jaxmc._tracing.programs.compiling import compiled_unoptimized
 from jaxmc.sampling._coverage import coverage_check
 from jaxmc.sampling._space import SampleSpace
 from jaxmc.sampling._target import Envelope, LogRatio

@@ -11,8 +11,8 @@ from jaxmc._core.bits import Bits
 from jaxmc._core.checks import as_args, check_callable
 from jaxmc._core.elements import Elements
 from jaxmc._core.types import Function, Tree
-from jaxmc._tracing.compiling import cached
-from jaxmc._tracing.functions import as_program, evaluate_number
+from jaxmc._tracing.programs.compiling import cached
+from jaxmc._tracing.programs.functions import as_program, evaluate_number
 from jaxmc.distributions import Distribution, as_distribution, draw_at, total_log_prob
 
 

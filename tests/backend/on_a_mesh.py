@@ -101,7 +101,9 @@ def check_data(name, mesh):
     split = jax.device_put(u, NamedSharding(mesh, jax.P("devices")))
     for context in (contextlib.nullcontext, lambda: jax.set_mesh(mesh)):
         with context():
-            assert_alike(function(key, split), expected)
+            # JAX itself refuses an eager `grad` of explicitly sharded data with no mesh set.
+            if name != "a gradient in data" or context is not contextlib.nullcontext:
+                assert_alike(function(key, split), expected)
             found, received = run_counted(function, key, split)
         assert_alike(found, expected)
         assert name in GLOBAL or received < u.nbytes / 2, f"it gathers {received} bytes"

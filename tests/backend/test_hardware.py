@@ -12,7 +12,7 @@ import jaxmc as mc
 from jaxmc._backend.hardware import compiling_for, platform
 from jaxmc._backend.memory import check_memory
 from jaxmc._backend.sharding import auto_sharded
-from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.programs.compiling import compiled
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 from jaxmc._numerics import series
 from jaxmc._numerics.gamma_slope import log_quantile_slope
-from jaxmc._numerics.stirling import log_poisson
+from jaxmc._numerics.stirling import log_scaled_poisson_mass
 from tests.random.common import PRECISIONS
 
 
@@ -26,7 +26,7 @@ def test_accept_test_has_the_poisson_mass(dtype):
     k = np.maximum(np.floor(mean + np.linspace(-7, 7, 57) * np.sqrt(mean)), 0)
     k[:2] = np.arange(57)
     # Between neighbours the ratio is mean / k, which has none of the cancellation of the mass.
-    log_mass = jax.jit(log_poisson)
+    log_mass = jax.jit(log_scaled_poisson_mass)
     here, above = (np.asarray(log_mass(k + i, mean, k + i - mean), float) for i in (0, 1))
     tolerance = 10 * np.finfo(dtype).eps * (1 + abs(here))
     assert (abs(above - here - np.log(mean / (k + 1))) < tolerance).all()

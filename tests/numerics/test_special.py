@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
+from jaxmc.distributions._guards import guarded_log_tails
+from jaxmc.distributions._quantiles import quantile_of_logs
 
 GAMMAS = [(a, 3.0) for a in (1e-30, 1e-5, 0.7, 1.0, 6.0, 99.0, 100.0, 399.0, 400.0, 1e7, 1e11)]
 BETAS = [
@@ -112,7 +114,11 @@ def test_density_tails_and_quantile(family, dtype):
     @jax.jit
     def evaluate(first, second, x, log_tails):
         law = FAMILIES[family][0](first, second)
-        return law.log_prob(x), jnp.stack(law._log_tails(x)), law._quantile_from_logs(*log_tails)
+        return (
+            law.log_prob(x),
+            jnp.stack(guarded_log_tails(law, x)),
+            quantile_of_logs(law, *log_tails),
+        )
 
     (*parameters, x), exact = table(family)
     log_prob, log_tails, quantile = map(np.asarray, evaluate(*parameters, x, exact[1:]))

@@ -7,8 +7,8 @@ import pytest
 
 import jaxmc as mc
 from jaxmc._core.pytree import Pytree
-from jaxmc._tracing.compiling import compiled, is_traced
-from jaxmc._tracing.program import Program
+from jaxmc._tracing.programs.compiling import compiled, is_traced
+from jaxmc._tracing.programs.program import Program
 from tests.helpers import compilations
 
 

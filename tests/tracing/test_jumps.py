@@ -10,8 +10,8 @@ from jax import lax
 from jax.scipy import stats
 
 import jaxmc as mc
-from jaxmc._tracing.formula import Node
-from jaxmc._tracing.reading import Reader
+from jaxmc._tracing.reading.formula import Node
+from jaxmc._tracing.reading.reader import Reader
 
 
 def path(x, t):

@@ -10,9 +10,9 @@ from jax import lax
 
 import jaxmc as mc
 from jaxmc._backend.hardware import CPU, GPU, compiling_for
-from jaxmc._tracing.batching import vmap_simulator
-from jaxmc._tracing.program import Program
-from jaxmc._tracing.simulators import streamline_keys
+from jaxmc._tracing.programs.program import Program
+from jaxmc._tracing.rewriting.batching import vmap_simulator
+from jaxmc._tracing.rewriting.simulators import streamline_keys
 from tests.helpers import assert_estimates, assert_within, scratch_bytes
 
 

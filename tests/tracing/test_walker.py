@@ -11,10 +11,10 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 
 import jaxmc as mc
-from jaxmc._tracing.costs import array_costs
 from jaxmc._tracing.marks import mark_continuous
-from jaxmc._tracing.program import Program
-from jaxmc._tracing.scores import with_score
+from jaxmc._tracing.programs.costs import array_costs
+from jaxmc._tracing.programs.program import Program
+from jaxmc._tracing.reading.scores import with_score
 from jaxmc._tracing.walker import primitive_names
 from tests.tracing.test_jumps import valid_orders
 

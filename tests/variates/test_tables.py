@@ -7,7 +7,7 @@ import pytest
 
 from jaxmc._core.bits import Bits
 from jaxmc._variates.alias import AliasTable
-from jaxmc._variates.cumulative import Cumulative
+from jaxmc._variates.cumulative import CumulativeWeights
 from tests.helpers import assert_frequencies
 from tests.random.common import PRECISIONS
 
@@ -15,7 +15,7 @@ from tests.random.common import PRECISIONS
 def test_extreme_bits_and_tiny_weights():
     weights = jnp.array([0, 1e-15, 1, 0, 1e-15, 0])
     high, low = np.uint32([[0, 0, 0, 2**32 - 1, 2**32 - 1], [0, 18000, 19000, 0, 2**32 - 1]])
-    found = jax.jit(lambda w: Cumulative.from_weights(w).find(high, low))(weights)
+    found = jax.jit(lambda w: CumulativeWeights.from_weights(w).find(high, low))(weights)
     assert found.tolist() == [1, 1, 2, 2, 4]
 
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxmc._core.bits import Uniforms
 from jaxmc._numerics.roots import least_float
-from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.programs.compiling import compiled
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._guards import guarded_log_tails, guarded_quantile
 from jaxmc.distributions._shapes import as_saturated_int, over_leading

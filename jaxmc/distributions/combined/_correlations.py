@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxmc._core.checks import Constraint, concrete, nan_if_invalid
 from jaxmc._core.types import Numbers
-from jaxmc._tracing.compiling import compiled_unoptimized
+from jaxmc._tracing.programs.compiling import compiled_unoptimized
 from jaxmc._variates.covariance import check_covariance
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._quadrature import tail_rule

@@ -11,8 +11,8 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmc._core.bits import Bits
 from jaxmc._core.types import Tree
-from jaxmc._tracing.compiling import compiled_unoptimized
-from jaxmc._tracing.functions import call
+from jaxmc._tracing.programs.compiling import compiled_unoptimized
+from jaxmc._tracing.programs.functions import call
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._draws import unchecked_draw_at
 from jaxmc.distributions._shapes import broadcast_leading, over_leading

@@ -18,7 +18,7 @@ from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import is_function
 from jaxmc._core.pytree import select
 from jaxmc._core.types import Shape, Tree, default_float
-from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.programs.compiling import compiled
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._draws import count_uniforms, draw_at, draw_from_rows
 from jaxmc.distributions._overridden import as_distribution

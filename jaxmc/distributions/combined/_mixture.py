@@ -18,7 +18,8 @@ from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import as_floats, broadcast_shapes, is_distribution
 from jaxmc._core.types import Numbers, Shape, Tree
 from jaxmc._numerics.logs import complete_tails
-from jaxmc._variates.weighted import Cumulative, check_weights, valid_weights
+from jaxmc._variates.cumulative import CumulativeWeights
+from jaxmc._variates.weights import check_weights, valid_weights
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._draws import count_uniforms, unchecked_draw_at, unchecked_draw_from_rows
 from jaxmc.distributions._guards import Tails, guarded_log_density, guarded_log_tails
@@ -131,7 +132,9 @@ class Mixture(Composite):
 
     def _draw(self, bits: Bits) -> Tree:
         batch = self.batch_shape
-        choice = Cumulative.from_weights(self.weights).draw(bits.fork("choice").elements(batch))
+        choice = CumulativeWeights.from_weights(self.weights).draw(
+            bits.fork("choice").elements(batch)
+        )
         bits = bits.fork("component")
         draws_one_number = not self.event_shape and not self._component_batch
         if isinstance(self.components, Distribution) and draws_one_number:
@@ -150,7 +153,7 @@ class Mixture(Composite):
         batch = self.batch_shape
         leading = lower.shape[: -1 - len(batch)]
         first = Uniforms(lower[..., 0], upper[..., 0])
-        choice = Cumulative.from_weights(self.weights).find(*_as_words(first))
+        choice = CumulativeWeights.from_weights(self.weights).find(*_as_words(first))
 
         def draw_component(k: Any, law: Distribution) -> Tree:
             own = law.batch_shape

@@ -12,7 +12,7 @@ from jaxmc._core.bits import Bits
 from jaxmc._core.checks import as_array, check_callable
 from jaxmc._core.pytree import as_pytree
 from jaxmc._core.types import Tree
-from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.programs.compiling import compiled
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._draws import unchecked_draw_at
 from jaxmc.distributions._overridden import as_distribution

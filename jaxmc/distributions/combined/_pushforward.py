@@ -18,8 +18,8 @@ from jax.flatten_util import ravel_pytree
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import nan_if_invalid
 from jaxmc._core.types import Shape, Tree
-from jaxmc._tracing.compiling import compiled, is_traced
-from jaxmc._tracing.functions import call
+from jaxmc._tracing.programs.compiling import compiled, is_traced
+from jaxmc._tracing.programs.functions import call
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._draws import draw_at
 from jaxmc.distributions._guards import guarded_from_uniforms, guarded_log_density

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxmc._core.checks import NOT_NAN
 from jaxmc._numerics.elementwise import elementwise
-from jaxmc._numerics.logs import complete_tails, in_order
+from jaxmc._numerics.logs import complete_tails, swap_unless
 from jaxmc._numerics.series import polynomial
 from jaxmc._numerics.stirling import BERNOULLI
 from jaxmc.distributions._base import Distribution
@@ -50,7 +50,7 @@ class Ramp(Distribution):
 
     def _orient(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """A pair for the lower and upper side as one for the near and far side, or back again."""
-        return in_order(self.slope > 0, upper, lower)
+        return swap_unless(self.slope > 0, upper, lower)
 
     def _log_area(self, length: Array) -> Array:
         """log ∫ exp(-rate t) dt from 0 to `length`."""

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxmc._core.bits import Uniforms
 from jaxmc._core.checks import nan_if_invalid
 from jaxmc._core.types import Tree
-from jaxmc._numerics.logs import LOG_HALF, in_order
+from jaxmc._numerics.logs import LOG_HALF, swap_unless
 from jaxmc._variates.inversion import log_lower
 from jaxmc.distributions._guards import Tails, extend_log_tails, guarded_log_tails
 from jaxmc.distributions._protocol import unguarded
@@ -83,7 +83,7 @@ class Transformed(Pushforward):
         branch = self._branch
         if self.discrete:
             return self._discrete_log_tails(branch, y)
-        least, greatest = in_order(branch.rises, *branch.images)
+        least, greatest = swap_unless(branch.rises, *branch.images)
         before = (y <= least) | (y == -np.inf)
         after = (y >= greatest) | (y == np.inf)
         # Beyond the image the inverse may be NaN, so a point inside stands in.
@@ -97,7 +97,7 @@ class Transformed(Pushforward):
         reach = y
         if not self._is_integer:
             reach = y + IMAGE_ROUNDINGS * np.finfo(self._dtype).eps * abs(y)
-        least, greatest = in_order(branch.rises, *branch.images)
+        least, greatest = swap_unless(branch.rises, *branch.images)
         before = (reach < least) | (y == -np.inf)
         after = (reach >= greatest) | (y == np.inf)
         centre = lax.stop_gradient(self._forward_each(branch.inner))
@@ -120,7 +120,7 @@ class Transformed(Pushforward):
 
     def _base_log_tails(self, branch: Branch, x: Array) -> Tails:
         """The base law's log tails at `x`, on the sides that `forward` takes them to."""
-        return in_order(branch.rises, *guarded_log_tails(self.base, self.base._as_value(x)))
+        return swap_unless(branch.rises, *guarded_log_tails(self.base, self.base._as_value(x)))
 
     @unguarded
     def quantile(self, lower: Array, upper: Array) -> Array:
@@ -135,7 +135,7 @@ class Transformed(Pushforward):
         at_high = log_upper == -np.inf
         log_lower = jnp.where(at_low | at_high, LOG_HALF, log_lower)
         log_upper = jnp.where(at_low | at_high, LOG_HALF, log_upper)
-        base_lower, base_upper = in_order(branch.rises, log_lower, log_upper)
+        base_lower, base_upper = swap_unless(branch.rises, log_lower, log_upper)
 
         if self.discrete:  # falling, a step of the base law must be passed, not only reached
             rounding = log_tail_rounding(jnp.minimum(base_lower, base_upper))

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import NOT_NAN, as_array, broadcast_shapes, concrete, nan_if_invalid
 from jaxmc._core.types import Numbers, Shape, default_int
-from jaxmc._tracing.compiling import compiled, compiled_unoptimized, is_traced
+from jaxmc._tracing.programs.compiling import compiled, compiled_unoptimized, is_traced
 from jaxmc._variates.inversion import log_lower
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._draws import draw_by_inversion

@@ -13,9 +13,9 @@ from jax import Array, lax
 
 from jaxmc._core.pytree import select
 from jaxmc._numerics.elementwise import elementwise
+from jaxmc._numerics.limits import clip_rounding
 from jaxmc._numerics.logs import complete_tails, log_difference
-from jaxmc._tracing.compiling import compiled
-from jaxmc._variates.normal import confined
+from jaxmc._tracing.programs.compiling import compiled
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._guards import (
     Tails,
@@ -92,7 +92,7 @@ class Window(NamedTuple):
             x = _quantile_between(self.base, self.below, self.above, log_lower, log_upper)
             if self.base._is_integer:
                 return jnp.clip(x, self.low, self.high).astype(x.dtype)
-        x = confined(x, self.low, self.high)
+        x = clip_rounding(x, self.low, self.high)
         return jnp.where(
             log_lower == -np.inf, self.low, jnp.where(log_upper == -np.inf, self.high, x)
         )
@@ -105,7 +105,7 @@ class Window(NamedTuple):
 
         # Only rounding is corrected, so x keeps its own derivative.
         corrected = _correct_near_limits(*lax.stop_gradient((self, log_lower, log_upper, x)))
-        x = confined(x, corrected, corrected)
+        x = clip_rounding(x, corrected, corrected)
         return jnp.where(on_ramp, quantile_of_logs(fits.whole.ramp, log_lower, log_upper), x)
 
     def correct_moments(self, moments: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from jaxmc._core.bits import Bits
 from jaxmc._core.checks import NON_NEGATIVE, as_floats, broadcast_shapes, concrete, require
 from jaxmc._core.types import Numbers, Shape
 from jaxmc._numerics import normal
-from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.programs.compiling import compiled
 from jaxmc._variates.covariance import correlate
 from jaxmc._variates.normal import draw_normals
 from jaxmc.distributions._parameters import on_device, with_fields

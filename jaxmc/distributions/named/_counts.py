@@ -18,16 +18,11 @@ from jaxmc._core.types import Numbers, default_int
 from jaxmc._numerics import normal
 from jaxmc._numerics.beta import BetaPoint
 from jaxmc._numerics.elementwise import with_partials
-from jaxmc._numerics.exact import Whole
+from jaxmc._numerics.exact import SplitInteger
 from jaxmc._numerics.gamma import GammaPoint
-from jaxmc._numerics.logs import LOG_ROOT_TAU, both_tails, log1mexp
-from jaxmc._variates.counts import (
-    draw_geometric,
-    draw_poisson,
-    geometric_probability,
-    log_poisson,
-    poisson_rate,
-)
+from jaxmc._numerics.logs import LOG_SQRT_2PI, both_tails, log1mexp
+from jaxmc._numerics.stirling import log_scaled_poisson_mass
+from jaxmc._variates.counts import draw_geometric, draw_poisson, geometric_probability, poisson_rate
 from jaxmc._variates.gamma import draw_gamma
 from jaxmc.distributions._guards import Tails
 from jaxmc.distributions._parameters import Concentration
@@ -61,10 +56,10 @@ class Geometric(Discrete):
     def _draw(self, bits: Bits) -> Array:
         return draw_geometric(bits.elements(self.batch_shape), self.p)
 
-    def _log_mass(self, k: Whole) -> Array:
+    def _log_mass(self, k: SplitInteger) -> Array:
         return log_power(k.value - 1, jnp.log1p(-self.p)) + jnp.log(self.p)
 
-    def _log_tails_at(self, k: Whole) -> Tails:
+    def _log_tails_at(self, k: SplitInteger) -> Tails:
         return both_tails(k.value * jnp.log1p(-self.p), False)
 
     def _guess_quantile(self, log_tail: Array, is_lower: Array) -> Array:
@@ -102,10 +97,10 @@ class Poisson(Discrete):
     def _draw(self, bits: Bits) -> Array:
         return draw_poisson(bits.elements(self.batch_shape), self.rate)
 
-    def _log_mass(self, k: Whole) -> Array:
+    def _log_mass(self, k: SplitInteger) -> Array:
         return _log_poisson_of_rate(self.rate, k.value, k.rest)
 
-    def _log_tails_at(self, k: Whole) -> Tails:
+    def _log_tails_at(self, k: SplitInteger) -> Tails:
         # X > k if arrival k + 1 of a unit process, which has a gamma law, comes before `rate`.
         a = k.plus(1)
         gap = a.value - self.rate + a.rest
@@ -141,7 +136,7 @@ def log_poisson_mass(k: Array, mean: Array, log_mean: Array, gap: Array) -> Arra
     is_tiny = mean < _TINY_MEAN
     held_mean = jnp.where(is_tiny, _TINY_MEAN, mean)
     log_held_mean = jnp.where(is_tiny, math.log(_TINY_MEAN), log_mean)
-    at_held_mean = log_poisson(k, held_mean, gap) - (LOG_ROOT_TAU + log_held_mean / 2)
+    at_held_mean = log_scaled_poisson_mass(k, held_mean, gap) - (LOG_SQRT_2PI + log_held_mean / 2)
     return at_held_mean + k * (log_mean - log_held_mean)
 
 
@@ -181,17 +176,17 @@ class NegativeBinomial(Discrete):
         rate = draw_gamma(bits.fork("rate"), n) * ((1 - p) / p)
         return draw_poisson(bits, rate)
 
-    def _beta_point(self, k: Whole) -> BetaPoint:
+    def _beta_point(self, k: SplitInteger) -> BetaPoint:
         """P(X ≤ k) is the lower tail of Beta(n, k + 1) at p."""
         b = k.plus(1)
         return BetaPoint.at(self.n, b.value, self.p, (0, b.rest))
 
-    def _log_mass(self, k: Whole) -> Array:
+    def _log_mass(self, k: SplitInteger) -> Array:
         log_p = jnp.log(self.p)
         log_mass = self._beta_point(k).log_density() + log_p - jnp.log(self.n + k.value)
         return jnp.where(k.value == 0, self.n * log_p, log_mass)
 
-    def _log_tails_at(self, k: Whole) -> Tails:
+    def _log_tails_at(self, k: SplitInteger) -> Tails:
         tails = self._beta_point(k).tails()
         return or_certain(self.p == 1, tails.log_lower, tails.log_upper)
 

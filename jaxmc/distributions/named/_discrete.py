@@ -1,7 +1,7 @@
 """What the named laws on the integers share.
 
-float32 cannot hold every count, so a count travels as a `Whole`, which is exact. A quantile is a
-search of the tails among the integers, which starts from a guess if the law has one.
+float32 cannot hold every count, so a count travels as a `SplitInteger`, which is exact. A quantile
+is a search of the tails among the integers, which starts from a guess if the law has one.
 """
 
 import math
@@ -22,7 +22,7 @@ from jaxmc._core.checks import (
 )
 from jaxmc._core.types import Numbers, default_float, default_int
 from jaxmc._numerics.elementwise import elementwise
-from jaxmc._numerics.exact import Whole
+from jaxmc._numerics.exact import SplitInteger
 from jaxmc._numerics.logs import smaller_tail
 from jaxmc._numerics.roots import least_integer
 from jaxmc.distributions._base import Distribution
@@ -42,11 +42,11 @@ class Discrete(Distribution):
     discrete = True
     _is_integer = True
 
-    def _log_mass(self, k: Whole) -> Array:
+    def _log_mass(self, k: SplitInteger) -> Array:
         """log P(X = k)."""
         raise NotImplementedError
 
-    def _log_tails_at(self, k: Whole) -> Tails:
+    def _log_tails_at(self, k: SplitInteger) -> Tails:
         """log P(X ≤ k) and log P(X > k), for k below the top of the support."""
         raise NotImplementedError
 
@@ -74,16 +74,16 @@ class Discrete(Distribution):
     def _as_value(self, x: Numbers) -> Array:
         return as_counts(x)
 
-    def _margins(self, x: Array, k: Whole) -> tuple[Array, Array]:
+    def _margins(self, x: Array, k: SplitInteger) -> tuple[Array, Array]:
         """How far k, the floor of `x`, is above the least value, and below the greatest."""
-        low, high = (Whole.floor(jnp.asarray(end), self._dtype) for end in self.support)
+        low, high = (SplitInteger.floor(jnp.asarray(end), self._dtype) for end in self.support)
         above_low = k.minus(low).value
         below_high = jnp.where(jnp.isposinf(x), -1, high.minus(k).value)  # not inf - inf
         return above_low, below_high
 
     @branching
     def log_density(self, x: Array) -> Array:
-        k = Whole.floor(jnp.asarray(x), self._dtype)
+        k = SplitInteger.floor(jnp.asarray(x), self._dtype)
         # The guard compares floats, and may round an end of the support.
         above_low, below_high = self._margins(x, k)
         inside = (above_low >= 0) & (below_high >= 0) & (x == jnp.floor(x))
@@ -92,7 +92,7 @@ class Discrete(Distribution):
     @unguarded
     @elementwise
     def log_tails(self, x: Array) -> Tails:
-        k = Whole.floor(jnp.asarray(x), self._dtype)
+        k = SplitInteger.floor(jnp.asarray(x), self._dtype)
         above_low, below_high = self._margins(x, k)
         log_tails = extend_log_tails(self._log_tails_at(k), above_low < 0, below_high <= 0)
         return nan_if_invalid(log_tails, x == x)

@@ -11,9 +11,9 @@ from jaxmc._core.checks import FINITE, as_floats, broadcast_shapes, check_option
 from jaxmc._core.types import Numbers, Shape
 from jaxmc._numerics import gamma, normal
 from jaxmc._numerics.incomplete import at_least_one
-from jaxmc._numerics.logs import LOG_ROOT_TAU, scaled_exp
+from jaxmc._numerics.logs import LOG_SQRT_2PI, scaled_exp
 from jaxmc._numerics.stirling import digamma_rise, log1pmx, stirling_error
-from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.programs.compiling import compiled
 from jaxmc._variates.covariance import check_covariance, correlate, factorize
 from jaxmc._variates.gamma import draw_log_gamma
 from jaxmc._variates.inversion import log_lower
@@ -209,7 +209,7 @@ class MultivariateNormal(Elliptical):
         return self.loc + self._correlated_normals(lower, upper)
 
     def _log_radial_density(self, z: Array, rank: Array) -> Array:
-        return -jnp.sum(z / 2 * z, -1) - rank * LOG_ROOT_TAU
+        return -jnp.sum(z / 2 * z, -1) - rank * LOG_SQRT_2PI
 
     def moments(self) -> tuple[Array, Array]:
         variance = jnp.diagonal(self.covariance, axis1=-2, axis2=-1).astype(self._dtype)
@@ -283,7 +283,7 @@ class MultivariateStudentT(Elliptical):
         half = rank / 2
         # log Γ(a + half) - log Γ(a) - half log a, from Stirling's formula with its error.
         log_peak = a * log1pmx(half / a) + (half - 0.5) * jnp.log1p(half / a)
-        log_peak += stirling_error(a + half) - stirling_error(a) - rank * LOG_ROOT_TAU
+        log_peak += stirling_error(a + half) - stirling_error(a) - rank * LOG_SQRT_2PI
 
         # Far out the squares would overflow, so z is scaled down, and the 1 beside them is dropped.
         size = lax.stop_gradient(abs(z).max(-1) / jnp.sqrt(self.df))

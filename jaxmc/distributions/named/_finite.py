@@ -7,20 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._backend.lookups import take
 from jaxmc._core.bits import Bits
 from jaxmc._core.checks import Constraint, as_floats, concrete, nan_if_invalid, require
 from jaxmc._core.settings import standard_promotion
 from jaxmc._core.types import Numbers, Shape, default_int
-from jaxmc._numerics.exact import Whole
+from jaxmc._numerics.exact import SplitInteger
 from jaxmc._numerics.logs import complete_tails, log_ratio, smaller_tail
-from jaxmc._numerics.wide import take
 from jaxmc._tracing.derivatives import with_derivatives
+from jaxmc._variates.alias import AliasTable
 from jaxmc._variates.counts import draw_randint
-from jaxmc._variates.weighted import (
-    AliasTable,
+from jaxmc._variates.weights import (
     check_logits,
     check_weights,
-    rescaled,
+    rescale_weights,
     valid_logits,
     valid_weights,
 )
@@ -64,9 +64,9 @@ class DiscreteUniform(Discrete):
         return self.low, self.high - 1
 
     @property
-    def _whole_ends(self) -> tuple[Whole, Whole]:
+    def _whole_ends(self) -> tuple[SplitInteger, SplitInteger]:
         """`low` and `high` in a form whose difference cannot overflow."""
-        return Whole.floor(self.low, self._dtype), Whole.floor(self.high, self._dtype)
+        return SplitInteger.floor(self.low, self._dtype), SplitInteger.floor(self.high, self._dtype)
 
     @property
     def _size(self) -> Array:
@@ -76,10 +76,10 @@ class DiscreteUniform(Discrete):
     def _draw(self, bits: Bits) -> Array:
         return draw_randint(bits.elements(self.batch_shape), self.low, self.high)
 
-    def _log_mass(self, k: Whole) -> Array:
+    def _log_mass(self, k: SplitInteger) -> Array:
         return -jnp.log(self._size)
 
-    def _log_tails_at(self, k: Whole) -> Tails:
+    def _log_tails_at(self, k: SplitInteger) -> Tails:
         low, high = self._whole_ends
         at_most = k.plus(1).minus(low).value
         above = high.minus(k.plus(1)).value
@@ -195,7 +195,7 @@ def normalize_weights(weights: Array) -> Array:
     """Weights of any size over their sum."""
     # The scale cancels, so it is held constant. Its own derivative overflows for tiny weights.
     fixed = lax.stop_gradient(weights)
-    scaled = with_derivatives(rescaled(fixed), weights / fixed.max(-1, keepdims=True))
+    scaled = with_derivatives(rescale_weights(fixed), weights / fixed.max(-1, keepdims=True))
     return scaled / scaled.sum(-1, keepdims=True)
 
 

@@ -17,7 +17,7 @@ from jaxmc._numerics.elementwise import divide, elementwise, with_partials
 from jaxmc._numerics.exact import residual
 from jaxmc._numerics.gamma import GammaPoint
 from jaxmc._numerics.incomplete import at_least_one
-from jaxmc._numerics.logs import LOG_ROOT_TAU, complete_tails, log_ratio, scaled_exp
+from jaxmc._numerics.logs import LOG_SQRT_2PI, complete_tails, log_ratio, scaled_exp
 from jaxmc._numerics.stirling import digamma_gap, stirling_error
 from jaxmc._tracing.derivatives import with_derivatives
 from jaxmc._variates.gamma import draw_scaled_gamma
@@ -118,7 +118,7 @@ class ChiSquared(_GammaFamily):
 
 def gamma_entropy(a: Array) -> Array:
     """Of Gamma(a, 1), from Stirling's formula with its error."""
-    return jnp.log(a) / 2 + LOG_ROOT_TAU + stirling_error(a) + (a - 1) * digamma_gap(a)
+    return jnp.log(a) / 2 + LOG_SQRT_2PI + stirling_error(a) + (a - 1) * digamma_gap(a)
 
 
 def _as_type(parameters: tuple[Array, Array], dtype: np.dtype) -> tuple[Array, Array]:

@@ -15,10 +15,10 @@ from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import as_floats, broadcast_shapes, nan_if_invalid
 from jaxmc._core.types import Numbers, Shape, default_float, default_int
 from jaxmc._numerics.elementwise import elementwise
-from jaxmc._numerics.logs import in_order
+from jaxmc._numerics.logs import swap_unless
 from jaxmc._tracing.compiling import compiled
 from jaxmc._variates.counts import draw_multinomial
-from jaxmc._variates.weighted import check_weights, valid_weights
+from jaxmc._variates.weights import check_weights, valid_weights
 from jaxmc.distributions._guards import guarded_quantile
 from jaxmc.distributions._parameters import on_device
 from jaxmc.distributions._protocol import unguarded
@@ -115,8 +115,8 @@ def _split_trials(trials: Array, inputs: tuple[Array, Array, Uniforms]) -> tuple
     is_rarer = prob < later_prob
     total = prob + later_prob
     chance = jnp.minimum(prob, later_prob) / jnp.where(total > 0, total, 1)
-    rarer = guarded_quantile(Binomial(trials, chance), Uniforms(*in_order(is_rarer, *u)))
-    count, remaining = in_order(is_rarer, rarer, trials - rarer)
+    rarer = guarded_quantile(Binomial(trials, chance), Uniforms(*swap_unless(is_rarer, *u)))
+    count, remaining = swap_unless(is_rarer, rarer, trials - rarer)
     return remaining, count
 
 

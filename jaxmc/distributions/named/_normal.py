@@ -10,7 +10,7 @@ from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.types import Numbers
 from jaxmc._numerics import normal
 from jaxmc._numerics.elementwise import divide
-from jaxmc._numerics.logs import LOG_HALF, LOG_ROOT_TAU, complete_tails, log_ratio, smaller_tail
+from jaxmc._numerics.logs import LOG_HALF, LOG_SQRT_2PI, complete_tails, log_ratio, smaller_tail
 from jaxmc._variates.normal import draw_normals
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._guards import Tails
@@ -18,7 +18,7 @@ from jaxmc.distributions._parameters import Finite, Positive
 from jaxmc.distributions._protocol import branching
 from jaxmc.distributions.named._symmetric import Symmetric
 
-NORMAL_ENTROPY = 0.5 + LOG_ROOT_TAU  # of the standard law
+NORMAL_ENTROPY = 0.5 + LOG_SQRT_2PI  # of the standard law
 _LINEAR_BELOW = 1e-9  # where z² is below float64's rounding, so that a smooth CDF is linear in z
 
 

@@ -20,13 +20,13 @@ from jaxmc._numerics.elementwise import divide, elementwise, with_partials
 from jaxmc._numerics.incomplete import at_least_one
 from jaxmc._numerics.logs import (
     LOG_HALF,
-    LOG_ROOT_TAU,
+    LOG_SQRT_2PI,
     both_tails,
-    in_order,
     log1mexp,
     log_ratio,
     scaled_exp,
     smaller_tail,
+    swap_unless,
 )
 from jaxmc._numerics.series import quarter_sine
 from jaxmc._numerics.stirling import digamma_rise, log1pmx, stirling_error
@@ -197,7 +197,7 @@ class HalfCauchy(Distribution):
         tail, is_lower = smaller_tail(lower, upper)
         sine = quarter_sine(tail)
         cosine = quarter_sine(1 - tail)
-        return self.scale * divide(*in_order(is_lower, sine, cosine))
+        return self.scale * divide(*swap_unless(is_lower, sine, cosine))
 
     @elementwise
     def _quantile_of_logs(self, log_lower: Array, log_upper: Array) -> Array:
@@ -251,7 +251,7 @@ class StudentT(PowerTailed):
         # log Γ(a + ½) - log Γ(a) - ½ log a, by Stirling's formula with its error.
         a = self.df / 2
         log_gamma_ratio = a * log1pmx(0.5 / a) + stirling_error(a + 0.5) - stirling_error(a)
-        return log_gamma_ratio - LOG_ROOT_TAU
+        return log_gamma_ratio - LOG_SQRT_2PI
 
     def _as_beta(self, dtype: np.dtype) -> tuple[Array, Array, Array]:
         """The shapes of the beta law of df / (df + Z²), and the z at that law's centre."""

@@ -14,8 +14,8 @@ from jaxmc._core.pytree import Pytree, select
 from jaxmc._core.types import Numbers, default_int
 from jaxmc._numerics.beta import BetaPoint
 from jaxmc._numerics.elementwise import elementwise, with_partials
-from jaxmc._numerics.exact import Whole, residual
-from jaxmc._numerics.logs import in_order
+from jaxmc._numerics.exact import SplitInteger, residual
+from jaxmc._numerics.logs import swap_unless
 from jaxmc._tracing.derivatives import with_derivatives
 from jaxmc._variates.counts import draw_bernoulli, draw_binomial
 from jaxmc.distributions._guards import Tails
@@ -142,7 +142,7 @@ class Bernoulli(Trials):
             return _log_sigmoid(jnp.where(x == 0, -self.logits, self.logits))
         return jnp.where(x == 0, self._log_q, self._log_p)
 
-    def _log_tails_at(self, k: Whole) -> Tails:
+    def _log_tails_at(self, k: SplitInteger) -> Tails:
         return self._log_q, self._log_p
 
     def moments(self) -> tuple[Array, Array]:
@@ -186,10 +186,10 @@ class Binomial(Trials, _WithCount):
         bits = bits.elements(self.batch_shape)
         return self._draw_successes(lambda p: draw_binomial(bits, self.n, p), self.n)
 
-    def _failures(self, k: Whole) -> Whole:
-        return Whole.floor(self.n, self._dtype).minus(k)
+    def _failures(self, k: SplitInteger) -> SplitInteger:
+        return SplitInteger.floor(self.n, self._dtype).minus(k)
 
-    def _log_mass(self, k: Whole) -> Array:
+    def _log_mass(self, k: SplitInteger) -> Array:
         successes = k.value
         failures = self._failures(k).value
         # The powers are the whole mass if all trials end alike, and always hold its derivative.
@@ -198,13 +198,13 @@ class Binomial(Trials, _WithCount):
         log_mass = jnp.where(all_alike, log_powers, lax.stop_gradient(self)._log_mixed_mass(k))
         return with_derivatives(log_mass, log_powers)
 
-    def _log_mixed_mass(self, k: Whole) -> Array:
+    def _log_mixed_mass(self, k: SplitInteger) -> Array:
         """For 0 < k < n, as two Poisson counts given their total, so that nothing large cancels."""
-        n = Whole.floor(self.n, self._dtype)
+        n = SplitInteger.floor(self.n, self._dtype)
         success_is_rare = self.p < self._q
         rare, common = select(success_is_rare, (k, n.minus(k)), (n.minus(k), k))
-        rare_chance, common_chance = in_order(success_is_rare, self.p, self._q)
-        log_rare_chance, log_common_chance = in_order(success_is_rare, self._log_p, self._log_q)
+        rare_chance, common_chance = swap_unless(success_is_rare, self.p, self._q)
+        log_rare_chance, log_common_chance = swap_unless(success_is_rare, self._log_p, self._log_q)
 
         # Only the smaller chance is exact, so it gives how far each count is from its mean.
         gap = residual(rare.value, n.value, rare_chance) + (rare.rest - n.rest * rare_chance)
@@ -216,7 +216,7 @@ class Binomial(Trials, _WithCount):
         of_total = log_poisson_mass(n.value, n.value, log_n, 0 * log_n)
         return of_rare + of_common - of_total
 
-    def _log_tails_at(self, k: Whole) -> Tails:
+    def _log_tails_at(self, k: SplitInteger) -> Tails:
         # X > k if order statistic k + 1 of n uniforms, which has a beta law, lies below p.
         a = k.plus(1)
         b = self._failures(k)

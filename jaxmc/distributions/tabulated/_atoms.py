@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._backend.lookups import take
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import as_array, nan_if_invalid
 from jaxmc._core.types import Numbers, default_int
-from jaxmc._numerics.wide import take
 from jaxmc.distributions._parameters import as_floats_of_at_least
 from jaxmc.distributions._protocol import unguarded
 from jaxmc.distributions.tabulated._cells import Cells

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._backend.lookups import search, take
 from jaxmc._core.bits import Uniforms
-from jaxmc._numerics.wide import search, take
 from jaxmc._tracing.derivatives import with_derivatives
 from jaxmc.distributions.tabulated._floats import reciprocal
 

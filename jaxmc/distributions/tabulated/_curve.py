@@ -18,10 +18,11 @@ from jaxmc._backend.loops import varying
 from jaxmc._core.checks import as_args, check_callable
 from jaxmc._core.pytree import Metadata, Pytree, replace
 from jaxmc._core.types import Function, default_float
-from jaxmc._tracing.compiling import Skeleton, combine, partition
 from jaxmc._tracing.derivatives import with_derivatives
-from jaxmc._tracing.functions import as_program, evaluate_number
-from jaxmc._tracing.program import Program, holds_tracers
+from jaxmc._tracing.programs.compiling import Skeleton
+from jaxmc._tracing.programs.functions import as_program, evaluate_number
+from jaxmc._tracing.programs.partition import combine, partition
+from jaxmc._tracing.programs.program import Program, holds_tracers
 
 
 class _CurveRecipe(NamedTuple):

@@ -11,7 +11,7 @@ from jaxmc._backend.sharding import auto_sharded
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Numbers
 from jaxmc._numerics.roots import least_float
-from jaxmc._tracing.compiling import compiled_unoptimized
+from jaxmc._tracing.programs.compiling import compiled_unoptimized
 from jaxmc.distributions.tabulated._curve import Curve
 from jaxmc.distributions.tabulated._floats import Precision
 from jaxmc.distributions.tabulated._numerical import INACCURATE, TableVerdict, report_law

@@ -15,8 +15,8 @@ from jax import Array, lax
 from jaxmc._backend.sharding import auto_sharded
 from jaxmc._core.status import Check, resolution_check
 from jaxmc._core.types import Function, Numbers
-from jaxmc._tracing.compiling import compiled_unoptimized
 from jaxmc._tracing.derivatives import with_derivatives
+from jaxmc._tracing.programs.compiling import compiled_unoptimized
 from jaxmc.distributions.tabulated._curve import Curve
 from jaxmc.distributions.tabulated._floats import spacing
 from jaxmc.distributions.tabulated._hat import ARCS, Arcs, Hat

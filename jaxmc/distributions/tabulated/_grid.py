@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._backend.lookups import take
 from jaxmc._backend.sharding import auto_sharded
 from jaxmc._core.bits import Uniforms
 from jaxmc._core.checks import FINITE, as_floats, concrete, nan_if_invalid, require
 from jaxmc._core.status import Check, resolution_check
 from jaxmc._core.types import Function, Numbers, default_float
-from jaxmc._numerics.wide import take
-from jaxmc._tracing.compiling import compiled_unoptimized
+from jaxmc._tracing.programs.compiling import compiled_unoptimized
 from jaxmc.distributions._protocol import unguarded
 from jaxmc.distributions.tabulated._atoms import Atoms, Blocks
 from jaxmc.distributions.tabulated._cells import Cells

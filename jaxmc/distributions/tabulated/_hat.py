@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxmc._backend import fusion
+from jaxmc._backend.lookups import take
 from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import nan_if_invalid
 from jaxmc._core.types import Numbers
-from jaxmc._numerics.wide import take
-from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.programs.compiling import compiled
 from jaxmc.distributions._draws import draw_by_inversion
 from jaxmc.distributions._protocol import unguarded
 from jaxmc.distributions._quadrature import moments_by_quadrature

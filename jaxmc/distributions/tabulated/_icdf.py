@@ -17,7 +17,7 @@ from jaxmc._core.checks import nan_if_invalid
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, default_float
 from jaxmc._numerics.roots import find_root
-from jaxmc._tracing.compiling import compiled_unoptimized
+from jaxmc._tracing.programs.compiling import compiled_unoptimized
 from jaxmc.distributions._protocol import unguarded
 from jaxmc.distributions.tabulated._curve import Curve
 from jaxmc.distributions.tabulated._floats import Precision, safe_log

@@ -13,7 +13,7 @@ from jaxmc._core.checks import NOT_NAN, as_floats, concrete, nan_if_invalid, req
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check, Result, all_passed, in_turn, refuse, reported
 from jaxmc._core.types import Numbers, Shape, Tree, default_float
-from jaxmc._numerics.logs import in_order, smaller_tail
+from jaxmc._numerics.logs import smaller_tail, swap_unless
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._protocol import unguarded
 from jaxmc.distributions.tabulated._floats import safe_log
@@ -120,7 +120,7 @@ class Numerical(Distribution, Result):
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         smaller, is_lower = smaller_tail(*self._tails(x))
         smaller = nan_if_invalid(smaller, ~jnp.isnan(x))
-        return in_order(is_lower, safe_log(smaller), jnp.log1p(-smaller))
+        return swap_unless(is_lower, safe_log(smaller), jnp.log1p(-smaller))
 
     def _plain_tails(self, x: Array) -> tuple[Array, Array]:
         return nan_if_invalid(self._tails(x), ~jnp.isnan(x))

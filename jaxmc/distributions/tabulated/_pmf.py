@@ -14,7 +14,7 @@ from jaxmc._backend import loops
 from jaxmc._backend.sharding import auto_sharded
 from jaxmc._core.checks import as_array, as_count, concrete, require
 from jaxmc._core.types import Function, Numbers, default_int
-from jaxmc._tracing.compiling import compiled_unoptimized
+from jaxmc._tracing.programs.compiling import compiled_unoptimized
 from jaxmc.distributions.tabulated._atoms import Atoms, farthest_integer
 from jaxmc.distributions.tabulated._curve import Curve
 from jaxmc.distributions.tabulated._floats import LOG_NEGLIGIBLE, without_overflow

@@ -13,7 +13,7 @@ import numpy as np
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check
 from jaxmc._core.types import default_float, default_int
-from jaxmc._tracing.compiling import compiled_unoptimized
+from jaxmc._tracing.programs.compiling import compiled_unoptimized
 from jaxmc.distributions.tabulated._atoms import Atoms
 from jaxmc.distributions.tabulated._curve import Curve
 from jaxmc.distributions.tabulated._floats import LOG_NEGLIGIBLE

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from jaxmc._core.checks import check_size
 from jaxmc._core.elements import Elements
-from jaxmc._tracing.formula import BEND, SMOOTH
+from jaxmc._tracing.reading.formula import BEND, SMOOTH
 from jaxmc.estimators.accumulator._moments import BlockLayout, Moments, block_moments, pool_maxima
 
 FEWEST_HITS = 10

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._backend.reductions import largest_entries
-from jaxmc._tracing.formula import JUMP, KINK
+from jaxmc._tracing.reading.formula import JUMP, KINK
 from jaxmc.estimators.accumulator._accumulator import (
     FEWEST_HITS,
     UNSEEN_HITS,

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxmc._backend import fusion, loops
-from jaxmc._numerics.wide import take
+from jaxmc._backend.lookups import take
 from jaxmc.estimators.tallies._grid import Grid, add_at, flat_places
 
 # A weight is added in two parts. The first keeps 1 + 5 bits, so that 2^18 equal ones add up

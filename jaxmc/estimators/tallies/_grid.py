@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._backend import fusion
-from jaxmc._numerics.wide import take
+from jaxmc._backend.lookups import take
 
 _CELL_BITS = 12  # a float32's sign, its exponent and three bits of its fraction
 CELLS = 2**_CELL_BITS

@@ -10,8 +10,8 @@ from jax import Array
 from jaxmc._core.checks import as_array
 from jaxmc._core.status import Result, reported
 from jaxmc._core.types import Numbers
-from jaxmc._tracing.compiling import compiled
-from jaxmc._tracing.derivatives import guarded
+from jaxmc._tracing.derivatives import forbid_derivatives
+from jaxmc._tracing.programs.compiling import compiled
 from jaxmc.estimators._count import Count
 from jaxmc.estimators._estimate import INSIDE_UNIT, Estimate
 from jaxmc.estimators.tallies._binned import BinnedLaw, Masses, TallyInfo
@@ -119,7 +119,7 @@ class Tally(Result):
         return lower.astype(dtype), upper.astype(dtype)
 
     def _read(self, reader: Callable[..., Estimate], *tails: Array) -> Estimate:
-        tally = guarded(self, (self._inputs, tails), _NO_DERIVATIVE)
+        tally = forbid_derivatives(self, (self._inputs, tails), _NO_DERIVATIVE)
         return reported(_read_each_run(tally, tails, reader=reader))
 
 

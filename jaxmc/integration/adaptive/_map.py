@@ -17,8 +17,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxmc._backend.lookups import take
 from jaxmc._core.bits import Uniforms
-from jaxmc._numerics.wide import take
 
 # Choices: the least density that the map leaves anywhere on one axis, and the most that these
 # floors may add up to over all the axes.

@@ -16,8 +16,8 @@ from jaxmc._core.bits import Bits, Uniforms
 from jaxmc._core.checks import is_function
 from jaxmc._core.elements import as_columns
 from jaxmc._core.types import Tree
-from jaxmc._tracing.compiling import compiled
-from jaxmc.distributions import Distribution
+from jaxmc._tracing.programs.compiling import compiled
+from jaxmc.distributions import Distribution, draw_from_rows
 from jaxmc.estimators import Count
 from jaxmc.integration.adaptive._check import LearningRecord
 from jaxmc.integration.adaptive._learning import LearningState, Rounds, learn_map
@@ -125,7 +125,7 @@ def _draw_through_map(
     points = fusion.materialize(uniform_points)
     images = fusion.materialize(lambda: map.image(points))
     draws = _WeightedDraw(
-        x=law._draw_from(Uniforms.from_signed(images)),
+        x=draw_from_rows(law, Uniforms.from_signed(images)),
         weight=map.slopes(map.bin_of_point(points)).prod(-1),
     )
     return jax.tree.map(lambda x: lax.collapse(x, 0, 2), draws)
@@ -173,7 +173,7 @@ def _learn(
     chunk = min(largest_chunk(info, stops_early=False), rounds.points)
 
     def evaluate_chunk(points: Array) -> Array:
-        draws = law._draw_from(Uniforms.from_signed(points))
+        draws = draw_from_rows(law, Uniforms.from_signed(points))
         # The map serves the controls too, or their weighted values could have heavy tails.
         outputs = jax.vmap(integrand.values)(draws), jax.vmap(integrand.controls)(draws)
         return as_columns(outputs, info.dtype).T

@@ -19,9 +19,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc._tracing.formula import SMOOTH, Node, moves
-from jaxmc._tracing.program import Program
-from jaxmc._tracing.reading import Reader, is_real
+from jaxmc._tracing.programs.program import Program
+from jaxmc._tracing.reading.formula import SMOOTH, Node, moves
+from jaxmc._tracing.reading.reader import Reader
+from jaxmc._tracing.walker import is_real
 from jaxmc.integration.stream._traced import TracedIntegrand
 
 _OVERRULE = ' If nothing really jumps, pass `gradient="pathwise"`.'

@@ -18,7 +18,8 @@ from jaxmc._backend import loops
 from jaxmc._core.checks import nan_if_invalid
 from jaxmc._run.devices import Devices, sum_over_devices
 from jaxmc._run.job import Outcome
-from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.derivatives import rematerialized
+from jaxmc._tracing.programs.compiling import compiled
 from jaxmc.estimators import Estimate, Terms
 from jaxmc.integration.derivatives._spec import DerivativeSpec, replace_inputs
 from jaxmc.integration.derivatives._surrogate import (
@@ -115,7 +116,7 @@ def _sum_over_chunks(
         if level == 0:
             return leaf(first_turn)
 
-        @functools.partial(jax.checkpoint, prevent_cse=False)
+        @rematerialized
         def branch(start: Array) -> Array:
             if not skips_branches:
                 return subtree(level - 1, start)

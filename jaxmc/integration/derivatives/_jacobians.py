@@ -24,11 +24,11 @@ from jax.sharding import Mesh
 from jaxmc._backend.loops import varying_axes
 from jaxmc._core.checks import nan_if_invalid
 from jaxmc._core.elements import ravel
-from jaxmc._numerics.exact import Sum
+from jaxmc._numerics.exact import KahanSum
 from jaxmc._run.devices import Devices
 from jaxmc._run.job import Carry
 from jaxmc._run.loop import run_to_end
-from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.programs.compiling import compiled
 from jaxmc.integration.derivatives._spec import (
     DerivativeSpec,
     parameter_count,
@@ -99,7 +99,7 @@ def _jacobian_size(stream: Stream, moving_inputs: tuple[tuple[int, ...], ...]) -
 
 
 class _JacobianState(NamedTuple):
-    jacobian: Sum
+    jacobian: KahanSum
     done: Array  # whether all the chunks that the estimate took have been added
 
 
@@ -113,7 +113,7 @@ class _JacobianJob(ChunkJob):
 
     def init(self, devices: Devices) -> Carry:
         size = _jacobian_size(self.stream, self.moving_inputs)
-        zeros = Sum.zeros((size,), self.stream.info.dtype)
+        zeros = KahanSum.zeros((size,), self.stream.info.dtype)
         return Carry(shared=_JacobianState(jacobian=zeros, done=jnp.array(False)))
 
     def next_stop(self, index: Array) -> Array:

@@ -33,8 +33,9 @@ from jax.typing import ArrayLike
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check
 from jaxmc._run.job import Outcome
-from jaxmc._tracing.compiling import compiled
-from jaxmc._tracing.reading import mark_continuous, primitives
+from jaxmc._tracing.marks import mark_continuous
+from jaxmc._tracing.programs.compiling import compiled
+from jaxmc._tracing.walker import primitive_names
 from jaxmc.estimators import Estimate
 from jaxmc.integration.derivatives._direct import MeanJob, RunWithTangent, differentiate_directly
 from jaxmc.integration.derivatives._jacobians import (
@@ -187,7 +188,7 @@ def _higher_jacobians_fit(stream: Stream, moving: tuple[int, ...]) -> bool:
 
 
 def _uses_primitive(stream: Stream, name: str) -> bool:
-    return any(name in primitives(method.code.jaxpr) for method in stream.traced.methods)
+    return any(name in primitive_names(method.code.jaxpr) for method in stream.traced.methods)
 
 
 def _has_reverse_mode(

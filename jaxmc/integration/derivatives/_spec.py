@@ -14,7 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh
 
 from jaxmc._core.status import warn
-from jaxmc._tracing.reading import is_real
+from jaxmc._tracing.walker import is_real
 from jaxmc.integration.derivatives._choice import GradientEstimator, choose_estimator
 from jaxmc.integration.stream._stream import Stream
 

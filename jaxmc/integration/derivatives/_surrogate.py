@@ -23,8 +23,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.types import Tree
-from jaxmc._tracing.reading import is_real
-from jaxmc._tracing.scores import with_score
+from jaxmc._tracing.reading.scores import with_score
+from jaxmc._tracing.walker import is_real
 from jaxmc.estimators import (
     Accumulator,
     Fit,

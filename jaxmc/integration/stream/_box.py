@@ -21,10 +21,10 @@ from jax import Array, lax
 from jaxmc._core.checks import NOT_NAN, Constraint, concrete, require
 from jaxmc._core.settings import allow_transfers_and_infs
 from jaxmc._core.types import Numbers, Tree
-from jaxmc.distributions import Unguarded
+from jaxmc.distributions import Distribution, unguarded
 
 
-class Box(Unguarded):
+class Box(Distribution):
     """Uniform between finite limits, and with tails of order 1 / x² towards an infinite one."""
 
     low: Array
@@ -49,6 +49,7 @@ class Box(Unguarded):
     def support(self) -> tuple[Array, Array]:
         return self.low, self.high
 
+    @unguarded
     def quantile(self, lower: Array, upper: Array) -> Array:
         low, high = self._finite_limits()
         # Each point is measured from the nearer limit, so that both ends are resolved.
@@ -96,6 +97,7 @@ class Box(Unguarded):
         is_inside = jnp.all((x >= self.low) & (x <= self.high))
         return jnp.where(is_inside, 0, -jnp.inf).astype(x.dtype)
 
+    @unguarded
     def log_density(self, x: Array) -> Array:
         return self.log_indicator(x) - jnp.log(self.volume(x))
 

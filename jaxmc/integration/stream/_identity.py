@@ -8,7 +8,7 @@ from jaxmc._core.bits import Bits
 from jaxmc._core.types import Function, Tree
 from jaxmc._run.identity import Identity, Probe
 from jaxmc.distributions import Distribution
-from jaxmc.integration.stream._integrand import Integrand, draw_at
+from jaxmc.integration.stream._integrand import Integrand, draw_or_key_at
 
 _POINTS = 8  # at which the functions are compared. Checkpoints hold them, so this cannot change
 
@@ -21,7 +21,7 @@ def call_identity(
     bits = Bits.from_key(integrand.key).fork("identity")
 
     def points() -> Tree:
-        draws = draw_at(integrand.law, bits.first((_POINTS,)))
+        draws = draw_or_key_at(integrand.law, bits.first((_POINTS,)))
         # A file cannot hold a key, so its words are saved.
         return jax.random.key_data(draws) if info.simulated else draws
 

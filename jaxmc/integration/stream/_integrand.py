@@ -14,14 +14,22 @@ from jaxmc._core.elements import Elements
 from jaxmc._core.pytree import Pytree, replace
 from jaxmc._core.status import Result
 from jaxmc._core.types import Function, Tree
-from jaxmc._tracing.compiling import cached, compiled, is_traced
-from jaxmc._tracing.costs import costs
-from jaxmc._tracing.formula import JUMP, KINK, SMOOTH
-from jaxmc._tracing.functions import as_program, evaluate, evaluate_number
-from jaxmc._tracing.program import Program
-from jaxmc._tracing.reading import smoothness_in_arguments
-from jaxmc._tracing.simulators import streamlined
-from jaxmc.distributions import Distribution, Foreign, as_distribution
+from jaxmc._tracing.programs.compiling import cached, compiled, is_traced
+from jaxmc._tracing.programs.costs import array_costs
+from jaxmc._tracing.programs.functions import as_program, evaluate, evaluate_number
+from jaxmc._tracing.programs.program import Program
+from jaxmc._tracing.reading.formula import JUMP, KINK, SMOOTH
+from jaxmc._tracing.reading.reader import smoothness_in_arguments
+from jaxmc._tracing.rewriting.simulators import streamline_keys
+from jaxmc.distributions import (
+    Distribution,
+    Foreign,
+    as_distribution,
+    count_uniforms,
+    draw_at,
+    draw_from_rows,
+    is_valid,
+)
 from jaxmc.estimators import as_smoothness
 from jaxmc.integration.stream._box import Box
 from jaxmc.integration.stream._chunks import Chunks
@@ -84,7 +92,7 @@ class Integrand(Pytree):
 
         def trace(check: Callable[..., Tree], name: str, function: Function) -> Program:
             program = as_program(check, name, function, x, args, differentiable=differentiable)
-            return streamlined(program) if law is None else program
+            return streamline_keys(program) if law is None else program
 
         self.key = key
         self.law = law
@@ -168,7 +176,7 @@ class Integrand(Pytree):
     def valid(self) -> Array:
         """Whether the parameters of the laws are. Traced ones could not be checked before."""
         laws = [x for x in (self.law, self.target) if isinstance(x, Distribution)]
-        return jnp.array([jnp.all(law._valid) for law in laws], bool).all()
+        return jnp.array([jnp.all(is_valid(law)) for law in laws], bool).all()
 
     def missed(self) -> MissedMass | None:
         """What the proposal misses of the target, or None with no proposal."""
@@ -203,37 +211,38 @@ def _as_laws(dist: Any, proposal: Any) -> tuple[Distribution | None, Distributio
     return as_distribution("proposal", proposal), given
 
 
-def draw_at(law: Distribution | None, bits: Bits) -> Tree:
+def draw_or_key_at(law: Distribution | None, bits: Bits) -> Tree:
     """An independent draw at each address. With no law, it is a key."""
-    return bits.keys() if law is None else law._draw_at(bits)
+    return bits.keys() if law is None else draw_at(law, bits)
 
 
 # These two take no function of the user's, so a sampler is traced once for all that it serves.
 @compiled
 def _draw_one(key: Array, law: Distribution | None) -> Tree:
-    return draw_at(law, Bits.from_key(key))
+    return draw_or_key_at(law, Bits.from_key(key))
 
 
 @compiled
 def _draw_chunk(key: Array, law: Distribution | None, index: Array, *, chunks: Chunks) -> Tree:
     bits = Bits.from_key(key)
     if chunks.method == "iid":
-        return draw_at(law, chunks.addresses(bits, index))
+        return draw_or_key_at(law, chunks.addresses(bits, index))
     check_method(law, chunks.method)
     assert law is not None
     uniforms = chunks.uniforms(bits, index, uniform_dimension(law), law._dtype)
-    return jax.tree.map(lambda x: lax.collapse(x, 0, 2), law._draw_from(uniforms))
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2), draw_from_rows(law, uniforms))
 
 
 def uniform_dimension(law: Distribution) -> int:
     """How many uniforms make one draw of a law that has passed `check_uniforms`."""
-    assert law._dimension is not None
-    return law._dimension
+    dimension = count_uniforms(law)
+    assert dimension is not None
+    return dimension
 
 
 def check_uniforms(law: Distribution | None, option: str, remedy: str) -> None:
     """Refuse an `option` that needs the draws to be a function of uniforms, if they are not."""
-    if law is not None and law._dimension is not None:
+    if law is not None and count_uniforms(law) is not None:
         return
     source = "a simulator" if law is None else f"this {type(law).__name__} law"
     raise ValueError(
@@ -289,7 +298,7 @@ def _inspect(integrand: Integrand, *, looks_for_steps: bool) -> IntegrandInfo:
     operations = _DRAW_OPERATIONS * draw_size
     has_loop = False
     for program in programs:
-        for size, repeats in costs(program):
+        for size, repeats in array_costs(program):
             largest_array = max(largest_array, size)
             operations += size * repeats
             has_loop |= repeats > 1
@@ -301,7 +310,7 @@ def _inspect(integrand: Integrand, *, looks_for_steps: bool) -> IntegrandInfo:
         self_normalized=isinstance(integrand.target, Program),
         adaptive=integrand.is_adaptive,
         foreign=isinstance(integrand.law, Foreign),
-        wraps=integrand.law is not None and integrand.law._wraps,
+        wraps=integrand.law is not None and integrand.law._is_circular,
         values=values,
         controls=controls,
         dtype=Elements.of([program.result_types for program in programs]).dtype,

@@ -17,10 +17,11 @@ from jaxmc._core.elements import as_columns
 from jaxmc._core.pytree import Pytree, replace
 from jaxmc._core.types import Function, Tree
 from jaxmc._run.checkpoint import saved_setting
-from jaxmc._tracing.batching import batched
-from jaxmc._tracing.compiling import holds_code, is_traced
-from jaxmc._tracing.fusing import fused
-from jaxmc._tracing.unrolling import unrolled
+from jaxmc._tracing.programs.compiling import is_traced
+from jaxmc._tracing.programs.partition import holds_code
+from jaxmc._tracing.rewriting.batching import vmap_simulator
+from jaxmc._tracing.rewriting.reductions import unroll_reductions
+from jaxmc._tracing.rewriting.scans import unroll_scans
 from jaxmc.estimators import Terms
 from jaxmc.integration.stream._chunks import FEW_DRAWS, METHODS, Chunks, chunk_size
 from jaxmc.integration.stream._info import IntegrandInfo
@@ -106,13 +107,13 @@ class Stream(Pytree):
         """`jax.vmap(function)`, in the form that suits the hardware."""
         device = hardware()
         if device.uses_simd_loops and self.info.simulated:
-            return batched(function)
+            return vmap_simulator(function)
         # Short sums are written out. Without that, an integral in four dimensions takes 4 to 5
         # times as long. But after an adaptive map it takes 1.4 times as long with it.
         if device.uses_simd_loops and not self.info.adaptive:
-            return jax.vmap(unrolled(function))
+            return jax.vmap(unroll_reductions(function))
         if device.kernel_per_output and self.info.has_loop:
-            return jax.vmap(fused(function))
+            return jax.vmap(unroll_scans(function))
         return jax.vmap(function)
 
     @property

@@ -13,8 +13,8 @@ from jax import Array
 
 from jaxmc._core.pytree import Pytree, replace
 from jaxmc._core.types import Tree
-from jaxmc._tracing.compiling import combine, partition
-from jaxmc._tracing.program import Code, Program, holds_tracers
+from jaxmc._tracing.programs.partition import combine, partition
+from jaxmc._tracing.programs.program import Code, Program, holds_tracers
 from jaxmc.integration.stream._chunks import Chunks
 from jaxmc.integration.stream._info import IntegrandInfo
 from jaxmc.integration.stream._integrand import Integrand

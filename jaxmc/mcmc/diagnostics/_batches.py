@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxmc._core.elements import Elements, ravel
 from jaxmc._core.types import Tree
-from jaxmc._numerics.exact import Sum
+from jaxmc._numerics.exact import KahanSum
 from jaxmc.mcmc._positions import is_float
 
 # These constants are choices.
@@ -134,15 +134,15 @@ class RunningBatches(NamedTuple):
     """Sums that grow into `Batches`: of the values, and their squares, less each batch's first."""
 
     first: Array
-    values: Sum
-    squares: Sum
+    values: KahanSum
+    squares: KahanSum
 
     @classmethod
     def init(cls, number: int, like: Array) -> Self:
         """So many empty batches, for values `like` this one."""
         shape = (number, *like.shape)
         dtype = like.dtype if is_float(like) else float
-        zeros = Sum.zeros(shape, dtype)
+        zeros = KahanSum.zeros(shape, dtype)
         return cls(first=jnp.zeros(shape, dtype), values=zeros, squares=zeros)
 
     def update(self, x: Array, index: Array, steps: int) -> Self:

@@ -14,7 +14,7 @@ from jaxmc._backend import loops
 from jaxmc._core.checks import concrete
 from jaxmc._core.elements import ravel
 from jaxmc._core.types import Tree
-from jaxmc._tracing.compiling import compiled, compiled_unoptimized
+from jaxmc._tracing.programs.compiling import compiled, compiled_unoptimized
 from jaxmc.mcmc._positions import shift_to_floats
 from jaxmc.mcmc.diagnostics._batches import Batches, batches_of_ranks
 from jaxmc.mcmc.diagnostics._rhat import LEAST_DRAWS

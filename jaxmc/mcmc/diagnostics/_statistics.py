@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxmc._core.checks import as_count, check_option
 from jaxmc._core.elements import Elements, ravel
 from jaxmc._core.types import Tree
-from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.programs.compiling import compiled
 from jaxmc.mcmc._positions import as_position, shift_to_floats
 from jaxmc.mcmc.diagnostics._ess import (
     bulk_ess,

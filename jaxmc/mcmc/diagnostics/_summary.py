@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmc._core.elements import Elements, ravel
 from jaxmc._core.types import Shape, Tree
-from jaxmc._tracing.compiling import compiled, compiled_unoptimized
+from jaxmc._tracing.programs.compiling import compiled, compiled_unoptimized
 from jaxmc.mcmc._positions import named_entries
 from jaxmc.mcmc.diagnostics._batches import Batches, is_batches
 from jaxmc.mcmc.diagnostics._ess import standardize, tail_ess_beside

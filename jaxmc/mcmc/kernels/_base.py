@@ -13,8 +13,9 @@ from jaxmc._core.pytree import Extensible, Pytree
 from jaxmc._core.settings import standard_promotion
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Tree
-from jaxmc._tracing.compiling import compiled, holds_code
-from jaxmc._tracing.functions import closure_converted, evaluate_number
+from jaxmc._tracing.programs.compiling import compiled
+from jaxmc._tracing.programs.functions import closure_converted, evaluate_number
+from jaxmc._tracing.programs.partition import holds_code
 from jaxmc.mcmc._bounds import unconstrain
 from jaxmc.mcmc._positions import as_position, require_floats
 from jaxmc.mcmc._state import Info, State

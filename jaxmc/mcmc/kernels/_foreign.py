@@ -9,7 +9,7 @@ from jax import Array
 from jaxmc._core.bits import Bits
 from jaxmc._core.pytree import Pytree, replace
 from jaxmc._core.types import Function, Tree
-from jaxmc._tracing.functions import closure_converted
+from jaxmc._tracing.programs.functions import closure_converted
 from jaxmc.mcmc._positions import each_chain, is_key, key_type
 from jaxmc.mcmc._state import Info, State
 from jaxmc.mcmc._target import Target

@@ -20,7 +20,7 @@ from jaxmc._core.checks import check_option
 from jaxmc._core.pytree import replace
 from jaxmc._core.status import Check
 from jaxmc._core.types import Function, Tree
-from jaxmc._tracing.functions import call, closure_converted
+from jaxmc._tracing.programs.functions import call, closure_converted
 from jaxmc.mcmc._positions import conform, each_chain, key_type
 from jaxmc.mcmc._state import Info, State, gradient_count_with_restart, keep_unreported
 from jaxmc.mcmc._target import Target

@@ -14,13 +14,13 @@ from jax import Array
 from jaxmc._core.bits import Bits
 from jaxmc._core.status import Check
 from jaxmc._core.types import Tree
-from jaxmc.distributions import Distribution, as_distribution
-from jaxmc.mcmc._positions import conform, each_chain, is_float
+from jaxmc.distributions import Distribution, as_distribution, draw_at
+from jaxmc.mcmc._positions import conform, each_chain
 from jaxmc.mcmc._state import Info, State
 from jaxmc.mcmc._target import Target
 from jaxmc.mcmc.adaptation._warmup import Warmup
 from jaxmc.mcmc.kernels._base import Kernel
-from jaxmc.sampling import missed
+from jaxmc.sampling import is_missed, point_beyond
 
 _BAD_START = "`proposal` has no density at or around `initial`. Start inside its support."
 _MISSES_MASS = (
@@ -69,17 +69,17 @@ class Independence(Kernel):
         new_state, info = self.accept(stream, state, proposal, state.memory - proposal.memory)
 
         def look_for_missed_mass() -> Array:
-            points = jax.tree.map(_probe_point, state.position, proposal.position)
+            points = jax.tree.map(point_beyond, state.position, proposal.position)
             probe = self.init_batch(points, target)
-            is_missed = missed(probe.log_density, probe.memory, peak=state.log_density)
-            return tuning | (warmup.sum(is_missed) > 0)
+            lost = is_missed(probe.log_density, probe.memory, peak=state.log_density)
+            return tuning | (warmup.sum(lost) > 0)
 
         return new_state, warmup.learn(tuning, look_for_missed_mass), info._replace(gradients=0)
 
     def _draw(self, stream: Bits, like: Tree) -> Tree:
         """A draw of the proposal for each chain, laid out as the batch `like`."""
         one_position = jax.tree.map(lambda x: x[..., 0], like)
-        draws = self.proposal._draw_at(stream.fork("proposal"))
+        draws = draw_at(self.proposal, stream.fork("proposal"))
         return jax.vmap(lambda x: conform("proposal", x, one_position), out_axes=-1)(draws)
 
     def _start_faults(self, state: State, target: Target) -> dict[str, Array]:
@@ -90,11 +90,3 @@ class Independence(Kernel):
 
     def _describe_tuning(self, tuning: Tree) -> dict[str, Any]:
         return {}
-
-
-def _probe_point(x: Array, proposed: Array) -> Array:
-    """A point near `x` that may lie outside the proposal's support."""
-    if is_float(x):
-        return 2 * x - proposed  # the proposal's mirror image
-    # An integer only steps down towards 0, since a table would clamp an index past its ends.
-    return jnp.where(x > 0, x - 1, x).astype(x.dtype)

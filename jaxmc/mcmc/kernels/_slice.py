@@ -19,7 +19,7 @@ from jaxmc._core.elements import Elements
 from jaxmc._core.pytree import replace, select
 from jaxmc._core.settings import allow_transfers_and_infs, standard_promotion
 from jaxmc._core.types import Function, Tree
-from jaxmc._tracing.functions import call, closure_converted
+from jaxmc._tracing.programs.functions import call, closure_converted
 from jaxmc.mcmc._positions import (
     as_numbers,
     as_scales,

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxmc._core.checks import nan_if_invalid
 from jaxmc._tracing.derivatives import with_derivatives
-from jaxmc._tracing.jumps import jump_guard
+from jaxmc._tracing.reading.jumps import jump_guard
 from jaxmc.distributions.tabulated._cells import Cells
 from jaxmc.distributions.tabulated._curve import Curve
 from jaxmc.distributions.tabulated._floats import can_halve

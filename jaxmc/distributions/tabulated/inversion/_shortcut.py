@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._backend.lookups import take
 from jaxmc._core.bits import Uniforms
 from jaxmc._numerics.series import horner
-from jaxmc._numerics.wide import take
 from jaxmc.distributions.tabulated._floats import Precision, coarsest_spacing
 from jaxmc.distributions.tabulated.inversion._pieces import chebyshev_points
 

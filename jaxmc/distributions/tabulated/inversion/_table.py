@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._backend.lookups import take
 from jaxmc._core.bits import Uniforms
 from jaxmc._numerics.roots import find_root
 from jaxmc._numerics.series import horner
-from jaxmc._numerics.wide import take
 from jaxmc._tracing.derivatives import with_derivatives
 from jaxmc.distributions.tabulated._cells import Cells
 from jaxmc.distributions.tabulated._floats import can_halve, reciprocal

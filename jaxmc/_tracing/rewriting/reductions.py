@@ -14,8 +14,8 @@ from jax import Array, lax
 
 from jaxmc._core.types import Tree
 from jaxmc._tracing import walker
-from jaxmc._tracing.program import Program
-from jaxmc._tracing.rewriting import from_rules, replace_equation
+from jaxmc._tracing.programs.program import Program
+from jaxmc._tracing.rewriting.rewrite import from_rules, replace_equation
 from jaxmc._tracing.walker import Equation
 
 _MOST_TERMS = 8  # a choice: a longer axis fills a SIMD register of floats by itself
@@ -49,6 +49,3 @@ _UNROLL = from_rules(
         "reduce_or": functools.partial(_unroll, lax.bitwise_or),
     }
 )
-
-# Names that other packages import from here.
-unrolled = unroll_reductions

@@ -21,7 +21,7 @@ from jaxmc._backend.compaction import Marks
 from jaxmc._core.pytree import select
 from jaxmc._core.types import Tree
 from jaxmc._tracing import walker
-from jaxmc._tracing.rewriting import from_rules, replace_equation, rewrite_function
+from jaxmc._tracing.rewriting.rewrite import from_rules, replace_equation, rewrite_function
 from jaxmc._tracing.walker import Equation, WhileView
 
 # Three choices. Each stage compiles the body again, so there are few and they shrink fast. Their

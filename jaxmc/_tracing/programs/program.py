@@ -16,7 +16,7 @@ from jaxmc._backend.loops import varying
 from jaxmc._backend.sharding import as_traced
 from jaxmc._core.pytree import Pytree, Static, replace
 from jaxmc._core.types import Tree
-from jaxmc._tracing.fingerprint import fingerprint
+from jaxmc._tracing.programs.fingerprint import fingerprint
 from jaxmc._tracing.walker import Aval, Body, types_of
 
 

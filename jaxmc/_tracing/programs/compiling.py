@@ -18,9 +18,15 @@ from jaxmc._backend.sharding import auto_sharded
 from jaxmc._core.pytree import StaticWrapper
 from jaxmc._core.settings import allow_transfers_and_infs, standard_promotion
 from jaxmc._core.types import Tree
-from jaxmc._tracing.costs import count_operations
-from jaxmc._tracing.partition import Skeleton, combine, is_inert, is_inert_skeleton, partition
-from jaxmc._tracing.program import Program, holds_tracers
+from jaxmc._tracing.programs.costs import count_operations
+from jaxmc._tracing.programs.partition import (
+    Skeleton,
+    combine,
+    is_inert,
+    is_inert_skeleton,
+    partition,
+)
+from jaxmc._tracing.programs.program import Program, holds_tracers
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -132,7 +138,3 @@ def _is_staging() -> bool:
 @jax.jit
 def _operation_with_no_input() -> jax.Array:
     return jax.lax.iota(np.int32, 1)
-
-
-# Names that other packages import from here.
-from jaxmc._tracing.partition import holds_code as holds_code  # noqa: E402

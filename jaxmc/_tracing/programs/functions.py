@@ -14,9 +14,9 @@ from jax import Array
 
 from jaxmc._backend.sharding import in_either_mode
 from jaxmc._core.types import Function, Tree
-from jaxmc._tracing.host_randomness import generator_states, traces_differ
-from jaxmc._tracing.partition import combine, partition
-from jaxmc._tracing.program import Program
+from jaxmc._tracing.programs.host_randomness import generator_states, traces_differ
+from jaxmc._tracing.programs.partition import combine, partition
+from jaxmc._tracing.programs.program import Program
 
 _TRACING_ERRORS = (
     jax.errors.ConcretizationTypeError,

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from jaxmc._tracing import walker
-from jaxmc._tracing.program import Program
+from jaxmc._tracing.programs.program import Program
 from jaxmc._tracing.walker import Body, Equation
 
 _WHILE_LOOP_TURNS = 16  # a guess, since the length of such a loop is not known
@@ -53,7 +53,3 @@ def _costs_of(equation: Equation, repeats: int) -> Iterator[ArrayCost]:
     for body in walker.inner_jaxprs(equation):
         for inner in body.eqns:
             yield from _costs_of(inner, repeats)
-
-
-# Names that other packages import from here.
-costs = array_costs

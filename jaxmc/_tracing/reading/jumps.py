@@ -8,9 +8,9 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxmc._core.types import Tree
-from jaxmc._tracing.formula import JUMP, Node
-from jaxmc._tracing.program import Program
-from jaxmc._tracing.reading import Reader
+from jaxmc._tracing.programs.program import Program
+from jaxmc._tracing.reading.formula import JUMP, Node
+from jaxmc._tracing.reading.reader import Reader
 from jaxmc._tracing.walker import is_real
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxmc._core.pytree import Metadata, Pytree, Static
 from jaxmc._core.types import Tree
-from jaxmc._tracing.program import Code
+from jaxmc._tracing.programs.program import Code
 
 Skeleton: TypeAlias = tuple[Any, tuple[Static | None, ...]]
 """The structure of a tree, and its leaves with None in place of each array."""

@@ -19,7 +19,8 @@ import numpy as np
 from jaxmc._core.elements import Elements
 from jaxmc._core.pytree import Static
 from jaxmc._tracing import marks, walker
-from jaxmc._tracing.formula import (
+from jaxmc._tracing.programs.program import Program
+from jaxmc._tracing.reading.formula import (
     BEND,
     ELEMENTWISE_PRIMITIVES,
     JUMP,
@@ -28,8 +29,7 @@ from jaxmc._tracing.formula import (
     Node,
     constant_node,
 )
-from jaxmc._tracing.program import Program
-from jaxmc._tracing.switches import measure_smoothness
+from jaxmc._tracing.reading.switches import measure_smoothness
 from jaxmc._tracing.walker import Atom, Body, Equation, is_real, kind_of
 
 Nodes: TypeAlias = Sequence[Node]
@@ -358,7 +358,3 @@ _RULES: dict[str, Callable[[Reader, Equation, Nodes], list[Node]]] = {
     "scan": _read_scan,
     "while": _read_while,
 }
-
-# Names that other packages import from here.
-mark_continuous = marks.mark_continuous
-primitives = walker.primitive_names

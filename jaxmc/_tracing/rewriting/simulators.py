@@ -18,8 +18,8 @@ from jax import Array
 from jaxmc._backend import keys
 from jaxmc._core.types import known_size
 from jaxmc._tracing import walker
-from jaxmc._tracing.program import Code, Program
-from jaxmc._tracing.rewriting import from_rules, replace_equation, rewrite_code
+from jaxmc._tracing.programs.program import Code, Program
+from jaxmc._tracing.rewriting.rewrite import from_rules, replace_equation, rewrite_code
 from jaxmc._tracing.walker import Atom, Body, Equation
 
 _NUM_COUNTERS = 2**32  # our cipher numbers its outputs in one word, where JAX's has two
@@ -127,6 +127,3 @@ _REPLACE_CIPHER = from_rules(
         "random_bits": _replace_bits,
     }
 )
-
-# Names that other packages import from here.
-streamlined = streamline_keys

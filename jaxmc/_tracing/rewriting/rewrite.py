@@ -8,7 +8,7 @@ from jax.extend.core import ClosedJaxpr
 
 from jaxmc._core.types import Tree
 from jaxmc._tracing import walker
-from jaxmc._tracing.program import Code, Program
+from jaxmc._tracing.programs.program import Code, Program
 from jaxmc._tracing.walker import Atom, Body, Equation
 
 Rewrite: TypeAlias = Callable[[Body], list[Equation]]

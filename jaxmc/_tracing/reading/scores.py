@@ -18,7 +18,7 @@ from jax import Array
 from jaxmc._backend import loops
 from jaxmc._core.types import Tree, default_float
 from jaxmc._tracing import marks, walker
-from jaxmc._tracing.program import Program
+from jaxmc._tracing.programs.program import Program
 from jaxmc._tracing.walker import Body, Equation
 
 _OutputsAndScore: TypeAlias = tuple[list[Array], Array]
@@ -153,6 +153,3 @@ _RULES: dict[str, Callable[..., _OutputsAndScore]] = {
     "scan": _score_scan,
     "while": _score_while,
 }
-
-# Names that other packages import from here.
-mark_score = marks.mark_score

@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 from jaxmc._core.types import Tree
 from jaxmc._tracing import walker
-from jaxmc._tracing.rewriting import from_rules, rewrite_function
+from jaxmc._tracing.rewriting.rewrite import from_rules, rewrite_function
 from jaxmc._tracing.walker import Equation
 
 _STEPS_PER_TURN = 2  # a choice: each further step saves less, and is compiled again
@@ -36,6 +36,3 @@ def _unroll_scan(equation: Equation) -> Equation:
 
 
 _UNROLL = from_rules({"scan": _unroll_scan})
-
-# Names that other packages import from here.
-fused = unroll_scans

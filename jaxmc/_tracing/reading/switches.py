@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmc._tracing.formula import (
+from jaxmc._tracing.reading.formula import (
     BEND,
     COMPARISONS,
     CORNERS,

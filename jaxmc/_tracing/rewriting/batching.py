@@ -18,8 +18,8 @@ from jax import Array, lax
 from jaxmc._backend import fusion
 from jaxmc._core.types import Tree
 from jaxmc._tracing import walker
-from jaxmc._tracing.rewriting import Rewrite, from_rules, replace_equation, rewrite_function
-from jaxmc._tracing.staged_loops import stage_loops, stage_sizes
+from jaxmc._tracing.rewriting.rewrite import Rewrite, from_rules, replace_equation, rewrite_function
+from jaxmc._tracing.rewriting.staged_loops import stage_loops, stage_sizes
 from jaxmc._tracing.walker import Aval, Body, Equation
 
 _WIDE_AXIS = 32  # a choice: a last axis this long fills several SIMD registers as it is
@@ -79,7 +79,3 @@ def _put_runs_last(batch_sizes: set[int], equation: Equation) -> Equation:
         return outputs
 
     return replace_equation(equation, run)
-
-
-# Names that other packages import from here.
-batched = vmap_simulator
