@@ -62,6 +62,22 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@contextlib.contextmanager
+def interrupted(after_steps=1):
+    """Stop the run in the block, as Ctrl-C would, once it has saved at least so many steps."""
+
+    def show(bar, done, describe):
+        assert describe()
+        if done >= after_steps:
+            raise KeyboardInterrupt
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jaxmc._run.checkpoint.Checkpoint.is_due", True)
+        patch.setattr("jaxmc._run.progress.Progress.show", show)
+        with pytest.raises(KeyboardInterrupt):
+            yield
+
+
 def scratch_bytes(function, *args):
     """The temporary memory of the compiled function."""
     if hardware().platform != "cpu":

@@ -8,8 +8,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 import jaxmc as mc
-from jaxmc._run import checkpoint
-from jaxmc.integration._averaging import Averaging
+from tests.helpers import interrupted
 
 
 def estimate(scale, **options):
@@ -25,10 +24,6 @@ def value_and_gradient(**options):
     return jax.tree.leaves(jax.jit(jax.value_and_grad(value, has_aux=True))(0.5))
 
 
-def interrupt(job, state):
-    raise KeyboardInterrupt
-
-
 def tolerance_and_gradient(mesh, folder):
     value, stderr, n, gradient = value_and_gradient()
     assert 10**5 < n < 10**6
@@ -37,12 +32,9 @@ def tolerance_and_gradient(mesh, folder):
 
 def resumed_on_one_device(mesh, folder):
     whole = estimate(0.5)
-    checkpoint.Checkpoint.is_due = True
-    Averaging.describe = interrupt
-    try:
-        estimate(0.5, mesh=mesh, checkpoint=folder, progress=True)
-    except KeyboardInterrupt:
-        resumed = estimate(0.5, checkpoint=folder)
+    with interrupted():
+        estimate(0.5, mesh=mesh, checkpoint=folder)
+    resumed = estimate(0.5, checkpoint=folder)
     np.testing.assert_allclose(
         [resumed.value, resumed.stderr, resumed.n], [whole.value, whole.stderr, whole.n], 3e-6
     )

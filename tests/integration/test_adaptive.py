@@ -10,10 +10,8 @@ from scipy import stats
 
 import jaxmc as mc
 from jaxmc._core.bits import Uniforms
-from jaxmc._run import checkpoint
-from jaxmc.integration._averaging import Averaging
 from jaxmc.integration.adaptive._map import VegasMap
-from tests.helpers import assert_estimates, assert_within
+from tests.helpers import assert_estimates, assert_within, interrupted
 
 N = 2**16
 
@@ -224,16 +222,10 @@ def test_a_nan_met_while_learning_is_reported(key):
 
 
 @pytest.mark.slow
-def test_an_interrupted_run_resumes(key, tmp_path, monkeypatch):
-    def interrupt(job, carry):
-        raise KeyboardInterrupt
-
+def test_an_interrupted_run_resumes(key, tmp_path):
     whole = tail(key, 3.0, 2**19)
-    with monkeypatch.context() as patch:
-        patch.setattr(checkpoint.Checkpoint, "is_due", True)
-        patch.setattr(Averaging, "describe", interrupt)
-        with pytest.raises(KeyboardInterrupt):
-            tail(key, 3.0, 2**19, checkpoint=tmp_path, progress=True)
+    with interrupted():
+        tail(key, 3.0, 2**19, checkpoint=tmp_path)
     resumed = tail(key, 3.0, 2**19, checkpoint=tmp_path)
     assert (resumed.value, resumed.stderr, resumed.n) == (whole.value, whole.stderr, whole.n)
     with pytest.raises(ValueError, match="`proposal` was 'adaptive'"):

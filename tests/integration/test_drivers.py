@@ -13,9 +13,8 @@ from scipy import stats
 
 import jaxmc as mc
 from jaxmc._core.bits import Bits
-from jaxmc.integration._averaging import Averaging
 from jaxmc.integration.stream._chunks import Chunks
-from tests.helpers import assert_estimates, compilations, scratch_bytes
+from tests.helpers import assert_estimates, compilations, interrupted, scratch_bytes
 
 
 def shifted(x, shift):
@@ -120,23 +119,15 @@ def test_a_log_density_gives_its_constant_and_must_be_covered(key):
         posterior(-np.inf)
 
 
-def test_a_resumed_run_equals_an_unbroken_one(key, tmp_path, monkeypatch, tuned, capsys):
+def test_a_resumed_run_equals_an_unbroken_one(key, tmp_path, tuned, capsys):
     def run(f=shifted, key=key, law=mc.Normal(), shift=1.0, **options):  # noqa: B008
         return mc.expect(key, f, law, args=(shift,), **{"atol": 1e-3} | options)
 
     unbroken = run(progress=True)
     assert "±" in capsys.readouterr().err
 
-    def stop_early(job, state):
-        if state.shared.accumulator.terms.count.low > 10**5:
-            raise KeyboardInterrupt
-        return ""
-
-    with monkeypatch.context() as patch:
-        patch.setattr("jaxmc._run.checkpoint.Checkpoint.is_due", True)
-        patch.setattr(Averaging, "describe", stop_early)
-        with pytest.raises(KeyboardInterrupt):
-            run(checkpoint=tmp_path, progress=True)
+    with interrupted(after_steps=7):  # chunks of 2^14
+        run(checkpoint=tmp_path)
     saved = np.load(tmp_path / "state.npz")
     assert 10**5 < next(saved[name] for name in saved if name.endswith("low")) < unbroken.n
 

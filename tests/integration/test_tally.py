@@ -9,8 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from jaxmc.integration._tallying import Tallying
-from tests.helpers import assert_estimates, scratch_bytes
+from tests.helpers import assert_estimates, interrupted, scratch_bytes
 
 WIDE = pytest.mark.exhaustive
 LEVELS = np.array([0.01, 0.5, 0.95, 0.99])
@@ -178,18 +177,12 @@ def test_memory_does_not_grow_with_n(key):
     assert sizes[1] < 1.1 * sizes[0] < 2e7
 
 
-def test_a_run_resumes(key, tmp_path, monkeypatch):
+def test_a_run_resumes(key, tmp_path):
     def run(edges=(0, 1), **options):
         return mc.tally(key, same, mc.Normal(), 2**24, edges=edges, **options)
 
-    def interrupt(job, carry):
-        raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr("jaxmc._run.checkpoint.Checkpoint.is_due", True)
-        patch.setattr(Tallying, "describe", interrupt)
-        with pytest.raises(KeyboardInterrupt):
-            run(checkpoint=tmp_path, progress=True)
+    with interrupted():
+        run(checkpoint=tmp_path)
     assert 0 < np.load(tmp_path / "state.npz")["shared/sums/0/total"].sum() < 2**24
     with pytest.raises(ValueError, match="`edges` has other values"):
         run((0, 2), checkpoint=tmp_path)

@@ -1,7 +1,6 @@
 """The manual's MALA, which uses public names alone, can do all that a built-in kernel can."""
 
 import re
-import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -14,9 +13,8 @@ import pytest
 
 import jaxmc as mc
 from jaxmc._compat.chains import upgraded_outline
-from jaxmc._run.progress import Progress
 from jaxmc.mcmc import HMC, Gibbs, Independence, Metropolis, RandomWalk, Slice, Tempering, outline
-from tests.helpers import assert_estimates, compilations
+from tests.helpers import assert_estimates, compilations, interrupted
 from tests.pinned.objects import load
 
 ROOT = Path(mc.__file__).parents[1]
@@ -50,14 +48,10 @@ def test_it_tunes_each_block_on_each_rung_under_bounds(key):
     assert jnp.isnan(chains.tuning["gradients"])  # which no block on any rung reports
 
 
-def test_it_resumes_from_a_checkpoint_and_compiles_once(key, tmp_path, monkeypatch):
+def test_it_resumes_from_a_checkpoint_and_compiles_once(key, tmp_path):
     def gamma(kernel=None, **options):
         kernel, density = kernel or MALA(), lambda x: 2 * jnp.log(x) - x
         return mc.mcmc.sample(key, density, 1.0, kernel=kernel, bounds=(0, None), **options)
-
-    def press(self, done, describe):
-        if done > 5:
-            signal.raise_signal(signal.SIGINT)
 
     whole = gamma()
     assert_estimates(whole.expect(), 3)
@@ -65,8 +59,7 @@ def test_it_resumes_from_a_checkpoint_and_compiles_once(key, tmp_path, monkeypat
         cautious = gamma(MALA(0.9))
     assert not seen
     assert abs(cautious.acceptance_rate - 0.9) < 0.03
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
-        patch.setattr(Progress, "show", press)
+    with interrupted(after_steps=6):
         gamma(checkpoint=tmp_path)
     chex.assert_trees_all_equal(gamma(checkpoint=tmp_path).draws, whole.draws)
     with pytest.raises(ValueError, match="`kernel` gives other values"):

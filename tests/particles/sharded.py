@@ -9,9 +9,7 @@ import pytest
 from jax.sharding import Mesh, PartitionSpec
 
 import jaxmc as mc
-from jaxmc._run import checkpoint
-from jaxmc._run.progress import Progress
-from tests.helpers import assert_estimates
+from tests.helpers import assert_estimates, interrupted
 
 
 def evidence(loc=3.0, **options):
@@ -28,20 +26,12 @@ def chance(threshold=3.0, **options):
     return estimate.value, estimate.stderr
 
 
-def interrupt(bar, done, describe):
-    print(describe())
-    raise KeyboardInterrupt
-
-
 def resumed(run, mesh, folder):
     """A run is stopped on the mesh, and then goes on without it."""
     whole = run()
     np.testing.assert_allclose(run(mesh=mesh), whole, 1e-5)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(checkpoint.Checkpoint, "is_due", True)
-        patch.setattr(Progress, "show", interrupt)
-        with pytest.raises(KeyboardInterrupt):
-            run(mesh=mesh, checkpoint=folder)
+    with interrupted():
+        run(mesh=mesh, checkpoint=folder)
     with pytest.raises(ValueError, match="belongs to another run"):
         run(2.0, checkpoint=folder)
     np.testing.assert_allclose(run(checkpoint=folder), whole, 1e-5)
