@@ -91,7 +91,7 @@ def test_the_histories_name_classes_that_exist():
 
 def test_the_architecture_names_files_that_exist():
     text = (ROOT.parent / "docs/architecture.md").read_text()
-    paths = [path.as_posix() for path in [*ROOT.rglob("*.py"), *ROOT.parent.glob("tests/*.py")]]
+    paths = [path.as_posix() for path in [*ROOT.rglob("*.py"), *ROOT.parent.glob("tests/**/*.py")]]
     for name in re.findall(r"`([\w/]+\.py)`", text):
         assert any(path.endswith(f"/{name}") for path in paths), name
 
