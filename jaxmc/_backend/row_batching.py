@@ -8,11 +8,14 @@ from jax import Array, lax
 
 
 def batch_as_rows(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """`function`, which treats each row on its own. Under `vmap`, the batch becomes more rows.
+    """`function`, which takes an FFT of each row. Under `vmap`, the batch may become more rows.
 
-    The rows' own axis stays first, because XLA's FFT fails on a CPU if its input is sharded along
-    a later one.
+    In JAX 0.10.2, XLA gathers the whole input of an FFT, and on a CPU it then fails if that input
+    was sharded along any axis but the first. So the rows' own axis stays first.
     """
+    if jax.__version_info__ >= (0, 12, 1):
+        # This XLA leaves the rows where they are, and merging the axes would make it gather them.
+        return function
     wrapped = jax.custom_batching.custom_vmap(function)
 
     @wrapped.def_vmap

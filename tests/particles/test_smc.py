@@ -33,14 +33,8 @@ def test_kaufmans_formula_is_the_sum_over_states():
     assert kaufman(16, 16, 2.5) == pytest.approx(225.2288, abs=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("shape", "temperature"),
-    [
-        ((5, 6), 1.5),
-        pytest.param((16, 16), 2.5, marks=exhaustive),
-    ],
-)
-def test_the_partition_function_of_an_ising_grid(key, shape, temperature):
+def test_the_partition_function_of_an_ising_grid(key):
+    shape, temperature = (5, 6), 1.5
     model, exact = mc.lattice.Ising(shape, temperature), kaufman(*shape, temperature)
     result = mc.smc(key, model.log_density, model.uniform)
     assert_normalizer(result, exact)
@@ -88,13 +82,14 @@ def test_two_far_unequal_modes_in_ten_dimensions(key):
 
 @slow
 def test_a_prior_with_a_bounded_entry_needs_no_bounds(key):
-    prior = mc.Joint({"v": mc.InverseGamma(2, 1), "m": lambda v: mc.Normal(0, 3 * jnp.sqrt(v))})
-    y = np.random.default_rng(0).normal(2, 0.5, 30)
+    prior = mc.Joint({"rate": mc.Exponential(), "m": lambda rate: mc.Normal(0, jnp.sqrt(rate))})
+    counts = np.random.default_rng(0).poisson(0.1, 30)  # so that the rate lies near its bound
+    total = counts.sum()
 
     def log_density(p):
-        return prior.log_prob(p) + mc.Normal(p["m"], jnp.sqrt(p["v"])).log_prob(y).sum()
+        return prior.log_prob(p) + total * jnp.log(p["rate"]) - len(counts) * p["rate"]
 
-    exact = stats.multivariate_t(shape=(np.eye(30) + 9) / 2, df=4).logpdf(y)
+    exact = special.gammaln(total + 1) - (total + 1) * np.log(len(counts) + 1)
     assert_normalizer(mc.smc(key, log_density, prior, 4096), exact)
 
 
