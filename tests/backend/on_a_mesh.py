@@ -79,6 +79,10 @@ GLOBAL = {
         mc.classic.table_shuffle(u),
     ],
 }
+# Hot replicas roam 60 times as far as the cold chain, and swaps bring their rounding down to it.
+IN_FLOAT64 = {"Tempering"}
+# The XLA of JAX 0.10 gathers the input of any FFT.
+GATHERED_BY_XLA = {"diagnostics", "Chains.expect"} if jax.__version_info__ < (0, 11) else set()
 
 
 def assert_alike(found, expected):
@@ -116,9 +120,11 @@ def check_keys(name, mesh):
     function = jax.vmap(lambda key, x: jax.tree.leaves(PROGRAMS[name](key, x)))
     inputs = jax.random.split(jax.random.key(0), DEVICES), np.linspace(0.4, 0.6, DEVICES, dtype="f")
     split = jax.device_put(inputs, NamedSharding(mesh, jax.P("devices")))
-    found, received = run_counted(function, *split)
-    assert_alike(found, jax.jit(function)(*inputs))
-    assert received <= 4 * DEVICES, f"it gathers {received} bytes"  # a loop's test is shared
+    with jax.enable_x64(name in IN_FLOAT64):
+        found, received = run_counted(function, *split)
+        assert_alike(found, jax.jit(function)(*inputs))
+    if name not in GATHERED_BY_XLA:
+        assert received <= 4 * DEVICES, f"it gathers {received} bytes"  # a loop's test is shared
 
 
 if __name__ == "__main__":

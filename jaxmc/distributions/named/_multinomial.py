@@ -16,7 +16,7 @@ from jaxmc._core.checks import as_floats, broadcast_shapes, nan_if_invalid
 from jaxmc._core.types import Numbers, Shape, default_float, default_int
 from jaxmc._numerics.elementwise import elementwise
 from jaxmc._numerics.logs import swap_unless
-from jaxmc._tracing.compiling import compiled
+from jaxmc._tracing.programs.compiling import compiled
 from jaxmc._variates.counts import draw_multinomial
 from jaxmc._variates.weights import check_weights, valid_weights
 from jaxmc.distributions._guards import guarded_quantile
