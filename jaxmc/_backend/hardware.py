@@ -1,7 +1,8 @@
 """What is known of the device that a program is being traced for.
 
 Each trait chooses between two ways to compute the same values, and each size says how much work to
-do at a time. So a wrong guess of the platform costs only speed.
+do at a time. So a wrong guess of the platform costs only speed, though a size can change which
+draws make an answer. `docs/architecture.md` says where.
 """
 
 import contextlib

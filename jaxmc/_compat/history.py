@@ -21,7 +21,8 @@ class History(NamedTuple):
         added_fields: the value for a field that a pickle may lack.
         converters: today's fields from a pickle's, for any other change. They run last, on the
             pickles of every release.
-        saved_names: what a checkpoint calls each field, in order. These never change.
+        saved_names: what a checkpoint calls each field, in order. A name never changes, and a new
+            field appends one.
     """
 
     moved: Mapping[str, str] = _NOTHING

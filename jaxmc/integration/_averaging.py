@@ -63,6 +63,7 @@ class Averaging(ChunkJob):
             total, _ = loops.scan(lambda total, part: (total.merge(part), None), total, parts)
 
         if self.tolerance is not None:
+            # These reviews are inside the loop. The host's, in `Schedule.reviews`, are not used.
             is_review = index + self.stride(index, devices) == self.next_stop(index)
             done = is_review & may_stop(_summarize_problem(self), total)
         return Carry(shared=AveragingState(accumulator=total, done=done)), None

@@ -68,7 +68,8 @@ class Pilot(NamedTuple):
         particles: its own.
         level: names the current law.
         tuning: the kernel's, for that law.
-        stages, total_moves: how many it has made so far.
+        stages: how many it has taken so far.
+        total_moves: those that it has made after each stage's warm-up. The groups make as many.
         is_cut_short: whether it failed to find a next level, and jumped to the last.
         faults: for each of the kernel's start faults, in sorted order, whether it was met.
     """

@@ -7,7 +7,8 @@ allows jumps that stay in place, but the support must not move.
 
 So the integrand's programs are read for jumps twice: with the draws moving, and with them held.
 `gradient="auto"` takes the pathwise estimator if that is valid, and otherwise the score. If neither
-is valid, the choice carries a message that says why.
+is valid, the choice carries a message that says why. With a proposal it holds the draws still,
+unless the target is a log density and the proposal moves.
 
 Mohamed, Rosca, Figurnov and Mnih, "Monte Carlo gradient estimation in machine learning", 2020.
 """
@@ -60,7 +61,10 @@ _NO_HIGHER_ORDER = (
 
 
 class GradientEstimator(NamedTuple):
-    """Whether the draws move with the parameters, and why the result is biased, if it is."""
+    """Whether the draws move with the parameters, and why the result is biased, if it is.
+
+    A simulator's draw is its key, which cannot move. Its continuous draws inside move regardless.
+    """
 
     pathwise: bool
     bias: str | None = None
@@ -146,7 +150,8 @@ class _JumpAnalysis:
         """Whether the pathwise estimator is valid. Unless it is `forced`, doubt rules it out."""
         integrand = self.integrand
         if self.info.weighted:
-            # A mean does not depend on its proposal, but the log normaliser of few draws does.
+            # A mean does not depend on its proposal, so the draws are held. Only the log
+            # normaliser of few draws does, and for that they may move.
             proposal_moves = any(node.moving for node in self.moved_draw)
             if not forced and not (self.info.self_normalized and proposal_moves):
                 return False
@@ -157,7 +162,10 @@ class _JumpAnalysis:
         return self._is_smooth(integrand.values, self.moved_draw)
 
     def score_function(self, *, forced: bool) -> GradientEstimator:
-        """The score function estimator, with the first reason for which it is not valid."""
+        """The score function estimator, with the first reason for which it is not valid.
+
+        If it is not valid, the biased estimator that is used in its place may be the pathwise one.
+        """
         integrand = self.integrand
         info = self.info
         if not self._is_smooth(integrand.values, self.held_draw):

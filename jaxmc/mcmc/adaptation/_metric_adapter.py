@@ -29,9 +29,12 @@ _MOST_DENSE = 200  # dimensions, beyond which a dense metric costs more than mos
 _MOST_LOW_RANK = 2**17  # dimensions, at which the correction's arrays take 64 MiB in float32
 _LEAST_COUNT = 10  # a window with fewer draws runs on into the next
 # Short windows carry the chains in, long ones measure the law, and the rest settles step sizes.
+# `RandomWalk` and `Slice` use them too. None may end at one of HMC's searches for modes, in which
+# nothing is learned, and the last must come after the resets of stuck chains. `_EQUILIBRIUM` below,
+# and `_METRIC_SETTLED` and `_CAP_DOUBLINGS` in `_hmc_adapter.py`, are timed to suit them.
 _WINDOW_ENDS = (0.01, 0.02, 0.03, 0.045, 0.06, 0.08, 0.11, 0.15, 0.2, 0.3, 0.45, 0.75)
-# These windows fit the low-rank correction, and the others its diagonal. Fitted together, the two
-# would mend each fault twice.
+# These among them fit the low-rank correction, and the others its diagonal. Fitted together, the
+# two would mend each fault twice.
 _LOW_RANK_WINDOW_ENDS = (0.08, 0.15, 0.3, 0.75)
 _VARIANCE_AFTER_LOW_RANK = 2  # at most, since the widest direction has just been corrected
 
