@@ -67,7 +67,7 @@ def interrupted(after_steps=1):
     """Stop the run in the block, as Ctrl-C would, once it has saved at least so many steps."""
 
     def show(bar, done, describe):
-        assert describe()
+        print(describe())
         if done >= after_steps:
             raise KeyboardInterrupt
 

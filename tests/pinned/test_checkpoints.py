@@ -54,7 +54,14 @@ def assert_on_the_marked_island(chains, point=runs.identity):
     assert chains.ok
 
 
-@pytest.mark.parametrize("name", runs.ESTIMATES)
+def cases(names, quick):
+    """`make test` takes those that begin with a name in `quick`, and CI the rest too."""
+    return [pytest.param(x, marks=() if x.startswith(quick) else pytest.mark.slow) for x in names]
+
+
+@pytest.mark.parametrize(
+    "name", cases(runs.ESTIMATES, ("simulator", "sobol", "self_", "tolerance"))
+)
 def test_an_estimate_holds_the_saved_values(copied, name):
     case, folder = runs.ESTIMATES[name], copied(name)
     manifest, _ = read_state(folder)
@@ -79,9 +86,10 @@ def test_an_estimate_holds_the_saved_spread(copied):
     np.testing.assert_allclose(found.variance, 2.0**2 + 0.5**2, rtol=2e-3)
 
 
-@pytest.mark.parametrize(
-    "folder", [*runs.CHAINS, *(x for x in IN_WARMUP if x.removesuffix("_in_warmup") in runs.CHAINS)]
-)
+FOLDERS = [*runs.CHAINS, *(x for x in IN_WARMUP if x.removesuffix("_in_warmup") in runs.CHAINS)]
+
+
+@pytest.mark.parametrize("folder", cases(FOLDERS, ("hmc_dense", "gibbs", "blackjax")))
 def test_chains_go_on_from_the_saved_state(copied, folder):
     case, path = runs.CHAINS[folder.removesuffix("_in_warmup")], copied(folder)
     saved = saved_draws(path)

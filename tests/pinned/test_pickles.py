@@ -21,10 +21,32 @@ FIGURES = ALL_FIGURES["0.1"]
 each_release = pytest.mark.parametrize("release", RELEASES)
 
 
-def each(kind):
+def each(kind, marks=lambda release, name: ()):
     """A case for each pickle of this kind."""
-    cases = [(release, name) for release in RELEASES for name in ALL_FIGURES[release][kind]]
+    cases = [
+        pytest.param(release, name, marks=marks(release, name))
+        for release in RELEASES
+        for name in ALL_FIGURES[release][kind]
+    ]
     return pytest.mark.parametrize(("release", "name"), cases)
+
+
+def by_kind_of_result(release, name):
+    """The figures of chains come from their draws in one way, whatever the kernel was."""
+    if not name.startswith("chains") or name == "chains_hmc_pytree":
+        return ()
+    if name in ("chains_running_mean", "chains_vmap", "chains_not_ok", "chains_sweep"):
+        return pytest.mark.slow
+    return pytest.mark.exhaustive
+
+
+def by_kind_of_law(release, name):
+    """A named law that both releases pickled holds only its parameters in either."""
+    is_repeated = release == "0.2" and name in FIGURES["laws"]
+    holds_more = ("Categorical", "Copula", "Joint", "Mixture", "Multi", "Tr", "from_", "uniform")
+    if is_repeated and not any(word in name for word in holds_more):
+        return pytest.mark.exhaustive
+    return ()
 
 
 def assert_as_recorded(tree, recorded):
@@ -37,19 +59,26 @@ def assert_as_recorded(tree, recorded):
 
 @pytest.mark.filterwarnings("ignore::jaxmc.ReliabilityWarning")  # some were not ok when saved
 @each("results")
-def test_a_result_has_its_figures_draws_and_warnings(release, name):
+def test_a_result_has_its_draws_and_warnings(release, name):
     recorded = ALL_FIGURES[release]["results"][name]
     with jax.enable_x64("float64" in name):
         result = load(name, release)
         for copy in (result, jax.jit(runs.identity)(result)):
             assert held(copy, recorded["held"]) == recorded["held"]
             assert list(copy.warnings) == recorded["warnings"]
-        assert_as_recorded(computed(result), recorded["computed"])
         if name.startswith(("estimate", "chains")):
             assert isinstance(result, mc.Estimate if name[0] == "e" else mc.mcmc.Chains)
             assert ("not ok" in repr(result)) == bool(recorded["warnings"])
         if "repr" in recorded and not name.startswith("draws"):
             assert repr(result) == recorded["repr"]
+
+
+@pytest.mark.filterwarnings("ignore::jaxmc.ReliabilityWarning")
+@each("results", by_kind_of_result)
+def test_a_result_works_out_its_figures(release, name):
+    with jax.enable_x64("float64" in name):
+        found = computed(load(name, release))
+    assert_as_recorded(found, ALL_FIGURES[release]["results"][name]["computed"])
 
 
 def test_results_print():
@@ -139,7 +168,7 @@ def test_a_law_has_its_class_and_parameters(release, name):
 
 
 @pytest.mark.slow
-@each("laws")
+@each("laws", by_kind_of_law)
 def test_a_law_has_its_figures_and_draws(key, release, name):
     law, recorded = load(name, release), ALL_FIGURES[release]["laws"][name]
     points = jax.tree.map(jnp.array, recorded["points"], is_leaf=lambda x: isinstance(x, list))
