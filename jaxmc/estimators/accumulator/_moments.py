@@ -30,6 +30,7 @@ from jaxmc.estimators.accumulator._scaling import apply_weights, exponent_above,
 _COLLINEAR_ROUNDINGS = 32
 # A choice: where no tail is kept, this many partial sums keep each one short and so accurate.
 _SUMMING_POOLS = 2**14
+_LEAST_SHARED_POOL = 16  # a choice: draws in a pool, whose three totals cross the devices
 
 
 class Moments(NamedTuple):
@@ -138,8 +139,8 @@ class BlockLayout(NamedTuple):
         replicates: the block holds an equal run of draws from each in turn.
         paired: whether its second half holds the antithetic partners of its first.
         pools: the size of the tail, or 0 for none.
-        sharded: whether XLA may spread the draws over devices. Partners then lie side by side,
-            and no partial sums are formed, since either would make the devices exchange draws.
+        sharded: whether XLA may spread the draws over devices. Partners then lie side by side, so
+            that the devices need not exchange them.
     """
 
     regressors: int = 0
@@ -150,9 +151,11 @@ class BlockLayout(NamedTuple):
 
     def summing_pools(self, draws: int) -> int:
         """How many partial sums to form of so many draws."""
-        if self.sharded:
+        pools = self.pools or _SUMMING_POOLS
+        # Devices exchange their partial sums, so those must be far fewer than the draws.
+        if self.sharded and draws < _LEAST_SHARED_POOL * pools:
             return draws
-        return self.pools or _SUMMING_POOLS
+        return pools
 
 
 def block_moments(
