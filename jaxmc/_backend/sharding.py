@@ -142,8 +142,7 @@ _USERS_SHARDING: contextvars.ContextVar[ExplicitSharding | None] = contextvars.C
 def batched_like(x: Array, other: Array) -> Array:
     """`x`, which `vmap` now batches whenever it batches `other`, an array of the same shape.
 
-    With only its right side batched, a triangular solve takes the batch for more columns, and XLA
-    then gathers them from all devices. It folds this selection away.
+    It costs nothing, since XLA folds the selection away.
     """
     return jnp.where(True, x, other)
 

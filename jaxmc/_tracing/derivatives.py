@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core.primitives import remat_p
 
+from jaxmc._backend.sharding import batched_like
 from jaxmc._core.status import warn
 from jaxmc._core.types import Tree
 from jaxmc._tracing.programs.program import Program
@@ -21,8 +22,8 @@ from jaxmc._tracing.programs.program import Program
 @jax.custom_jvp
 def with_derivatives(value: Array, source: Array) -> Array:
     """`value` with the derivatives of `source`, which is not computed unless they are taken."""
-    # XLA folds this. `vmap` must see the source, or it would batch the rule and not the value.
-    return jnp.where(True, value, jnp.astype(source, jnp.result_type(value)))
+    # `vmap` must see the source, or it would batch the rule and not the value.
+    return batched_like(value, jnp.astype(source, jnp.result_type(value)))
 
 
 @with_derivatives.defjvp

@@ -205,7 +205,8 @@ def _multivariate_normals(q: MultivariateNormal, p: MultivariateNormal) -> Array
     p_form = p._triangular_form
     q_root = (q_form.deviation / p_form.deviation)[..., None] * q_form.root
     p_root, q_root = jnp.broadcast_arrays(p_form.root, q_root)
-    # Both roots are triangular, and so is their quotient.
+    # Both roots are triangular, and so is their quotient. With only its right side batched, the
+    # solve would take the batch for more columns, and XLA would gather them from all devices.
     quotient = solve_triangular(batched_like(p_root, q_root), q_root, lower=True)
 
     scales = pivots(quotient)
